@@ -1,0 +1,38 @@
+"""Print each speed target's ratio as a Markdown table. Exits with 1 if one is missed."""
+
+import argparse
+import functools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import sparse
+import transport
+from harness import Ratio
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help="small, medium, large, convection or rail")
+    parser.add_argument("--rail", type=Path, help="the path of rail_5177.mat")
+    args = parser.parse_args()
+    cases: dict[str, Callable[[], Iterator[Ratio]]] = {
+        case.__name__: case
+        for case in (transport.medium, transport.large, transport.small, sparse.convection)
+    }
+    if args.rail:
+        cases["rail"] = functools.partial(sparse.rail, args.rail)
+    if unknown := set(args.cases) - set(cases):
+        parser.error(f"unknown cases {sorted(unknown)}; rail needs --rail")
+    print("| Case | Measured | Target | Verdict | Detail |\n|---|---|---|---|---|")
+    met = True
+    for name in args.cases or cases:
+        for ratio in cases[name]():
+            print(ratio, flush=True)
+            met &= ratio.met
+    if not args.rail:
+        print("\nThe rail model was not run; give its path: make bench RAIL=rail_5177.mat")
+    return 0 if met else 1
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

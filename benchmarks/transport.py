@@ -1,0 +1,127 @@
+"""Transport with c = α = 0.5 on [0, 1]."""
+
+import functools
+import multiprocessing
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+from harness import Ratio, error, qr_seconds, timed
+from scipy.integrate import solve_ivp
+
+import ndre
+
+# wᵀX(1)w by dense doubling at n = 1000. It does not change with n from n = 400 on, to 12 digits.
+ALBEDO = 1.037359733998e-01
+EBA_BDF1 = ndre.Projection(ndre.ExtendedKrylov(), ndre.BDF(1, 0.01), stop="residual")
+GENERAL = ndre.Projection(ndre.RationalKrylov(), ndre.Doubling())
+
+
+def _problem(n: int) -> Any:
+    return ndre.problems.transport(n, 0.5, 0.5)
+
+
+def _default(problem: Any, rtol: float = 1e-9) -> ndre.LowRank:
+    """A solve, with the n-sized factors formed inside the timing."""
+    return ndre.solve(problem, (0, 1), rtol=rtol).X[-1].truncate(rtol / 10)
+
+
+def _accuracy(problem: Any, X: ndre.LowRank, case: str) -> Iterator[Ratio]:
+    exact = ndre.solve(problem, (0, 1), method=GENERAL, rtol=1e-11).X[-1].truncate(1e-14)
+    yield Ratio(f"{case}: error against the general path", error(X, exact), "≤", 1e-9)
+    yield Ratio(f"{case}: error of wᵀXw", abs(problem.spherical_albedo(X) / ALBEDO - 1), "≤", 1e-9)
+
+
+def medium() -> Iterator[Ratio]:
+    """n = 40000: the paper's method, and the default."""
+    n = 40000
+    problem = _problem(n)
+    whole, solution = timed(lambda: ndre.solve(problem, (0, 1), method=EBA_BDF1), 2)
+
+    def bases() -> None:
+        for side in problem.sides():
+            basis = ndre.ExtendedKrylov().basis(side.operator, side.start)
+            basis.grow_to(solution.stats["steps"])
+            basis.projected()
+
+    columns = solution.stats["dimension"]
+    both, qr = timed(bases, 2)[0], qr_seconds(n, columns, 2)
+    yield Ratio("EBA-BDF1, n = 40000: solve / two bases", whole / both, "≤", 3, f"{whole:.2f} s")
+    detail = f"{both / 2:.2f} s, {columns} columns"
+    yield Ratio("EBA-BDF1, n = 40000: basis / QR of its size", both / 2 / qr, "≤", 3, detail)
+    seconds, X = timed(lambda: _default(problem), 5)
+    case = "Default, n = 40000"
+    yield Ratio(f"{case}: time / QR", seconds / qr_seconds(n, repeats=5), "≤", 2, f"{seconds:.3f} s")
+    yield Ratio(f"{case}: EBA-BDF1 / time", whole / seconds, "≥", 20)
+    yield from _accuracy(problem, X, case)
+
+
+def _in_own_process(n: int) -> tuple[float, float, float]:
+    """Seconds, peak bytes, and the bytes that the interpreter held before."""
+
+    def peak() -> float:
+        with open("/proc/self/status") as status:  # ru_maxrss would include the parent's peak
+            return 1024.0 * next(int(row.split()[1]) for row in status if row.startswith("VmHWM"))
+
+    before, problem = peak(), _problem(n)
+    return timed(lambda: _default(problem))[0], peak(), before
+
+
+def large() -> Iterator[Ratio]:
+    """n = 10⁶, and the growth from 10⁵."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        (t5, m5, base5), (t6, m6, base6) = pool.map(_in_own_process, (10**5, 10**6))
+    case = "Default, n = 10⁶"
+    yield Ratio(f"{case}: time / QR", t6 / qr_seconds(10**6, repeats=2), "≤", 1, f"{t6:.2f} s")
+    yield Ratio(f"{case}: peak memory in GB", m6 / 1e9, "≤", 3)
+    yield Ratio("Default, n = 10⁵ to 10⁶: growth of time", t6 / t5, "≤", 13)
+    growth, detail = (m6 - base6) / (m5 - base5), "without the interpreter's own"
+    yield Ratio("Default, n = 10⁵ to 10⁶: growth of memory", growth, "≤", 11, detail)
+    problem = _problem(10**6)
+    yield from _accuracy(problem, _default(problem), case)
+
+
+def small() -> Iterator[Ratio]:
+    """n = 100, against SciPy's explicit methods, each at its loosest sufficient tolerance.
+
+    The implicit ones factorise a Jacobian of order 10⁴ with 2·10⁶ entries, at several seconds
+    each time, so one factorisation loses to a whole explicit run.
+    """
+    n = 100
+    problem = _problem(n)
+    exact = ndre.solve(problem, (0, 1), method=ndre.Dense(ndre.Doubling())).X[-1].toarray()
+    decay, q = problem.A.d[:, None] + problem.D.d, problem.A.V[:, 0]
+
+    def rhs(t: float, x: Any) -> Any:
+        X = x.reshape(n, n)
+        slope = (1 + X @ q)[:, None] @ (1 + q @ X)[None, :]
+        slope -= decay * X
+        return slope.ravel()
+
+    def miss(X: Any) -> float:
+        return float(np.linalg.norm(X.reshape(n, n) - exact) / np.linalg.norm(exact))
+
+    times = {}
+    for method in ("RK23", "RK45", "DOP853"):
+        for rtol in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
+            options = {"rtol": rtol, "atol": rtol * 1e-3}
+            run = functools.partial(solve_ivp, rhs, (0, 1), np.zeros(n * n), method, [1], **options)
+            seconds, result = timed(run, 1)
+            if miss(result.y) <= 1e-8:
+                times[method] = min(seconds, timed(run, 1)[0])
+                break
+    best = min(times, key=times.__getitem__)
+    for rtol in (1e-5, 1e-6, 1e-7, 1e-8):
+        run = functools.partial(ndre.solve, problem, (0, 1), rtol=rtol)
+        seconds, solution = timed(run, 20)
+        if miss(solution.X[-1].toarray()) <= 1e-8:
+            break
+    case = "Default, n = 100"
+    detail = f"{1e3 * seconds:.1f} ms at rtol {rtol:g}; {best} {times[best]:.2f} s"
+    yield Ratio(f"{case}: solve_ivp / time", times[best] / seconds, "≥", 100, detail)
+    seconds, solution = timed(lambda: ndre.solve(problem, (0, 1), rtol=1e-8), 20)
+    detail = f"{1e3 * seconds:.1f} ms"
+    yield Ratio(f"{case}: the same at rtol 1e-8", times[best] / seconds, "≥", 100, detail)
+    yield Ratio(f"{case}: error at rtol 1e-8", miss(solution.X[-1].toarray()), "≤", 1e-8)

@@ -1,0 +1,35 @@
+"""The ways in which a solve or a file can fail."""
+
+from typing import Any
+
+
+class SolverError(RuntimeError):
+    """A solve gave no answer that can be trusted. `solution` is what it reached, if anything."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class ConvergenceError(SolverError):
+    """The tolerance was not met, or a steady state does not exist."""
+
+
+class BlowUpError(SolverError):
+    """The solution has a pole, or leaves the floating-point range, at `time`."""
+
+    def __init__(self, message: str, time: float = float("nan"), solution: Any = None) -> None:
+        super().__init__(message, solution)
+        self.time = time
+
+
+class SingularError(ValueError):
+    """A matrix that has to be solved with is singular."""
+
+
+class TooLargeError(ValueError, MemoryError):
+    """A request needs more memory than the machine has."""
+
+
+class FileFormatError(ValueError):
+    """A file cannot be read as what it should hold."""

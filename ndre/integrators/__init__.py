@@ -1,0 +1,1 @@
+"""Flows of small dense Riccati equations."""

@@ -1,0 +1,111 @@
+"""Backward differentiation formulas."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ndre.errors import ConvergenceError
+from ndre.integrators.base import Flow, SmallProblem
+from ndre.integrators.stepping import FixedStep, SteppedFlow, Stepper, interpolate, step_count
+from ndre.linalg.checks import Array, positive_number, whole_number
+from ndre.linalg.lowrank import frobenius
+from ndre.linalg.operators import Solver
+from ndre.linalg.sylvester import approximate_solver
+
+#: β and α₀, α₁, … of Y₊ = Σ αᵢ Y₋ᵢ + hβ f(Y₊), by order (the paper's Table 3.2).
+COEFFICIENTS = {
+    1: (1.0, (1.0,)),
+    2: (2 / 3, (4 / 3, -1 / 3)),
+    3: (6 / 11, (18 / 11, -9 / 11, 2 / 11)),
+}
+
+
+def bdf_step(
+    implicit: Callable[[Any, float, Any], Any], recent: Sequence[Any], order: int, h: float, guess: Any
+) -> Any:
+    """One step, on full or low-rank matrices. ``implicit(C, τ, guess)`` solves Y = C + τ f(Y).
+
+    Until there are enough past values it extrapolates implicit Euler, whose local error of
+    order h³ keeps the order of BDF2 and BDF3, and which damps stiff modes as they do.
+    """
+    Y = recent[-1]
+    if len(recent) < order:
+        half = implicit(Y, h / 2, Y)
+        halves = implicit(half, h / 2, half)
+        return 2.0 * halves - implicit(Y, h, halves)
+    beta, alphas = COEFFICIENTS[order]
+    known = alphas[0] * Y
+    for i, alpha in enumerate(alphas[1:]):
+        known = known + alpha * recent[-2 - i]
+    return implicit(known, h * beta, guess)
+
+
+@dataclasses.dataclass(frozen=True)
+class BDF(FixedStep):
+    """The backward differentiation formula of order 1, 2 or 3.
+
+    The steps are equal, and shortened where `step` does not divide the interval. `rtol` does
+    not govern their error, but the solution's `error_estimate` includes it.
+    """
+
+    order: int = 1
+    step: float = 0.01
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "order", whole_number(self.order, "order", 1, 3))
+        object.__setattr__(self, "step", positive_number(self.step, "step"))
+
+    def steps(self, problem: SmallProblem, duration: float) -> int:
+        return step_count(duration, self.step)
+
+    def stepper(self, problem: SmallProblem, h: float) -> Stepper:
+        newton = _Newton(problem)
+        return lambda recent: bdf_step(
+            newton.solve, recent, self.order, h, interpolate(recent, len(recent))
+        )
+
+    def integrate(self, problem: SmallProblem, duration: float) -> Flow:
+        return _BDFFlow(problem, duration, self)
+
+
+class _BDFFlow(SteppedFlow):
+    def derivatives(self, times: Array, values: list[Array]) -> list[Array]:
+        return [self._between(float(t), True) / self.h for t in times]
+
+
+class _Newton:
+    """Newton's method for Y = C + τ f(Y), which keeps its Jacobian while that converges fast."""
+
+    def __init__(self, problem: SmallProblem) -> None:
+        self.problem = problem
+        self.jacobians: dict[float, Solver] = {}
+
+    def _factorise(self, Y: Array, tau: float) -> None:
+        A, D, S = self.problem.A, self.problem.D, self.problem.S
+        self.jacobians[tau] = approximate_solver(
+            tau * (A - Y @ S) + np.eye(len(A)) / 2, tau * (D - S @ Y) + np.eye(len(D)) / 2
+        )
+
+    def solve(self, C: Array, tau: float, guess: Array) -> Array:
+        if tau not in self.jacobians:
+            self._factorise(C, tau)
+        # After a sharp transient the extrapolated guess can lead to the equation's other root.
+        Y = guess if frobenius(guess - C) <= 0.5 * frobenius(C) else C
+        previous = math.inf
+        for iteration in range(40):
+            correction = self.jacobians[tau](C - Y + tau * self.problem.rhs(Y))
+            Y = Y + correction
+            change = frobenius(correction) / (max(frobenius(Y), frobenius(C)) or 1.0)
+            if not math.isfinite(change):
+                break
+            rate = change / previous
+            at_floor = rate > 0.5 and change < 1e-9
+            if change < 1e-14 or at_floor or (iteration and rate * change < 1e-14):
+                return Y
+            if rate > 0.1 and change > 1e-9:
+                self._factorise(Y, tau)
+            previous = change
+        raise ConvergenceError("Newton's method found no solution of a BDF step")

@@ -1,0 +1,96 @@
+"""The modified Davison–Maki method."""
+
+import dataclasses
+import math
+
+import numpy as np
+import scipy.linalg as la
+
+from ndre.integrators.base import Flow, SmallProblem
+from ndre.integrators.stepping import FixedStep, SteppedFlow, Stepper, step_count
+from ndre.linalg.checks import Array, whole_number
+
+# A sub-step loses about exp(h‖ℋ‖) units of rounding.
+_CHOSEN, _SAFE = 4.0, 10.0
+_MOST_CHOSEN = 10**6
+
+
+@dataclasses.dataclass(frozen=True)
+class DavisonMaki(FixedStep):
+    """Sub-steps ``Y ← (P₂₁ + P₂₂Y)(P₁₁ + P₁₂Y)⁻¹`` with P = exp(hℋ), taken one by one.
+
+    Parameters
+    ----------
+    substeps : int, optional
+        By default, as many as give h‖ℋ‖ ≤ 4. A number that gives more than 10 is refused.
+    allow_unsafe : bool
+        Take such a number all the same, to study the loss of accuracy.
+    """
+
+    substeps: int | None = None
+    allow_unsafe: bool = False
+    order = 1
+
+    def __post_init__(self) -> None:
+        if self.substeps is not None:
+            object.__setattr__(self, "substeps", whole_number(self.substeps, "substeps"))
+
+    def steps(self, problem: SmallProblem, duration: float) -> int:
+        rate = _norm(problem)
+        if self.substeps is None:
+            count = step_count(duration, _CHOSEN / (rate or 1e-300))
+            if count > _MOST_CHOSEN:
+                raise ValueError(
+                    f"DavisonMaki would need substeps={count} on so stiff a problem; "
+                    "Doubling() gives the same flow in a few dozen steps"
+                )
+            return count
+        needed = step_count(duration, _SAFE / (rate or 1e-300))
+        if self.substeps < needed and not self.allow_unsafe:
+            raise ValueError(
+                f"substeps is {self.substeps}, which is unsafe: h‖ℋ‖ = "
+                f"{duration * rate / self.substeps:.3g} exceeds {_SAFE:g}; "
+                f"use at least {needed}, or leave it out, or use Doubling()"
+            )
+        return self.substeps
+
+    def stepper(self, problem: SmallProblem, h: float) -> Stepper:
+        scale, H = _balanced_hamiltonian(problem)
+        P, p = la.expm(h * H), len(problem.D)
+        P[:p, p:] /= scale
+        P[p:, :p] *= scale
+
+        def step(recent: list[Array]) -> Array:
+            Z = P[:, :p] + P[:, p:] @ recent[-1]
+            return np.linalg.solve(Z[:p].T, Z[p:].T).T
+
+        return step
+
+    def integrate(self, problem: SmallProblem, duration: float) -> Flow:
+        flow = _Substeps(problem, duration, self)
+        flow.exact()  # sub-steps cross poles without a sign
+        return flow
+
+
+class _Substeps(SteppedFlow):
+    def values(self, times: Array) -> list[Array]:
+        """A shorter sub-step reaches a time between two others exactly."""
+        result = []
+        for t in times:
+            k = min(math.floor(t / self.h + 1e-12), self.count)
+            recent, rest = self.recent(k), t - k * self.h
+            on_grid = abs(rest) <= 1e-15 * t
+            result.append(recent[-1] if on_grid else DavisonMaki().stepper(self.problem, rest)(recent))
+        return result
+
+
+def _balanced_hamiltonian(problem: SmallProblem) -> tuple[float, Array]:
+    """ℋ for Y/scale, in which S and Q are of one size, so that units do not set the step."""
+    S, Q = la.norm(problem.S, 2), la.norm(problem.Q, 2)
+    linear = la.norm(problem.A, 1) + la.norm(problem.D, 1) or 1.0
+    scale = math.sqrt(Q) / math.sqrt(S) if S and Q else Q / linear or (linear / S if S else 1.0)
+    return scale, dataclasses.replace(problem, S=problem.S * scale, Q=problem.Q / scale).hamiltonian()
+
+
+def _norm(problem: SmallProblem) -> float:
+    return float(la.norm(_balanced_hamiltonian(problem)[1], 2))

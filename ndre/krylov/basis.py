@@ -1,0 +1,235 @@
+"""An orthonormal basis that grows, and the projection of an operator onto it."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ndre.errors import SingularError
+from ndre.linalg.checks import EPS, Array, whole_number
+from ndre.linalg.lowrank import triangular_factor
+from ndre.linalg.machine import require_memory
+from ndre.linalg.operators import Operator
+
+
+@dataclasses.dataclass(frozen=True)
+class Space(abc.ABC):
+    """A kind of Krylov space, of at most `max_steps` blocks."""
+
+    max_steps: int = 400
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "max_steps", whole_number(self.max_steps, "max_steps"))
+
+    @abc.abstractmethod
+    def basis(self, operator: Operator, start: Array, horizon: float = math.inf) -> Basis:
+        """The first block of the basis. `horizon` is the longest time scale that matters."""
+
+    def begin(self, name: str, operator: Operator, start: Array, horizon: float) -> Basis:
+        """Like `basis`, with the remedy for an operator that cannot be solved with."""
+        try:
+            return self.basis(operator, start, horizon)
+        except SingularError as error:
+            raise ValueError(
+                f"{type(self).__name__} has to solve with {name}, but {error}; "
+                "use BlockKrylov(), which needs products only"
+            ) from None
+
+
+class View(NamedTuple):
+    """Orthonormal columns V, which are a basis times `rotation`, and the operator T in them."""
+
+    V: Array
+    T: Array
+    rotation: Array | None
+    mass: Operator | None
+    gram: Array
+
+    def coordinates(self, Z: Array) -> Array:
+        """The coefficients of the projection of Z's columns."""
+        if self.mass is None:
+            return self.V.T @ Z
+        return np.linalg.solve(self.gram, self.V.T @ (self.mass @ Z))
+
+    def embedding(self, old: View) -> Array:
+        """The matrix that carries the coordinates of an earlier view into this one."""
+        size = len(old.T)
+        E = np.eye(len(self.T), size) if self.rotation is None else self.rotation[:size].T
+        return E if old.rotation is None else E @ old.rotation
+
+
+class Basis(abc.ABC):
+    """Orthonormal columns V, kept with A V and Vᵀ A V.
+
+    Attributes
+    ----------
+    steps : int
+        The number of blocks.
+    complete : bool
+        The space is invariant or full, so projection onto it is exact.
+    """
+
+    #: A V leaves the span of V through the last block only.
+    hessenberg = True
+    #: Nothing but products went into the basis.
+    polynomial = False
+    #: A column that keeps less than this share of its norm is dependent.
+    drop_below = 32 * EPS
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        self._A, self.mass = operator.pencil()
+        self.n = operator.shape[0]
+        self.size = self.steps = self.last_block = self.solves = self.factorisations = 0
+        self.complete = False
+        # Stored by rows, so that the columns so far are one contiguous array.
+        self._rows, self._images = np.empty((0, self.n)), np.empty((0, self.n))
+        self._VAV, self._VMV = np.empty((0, 0)), np.empty((0, 0))
+
+    @property
+    def V(self) -> Array:
+        return self._rows[: self.size].T
+
+    @abc.abstractmethod
+    def _extend(self, remaining: int) -> None:
+        """Append the next block, with `remaining` blocks wanted before the next projection."""
+
+    def _seed(self, block: Array) -> None:
+        """Append a block from which the recurrence goes on."""
+        self._append(block)
+
+    def continue_from(self, block: Array) -> None:
+        """Add `block`, and grow from it alone: the other columns are taken to be done with."""
+        before = self.size
+        self._seed(block)
+        self._close_block(before)
+
+    def grow_to(self, steps: int) -> None:
+        """Add blocks until there are `steps`, or the space is complete."""
+        while self.steps < steps and not self.complete:
+            before = self.size
+            self._extend(steps - self.steps)
+            self._close_block(before)
+
+    def _close_block(self, before: int) -> None:
+        self.complete = self.size in (before, self.n)
+        if self.size > before:
+            self.steps += 1
+            self.last_block = before
+
+    def _append(self, block: Array) -> list[int]:
+        """Orthogonalise the columns in their order, and return the indices of those kept."""
+        rows = np.array(block.T, order="C")
+        peaks = np.abs(rows).max(axis=1, keepdims=True, initial=0)
+        rows /= np.where(peaks > 0, peaks, 1)
+        known = self._rows[: self.size]
+        floor = self.drop_below * np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        kept, rows = _orthonormal_rows(_deflate(rows, known), floor)
+        # A column that the second pass shrinks again was rounding noise inside the span.
+        again, rows = _orthonormal_rows(_deflate(rows, known), np.full(len(rows), 0.5))
+        count = min(len(rows), self.n - self.size)
+        self._reserve(self.size + count)
+        self._rows[self.size : self.size + count] = rows[:count]
+        self.size += count
+        return [kept[i] for i in again[:count]]
+
+    def _reserve(self, size: int) -> None:
+        if size <= len(self._rows):
+            return
+        require_memory(4.0 * size * self.n, f"a basis of {size} columns of length {self.n}")
+        # Untouched pages cost nothing, so ample room saves copies for free.
+        room = min(self.n, max(2 * size, min(320, 10**8 // self.n)))
+        rows, images, done = np.empty((room, self.n)), np.empty((room, self.n)), len(self._VAV)
+        rows[: self.size], images[:done] = self._rows[: self.size], self._images[:done]
+        self._rows, self._images = rows, images
+
+    def _update(self) -> None:
+        done, rows = len(self._VAV), self._rows[: self.size]
+        if done == self.size:
+            return
+        images, new = self._images[: self.size], rows[done:]
+        for i in range(done, self.size, 8):
+            images[i : i + 8] = (self._A @ rows[i : i + 8].T).T
+        self._VAV = _bordered(self._VAV, rows @ images[done:].T, new @ images[:done].T)
+        if self.mass is not None:
+            columns, border = rows @ (self.mass @ new.T), rows[:done] @ (self.mass.T @ new.T)
+            self._VMV = _bordered(self._VMV, columns, border.T)
+
+    def _weighted(self) -> bool:
+        """Whether to test in the mass matrix's inner product, which keeps a stable model stable."""
+        self._update()
+        if self.mass is None:
+            return False
+        try:
+            np.linalg.cholesky(self._VMV + self._VMV.T)
+        except np.linalg.LinAlgError:
+            return False
+        return True
+
+    def projected(self) -> Array:
+        """T, the operator in the basis."""
+        if self._weighted():
+            return np.linalg.solve(self._VMV, self._VAV)
+        return self._VAV if self.mass is None else self.V.T @ (self.operator @ self.V)
+
+    def view(self, graded: bool = False) -> View:
+        """The basis as it stands, or rotated so as to separate slow from fast directions.
+
+        In the rotated basis each entry of T is rounded at its own scale and not at that of ‖A‖.
+        T is computed afresh, so its rounding errors show when two solutions are compared.
+        """
+        T, mass = self.projected(), self.mass if self._weighted() else None
+        if not graded:
+            return View(self.V, T, None, mass, self._VMV)
+        Z = np.linalg.eigh(T + T.T)[1]
+        V = self.V @ Z
+        if mass is None:
+            return View(V, V.T @ (self.operator @ V), Z, None, self._VMV)
+        gram = V.T @ (mass @ V)
+        return View(V, np.linalg.solve(gram, V.T @ (self._A @ V)), Z, mass, gram)
+
+    def leak(self, Y: Array, first: int = 0) -> Array:
+        """(A V - V T) Y, for a Y that stands for the rows from `first` on."""
+        T = self.projected()
+        if self.mass is None:
+            images = self._images[first : self.size].T @ Y
+        else:
+            images = self.operator @ (self.V[:, first:] @ Y)
+        return images - self.V @ (T[:, first:] @ Y)
+
+    def subdiagonal(self) -> Array:
+        """The paper's T_{m+1,m}, up to a rotation of the next block."""
+        R = triangular_factor(self.leak(np.eye(self.size - self.last_block), self.last_block))
+        return np.zeros_like(R) if self.complete else R
+
+
+def _deflate(rows: Array, known: Array) -> Array:
+    if len(rows) <= 2 and known.size > 10**5:
+        # BLAS repacks the whole basis for a matrix product, which so few columns do not repay.
+        for row in rows:
+            row -= (known @ row) @ known
+    elif len(known):
+        rows -= (rows @ known.T) @ known
+    return rows
+
+
+def _orthonormal_rows(rows: Array, floor: Array) -> tuple[list[int], Array]:
+    """Gram–Schmidt within a block, in place, without the rows that shrink to their floor."""
+    kept: list[int] = []
+    for i, row in enumerate(rows):
+        done = rows[: len(kept)]
+        for _ in range(2 if kept else 0):
+            row -= (done @ row) @ done
+        norm = math.sqrt(row @ row)
+        if norm > floor[i]:
+            np.divide(row, norm, out=rows[len(kept)])
+            kept.append(i)
+    return kept, rows[: len(kept)]
+
+
+def _bordered(old: Array, columns: Array, rows: Array) -> Array:
+    return np.hstack([np.vstack([old, rows]), columns])

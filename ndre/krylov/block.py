@@ -1,0 +1,33 @@
+"""Block Arnoldi."""
+
+import dataclasses
+import math
+
+from ndre.krylov.basis import Basis, Space
+from ndre.linalg.checks import Array
+from ndre.linalg.operators import Operator
+
+
+@dataclasses.dataclass(frozen=True)
+class BlockKrylov(Space):
+    """The span of F, A F, A² F, …, in at most `max_steps` blocks.
+
+    It needs products only, so it serves a singular matrix or a LinearOperator. It converges
+    slowly on stiff problems.
+    """
+
+    max_steps: int = 1000
+
+    def basis(self, operator: Operator, start: Array, horizon: float = math.inf) -> Basis:
+        return _BlockBasis(operator, start)
+
+
+class _BlockBasis(Basis):
+    polynomial = True
+
+    def __init__(self, operator: Operator, start: Array) -> None:
+        super().__init__(operator)
+        self.continue_from(start)
+
+    def _extend(self, remaining: int) -> None:
+        self._append(self.operator @ self.V[:, self.last_block :])

@@ -1,0 +1,50 @@
+"""Extended block Arnoldi."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ndre.errors import SingularError
+from ndre.krylov.basis import Basis, Space
+from ndre.linalg.checks import EPS, Array
+from ndre.linalg.operators import Operator
+
+
+@dataclasses.dataclass(frozen=True)
+class ExtendedKrylov(Space):
+    """The span of F, A⁻¹F, A F, A⁻²F, …, in at most `max_steps` pairs of blocks.
+
+    A is factorised once, and has to be invertible.
+    """
+
+    def basis(self, operator: Operator, start: Array, horizon: float = math.inf) -> Basis:
+        return _ExtendedBasis(operator, start)
+
+
+class _ExtendedBasis(Basis):
+    def __init__(self, operator: Operator, start: Array) -> None:
+        super().__init__(operator)
+        self._solve, self.factorisations = operator.solver(), 1
+        # Rounding usually hides a zero pivot, but not the size of the solution.
+        probe = np.random.default_rng(0).standard_normal((self.n, 1))
+        x = self._solve(probe)
+        defect = np.linalg.norm(operator @ x - probe) / np.linalg.norm(probe)
+        if not defect < 1e-4 or not np.abs(x).max() * np.abs(operator @ probe).max() < 1e3 / EPS:
+            raise SingularError("the matrix is singular to working precision")
+        self.continue_from(start)
+
+    def _seed(self, block: Array) -> None:
+        before = self.size
+        self._forward = len(self._append(block))
+        self.solves += self._forward
+        if self._forward:
+            self._append(self._solve(self.V[:, before:]))
+
+    def _extend(self, remaining: int) -> None:
+        block, forward = self.V[:, self.last_block :], self._forward
+        parts = [self.operator @ block[:, :forward]]
+        if block.shape[1] > forward:
+            parts.append(self._solve(block[:, forward:]))
+            self.solves += block.shape[1] - forward
+        self._forward = sum(i < forward for i in self._append(np.hstack(parts)))

@@ -1,0 +1,132 @@
+"""Piecewise polynomials in the diagonal of a diagonal-plus-low-rank matrix.
+
+For A = diag(d) + U Vᵀ, all that A generates from a block F has the form φ(d) ∘ [U, F] with φ
+smooth on each octave of d. A few polynomials per octave therefore span it, whatever n is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from ndre.linalg.checks import EPS, Array
+from ndre.linalg.diagonal import DiagonalPlusLowRank
+
+
+
+class _Octave(NamedTuple):
+    rows: slice
+    columns: slice
+    Q: Array | None  # None for an octave so short that it is kept whole
+    rotation: Array  # from the polynomials, by degree, to the eigenvectors of Qᵀ diag(d) Q
+
+
+class OctaveBasis:
+    """A block-diagonal orthonormal P in which Pᵀ A P is again diagonal plus low rank."""
+
+    def __init__(self, A: DiagonalPlusLowRank, start: Array, terms: int) -> None:
+        self.n, self.terms = len(A.d), terms
+        self._order, self._edges = _octaves(A.d)
+        self._drivers = _independent(np.hstack([A.U, start]))
+        self._A, self.width = A, self._drivers.shape[1]
+        self.size = int(np.minimum(np.diff(self._edges), terms * self.width).sum())
+        self._blocks: list[_Octave] = []
+
+    def build(self) -> DiagonalPlusLowRank:
+        """Do the O(n) work, and return Pᵀ A P."""
+        d, B = self._A.d[self._order], self._drivers[self._order]
+        diagonal, column = [], 0
+        for first, last in zip(self._edges[:-1], self._edges[1:], strict=True):
+            rows, Q, values, rotation = slice(first, last), None, d[first:last], np.empty((0, 0))
+            if last - first > self.terms * B.shape[1]:
+                Q = _polynomials(d[rows], B[rows], self.terms)
+                values, rotation = np.linalg.eigh(Q.T @ (d[rows, None] * Q))
+            self._blocks.append(_Octave(rows, slice(column, column + len(values)), Q, rotation))
+            diagonal.append(values)
+            column += len(values)
+        U, V = self.restrict(self._A.U), self.restrict(self._A.V)
+        return DiagonalPlusLowRank(np.concatenate(diagonal), U, V)
+
+    def restrict(self, Z: Array) -> Array:
+        """Pᵀ Z."""
+        Z = Z[self._order]
+        return np.vstack(
+            [Z[b.rows] if b.Q is None else b.rotation.T @ (b.Q.T @ Z[b.rows]) for b in self._blocks]
+        )
+
+    def expand(self, C: Array) -> Array:
+        """P C."""
+        Z = np.empty((self.n, C.shape[1]))
+        for b in self._blocks:
+            if b.Q is None:
+                Z[b.rows] = C[b.columns]
+            else:
+                np.matmul(b.Q, b.rotation @ C[b.columns], out=Z[b.rows])
+        if isinstance(self._order, slice):
+            return Z
+        return Z[np.argsort(self._order)]
+
+    def rows(self, index: Array, C: Array) -> Array:
+        """The given rows of P C."""
+        if not isinstance(self._order, slice):
+            index = np.argsort(self._order)[index]
+        Z = np.empty((len(index), C.shape[1]))
+        for b in self._blocks:
+            inside = (b.rows.start <= index) & (index < b.rows.stop)
+            local, block = index[inside] - b.rows.start, C[b.columns]
+            Z[inside] = block[local] if b.Q is None else b.Q[local] @ (b.rotation @ block)
+        return Z
+
+    def tail(self, C: Array) -> Array:
+        """The coefficients of P C on the two highest degrees, which bound what was left out."""
+        last = 2 * self.width
+        parts = [b.rotation[-last:] @ C[b.columns] for b in self._blocks if b.Q is not None]
+        return np.vstack([np.zeros((0, C.shape[1])), *parts])
+
+
+def _octaves(d: Array) -> tuple[Array | slice, Array]:
+    """An order that groups d by sign and binary exponent, and the groups' edges."""
+    key = (np.sign(d) * (np.frexp(d)[1] + 1100)).astype(np.int16)
+    change = np.diff(key)
+    order: Array | slice = slice(None)
+    if (change < 0).any() and (change > 0).any():
+        order = np.argsort(key, kind="stable")
+        change = np.diff(key[order])
+    return order, np.concatenate([[0], np.flatnonzero(change) + 1, [len(d)]])
+
+
+def _independent(B: Array) -> Array:
+    """The columns of B, normalised, without those that the others span."""
+    kept: list[Array] = []
+    for column in B.T:
+        if not (peak := np.abs(column).max()):
+            continue
+        v = column / peak
+        size = np.linalg.norm(v)
+        for u in kept * 2:
+            v -= (u @ v) * u
+        if np.linalg.norm(v) > 64 * EPS * size:
+            kept.append(v / np.linalg.norm(v))
+    return np.array(kept).reshape(len(kept), len(B)).T
+
+
+def _polynomials(d: Array, B: Array, terms: int) -> Array:
+    """An orthonormal basis of Chebyshev polynomials in d times B, in order of degree."""
+    low, high = d.min(), d.max()
+    x = (2 * d - (low + high)) / ((high - low) or 1.0)
+    T = np.empty((terms, B.shape[1], len(d)))
+    T[0], T[1] = B.T, x * B.T
+    x *= 2
+    for j in range(2, terms):
+        np.multiply(x, T[j - 1], out=T[j])
+        T[j] -= T[j - 2]
+    return _orthonormal(T.reshape(-1, len(d)).T)
+
+
+def _orthonormal(Z: Array) -> Array:
+    """Q of Z = QR. Cholesky is several times faster where Z is well conditioned, as is usual."""
+    gram = Z.T @ Z
+    spectrum = np.linalg.eigvalsh(gram)
+    if spectrum[0] > 0.02 * spectrum[-1]:
+        return (np.linalg.inv(np.linalg.cholesky(gram)) @ Z.T).T
+    return la.qr(Z, mode="economic", overwrite_a=True, check_finite=False)[0]

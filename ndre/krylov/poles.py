@@ -1,0 +1,53 @@
+"""Poles for a rational Krylov space, chosen from its Ritz values.
+
+The rule is Druskin and Simoncini's (Systems & Control Letters 60, 2011): the residual of the
+shifted system (A + s) x = F is proportional to ∏|s - sⱼ| / ∏|s + θⱼ| for the poles sⱼ and Ritz
+values θⱼ so far, and the next pole goes where that is largest on the mirrored spectrum.
+"""
+
+import numpy as np
+
+from ndre.linalg.checks import Array
+
+
+class PoleChooser:
+    """Candidate poles, with the logarithm of the residual at each.
+
+    Parameters
+    ----------
+    ritz : ndarray
+        The eigenvalues of the projected operator.
+    used : list of complex
+        The pole of each column so far.
+    slowest, fastest : float
+        The rates between which the dynamics matter.
+    """
+
+    def __init__(self, ritz: Array, used: list[complex], slowest: float, fastest: float) -> None:
+        mirrored = np.abs(ritz.real) + slowest + 1j * ritz.imag
+        self.lowest = float(np.abs(mirrored).min())
+        highest = max(float(np.abs(mirrored).max()), fastest)
+        self.candidates = np.geomspace(max(self.lowest / 2, slowest), highest, 160)
+        # Real poles serve a spectrum within 45° of the real axis at half the price.
+        wavy = mirrored[mirrored.imag > mirrored.real]
+        if len(wavy):
+            wavy = wavy[np.argsort(wavy.imag)]
+            self.candidates = np.concatenate([self.candidates, wavy, (wavy[1:] + wavy[:-1]) / 2])
+        self.residual = self._log_product(np.array(used)) - self._log_product(-mirrored)
+
+    def _log_product(self, roots: Array) -> Array:
+        return np.log(np.abs(self.candidates[:, None] - roots) + 1e-300).sum(axis=1)
+
+    def best(self) -> complex:
+        """The candidate with the largest residual."""
+        return complex(self.candidates[np.argmax(self.residual)])
+
+    def distance(self, wanted: complex, pole: complex) -> float:
+        """About the share of the residual at `wanted` that a solve with `pole` leaves."""
+        return abs(wanted - pole) / abs(wanted + pole.conjugate() + self.lowest)
+
+    def take(self, pole: complex, width: int) -> None:
+        """Account for a solve, supposing that it brings Ritz values at the pole's mirror image."""
+        for s in {pole, pole.conjugate()}:
+            ratio = np.abs(self.candidates - s) / np.abs(self.candidates + s.conjugate())
+            self.residual += width * np.log(ratio + 1e-300)

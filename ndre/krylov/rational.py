@@ -1,0 +1,104 @@
+"""Rational Arnoldi with adaptive poles."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ndre.errors import SingularError
+from ndre.krylov.basis import Basis, Space
+from ndre.krylov.poles import PoleChooser
+from ndre.linalg.checks import EPS, Array
+from ndre.linalg.operators import Operator, Solver
+
+_KEPT_FACTORISATIONS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class RationalKrylov(Space):
+    """The span of F, (A + s₁)⁻¹F, (A + s₂)⁻¹(A + s₁)⁻¹F, …, in at most `max_steps` blocks.
+
+    It chooses its own poles, real or in conjugate pairs; the basis is always real. A may be
+    singular. Where factorising is dear, a pole is used again in place of a nearby new one.
+    """
+
+    def basis(self, operator: Operator, start: Array, horizon: float = math.inf) -> Basis:
+        if not operator.has_solve:
+            raise SingularError("a LinearOperator has no solve")
+        return _RationalBasis(operator, start, horizon)
+
+
+class _RationalBasis(Basis):
+    hessenberg = False
+
+    def __init__(self, operator: Operator, start: Array, horizon: float) -> None:
+        super().__init__(operator)
+        self.continue_from(start)
+        self._fastest = operator.radius()
+        self._slowest = max(1 / horizon, 1e-14 * self._fastest) or 1.0
+        self._solvers: dict[complex, Solver] = {}
+        self._used: list[complex] = []
+        self._chooser: PoleChooser | None = None
+        self._chosen_at = 0
+
+    def _seed(self, block: Array) -> None:
+        self._width = len(self._append(block))
+        self._front = self.V[:, self.size - self._width :]
+
+    def _extend(self, remaining: int) -> None:
+        if self._front.shape[1] < self._width:
+            self._front = self._escaping()
+        pole = self._next_pole()
+        if not self._solve_and_append(pole):
+            # Before the space is called invariant, look at what A really carries out of it.
+            self._append(self._escaping())
+        if remaining == 1:
+            self._chooser = None
+
+    def _escaping(self) -> Array:
+        """The directions in which A leads out of the space, above the level of rounding."""
+        T = self.projected()
+        sizes = np.linalg.norm(T, axis=0) + EPS * self._fastest + 1e-300
+        U, sigma, _ = np.linalg.svd(self.leak(np.diag(1 / sizes)), full_matrices=False)
+        self._width = min(self._width, int(np.count_nonzero(sigma > 1e3 * EPS)))
+        return U[:, : self._width]
+
+    def _solve_and_append(self, pole: complex) -> int:
+        if not self._width:
+            return 0
+        X, before = self._solver(pole)(self._front), self.size
+        self.solves += X.shape[1]
+        added = len(self._append(np.hstack([X.real, X.imag]) if pole.imag else X))
+        self._used += ([pole, pole.conjugate()] * added)[:added]
+        self._front = self.V[:, max(before, self.size - self._width) :]
+        return added
+
+    def _next_pole(self) -> complex:
+        if self.steps == 1:
+            # The slowest modes may be faint in F, and only a small pole brings them out.
+            return complex(max(self._slowest, 1e-12 * self._fastest))
+        if self._chooser is None or self.steps >= 2 * self._chosen_at:
+            ritz = np.linalg.eigvals(self.projected())
+            self._chooser = PoleChooser(ritz, self._used, self._slowest, self._fastest)
+            self._chosen_at = self.steps
+        chooser = self._chooser
+        pole = chooser.best()
+        cost = self.operator.factor_cost / self._width
+        if cost > 1:
+            nearest = min(self._solvers, key=lambda s: chooser.distance(pole, s))
+            if chooser.distance(pole, nearest) < min(0.7, 0.2 * math.log(cost) + 0.1):
+                pole = nearest
+        chooser.take(pole, self._width)
+        return pole
+
+    def _solver(self, pole: complex) -> Solver:
+        if pole not in self._solvers:
+            if len(self._solvers) == _KEPT_FACTORISATIONS:
+                del self._solvers[next(iter(self._solvers))]
+            shift = pole if pole.imag else pole.real
+            self.factorisations += 1
+            try:
+                self._solvers[pole] = self.operator.solver(shift)
+            except SingularError:  # the pole met an unstable eigenvalue
+                self._solvers[pole] = self.operator.solver(1.0137 * shift + 1e-9 * self._fastest)
+        return self._solvers[pole]

@@ -1,0 +1,1 @@
+"""Low-rank matrices, operators and small matrix equations."""

@@ -1,0 +1,88 @@
+"""Turn users' arguments into float64 data, or say what is wrong with them."""
+
+import math
+import numbers
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+EPS = float(np.finfo(float).eps)
+
+
+def real_array(value: Any, name: str) -> Array:
+    """Return a finite float64 copy of `value`."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; expected a number in each")
+    try:
+        array = np.asarray(value.toarray() if sp.issparse(value) else value)
+        if array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat):
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} has complex entries; expected real numbers")
+    if array.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{name} is a {type(value).__name__} of {array.dtype}; expected real numbers"
+        )
+    array = np.array(array, dtype=float)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or inf; expected finite numbers")
+    return array
+
+
+def real_matrix(value: Any, name: str) -> Array:
+    """Like `real_array`, in two dimensions: a scalar is 1×1 and a vector is a column."""
+    array = real_array(value, name)
+    if array.ndim > 2:
+        raise ValueError(f"{name} has shape {array.shape}; expected at most two dimensions")
+    return array if array.ndim == 2 else array.reshape(-1, 1)
+
+
+def real_sparse(value: Any, name: str) -> Any:
+    """Return a finite float64 CSR copy of a sparse matrix."""
+    if value.dtype.kind == "c":
+        raise ValueError(f"{name} has complex entries; expected real numbers")
+    if value.ndim == 1:
+        value = value.reshape((-1, 1))
+    if value.format == "coo":
+        # Duplicates are summed on conversion, which would wrap around in a small integer type.
+        value = sp.coo_array((value.data.astype(float), (value.row, value.col)), value.shape)
+    matrix = sp.csr_array(value.copy().astype(float))
+    matrix.sum_duplicates()
+    real_array(matrix.data, name)
+    return matrix
+
+
+def real_number(value: Any, name: str) -> float:
+    """Return `value` as a finite float."""
+    array = real_array(value, name)
+    if array.size != 1:
+        raise ValueError(f"{name} has shape {array.shape}; expected one number")
+    return float(array.item())
+
+
+def positive_number(value: Any, name: str) -> float:
+    """Return `value` as a finite float above zero."""
+    number = real_number(value, name)
+    if number <= 0:
+        raise ValueError(f"{name} is {value}; expected a positive number")
+    return number
+
+
+def whole_number(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
+    """Return `value` as an int in [least, most]."""
+    number = real_number(value, name)
+    if isinstance(value, bool) or number != int(number) or not least <= number <= most:
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} is {value}; expected a whole number {limits}")
+    return int(value) if isinstance(value, int) else int(number)
+
+
+def require_shape(found: tuple[int, ...], expected: tuple[int, ...], name: str) -> None:
+    """Raise unless the shapes agree."""
+    if tuple(found) != expected:
+        raise ValueError(f"{name} has shape {tuple(found)}; expected {expected}")

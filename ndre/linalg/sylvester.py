@@ -1,0 +1,42 @@
+"""Small Sylvester equations A X + X D = C, factorised once for many right-hand sides."""
+
+import numpy as np
+import scipy.linalg as la
+
+from ndre.linalg.checks import Array
+from ndre.linalg.operators import Solver
+
+
+def schur_solver(A: Array, D: Array) -> Solver:
+    """Bartels and Stewart's method: backward stable for any A and D."""
+    (TA, QA), (TD, QD) = la.schur(A), la.schur(D)
+    return lambda C: QA @ _triangular(TA, TD, QA.T @ C @ QD) @ QD.T
+
+
+def _triangular(A: Array, D: Array, C: Array) -> Array:
+    """Halve until the blocks are small, since LAPACK's trsyl makes no use of matrix products."""
+    n, p = C.shape
+    if max(n, p) <= 32:
+        X, scale, _ = la.lapack.dtrsyl(A, D, C)
+        return X / scale
+    if n >= p:
+        k = n // 2 + int(A[n // 2, n // 2 - 1] != 0)
+        lower = _triangular(A[k:, k:], D, C[k:])
+        return np.vstack([_triangular(A[:k, :k], D, C[:k] - A[:k, k:] @ lower), lower])
+    k = p // 2 + int(D[p // 2, p // 2 - 1] != 0)
+    first = _triangular(A, D[:k, :k], C[:, :k])
+    return np.hstack([first, _triangular(A, D[k:, k:], C[:, k:] - first @ D[:k, k:])])
+
+
+def approximate_solver(A: Array, D: Array) -> Solver:
+    """Four products per solve where A and D diagonalise well; for use inside an iteration."""
+    (a, P), (d, R) = np.linalg.eig(A), np.linalg.eig(D)
+    sums = a[:, None] + d
+    try:
+        P_inv, R_inv = np.linalg.inv(P), np.linalg.inv(R)
+    except np.linalg.LinAlgError:
+        return schur_solver(A, D)
+    if not (np.abs(P_inv).max() * np.abs(R_inv).max() < 1e8 and sums.all()):
+        return schur_solver(A, D)
+    reciprocal = 1 / sums
+    return lambda C: (P @ ((P_inv @ C @ R) * reciprocal) @ R_inv).real

@@ -1,0 +1,105 @@
+"""What a method is given, and what it has to do."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ndre.integrators.base import Flow
+from ndre.linalg.checks import Array
+from ndre.linalg.lowrank import LowRank
+from ndre.problem import Problem
+from ndre.solution import Solution
+
+Record: TypeAlias = dict[str, float]
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """Solve `problem` on [0, duration], with output at the increasing `times`.
+
+    An infinite duration asks for the steady state.
+    """
+
+    problem: Problem
+    duration: float
+    times: Array
+    rtol: float
+    callback: Callable[[Record], Any] | None = None
+
+    @property
+    def steady(self) -> bool:
+        return self.duration == math.inf
+
+    def report(self, records: list[Record], **record: float) -> None:
+        """Add a row to the history, and show it to the callback."""
+        records.append(record)
+        if self.callback is not None:
+            self.callback(dict(record))
+
+
+class Method(abc.ABC):
+    """A way to solve a Problem."""
+
+    @abc.abstractmethod
+    def run(self, task: Task) -> Solution:
+        """Return the best answer with its status, or raise a SolverError if there is none."""
+
+
+def require_kind(value: Any, kind: type, name: str, example: str) -> None:
+    """Check one of a method's parts."""
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} is {value!r}; expected something like {example}")
+
+
+def as_columns(records: list[Record]) -> dict[str, Array]:
+    """Turn the rows of a history into columns."""
+    keys = dict.fromkeys(key for record in records for key in record)
+    return {key: np.array([record.get(key, math.nan) for record in records]) for key in keys}
+
+
+class Trajectory(abc.ABC):
+    """X(t) = V Y(t) Wᵀ for a small flow Y and orthonormal V and W."""
+
+    flow: Flow
+
+    @abc.abstractmethod
+    def lift(self, Y: Array) -> LowRank:
+        """V Y Wᵀ."""
+
+    def __call__(self, t: float) -> LowRank:
+        with np.errstate(all="ignore"):
+            return self.lift(self.flow.values(np.array([t]))[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class Lifted(Trajectory):
+    """A trajectory whose bases are arrays."""
+
+    V: Array
+    W: Array
+    flow: Flow
+
+    def lift(self, Y: Array) -> LowRank:
+        return LowRank.from_core(self.V, Y, self.W, orthonormal=True)
+
+    def solution(self, times: Array, failure: str = "", **fields: Any) -> Solution:
+        """The solution at the output times; `failure` says why it is not converged."""
+        values = self.flow.values(times)
+        X, X_dot = ([self.lift(Y) for Y in Ys] for Ys in (values, self.flow.derivatives(times, values)))
+        status = "not_converged" if failure else "converged"
+        solution = Solution(times, X, X_dot, status, failure, trajectory=self, **fields)
+        solution.stats.update(self.flow.counts, dimension=max(self.V.shape[1], self.W.shape[1]))
+        return solution
+
+
+def zero_solution(task: Task) -> Solution:
+    """X = 0, which is exact when Q and X0 are zero."""
+    zero = LowRank.zeros(*task.problem.shape)
+    X = [zero] * len(task.times)
+    return Solution(
+        task.times, X, list(X), error_estimate=0.0, stats={"dimension": 0}, trajectory=lambda t: zero
+    )

@@ -1,0 +1,109 @@
+"""The fast path: shrink diagonal-plus-low-rank coefficients before solving."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ndre.krylov.octaves import OctaveBasis
+from ndre.linalg.checks import Array
+from ndre.linalg.diagonal import DiagonalPlusLowRank
+from ndre.linalg.lowrank import LowRank, frobenius
+from ndre.linalg.machine import threads_for
+from ndre.methods import control
+from ndre.methods.base import Lifted, Method, Task, Trajectory
+from ndre.linalg.embedded import Embedded, Embedding, Factor, Identity
+from ndre.integrators.base import Flow
+from ndre.problem import Problem, Side
+from ndre.solution import Solution
+
+# On [1, 2], polynomials approach a function that is analytic for Re d > 0 by this factor a degree.
+_GAIN = 3 + 8**0.5
+
+
+def solve_compressed(task: Task, method: Method) -> Solution | None:
+    """Run `method` on the problem projected onto octave bases, or return None if they do not fit."""
+    problem = task.problem
+    if problem.has_mass or not any(
+        isinstance(Z, DiagonalPlusLowRank) and Z.shape[0] > 1000 for Z in (problem.A, problem.D)
+    ):
+        return None
+    terms = math.ceil(math.log(1 / max(task.rtol, 1e-14), _GAIN)) + 2
+    sides = problem.sides()
+    for attempt in (terms, terms + 6):
+        with threads_for(0):
+            left, right = (_basis(side, attempt) for side in sides)
+            if left is None and right is None:
+                return None
+            small = _compressed(problem, left, right)
+        solution = method.run(dataclasses.replace(task, problem=small))
+        if not isinstance(lifted := solution.trajectory, Lifted):
+            return None
+        lost = _lost(task, lifted, left, right)
+        if lost <= max(task.rtol, solution.error_estimate):
+            solution.error_estimate = max(solution.error_estimate, lost)
+            solution.stats.update(compressed_size=max(small.shape), terms_per_octave=attempt)
+            n, p = problem.shape
+            V, W = Factor(_embedding(left, n), lifted.V), Factor(_embedding(right, p), lifted.W)
+            solution.trajectory = full = _Expanded(V, W, lifted.flow)
+            solution.X = [full.lift(X.Y) for X in solution.X]
+            solution.X_dot = [full.lift(X.Y) for X in solution.X_dot]
+            return solution
+    return None
+
+
+def _basis(side: Side, terms: int) -> OctaveBasis | None:
+    if not isinstance(side.operator, DiagonalPlusLowRank):
+        return None
+    basis = OctaveBasis(side.operator, side.start, terms)
+    return basis if 0 < basis.size <= basis.n / 2 and basis.width <= 8 else None
+
+
+def _embedding(basis: OctaveBasis | None, n: int) -> Embedding:
+    return Identity(n) if basis is None else basis
+
+
+def _compressed(problem: Problem, left: OctaveBasis | None, right: OctaveBasis | None) -> Problem:
+    A = problem.A if left is None else left.build()
+    D = problem.D if right is None else right.build().T
+
+    Pl, Pr = _embedding(left, problem.shape[0]), _embedding(right, problem.shape[1])
+
+    def term(X: LowRank, rows: Embedding, columns: Embedding) -> LowRank:
+        return LowRank.from_core(rows.restrict(X.V), X.Y, columns.restrict(X.W))
+
+    S = problem.S
+    if isinstance(S, LowRank):
+        S = term(S, Pr, Pl)
+    elif left is not None:
+        S = _sandwich(S, Pr, left)
+    elif right is not None:
+        S = _sandwich(S.T, Pl, right).T
+    Q, X0 = term(problem.Q, Pl, Pr), term(problem.X0, Pl, Pr)
+    return problem.replace(A=A, D=D, S=S, Q=Q, X0=X0, symmetric=False)
+
+
+def _sandwich(S: Array, rows: Embedding, columns: OctaveBasis) -> Array:
+    """The compressed S, a few columns at a time, as the whole basis may not fit in memory."""
+    chunks = np.array_split(np.eye(columns.size), math.ceil(columns.size / 32), axis=1)
+    return np.hstack([rows.restrict(S @ columns.expand(C)) for C in chunks])
+
+
+def _lost(task: Task, lifted: Lifted, left: OctaveBasis | None, right: OctaveBasis | None) -> float:
+    """The error of the compression, from the weight of X on the highest polynomials."""
+    times = control.sample_times(task, lifted.flow.problem.rate)[::-3][::-1]
+    values = lifted.flow.values(times)
+    Tv = lifted.V[:0] if left is None else left.tail(lifted.V)
+    Tw = lifted.W[:0] if right is None else right.tail(lifted.W)
+    tails = [math.hypot(frobenius(Tv @ Y), frobenius(Y @ Tw.T)) for Y in values]
+    return float(np.max(tails / control.scales(task, times, values))) / _GAIN
+
+
+@dataclasses.dataclass(frozen=True)
+class _Expanded(Trajectory):
+    left: Factor
+    right: Factor
+    flow: Flow
+
+    def lift(self, Y: Array) -> LowRank:
+        return Embedded(self.left, Y, self.right)

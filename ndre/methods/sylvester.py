@@ -1,0 +1,68 @@
+"""Large Sylvester equations A X + X D = C with C of low rank, by Galerkin projection."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from ndre.krylov.basis import Basis, Space
+from ndre.linalg.checks import EPS, Array
+from ndre.linalg.lowrank import LowRank, frobenius, triangular_factor
+from ndre.linalg.operators import Operator
+from ndre.linalg.sylvester import schur_solver
+
+_CHECK_EVERY = 5
+
+
+class SylvesterResult(NamedTuple):
+    X: LowRank
+    residual: float  # relative to ‖C‖
+    iterations: int
+
+
+def solve_sylvester(
+    A: Operator, Dt: Operator, C: LowRank, guess: LowRank, space: Space, tol: float, limit: int
+) -> SylvesterResult:
+    """Grow bases for A and Dᵀ from the factors of C and `guess`, for at most `limit` iterations.
+
+    Most columns of such a first block are all but invariant. After each check only the
+    directions that carry the residual go on, which keeps the blocks a few columns wide.
+    """
+    size = C.norm()
+    if size == 0:
+        return SylvesterResult(LowRank.zeros(*C.shape), 0.0, 0)
+    left = space.begin("A", A, _joint_range(C, guess), math.inf)
+    right = space.begin("D", Dt, _joint_range(C.T, guess.T), math.inf)
+    steps = 1
+    while True:
+        V, W = left.V, right.V
+        Y = schur_solver(left.projected(), right.projected().T)((V.T @ C.V) @ C.Y @ (C.W.T @ W))
+        if not np.isfinite(Y).all():
+            return SylvesterResult(guess, math.inf, steps)
+        U, sigma, Zt = la.svd(Y, full_matrices=False)
+        rank = max(1, np.count_nonzero(sigma > EPS * sigma[0] / 100))
+        leaks = left.leak(Y @ Zt[:rank].T), right.leak(Y.T @ U[:, :rank])
+        residual = math.hypot(*map(frobenius, leaks)) / size
+        if residual <= tol or steps >= limit or (left.complete and right.complete):
+            return SylvesterResult(LowRank.from_core(V, Y, W, orthonormal=True), residual, steps)
+        count = min(_CHECK_EVERY, limit - steps)
+        for basis, leak in zip((left, right), leaks, strict=True):
+            _advance(basis, leak, tol * size / 4, count)
+        steps += count
+
+
+def _joint_range(C: LowRank, guess: LowRank) -> Array:
+    """The columns of both matrices, weighted by their share, without those that do not count."""
+    parts = [Z.left / Z.norm() for Z in (C, guess) if Z.norm() > 0]
+    Q, R, _ = la.qr(np.hstack(parts), mode="economic", pivoting=True, check_finite=False)
+    return Q[:, np.abs(np.diag(R)) > 4 * EPS]
+
+
+def _advance(basis: Basis, leak: Array, floor: float, count: int) -> None:
+    _, sigma, Zt = la.svd(triangular_factor(leak), full_matrices=False)
+    matters = sigma > max(floor, 0.03 * sigma[0])
+    if matters.any():
+        target = basis.steps + count
+        basis.continue_from(leak @ Zt[matters].T)
+        basis.grow_to(target)

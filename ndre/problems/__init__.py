@@ -1,0 +1,20 @@
+"""Equations from transport theory, control and fluid queues."""
+
+from ndre.problems.control import LQR, lqr
+from ndre.problems.guo import cyclic
+from ndre.problems.queues import FluidQueue, fluid_queue
+from ndre.problems.radiative import Transport, transport
+from ndre.problems.slabs import Slab, h_function, slab
+
+__all__ = [
+    "LQR",
+    "FluidQueue",
+    "Slab",
+    "Transport",
+    "cyclic",
+    "fluid_queue",
+    "h_function",
+    "lqr",
+    "slab",
+    "transport",
+]

@@ -1,0 +1,98 @@
+"""The linear-quadratic regulator."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from ndre.linalg.checks import Array, real_matrix, require_shape
+from ndre.linalg.compress import as_lowrank
+from ndre.linalg.lowrank import LowRank, frobenius
+from ndre.problem import Problem, coefficient, explicit_matrix, mass_matrix
+
+
+class LQR(Problem):
+    """An LQR problem. Its `A`, `D`, `M` and `N` are in the convention of `Problem`.
+
+    Attributes
+    ----------
+    B, C, R : ndarray
+    """
+
+    symmetric = True
+    pole_free = True
+    B: Array
+    C: Array
+    R: Array
+
+    def gain(self, X: LowRank | Array) -> Array:
+        """``K = R⁻¹ Bᵀ X E``; the optimal input is u = -K x."""
+        require_shape(X.shape, self.shape, "X")
+        K = np.linalg.solve(self.R, self.B.T @ X)
+        return K if self.N is None else K @ self.N
+
+
+def lqr(A: Any, B: Any, C: Any, E: Any = None, R: Any = None, terminal: Any = None) -> LQR:
+    """Minimise ``∫ ‖C x‖² + uᵀR u`` subject to ``E x' = A x + B u``.
+
+    The equation is ``Eᵀ X' E = AᵀX E + EᵀX A - EᵀX B R⁻¹BᵀX E + CᵀC``, where t is the time to go:
+    `solve` on (0, T) gives the horizon T, and `steady_state` the infinite horizon.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix, DiagonalPlusLowRank or LinearOperator, shape (n, n)
+    B, C : array_like or sparse matrix, shapes (n, m) and (q, n)
+    E : array_like or sparse matrix, optional
+    R : array_like, shape (m, m), optional
+        Symmetric positive definite; a number stands for that multiple of the identity.
+    terminal : array_like, sparse matrix or LowRank, optional
+        The symmetric X(0), for a final cost (E x)ᵀ X(0) (E x).
+    """
+    A = coefficient(A, "A")
+    n = A.shape[0]
+    B, C = _thin(B, n, "B", 0), _thin(C, n, "C", 1)
+    R = _input_weight(R, B.shape[1])
+    E = mass_matrix(E, n, "E")
+    L = la.solve_triangular(np.linalg.cholesky(R), B.T, lower=True).T
+    X0, definite = _terminal(terminal, n)
+    try:
+        At = -A.T
+    except NotImplementedError:
+        raise ValueError("A is a LinearOperator without rmatvec; its transpose is needed") from None
+    problem = LQR(At, -A, LowRank(-L, L), LowRank(C.T, C.T), X0, None if E is None else E.T, E)
+    problem.B, problem.C, problem.R, problem.pole_free = B, C, R, definite
+    return problem
+
+
+def _thin(value: Any, n: int, name: str, axis: int) -> Array:
+    matrix = real_matrix(value, name)
+    if np.ndim(value) == 1 and (len(matrix) == n) == (axis == 1):
+        matrix = matrix.T
+    if matrix.shape[axis] != n:
+        expected = f"({n}, m)" if axis == 0 else f"(q, {n})"
+        raise ValueError(f"{name} has shape {matrix.shape}; expected {expected} to match A")
+    return matrix
+
+
+def _input_weight(value: Any, m: int) -> Array:
+    R = real_matrix(1.0 if value is None else value, "R")
+    R = R.item() * np.eye(m) if R.size == 1 else R
+    require_shape(R.shape, (m, m), "R")
+    if frobenius(R - R.T) > 1e-12 * frobenius(R) or (np.linalg.eigvalsh(R) <= 0).any():
+        raise ValueError("R is not symmetric positive definite; expected a cost on every input")
+    return (R + R.T) / 2
+
+
+def _terminal(value: Any, n: int) -> tuple[LowRank | None, bool]:
+    """X(0) as V Λ Vᵀ, and whether it is positive semidefinite."""
+    if value is None:
+        return None, True
+    X = value if isinstance(value, LowRank) else explicit_matrix(value, "terminal")
+    require_shape(X.shape, (n, n), "terminal")
+    X = as_lowrank(X, "terminal").truncate(1e-15)
+    if (X - X.T).norm() > 1e-10 * X.norm():
+        raise ValueError("terminal is not symmetric; expected the matrix of a quadratic cost")
+    Y = X.Y @ (X.W.T @ X.V)
+    values, vectors = np.linalg.eigh((Y + Y.T) / 2)
+    V = X.V @ vectors
+    return LowRank(V * values, V), bool((values >= -1e-12 * X.norm()).all())

@@ -1,0 +1,46 @@
+"""The residual, measured from the factors."""
+
+import numpy as np
+
+from ndre.linalg.checks import require_shape
+from ndre.linalg.composite import as_operator
+from ndre.linalg.lowrank import LowRank
+from ndre.problem import Problem
+from ndre.solution import Solution
+
+
+def residual_matrix(problem: Problem, X: LowRank, X_dot: LowRank) -> LowRank:
+    """``M X' N + A X N + M X D - M X S X N - Q``, in factors."""
+    V, Y, W = X.V, X.Y, X.W
+    inner = -Y @ (W.T @ (problem.S @ V)) @ Y
+    shared = X_dot.V is V and X_dot.W is W
+    # Y goes in before A does: the large entries of A V would drown the result in rounding.
+    AX, XD = as_operator(problem.A, "A") @ (V @ Y), as_operator(problem.D, "D").T @ (W @ Y.T)
+    MV = V if problem.M is None else problem.M @ V
+    NW = W if problem.N is None else problem.N.T @ W
+    left = [AX + MV @ (inner + X_dot.Y if shared else inner), MV, -problem.Q.left]
+    right = [NW, XD, problem.Q.right]
+    if not shared:
+        left.append(X_dot.left if problem.M is None else problem.M @ X_dot.left)
+        right.append(X_dot.right if problem.N is None else problem.N.T @ X_dot.right)
+    return LowRank.from_core(np.hstack(left), None, np.hstack(right))
+
+
+def residual_scale(problem: Problem) -> float:
+    """‖Q‖_F; where Q is zero, the norm of the right-hand side at X0; where that is too, 1."""
+    zero = LowRank.zeros(*problem.shape)
+    return problem.Q.norm() or residual_matrix(problem, problem.X0, zero).norm() or 1.0
+
+
+def residual(problem: Problem, solution: Solution) -> float:
+    """The Frobenius norm of the residual at the last output time, relative to ‖Q‖_F.
+
+    It is measured from the factors, with the derivative that the method saw, so it shows
+    rounding and truncation but not the error of time steps. Where Q is zero, the scale is
+    the norm of the right-hand side at X0.
+    """
+    if not solution.X:
+        raise ValueError(f"solution holds no output time; its status is {solution.status!r}")
+    require_shape(solution.X[-1].shape, problem.shape, "solution")
+    R = residual_matrix(problem, solution.X[-1], solution.X_dot[-1])
+    return R.norm() / residual_scale(problem)

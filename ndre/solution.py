@@ -1,0 +1,74 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ndre.linalg.checks import EPS, Array, real_number
+from ndre.linalg.lowrank import LowRank
+
+
+@dataclasses.dataclass(repr=False, eq=False)
+class Solution:
+    """X at the output times, and how far to trust it. Call it for X at any other time.
+
+    Attributes
+    ----------
+    t : ndarray
+        The output times.
+    X, X_dot : list of LowRank
+        X at those times, and its derivative as the method sees it.
+    status, message : str
+        "converged"; or "not_converged" or "blow_up", with the reason in `message`.
+    error_estimate : float
+        The estimated relative Frobenius error, time-stepping error included.
+    history : dict of ndarray
+        A column per quantity, with a row per convergence check or time step.
+    stats : dict
+        The method that ran, and counts of its work.
+    t_span : tuple of float
+        The interval on which the solution can be called.
+    """
+
+    t: Array
+    X: list[LowRank]
+    X_dot: list[LowRank]
+    status: str = "converged"
+    message: str = ""
+    error_estimate: float = float("nan")
+    history: dict[str, Array] = dataclasses.field(default_factory=dict)
+    stats: dict[str, Any] = dataclasses.field(default_factory=dict)
+    t_span: tuple[float, float] = (0.0, float("inf"))
+    #: X as a function of the time elapsed since t_span[0].
+    trajectory: Callable[[float], LowRank] | None = None
+
+    def __call__(self, t: float) -> LowRank:
+        if np.ndim(t) == 0 and len(stored := np.flatnonzero(self.t == t)):
+            return self.X[stored[0]]
+        t = real_number(t, "t")
+        if self.trajectory is None:
+            raise ValueError(f"t is {t}, but this solution holds only the times in its .t")
+        t0, t1 = self.t_span
+        slack = 4 * EPS * max(abs(t0), abs(t1))
+        if not min(t0, t1) - slack <= t <= max(t0, t1) + slack:
+            raise ValueError(f"t is {t}; expected a time in the solved interval {self.t_span}")
+        return self.trajectory(min(abs(t - t0), abs(t1 - t0)))
+
+    def truncated(self, rtol: float = 1e-12) -> Solution:
+        """A copy that holds only truncated factors at the output times."""
+        return dataclasses.replace(
+            self,
+            X=[X.truncate(rtol) for X in self.X],
+            X_dot=[X.truncate(rtol) for X in self.X_dot],
+            trajectory=None,
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<Solution {self.status}, {len(self.t)} output times on {self.t_span}, "
+            f"error estimate {self.error_estimate:.1e}>"
+        )

@@ -1,0 +1,191 @@
+"""The entry points."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ndre.errors import BlowUpError, ConvergenceError, SolverError
+from ndre.linalg.checks import EPS, Array, positive_number, real_array
+from ndre.linalg.lowrank import LowRank
+from ndre.methods.auto import Auto
+from ndre.methods.base import Method, Record, Task, require_kind
+from ndre.problem import Problem
+from ndre.solution import Solution
+
+Callback = Callable[[Record], Any]
+
+
+def solve(
+    problem: Problem,
+    t_span: Any,
+    t_eval: Any = None,
+    method: Method | None = None,
+    rtol: float = 1e-10,
+    callback: Callback | None = None,
+    on_failure: str = "raise",
+) -> Solution:
+    """Integrate the Riccati equation from X(t0) = problem.X0.
+
+    Parameters
+    ----------
+    problem : Problem
+    t_span : (float, float)
+        (t0, t1). If t1 < t0, X0 is a terminal value and the integration runs backwards.
+    t_eval : array_like, optional
+        Output times within `t_span`, in its order. By default t1 alone.
+    method : Projection, BDFNewton or Dense, optional
+        By default, `Auto`.
+    rtol : float
+        The relative Frobenius error to aim for, at every time of the interval. Where ‖X(t)‖ is
+        below a thousandth of its peak, the error is relative to that thousandth. With a
+        fixed-step integrator `rtol` governs the projection alone, and not the time steps.
+    callback : callable, optional
+        Called with each row of the history, a dict, as it is made.
+    on_failure : {"raise", "return"}
+        "return" hands back what was reached, with its `status` and `message`.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    ValueError
+        For bad input.
+    ConvergenceError
+        If `rtol` was not met. Its `solution` is the best answer.
+    BlowUpError
+        If X has a pole in the interval, or overflows. Its `time` says when.
+    """
+    t0, t1 = _interval(t_span)
+    times = _output_times(t_eval, t0, t1)
+    method, rtol = _options(problem, method, rtol, callback, on_failure)
+    sign, duration = math.copysign(1, t1 - t0), abs(t1 - t0)
+    elapsed = np.minimum(np.abs(times - t0), duration)
+    task = Task(problem if sign > 0 else problem.backwards(), duration, elapsed, rtol, callback)
+    solution = _attempt(task, method, on_failure, lambda t: t0 + sign * t)
+    if solution.status != "blow_up":
+        solution.t_span = (t0, t1)
+    solution.t = times[: len(solution.X)]
+    if sign < 0:
+        solution.X_dot = [-X for X in solution.X_dot]
+    return _deliver(solution, on_failure)
+
+
+def steady_state(
+    problem: Problem,
+    rtol: float = 1e-10,
+    method: Method | None = None,
+    callback: Callback | None = None,
+    on_failure: str = "raise",
+) -> Solution:
+    """The limit of X(t) from X(0) = 0, which solves the algebraic Riccati equation.
+
+    For an M-matrix equation it is the minimal nonnegative solution, and for a stabilisable,
+    detectable LQR problem the stabilising one. `problem.X0` is not used. The arguments are
+    those of `solve`; a `method` has to integrate by `Doubling`. The result has ``t == [inf]``.
+
+    Raises
+    ------
+    BlowUpError, ConvergenceError
+        If X(t) blows up, or has no limit for another reason, or `rtol` was not met.
+    """
+    method, rtol = _options(problem, method, rtol, callback, on_failure)
+    from_zero = problem.replace(X0=LowRank.zeros(*problem.shape))
+    task = Task(from_zero, math.inf, np.array([math.inf]), rtol, callback)
+    solution = _attempt(task, method, on_failure, lambda t: t)
+    solution.trajectory, solution.t_span = None, (0.0, math.inf)
+    solution.X_dot = [X.with_core(np.zeros_like(X.Y)) for X in solution.X]
+    return _deliver(solution, on_failure)
+
+
+def _attempt(task: Task, method: Method, on_failure: str, clock: Callable[[float], float]) -> Solution:
+    """Run the method, and turn its failures into a status. `clock` maps elapsed time to t."""
+    started = time.perf_counter()
+    try:
+        # Overflow is looked for where it matters, and raised.
+        with np.errstate(all="ignore"):
+            solution = method.run(task)
+    except BlowUpError as error:
+        wanted = on_failure == "return" and not task.steady
+        solution, reached = _before(task, method, 0.99 * error.time if wanted else 0.0)
+        solution.status, solution.t_span = "blow_up", (clock(0.0), clock(reached))
+        solution.stats["blow_up_time"] = clock(error.time)
+        solution.message = f"X(t) {error} at t = {clock(error.time):.7g}, so " + (
+            "it has no limit" if task.steady else "it blows up inside t_span"
+        )
+    except ConvergenceError as error:
+        solution = error.solution or Solution(np.empty(0), [], [])
+        solution.status, solution.message = "not_converged", str(error)
+    if not all(np.isfinite(X.Y).all() for X in solution.X):
+        solution.status, solution.message = "not_converged", "X(t) overflows"
+    solution.stats.setdefault("method", repr(method))
+    solution.stats["seconds"] = time.perf_counter() - started
+    return solution
+
+
+def _before(task: Task, method: Method, end: float) -> tuple[Solution, float]:
+    """The solution up to shortly before a blow-up, and how far it reaches."""
+    for duration in (end, 0.8 * end) if end > 0 else ():
+        times = task.times[task.times <= duration]
+        shorter = dataclasses.replace(task, duration=duration, times=np.append(times, duration))
+        try:
+            with np.errstate(all="ignore"):
+                solution = method.run(shorter)
+        except SolverError:
+            continue
+        del solution.X[len(times) :], solution.X_dot[len(times) :]
+        return solution, duration
+    return Solution(np.empty(0), [], []), 0.0
+
+
+def _deliver(solution: Solution, on_failure: str) -> Solution:
+    if solution.status == "converged" or on_failure == "return":
+        return solution
+    if solution.status == "blow_up":
+        raise BlowUpError(solution.message, solution.stats["blow_up_time"], solution)
+    raise ConvergenceError(solution.message, solution)
+
+
+def _options(
+    problem: Problem, method: Method | None, rtol: float, callback: Any, on_failure: str
+) -> tuple[Method, float]:
+    require_kind(problem, Problem, "problem", "Problem(A, D, S, Q)")
+    method = Auto() if method is None else method
+    require_kind(method, Method, "method", "Projection(ExtendedKrylov(), Doubling())")
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback is {callback!r}; expected a function of one argument")
+    if on_failure not in ("raise", "return"):
+        raise ValueError(f"on_failure is {on_failure!r}; expected 'raise' or 'return'")
+    if (rtol := positive_number(rtol, "rtol")) >= 1:
+        raise ValueError(f"rtol is {rtol}; expected a number between 0 and 1")
+    return method, rtol
+
+
+def _interval(t_span: Any) -> tuple[float, float]:
+    try:
+        span = real_array(t_span, "t_span")
+    except ValueError as error:
+        hint = " (steady_state gives the limit)" if "inf" in str(error) else ""
+        raise ValueError(f"{error}{hint}") from None
+    if span.shape != (2,) or span[0] == span[1]:
+        raise ValueError(f"t_span is {t_span}; expected two different times (t0, t1)")
+    return float(span[0]), float(span[1])
+
+
+def _output_times(t_eval: Any, t0: float, t1: float) -> Array:
+    times = np.atleast_1d(real_array(t1 if t_eval is None else t_eval, "t_eval"))
+    if times.ndim != 1 or not times.size:
+        raise ValueError(f"t_eval has shape {times.shape}; expected a vector of times")
+    slack = 4 * EPS * max(abs(t0), abs(t1))
+    if times.min() < min(t0, t1) - slack or times.max() > max(t0, t1) + slack:
+        raise ValueError(
+            f"t_eval runs from {times.min()} to {times.max()}; expected times in t_span ({t0}, {t1})"
+        )
+    if (np.diff(times) * (t1 - t0) < 0).any():
+        raise ValueError("t_eval is out of order; expected times sorted in the direction of t_span")
+    return times
