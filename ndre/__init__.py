@@ -1,11 +1,14 @@
 """Large nonsymmetric differential Riccati equations, ``X' = -AX - XD + XSX + Q``, in low rank."""
 
-from ndre import problems
+from ndre import bounds, problems
 from ndre.errors import BlowUpError, ConvergenceError, FileFormatError, SolverError, TooLargeError
 from ndre.integrators.bdf import BDF
 from ndre.integrators.davison_maki import DavisonMaki
 from ndre.integrators.doubling import Doubling
 from ndre.integrators.rosenbrock import Rosenbrock
+from ndre.io.hdf5 import load_metadata, load_problem, load_solution, save
+from ndre.io.export import export
+from ndre.io.matrices.assemble import read_problem
 from ndre.krylov.block import BlockKrylov
 from ndre.krylov.extended import ExtendedKrylov
 from ndre.krylov.rational import RationalKrylov
@@ -19,3 +22,37 @@ from ndre.problem import Problem
 from ndre.residuals import residual
 from ndre.solution import Solution
 from ndre.solving import solve, steady_state
+
+__all__ = [
+    "Auto",
+    "BDF",
+    "BDFNewton",
+    "BlockKrylov",
+    "BlowUpError",
+    "ConvergenceError",
+    "DavisonMaki",
+    "Dense",
+    "DiagonalPlusLowRank",
+    "Doubling",
+    "ExtendedKrylov",
+    "FileFormatError",
+    "LowRank",
+    "Problem",
+    "Projection",
+    "RationalKrylov",
+    "Rosenbrock",
+    "Solution",
+    "SolverError",
+    "TooLargeError",
+    "bounds",
+    "export",
+    "load_metadata",
+    "load_problem",
+    "load_solution",
+    "problems",
+    "read_problem",
+    "residual",
+    "save",
+    "solve",
+    "steady_state",
+]

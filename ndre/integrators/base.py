@@ -30,7 +30,8 @@ class SmallProblem:
         if self.S_factors is None:
             return self.Q - Y @ self.D + (Y @ self.S - self.A) @ Y
         L, R = self.S_factors
-        return self.Q - self.A @ Y - Y @ self.D + (Y @ L) @ (R.T @ Y)
+        AY = self.A @ Y
+        return self.Q - AY - (AY.T if self.symmetric else Y @ self.D) + (Y @ L) @ (R.T @ Y)
 
     def centred(self, Y: Array) -> SmallProblem:
         """The equation of the departure from Y, which starts at zero."""
@@ -63,6 +64,9 @@ class SmallProblem:
 class Flow(abc.ABC):
     """The solution of a SmallProblem on [0, duration]."""
 
+    #: The integrator that makes this flow again.
+    integrator: Integrator
+
     def __init__(self, problem: SmallProblem, duration: float) -> None:
         self.problem, self.duration = problem, duration
         self.counts: dict[str, int] = {}
@@ -82,6 +86,9 @@ class Flow(abc.ABC):
 
 class Integrator(abc.ABC):
     """A way to solve a SmallProblem."""
+
+    #: It has no time-stepping error.
+    exact = True
 
     @abc.abstractmethod
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:

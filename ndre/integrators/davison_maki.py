@@ -30,6 +30,7 @@ class DavisonMaki(FixedStep):
     substeps: int | None = None
     allow_unsafe: bool = False
     order = 1
+    exact = True
 
     def __post_init__(self) -> None:
         if self.substeps is not None:

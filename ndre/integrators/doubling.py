@@ -46,6 +46,7 @@ class ExactFlow(Flow):
         self, problem: SmallProblem, duration: float, longest_step: float = math.inf
     ) -> None:
         super().__init__(problem, duration)
+        self.integrator = Doubling()
         self.counts = {"doublings": 0, "restarts": 0}
         self._legs: list[tuple[float, Array, float]] = []
         t, Y = 0.0, problem.Y0

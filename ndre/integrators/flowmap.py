@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ndre.integrators.base import SmallProblem
-from ndre.linalg.checks import Array
+from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import frobenius
 
 #: The largest h‖ℋ‖ for which twelve terms of the exponential series reach rounding.
@@ -30,8 +31,17 @@ class FlowMap(NamedTuple):
     @classmethod
     def short_step(cls, problem: SmallProblem, h: float) -> FlowMap:
         """The map of a step with ``h * problem.rate <= SERIES_RADIUS``."""
-        p = len(problem.D)
-        P = _expm1(h * problem.hamiltonian())
+        return cls._from_propagator(_expm1(h * problem.hamiltonian()), len(problem.D))
+
+    @classmethod
+    def cayley_step(cls, problem: SmallProblem, h: float) -> FlowMap:
+        """A trapezoidal step of ℋ's flow: inexact, but with the same fixed points for any h."""
+        H = h * problem.hamiltonian()
+        return cls._from_propagator(np.linalg.solve(_plus_identity(-H / 2), H), len(problem.D))
+
+    @classmethod
+    def _from_propagator(cls, P: Array, p: int) -> FlowMap:
+        """From the propagator of [I; Y], minus the identity."""
         e = -np.linalg.solve(_plus_identity(P[:p, :p]), P[:p, :p])
         E = _plus_identity(e)
         J = -E @ P[:p, p:]
@@ -42,6 +52,20 @@ class FlowMap(NamedTuple):
             return self.K
         G = np.linalg.solve(_plus_identity(-self.J @ Y), _plus_identity(self.e))
         return self.K + (Y + self.u @ Y) @ G
+
+    def repeat(self, Y: Array, count: int) -> Iterator[Array]:
+        """Apply the map again and again. J is a Gramian, and its low rank spares the large solve."""
+        L, sigma, R = np.linalg.svd(self.J)
+        rank = np.count_nonzero(sigma > EPS * sigma[0])
+        L, R = L[:, :rank] * sigma[:rank], R[:rank]
+        E, U = _plus_identity(self.e), _plus_identity(self.u)
+        for _ in range(count):
+            if sigma[0] * frobenius(Y) < 100:
+                YL = Y @ L
+                Y = self.K + U @ (Y + YL @ np.linalg.solve(_plus_identity(-R @ YL), R @ Y)) @ E
+            else:
+                Y = self(Y)
+            yield Y
 
     def doubled(self, JK: Array, symmetric: bool) -> FlowMap:
         """The map of two such steps, given the product J K."""

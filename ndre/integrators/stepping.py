@@ -63,6 +63,7 @@ class FixedStep(Integrator):
     """An integrator with equal steps."""
 
     order: int
+    exact = False
 
     @abc.abstractmethod
     def steps(self, problem: SmallProblem, duration: float) -> int:
@@ -84,6 +85,7 @@ class SteppedFlow(Flow):
 
     def __init__(self, problem: SmallProblem, duration: float, integrator: FixedStep) -> None:
         super().__init__(problem, duration)
+        self.integrator = integrator
         self.count, self.order = integrator.steps(problem, duration), integrator.order
         self.h = duration / self.count
         self.counts = {"time_steps": self.count}

@@ -33,7 +33,15 @@ class PoleChooser:
         if len(wavy):
             wavy = wavy[np.argsort(wavy.imag)]
             self.candidates = np.concatenate([self.candidates, wavy, (wavy[1:] + wavy[:-1]) / 2])
-        self.residual = self._log_product(np.array(used)) - self._log_product(-mirrored)
+        poles, width = np.array(used), max(1, len(ritz) - len(used))
+        # Ritz values alone send a whole batch of poles to one end of the spectrum, and the next
+        # to the other. Averaging with the poles' own mirror images evens that out. The root of
+        # |s| allows for a residual doing less harm at a small shift.
+        self.residual = (
+            self._log_product(poles)
+            - (self._log_product(-mirrored) + self._log_product(-poles.conj())) / 2
+            + width / 4 * np.log(np.abs(self.candidates))
+        )
 
     def _log_product(self, roots: Array) -> Array:
         return np.log(np.abs(self.candidates[:, None] - roots) + 1e-300).sum(axis=1)

@@ -68,10 +68,19 @@ class _RationalBasis(Basis):
             return 0
         X, before = self._solver(pole)(self._front), self.size
         self.solves += X.shape[1]
+        if self._chooser is not None and abs(pole) > 1e3 * self._chooser.lowest:
+            # X is then close to front/pole, and orthogonalising would cancel the digits of the
+            # slow modes. A X = front - pole·X spans the same space without that loss.
+            X = self._apply(X)
         added = len(self._append(np.hstack([X.real, X.imag]) if pole.imag else X))
         self._used += ([pole, pole.conjugate()] * added)[:added]
         self._front = self.V[:, max(before, self.size - self._width) :]
         return added
+
+    def _apply(self, X: Array) -> Array:
+        if np.iscomplexobj(X):
+            return self.operator @ X.real + 1j * (self.operator @ X.imag)
+        return self.operator @ X
 
     def _next_pole(self) -> complex:
         if self.steps == 1:
@@ -83,7 +92,8 @@ class _RationalBasis(Basis):
             self._chosen_at = self.steps
         chooser = self._chooser
         pole = chooser.best()
-        cost = self.operator.factor_cost / self._width
+        # A fresh pole saves columns, which are dear once the small problem's k³ rivals n.
+        cost = self.operator.factor_cost / self._width / (1 + self.size**2 / self.n)
         if cost > 1:
             nearest = min(self._solvers, key=lambda s: chooser.distance(pole, s))
             if chooser.distance(pole, nearest) < min(0.7, 0.2 * math.log(cost) + 0.1):

@@ -86,20 +86,21 @@ class Progress:
         self.steps.append(steps)
         self.values.append(min(max(value, 1e-300), 1e300))
 
-    def rate(self) -> float:
-        """The latest fall per step, as a logarithm; zero if there is none."""
+    def rate(self, checks: int = 1) -> float:
+        """The fall per step over the last checks, as a logarithm; zero if there is none."""
         if len(self.values) < 2:
             return 0.0
-        fall = math.log(self.values[-2]) - math.log(self.values[-1])
-        return max(fall, 0.0) / max(self.steps[-1] - self.steps[-2], 1)
+        first = -min(checks + 1, len(self.values))
+        fall = math.log(self.values[first]) - math.log(self.values[-1])
+        return max(fall, 0.0) / max(self.steps[-1] - self.steps[first], 1)
 
-    def steps_to(self, target: float) -> float:
+    def steps_to(self, target: float, checks: int = 1) -> float:
         """The number of steps at which the quantity should reach `target`."""
-        if not self.rate():
+        if not (rate := self.rate(checks)):
             return math.inf
-        return self.steps[-1] + math.log(self.values[-1] / target) / self.rate()
+        return self.steps[-1] + math.log(self.values[-1] / target) / rate
 
-    def stalled(self, checks: int) -> bool:
-        """Whether so many checks in a row have failed to improve clearly on the best before."""
-        recent, before = self.values[-checks:], self.values[:-checks]
-        return bool(before) and min(recent) > 0.3 * min(before)
+    def stalled(self, checks: int, growth: float = 1.0) -> bool:
+        """Whether there was no clear gain over so many checks and such a growth in steps."""
+        old = sum(growth * steps <= self.steps[-1] for steps in self.steps[:-checks])
+        return old > 0 and min(self.values[old:]) > 0.3 * min(self.values[:old])

@@ -44,7 +44,7 @@ class StoppingTest(abc.ABC):
 
     def at_floor(self, flow: Flow) -> bool:
         """Whether rounding has stopped all progress."""
-        return self.progress.stalled(3) and min(self.progress.values) < self._noise(flow)
+        return self.progress.stalled(2, 1.4) and min(self.progress.values) < self._noise(flow)
 
     def _noise(self, flow: Flow) -> float:
         return 1e2 * EPS
@@ -144,16 +144,16 @@ class ErrorTest(StoppingTest):
         return residual * horizon / 10
 
     def wants_grading(self) -> bool:
-        return EPS * self.stiffness > self.task.rtol / 10 and self.value < math.inf
+        return EPS * self.stiffness > self.task.rtol and self.value < math.inf
 
     def next_steps(self) -> float:
-        steps, rate = self.galerkin.steps, self.changes.rate()
+        steps, rate = self.galerkin.steps, self.changes.rate(2)
         most = max(steps + 5, 1.6 * steps)
         if not rate:
             return most if self.value > 1e-8 else max(steps + 4, 1.2 * steps)
         # The next check reveals this solution's error, so aim for one that will pass then.
         least = steps + max(3, 0.12 * steps, 4.6 / rate)
-        return min(most, max(least, self.changes.steps_to(2 * self.task.rtol)))
+        return min(most, max(least, self.changes.steps_to(2 * self.task.rtol, 2)))
 
     def _noise(self, flow: Flow) -> float:
         return min(1e-6, 1e2 * EPS * max(self.stiffness, 1e2))

@@ -1,0 +1,5 @@
+"""`python -m ndre` is the command `ndre`."""
+
+from ndre.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,129 @@
+"""The perturbed equation that a projection solves, and the bound on its error."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from ndre.linalg.checks import Array, whole_number
+from ndre.linalg.composite import as_operator
+from ndre.linalg.compress import as_lowrank
+from ndre.linalg.lowrank import LowRank, triangular_factor
+from ndre.linalg.machine import require_memory
+from ndre.problem import Problem
+from ndre.solution import Solution
+
+
+def perturbations(problem: Problem, solution: Solution) -> tuple[LowRank, LowRank]:
+    """Δᴬ and Δᴰ of the paper's Theorem 3.2, for an untruncated solution from `Projection`.
+
+    With them ``Xₘ' = -(A - Δᴬ) Xₘ - Xₘ (D - Δᴰ) + Xₘ S Xₘ + Q``. They are
+    Δᴬ = (I - VVᵀ) A VVᵀ = V_{m+1} T_{m+1,m} Vₘᵀ, and Δᴰ = WWᵀ D (I - WWᵀ).
+    """
+    if problem.has_mass:
+        raise ValueError("problem has mass matrices, which the paper's theory does not cover")
+    if not hasattr(solution.trajectory, "flow") or solution.X[-1].shape != problem.shape:
+        raise ValueError("solution has no bases for this problem; expected one from Projection")
+    X = solution.X[-1]
+
+    def outflow(operator: Any, V: Array) -> LowRank:
+        AV = operator @ V
+        return LowRank.from_core(AV - V @ (V.T @ AV), None, V)
+
+    return outflow(as_operator(problem.A, "A"), X.V), outflow(as_operator(problem.D, "D").T, X.W).T
+
+
+@dataclasses.dataclass(frozen=True)
+class ErrorBound:
+    """The paper's Theorem 3.3: ‖X(t) - Xₘ(t)‖₂ ≤ `bound` on the whole interval.
+
+    It holds if ``a0 * a1 <= 1/4``. If not, `applies` is False and `bound` is infinite.
+    """
+
+    nu: float
+    kappa: float
+    a0: float
+    a1: float
+
+    @property
+    def applies(self) -> bool:
+        return self.a0 * self.a1 <= 0.25
+
+    @property
+    def bound(self) -> float:
+        if not self.applies:
+            return math.inf
+        return 2 * self.a1 / (1 + math.sqrt(1 - 4 * self.a0 * self.a1))
+
+    def __str__(self) -> str:
+        if self.applies:
+            return f"the error is at most {self.bound:.3g} in the 2-norm"
+        return f"the bound does not apply: a₀a₁ = {self.a0 * self.a1:.3g} exceeds 1/4"
+
+
+def error_bound(
+    problem: Problem, solution: Solution, form: str = "residual", samples: int = 32
+) -> ErrorBound:
+    """The nonlocal bound, with ν and κ from the logarithmic norms of -(A - XₘS) and -(D - SXₘ).
+
+    Maxima and integrals over time are taken on a grid, so it is not a proof. Each of its points
+    costs an eigenvalue of full matrices of orders n and p.
+
+    Parameters
+    ----------
+    problem : Problem
+    solution : Solution
+        From `Projection` with `Doubling` or `DavisonMaki`, forwards in time.
+    form : {"residual", "printed"}
+        What drives the error: max‖Rₘ(t)‖, or the paper's larger ‖Xₘ‖(‖Δᴬ‖ + ‖Δᴰ‖).
+    samples : int
+        Equal parts of the interval. The first is also halved down to the fastest time scale.
+    """
+    if form not in ("residual", "printed"):
+        raise ValueError(f"form is {form!r}; expected 'residual' or 'printed'")
+    DA, DD = perturbations(problem, solution)
+    (t0, t1), flow = solution.t_span, solution.trajectory.flow  # type: ignore[union-attr]
+    if t1 < t0 or not flow.integrator.exact:
+        raise ValueError("solution has time-stepping error or runs backwards; use Doubling()")
+    require_memory(5.0 * max(problem.shape) ** 2, "the logarithmic norms")
+    first = (t1 - t0) / whole_number(samples, "samples")
+    halvings = math.ceil(math.log2(max(first * flow.problem.rate, 2)))
+    times = np.r_[0, first * 0.5 ** np.arange(halvings, 0, -1), first * np.arange(1, samples + 1)]
+    path = [solution(min(t0 + t, t1)) for t in times]
+    nu, kappa = _propagators(times, _log_norms(problem, path))
+    RA, RD = triangular_factor(DA.V), triangular_factor(DD.W)
+    if form == "printed":
+        drive = max(la.norm(X.Y, 2) for X in path) * (la.norm(RA, 2) + la.norm(RD, 2))
+    else:
+        drive = max(max(la.norm(RA @ X.Y, 2), la.norm(X.Y @ RD.T, 2)) for X in path)
+    a1 = nu * drive + kappa * _norm(path[0] - problem.X0)
+    return ErrorBound(nu, kappa, nu * _norm(as_lowrank(problem.S, "S")), float(a1))
+
+
+def _norm(X: LowRank) -> float:
+    return float(X.singular_values()[0]) if X.rank else 0.0
+
+
+def _log_norms(problem: Problem, path: list[LowRank]) -> Array:
+    A, D = (as_operator(Z, "A").toarray() for Z in (problem.A, problem.D))
+
+    def log_norm(P: Array) -> float:
+        return float(la.eigvalsh(P + P.T, subset_by_index=[len(P) - 1] * 2)[0] / 2)
+
+    S = problem.S
+    return np.array(
+        [log_norm(X.left @ (S.T @ X.W).T - A) + log_norm((S @ X.left) @ X.W.T - D) for X in path]
+    )
+
+
+def _propagators(times: Array, rates: Array) -> tuple[float, float]:
+    """The maxima of ∫₀ᵗ exp(∫_τᵗ λ) dτ and exp(∫₀ᵗ λ), with λ at its larger end on each part."""
+    integral, growth, nu, kappa = 0.0, 1.0, 0.0, 1.0
+    for h, rate in zip(np.diff(times), np.maximum(rates[1:], rates[:-1]), strict=True):
+        x = min(h * rate, 300.0)
+        integral = min(integral * math.exp(x) + h * (math.expm1(x) / x if x else 1.0), 1e150)
+        growth = min(growth * math.exp(x), 1e150)
+        nu, kappa = max(nu, integral), max(kappa, growth)
+    return float(nu), float(kappa)

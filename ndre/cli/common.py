@@ -1,0 +1,68 @@
+"""What the commands share."""
+
+import contextlib
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from ndre.solution import Solution
+
+
+def workflow_root() -> Path:
+    """The workflow packed into the wheel, or the checkout's in an editable install."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "_workflow" if (package / "_workflow").is_dir() else package.parent
+
+
+def check_output(path: Path, force: bool) -> None:
+    """Fail before the work if its result could not be written."""
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder; expected the name of a file")
+    if path.exists() and not force:
+        raise ValueError(f"{path} exists; give --force to overwrite it")
+    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise ValueError(f"cannot write {path}: the folder {path.parent} is missing or read-only")
+
+
+@contextlib.contextmanager
+def progress() -> Iterator[Callable[[dict[str, float]], None] | None]:
+    """A callback that keeps one line up to date on a terminal; None elsewhere."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    started = time.perf_counter()
+
+    def draw(text: str) -> None:
+        print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
+
+    def update(record: dict[str, float]) -> None:
+        keys = ("step", "t", "dimension", "error_estimate")
+        parts = [f"{key.replace('_', ' ')} {record[key]:.3g}" for key in keys if key in record]
+        draw(f"solving: {', '.join(parts)}, {time.perf_counter() - started:.1f} s")
+
+    draw("solving")
+    try:
+        yield update
+    finally:
+        draw("")
+
+
+def print_rows(rows: dict[str, Any]) -> None:
+    width = max(map(len, rows)) + 1
+    for label, value in rows.items():
+        print(f"{label + ':':<{width}} {value}")
+
+
+def summary(solution: Solution) -> dict[str, Any]:
+    """The method, rank, error estimate and time."""
+    stats = solution.stats
+    path = " on compressed coefficients" if stats.get("path") == "structured" else ""
+    return {
+        "method": stats.get("method", "unknown") + path,
+        "rank": solution.X[-1].truncate().rank if solution.X else "none",
+        "error estimate": f"{solution.error_estimate:.1e}",
+        "time": f"{stats.get('seconds', float('nan')):.3g} s",
+    }

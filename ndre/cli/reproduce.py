@@ -1,0 +1,71 @@
+"""Reproduce the paper's tables and figures in a folder.
+
+The workflow is copied into FOLDER and run there; the results are in
+FOLDER/figures. Edit FOLDER/config and run again to change the experiments.
+Anything after -- goes to Snakemake. Needs the extra [workflow].
+
+example:
+  ndre reproduce run --smoke --cores 2
+"""
+
+import argparse
+import importlib.util
+import json
+import subprocess
+import sys
+from hashlib import sha256
+from pathlib import Path
+
+from ndre.cli.common import workflow_root
+from ndre.io.atomic import replacing
+
+_PARTS = ("Snakefile", "workflow", "config", "profiles", "data/paper")
+_MANIFEST = ".ndre-workflow.json"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="FOLDER", help="made if it does not exist")
+    parser.add_argument("--smoke", action="store_true", help="tiny sizes: about a minute")
+    parser.add_argument("--cores", default="all", metavar="N", help="cores to use (default: all)")
+
+
+def run(args: argparse.Namespace) -> int:
+    if not all(importlib.util.find_spec(name) for name in ("snakemake", "pandas")):
+        raise ValueError("reproduce needs Snakemake; install ndre with the extra [workflow]")
+    if args.cores != "all" and not (args.cores.isdecimal() and int(args.cores)):
+        raise ValueError(f"--cores is {args.cores}; expected a positive whole number or 'all'")
+    _unpack(args.folder)
+    command = [sys.executable, "-m", "snakemake"]
+    command += ["--configfile", "config/smoke.yaml"] * args.smoke
+    status = subprocess.call([*command, "--cores", args.cores, *args.passed_on], cwd=args.folder)
+    if status == 0:
+        print(f"The tables and figures are in {args.folder / 'figures'}")
+    return status
+
+
+def _unpack(folder: Path) -> None:
+    """Copy the workflow. A file is renewed only if it is still as an earlier copy left it."""
+    root, manifest = workflow_root(), folder / _MANIFEST
+    if folder.resolve() == root:
+        return
+    if (folder / "Snakefile").exists() and not manifest.exists():
+        raise ValueError(f"{folder} holds another workflow; choose a new folder")
+    copied = json.loads(manifest.read_text()) if manifest.exists() else {}
+    sources = {
+        source.relative_to(root).as_posix(): source.read_bytes()
+        for part in _PARTS
+        for source in (root / part, *(root / part).rglob("*"))
+        if source.is_file() and "__pycache__" not in source.parts
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        for name, content in sources.items():
+            target = folder / name
+            if not target.exists() or sha256(target.read_bytes()).hexdigest() == copied.get(name):
+                target.parent.mkdir(parents=True, exist_ok=True)
+                with replacing(target) as file:
+                    file.write(content)
+                copied[name] = sha256(content).hexdigest()
+    finally:
+        with replacing(manifest) as file:
+            file.write(json.dumps(copied, indent=1).encode())

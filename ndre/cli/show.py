@@ -1,0 +1,86 @@
+"""Summarise a result, and plot it.
+
+example:
+  ndre show result.h5 --plot result.png
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ndre.cli.common import check_output, print_rows, summary
+from ndre.io.atomic import replacing
+from ndre.io.hdf5 import load_metadata, load_problem, load_solution
+from ndre.solution import Solution
+
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", type=Path, metavar="RESULT.h5", help="a saved solution or problem")
+    parser.add_argument(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw convergence, singular values and the norm over time as .png, .pdf or .svg",
+    )
+    parser.add_argument("-f", "--force", action="store_true", help="overwrite FILE if it exists")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.result.suffix.lower() in (".mat", ".npz"):
+        raise ValueError(f"{args.result} is an export; show reads the .h5 form of a result")
+    if args.plot is not None:
+        if args.plot.suffix.lower() not in _PICTURES:
+            raise ValueError(f"--plot {args.plot}: expected a name that ends in {', '.join(_PICTURES)}")
+        check_output(args.plot, args.force)
+    metadata = load_metadata(args.result)
+    if metadata["kind"] == "problem" and args.plot is None:
+        print_rows({"problem": load_problem(args.result)})
+        return 0
+    solution = load_solution(args.result)
+    rows = {"status": ": ".join(filter(None, [solution.status, solution.message]))}
+    if solution.X:
+        rows["X"] = "{}×{}".format(*solution.X[-1].shape)
+        rows["output times"] = f"{len(solution.t)}, the last at t = {solution.t[-1]:g}"
+        rows["norm of X"] = f"{solution.X[-1].norm():.11e}"
+    if "gain" in metadata:
+        rows["norm of gain"] = f"{np.linalg.norm(np.atleast_3d(metadata['gain'])[..., -1]):.11e}"
+    rows["made"] = "{created} by ndre {ndre} on {processor}".format(**metadata["provenance"])
+    print_rows(rows | summary(solution))
+    if args.plot is not None:
+        with replacing(args.plot) as file:
+            _figure(solution).savefig(file, format=args.plot.suffix[1:].lower(), dpi=150)
+    return 0
+
+
+def _figure(solution: Solution) -> Any:
+    from matplotlib.figure import Figure  # slow to import, and only needed here
+
+    figure = Figure(figsize=(11, 3.3), layout="constrained")
+    convergence, spectrum, norms = figure.subplots(1, 3)
+    history = solution.history
+    across = "t" if "t" in history else "dimension"
+    for key in ("error_estimate", "residual", "change"):
+        if key in history and (np.isfinite(history[key]) & (history[key] > 0)).any():
+            convergence.semilogy(history[across], history[key], "o-", label=key.replace("_", " "))
+    convergence.set(title="Convergence", xlabel=across)
+    if convergence.lines:
+        convergence.legend()
+    sigma = solution.X[-1].truncate(1e-15).singular_values() if solution.X else np.empty(0)
+    if len(sigma):
+        spectrum.semilogy(np.arange(1, len(sigma) + 1), sigma, ".")
+    spectrum.set(title="Singular values at the last time", xlabel="index")
+    if solution.trajectory is not None:
+        times = np.linspace(*solution.t_span, 61)
+        norms.plot(times, [solution(t).norm() for t in times])
+    elif np.isinf(solution.t).any():
+        norms.axhline(solution.X[0].norm(), linestyle="--", label="steady state")
+        norms.set_xticks([])
+        norms.legend()
+    else:
+        norms.plot(solution.t, [X.norm() for X in solution.X], "o-")
+    norms.set(title="Frobenius norm of X(t)", xlabel="t")
+    return figure

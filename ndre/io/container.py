@@ -1,0 +1,127 @@
+"""The HDF5 container: its version, and how matrices and attributes are laid out in it."""
+
+import contextlib
+import io
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.sparse as sp
+
+from ndre.errors import FileFormatError, TooLargeError
+from ndre.io.atomic import PathLike, replacing
+from ndre.linalg.checks import Array
+from ndre.linalg.diagonal import DiagonalPlusLowRank
+from ndre.linalg.lowrank import LowRank
+from ndre.linalg.machine import require_memory
+
+FORMAT_VERSION = 1
+_REMEDY = "move or delete it, and make it again"
+
+
+@contextlib.contextmanager
+def create(path: PathLike, kind: str) -> Iterator[h5py.File]:
+    """Build a file in memory, then write it at once: HDF5 itself copes badly with a full disk."""
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        file.attrs.update(format="ndre", format_version=FORMAT_VERSION, kind=kind)
+        yield file
+    with replacing(path) as target:
+        target.write(image.getbuffer())
+
+
+@contextlib.contextmanager
+def opened(path: PathLike, kind: str | None = None) -> Iterator[h5py.File]:
+    """Open one of our files; whatever is wrong with it becomes a FileFormatError."""
+    Path(path).open("rb").close()  # a missing file or a folder has its own, clearer, error
+    try:
+        # Files are never changed in place, and HDF5's locks fail on some network file systems.
+        with h5py.File(path, "r", locking=False) as file:
+            _check_header(file.attrs, path, kind)
+            yield file
+    except (FileFormatError, TooLargeError):
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+        raise FileFormatError(
+            f"{path} is truncated, damaged or not HDF5 ({error}); {_REMEDY}"
+        ) from None
+
+
+def _check_header(attrs: Mapping[str, Any], path: PathLike, kind: str | None) -> None:
+    if attrs.get("format") != "ndre" or "format_version" not in attrs:
+        raise FileFormatError(f"{path} is an HDF5 file that ndre did not write; {_REMEDY}")
+    if attrs["format_version"] > FORMAT_VERSION:
+        raise FileFormatError(
+            f"{path} has format version {attrs['format_version']}, and this ndre reads up to "
+            f"{FORMAT_VERSION}; upgrade ndre"
+        )
+    if kind is not None and attrs["kind"] != kind:
+        found = attrs["kind"]
+        raise FileFormatError(f"{path} holds a {found}, not a {kind}; use load_{found}")
+
+
+def attributes(node: Any) -> dict[str, Any]:
+    """A node's attributes as plain Python values."""
+    return {k: v.item() if isinstance(v, np.generic) else v for k, v in node.attrs.items()}
+
+
+class Writer:
+    """Writes matrices. An array that several share is stored once, with hard links."""
+
+    def __init__(self) -> None:
+        self._written: dict[int, tuple[Array, h5py.Dataset]] = {}
+
+    def array(self, group: h5py.Group, name: str, value: Array) -> None:
+        if id(value) in self._written:
+            group[name] = self._written[id(value)][1]
+            return
+        # A checksum needs chunks, whose index outweighs a small array.
+        dataset = group.create_dataset(name, data=value, fletcher32=value.size > 256)
+        self._written[id(value)] = value, dataset
+
+    def matrix(self, parent: h5py.Group, name: str, value: Any) -> None:
+        if isinstance(value, np.ndarray):
+            self.array(parent, name, value)
+            return
+        if isinstance(value, LowRank):
+            kind, parts = "low_rank", "V Y W"
+            extra = {"orthonormal": int(value.orthonormal)}
+        elif isinstance(value, DiagonalPlusLowRank):
+            kind, parts, extra = "diagonal_plus_low_rank", "d U V", {}
+        elif sp.issparse(value):
+            value = sp.csr_array(value)
+            kind, parts, extra = "csr", "data indices indptr", {"shape": value.shape}
+        else:
+            raise ValueError(f"{name} is a LinearOperator, which cannot be saved; expected entries")
+        group = parent.create_group(name)
+        group.attrs.update(type=kind, **extra)
+        for part in parts.split():
+            self.array(group, part, getattr(value, part))
+
+
+class Reader:
+    """Reads what `Writer` wrote, and shares again what was shared."""
+
+    def __init__(self) -> None:
+        self._read: dict[Any, Array] = {}
+
+    def array(self, dataset: h5py.Dataset) -> Array:
+        if dataset.id not in self._read:
+            require_memory(dataset.size, f"{dataset.name} in {dataset.file.filename}")
+            self._read[dataset.id] = dataset[()]
+        return self._read[dataset.id]
+
+    def matrix(self, node: Any) -> Any:
+        if isinstance(node, h5py.Dataset):
+            return self.array(node)
+        part, kind = {name: self.array(node[name]) for name in node}, node.attrs["type"]
+        if kind == "low_rank":
+            return LowRank.from_core(**part, orthonormal=bool(node.attrs["orthonormal"]))
+        if kind == "diagonal_plus_low_rank":
+            return DiagonalPlusLowRank(**part)
+        shape = tuple(node.attrs["shape"])
+        matrix = sp.csr_array((part["data"], part["indices"], part["indptr"]), shape=shape)
+        matrix.check_format()
+        return matrix

@@ -1,0 +1,1 @@
+"""Users' matrix files."""

@@ -1,0 +1,148 @@
+"""Build a Problem from users' files."""
+
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ndre.io.atomic import PathLike
+from ndre.io.hdf5 import load_problem
+from ndre.io.matrices.catalog import Catalog
+from ndre.io.matrices.variable import SQUARE, Variable, require_room
+from ndre.linalg.checks import real_matrix
+from ndre.linalg.lowrank import LowRank
+from ndre.problem import Problem
+from ndre.problems import control
+
+_GENERAL = {
+    **dict.fromkeys(("A", "D", "S", "Q", "X0", "M", "N"), ()),
+    "S1": ("S_left", "SL"),
+    "S2": ("S_right", "SR"),
+    "F": ("Q1", "Q_left"),
+    "G": ("Q2", "Q_right"),
+    "Z1": ("Z01", "X01", "X0_left", "X0L"),
+    "Z2": ("Z02", "X02", "X0_right", "X0R"),
+}
+_LQR = dict.fromkeys(("A", "B", "C", "E", "R", "terminal"), ())
+
+
+def read_problem(
+    paths: PathLike | Iterable[PathLike],
+    lqr: bool = False,
+    variables: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    note: Callable[[str], Any] = lambda text: None,
+) -> Problem:
+    """The problem in a file, several files or a folder. docs/files.md lists formats and names.
+
+    Parameters
+    ----------
+    paths : path or paths
+    lqr : bool
+        Look for A, B, C and E, and build ``problems.lqr``.
+    variables : mapping, optional
+        Term → a variable's name, a file, "FILE:VARIABLE" or a number.
+    decimal : {".", ","}, optional
+        The decimal mark of text files, where it cannot be told from them.
+    note : callable
+        Is told which variables were left unused.
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal is {decimal!r}; expected '.' or ','")
+    files = [Path(p) for p in ([paths] if isinstance(paths, str | Path) else paths)]  # type: ignore[union-attr]
+    if len(files) == 1 and _is_saved(files[0]):
+        problem = load_problem(files[0])
+        if variables or (lqr and not isinstance(problem, control.LQR)):
+            raise ValueError(f"{files[0]} is a whole saved problem; --var and --lqr do not apply")
+        return problem
+    catalog = Catalog(files, _LQR if lqr else _GENERAL, variables or {}, decimal)
+    problem = _lqr(catalog) if lqr else _general(catalog)
+    if unused := [str(v) for v in catalog.variables if v not in catalog.used]:
+        note("not used: " + ", ".join(unused))
+    return problem
+
+
+def _is_saved(path: Path) -> bool:
+    if not path.is_file() or path.suffix.lower() == ".mat":
+        return False
+    with path.open("rb") as file:
+        return file.read(4) == b"\x89HDF"
+
+
+def _required(catalog: Catalog, term: str) -> Variable:
+    if (variable := catalog.find(term)) is None:
+        raise catalog.missing(term, term)
+    return variable
+
+
+def _order(matrix: Any) -> int:
+    return matrix.shape[0] if np.ndim(matrix) else 1
+
+
+def _mass(catalog: Catalog, term: str, order: int) -> Any:
+    variable = catalog.find(term)
+    if variable is None or 0 in variable.shape:
+        return None
+    # Model files often record their sizes as the scalars m and n.
+    is_size = variable.name == term.lower() and np.prod(variable.shape) == 1 and order > 1
+    return None if is_size and term not in catalog.chosen else catalog.load(variable, SQUARE)
+
+
+def _thin(catalog: Catalog, variable: Variable, term: str, rows: int, width: int | None) -> Any:
+    """A matrix with `rows` rows; one that fits only when transposed is transposed."""
+    value = catalog.load(variable, width)
+    if sp.issparse(value):
+        require_room(f"{term} in full", value.shape)
+    matrix = real_matrix(value, term)
+    return matrix.T if len(matrix) != rows and matrix.shape[1] == rows else matrix
+
+
+def _lqr(catalog: Catalog) -> Problem:
+    found = {term: _required(catalog, term) for term in "ABC"}
+    A = catalog.load(found["A"], SQUARE)
+    n = _order(A)
+    B = _thin(catalog, found["B"], "B", n, None)
+    C = catalog.load(found["C"], n if found["C"].shape[-1:] == (n,) else None)
+    C = C.T if np.ndim(C) == 2 and C.shape[1] != n and C.shape[0] == n else C
+    # Benchmark collections use the name R for other things, so these are never looked for.
+    R, terminal = (
+        catalog.load(catalog.chosen[term], SQUARE) if term in catalog.chosen else None
+        for term in ("R", "terminal")
+    )
+    return control.lqr(A, B, C, _mass(catalog, "E", n), R, terminal)
+
+
+def _general(catalog: Catalog) -> Problem:
+    A, D = (catalog.load(v, SQUARE) for v in [_required(catalog, term) for term in "AD"])
+    n, p = _order(A), _order(D)
+    S = _term(catalog, "S", ("S1", "S2"), (p, n))
+    Q = _term(catalog, "Q", ("F", "G"), (n, p))
+    X0 = _term(catalog, "X0", ("Z1", "Z2"), (n, p))
+    if S is None or Q is None:
+        raise catalog.missing(*(("S, nor S1 and S2,", "S") if S is None else ("Q, nor F and G,", "Q")))
+    return Problem(A, D, S, Q, X0, _mass(catalog, "M", n), _mass(catalog, "N", p))
+
+
+def _term(catalog: Catalog, term: str, factors: tuple[str, str], shape: tuple[int, int]) -> Any:
+    """A term given whole or as two factors, or None."""
+    whole = catalog.find(term)
+    parts = [None if term in catalog.chosen else catalog.find(name) for name in factors]
+    if whole is not None and not any(name in catalog.chosen for name in factors):
+        if all(parts):
+            raise ValueError(
+                f"the input has both {term} and its factors {' and '.join(factors)}; "
+                f"choose with --var {term}={whole.name or whole.path.name} or --var {factors[0]}=SOURCE"
+            )
+        return catalog.load(whole, shape[1])
+    if not any(parts):
+        return None
+    found = [_required(catalog, name) for name in factors]
+    left, right = (_thin(catalog, *entry, None) for entry in zip(found, factors, shape, strict=True))
+    if (len(left), len(right)) != shape or left.shape[1] != right.shape[1]:
+        raise ValueError(
+            f"{factors[0]} has shape {left.shape} and {factors[1]} {right.shape}; "
+            f"expected ({shape[0]}, r) and ({shape[1]}, r)"
+        )
+    return LowRank(left, right)

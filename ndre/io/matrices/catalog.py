@@ -1,0 +1,114 @@
+"""Find the terms of an equation by name among the matrices of users' files."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ndre.io.expressions import suggestion
+from ndre.io.matrices.files import variables_in
+from ndre.io.matrices.variable import Variable
+
+_SUFFIXES = re.compile(r"(\.(mtx|mm|csv|tsv|txt|dat|npy|npz|mat|gz))+$", re.IGNORECASE)
+
+
+class Catalog:
+    """The variables of some files, and the user's own choices among them.
+
+    Parameters
+    ----------
+    paths : files and folders
+    aliases : for each term, the other names that it goes by
+    choices : term → a variable's name, a file, FILE:VARIABLE, or a number
+    decimal : "." or ",", for text files where it cannot be told
+    """
+
+    def __init__(
+        self,
+        paths: Iterable[Path],
+        aliases: Mapping[str, Sequence[str]],
+        choices: Mapping[str, str],
+        decimal: str | None,
+    ) -> None:
+        self.aliases, self.decimal = aliases, decimal
+        self.variables = [v for path in dict.fromkeys(paths) for v in variables_in(path, decimal)]
+        self.used: set[Variable] = set()
+        self._terms = {_key(name): term for term in aliases for name in (term, *aliases[term])}
+        self.chosen: dict[str, Variable] = {}
+        for name, source in choices.items():
+            if _key(name) not in self._terms:
+                raise ValueError(f"--var {name}: no such term; {suggestion(name, aliases)}")
+            self.chosen[self._terms[_key(name)]] = self._source(str(source))
+
+    def find(self, term: str) -> Variable | None:
+        """The variable that stands for a term, if any does."""
+        if term in self.chosen:
+            return self.chosen[term]
+        free = [v for v in self.variables if v not in self.chosen.values()]
+        return self._best(term, [term, *self.aliases[term]], free)
+
+    def load(self, variable: Variable, width: int | None = None) -> Any:
+        self.used.add(variable)
+        return variable.load(width)
+
+    def missing(self, what: str, example: str) -> ValueError:
+        """The error for a term that no file has."""
+        found = ", ".join(map(str, self.variables)) or "nothing"
+        return ValueError(f"no {what} in the input (name it with --var {example}=SOURCE)\nfound: {found}")
+
+    def _best(self, term: str, names: list[str], variables: list[Variable]) -> Variable | None:
+        scores = {v: max(self._score(v, name) for name in names) for v in variables}
+        top = max(scores.values(), default=0)
+        best = [v for v in variables if scores[v] == top > 0]
+        if len(best) > 1:
+            places = " and ".join(f"{v.path}:{v.name}" if v.name else str(v.path) for v in best)
+            raise ValueError(f"{term} could be {places}; choose with --var {term}=SOURCE")
+        return best[0] if best else None
+
+    def _score(self, variable: Variable, name: str) -> int:
+        """3 for the name itself, 2 for it in another case, 1 for `A25.mtx` or `model_A.csv`."""
+        stem = _SUFFIXES.sub("", variable.path.name)
+        own = variable.name or stem
+        words = own, own.rpartition(".")[2], variable.name or variable.path.name
+        if name in words:
+            return 3
+        if _key(name) in map(_key, words):
+            return 2
+        if variable.name or _key(words[1]) in self._terms:
+            return 0
+        parts = re.split(r"[-_. ]+", stem)
+        # A term's name at the end, such as S1 in model_S1, is not the term S with a size.
+        for count in (2, 1):
+            if (key := _key("".join(parts[-count:]))) in self._terms:
+                return int(key == _key(name))
+        first = _key(parts[0])
+        return int(_key(name) == (first if first in self._terms else first.rstrip("0123456789")))
+
+    def _source(self, source: str) -> Variable:
+        if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", source, re.IGNORECASE) and not Path(source).is_file():
+            return Variable(Path(source), source, (), lambda width: float(source))
+        if named := [v for v in self.variables if v.name == source]:
+            variables, name = named, source
+        else:
+            variables, name = self._in_file(source)
+        if not name and len(variables) == 1:
+            return variables[0]
+        if name and (variable := self._best(name, [name], variables)):
+            return variable
+        found = ", ".join(map(str, variables)) or "nothing"
+        problem = "names no variable or file" if name else "has several matrices; use FILE:VARIABLE"
+        raise ValueError(f"--var source {source!r} {problem}\nfound: {found}")
+
+    def _in_file(self, source: str) -> tuple[list[Variable], str]:
+        """The variables that a source can mean, and the name to look for among them."""
+        file, _, name = source.rpartition(":")
+        for text, wanted in ((source, ""), (file, name)):
+            path = Path(text)
+            known = [v for v in self.variables if v.path.name == text or v.path.resolve() == path.resolve()]
+            if known or path.is_file():
+                return known or variables_in(path, self.decimal), wanted
+        return self.variables, source
+
+
+def _key(name: str) -> str:
+    return name.replace("_", "").casefold()
