@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
-from harness import Ratio, error, timed
 from scipy.sparse.linalg import splu
 
 import ndre
+from harness import Ratio, error, timed
 
 
 def _operator(m: int, wind: tuple[float, float]) -> Any:
@@ -80,5 +80,11 @@ def rail(path: Path) -> Iterator[Ratio]:
         seconds, solution = timed(functools.partial(ndre.steady_state, problem, rtol))
         if (reached := ndre.residual(problem, solution)) <= target:
             break
-    yield Ratio(f"{case}: steady_state / pyMOR", seconds / theirs, "≤", 1, f"{seconds:.2f} s at rtol {rtol:g}")
+    yield Ratio(
+        f"{case}: steady_state / pyMOR",
+        seconds / theirs,
+        "≤",
+        1,
+        f"{seconds:.2f} s at rtol {rtol:g}",
+    )
     yield Ratio(f"{case}: its residual / pyMOR's", reached / target, "≤", 1, f"{reached:.1e}")

@@ -7,10 +7,10 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
-from harness import Ratio, error, qr_seconds, timed
 from scipy.integrate import solve_ivp
 
 import ndre
+from harness import Ratio, error, qr_seconds, timed
 
 # wᵀX(1)w by dense doubling at n = 1000. It does not change with n from n = 400 on, to 12 digits.
 ALBEDO = 1.037359733998e-01
@@ -52,7 +52,9 @@ def medium() -> Iterator[Ratio]:
     yield Ratio("EBA-BDF1, n = 40000: basis / QR of its size", both / 2 / qr, "≤", 3, detail)
     seconds, X = timed(lambda: _default(problem), 5)
     case = "Default, n = 40000"
-    yield Ratio(f"{case}: time / QR", seconds / qr_seconds(n, repeats=5), "≤", 2, f"{seconds:.3f} s")
+    yield Ratio(
+        f"{case}: time / QR", seconds / qr_seconds(n, repeats=5), "≤", 2, f"{seconds:.3f} s"
+    )
     yield Ratio(f"{case}: EBA-BDF1 / time", whole / seconds, "≥", 20)
     yield from _accuracy(problem, X, case)
 

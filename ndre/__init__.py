@@ -6,8 +6,8 @@ from ndre.integrators.bdf import BDF
 from ndre.integrators.davison_maki import DavisonMaki
 from ndre.integrators.doubling import Doubling
 from ndre.integrators.rosenbrock import Rosenbrock
-from ndre.io.hdf5 import load_metadata, load_problem, load_solution, save
 from ndre.io.export import export
+from ndre.io.hdf5 import load_metadata, load_problem, load_solution, save
 from ndre.io.matrices.assemble import read_problem
 from ndre.krylov.block import BlockKrylov
 from ndre.krylov.extended import ExtendedKrylov

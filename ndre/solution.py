@@ -59,11 +59,14 @@ class Solution:
         return self.trajectory(min(abs(t - t0), abs(t1 - t0)))
 
     def truncated(self, rtol: float = 1e-12) -> Solution:
-        """A copy that holds only truncated factors at the output times."""
+        """A copy that holds only truncated factors at the output times.
+
+        The derivatives are cut at √rtol, as their rounding noise has full rank.
+        """
         return dataclasses.replace(
             self,
             X=[X.truncate(rtol) for X in self.X],
-            X_dot=[X.truncate(rtol) for X in self.X_dot],
+            X_dot=[X.truncate(rtol**0.5) for X in self.X_dot],
             trajectory=None,
         )
 

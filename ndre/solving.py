@@ -103,7 +103,9 @@ def steady_state(
     return _deliver(solution, on_failure)
 
 
-def _attempt(task: Task, method: Method, on_failure: str, clock: Callable[[float], float]) -> Solution:
+def _attempt(
+    task: Task, method: Method, on_failure: str, clock: Callable[[float], float]
+) -> Solution:
     """Run the method, and turn its failures into a status. `clock` maps elapsed time to t."""
     started = time.perf_counter()
     try:

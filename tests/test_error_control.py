@@ -5,6 +5,10 @@ import functools
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+import ndre
+from ndre import LowRank, Problem
 from oracles import (
     banded,
     by_eigenvectors,
@@ -16,10 +20,6 @@ from oracles import (
     oscillators,
     rectangular,
 )
-from scipy.sparse.linalg import aslinearoperator
-
-import ndre
-from ndre import LowRank, Problem
 
 
 def by_dense(problem, times):
@@ -51,8 +51,14 @@ def transient(rng):
 
 def badly_scaled(rng):
     F, G = rng.standard_normal((150, 2)), rng.standard_normal((110, 3))
-    Q = LowRank(np.c_[F, F[:, 0], 0 * F[:, 0]] * [1e9, 1e-9, 1, 1], np.c_[G, G[:, 0]] * [1e-9, 1e9, 1, 1])
-    return Problem(banded(rng, 150), banded(rng, 110), lowrank(rng, 110, 150, 2, 0.01), Q), 2.0, by_ode
+    Q = LowRank(
+        np.c_[F, F[:, 0], 0 * F[:, 0]] * [1e9, 1e-9, 1, 1], np.c_[G, G[:, 0]] * [1e-9, 1e9, 1, 1]
+    )
+    return (
+        Problem(banded(rng, 150), banded(rng, 110), lowrank(rng, 110, 150, 2, 0.01), Q),
+        2.0,
+        by_ode,
+    )
 
 
 def singular(rng, horizon):

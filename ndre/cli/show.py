@@ -19,7 +19,9 @@ _PICTURES = (".png", ".pdf", ".svg")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("result", type=Path, metavar="RESULT.h5", help="a saved solution or problem")
+    parser.add_argument(
+        "result", type=Path, metavar="RESULT.h5", help="a saved solution or problem"
+    )
     parser.add_argument(
         "--plot",
         type=Path,
@@ -34,7 +36,9 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(f"{args.result} is an export; show reads the .h5 form of a result")
     if args.plot is not None:
         if args.plot.suffix.lower() not in _PICTURES:
-            raise ValueError(f"--plot {args.plot}: expected a name that ends in {', '.join(_PICTURES)}")
+            raise ValueError(
+                f"--plot {args.plot}: expected a name that ends in {', '.join(_PICTURES)}"
+            )
         check_output(args.plot, args.force)
     metadata = load_metadata(args.result)
     if metadata["kind"] == "problem" and args.plot is None:

@@ -44,19 +44,59 @@ def _named_methods() -> dict[str, Any]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("files", nargs="*", type=Path, metavar="FILE",
-        help=".mat, Matrix Market, .npy, .npz, CSV or text files, a folder, or a saved problem")
-    add("--t-final", type=float, required=True, metavar="T", help="the final time; inf for the steady state")
+    add(
+        "files",
+        nargs="*",
+        type=Path,
+        metavar="FILE",
+        help=".mat, Matrix Market, .npy, .npz, CSV or text files, a folder, or a saved problem",
+    )
+    add(
+        "--t-final",
+        type=float,
+        required=True,
+        metavar="T",
+        help="the final time; inf for the steady state",
+    )
     add("--t-start", type=float, default=0.0, metavar="T", help="the time of X0 (default: 0)")
-    add("--outputs", type=int, default=1, metavar="N", help="evenly spaced output times (default: the final one)")
-    add("--lqr", action="store_true", help="solve the LQR problem of A, B, C and E, and store its gain")
-    add("--var", action="append", default=[], metavar="NAME=SOURCE",
-        help="take a term from a variable, a FILE, FILE:VARIABLE or a number")
-    add("--decimal", choices=("point", "comma"), help="the decimal mark, where a text file leaves it open")
-    add("--method", default="default", metavar="NAME",
-        help=f"{', '.join(_named_methods())}; or an expression such as 'Dense(BDF(2, 0.01))'")
+    add(
+        "--outputs",
+        type=int,
+        default=1,
+        metavar="N",
+        help="evenly spaced output times (default: the final one)",
+    )
+    add(
+        "--lqr",
+        action="store_true",
+        help="solve the LQR problem of A, B, C and E, and store its gain",
+    )
+    add(
+        "--var",
+        action="append",
+        default=[],
+        metavar="NAME=SOURCE",
+        help="take a term from a variable, a FILE, FILE:VARIABLE or a number",
+    )
+    add(
+        "--decimal",
+        choices=("point", "comma"),
+        help="the decimal mark, where a text file leaves it open",
+    )
+    add(
+        "--method",
+        default="default",
+        metavar="NAME",
+        help=f"{', '.join(_named_methods())}; or an expression such as 'Dense(BDF(2, 0.01))'",
+    )
     add("--step", type=float, metavar="H", help="the time step of a named fixed-step method")
-    add("--rtol", type=float, default=1e-10, metavar="R", help="the relative tolerance (default: 1e-10)")
+    add(
+        "--rtol",
+        type=float,
+        default=1e-10,
+        metavar="R",
+        help="the relative tolerance (default: 1e-10)",
+    )
     add("-o", "--output", type=Path, metavar="RESULT", help="an .h5, .mat or .npz file to write")
     add("-f", "--force", action="store_true", help="overwrite RESULT if it exists")
 
@@ -90,9 +130,15 @@ def _times(args: argparse.Namespace) -> Any:
             raise ValueError("--outputs does not apply to the steady state")
         return None
     if not math.isfinite(args.t_final - args.t_start) or args.t_final == args.t_start:
-        raise ValueError(f"--t-final is {args.t_final}; expected inf or a time other than {args.t_start}")
+        raise ValueError(
+            f"--t-final is {args.t_final}; expected inf or a time other than {args.t_start}"
+        )
     require_memory(1000.0 * whole_number(args.outputs, "--outputs"), f"{args.outputs} output times")
-    return np.linspace(args.t_start, args.t_final, args.outputs) if args.outputs > 1 else [args.t_final]
+    return (
+        np.linspace(args.t_start, args.t_final, args.outputs)
+        if args.outputs > 1
+        else [args.t_final]
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -112,7 +158,9 @@ def run(args: argparse.Namespace) -> int:
         if times is None:
             solution = steady_state(problem, args.rtol, method, callback)
         else:
-            solution = solve(problem, (args.t_start, args.t_final), times, method, args.rtol, callback)
+            solution = solve(
+                problem, (args.t_start, args.t_final), times, method, args.rtol, callback
+            )
     rows = {"input": "; ".join([f"X is {problem.shape[0]}×{problem.shape[1]}", *notes])}
     rows["norm of X"] = f"{solution.X[-1].norm():.11e}"
     extra = {}

@@ -69,7 +69,7 @@ class Flow(abc.ABC):
 
     def __init__(self, problem: SmallProblem, duration: float) -> None:
         self.problem, self.duration = problem, duration
-        self.counts: dict[str, int] = {}
+        self.counts: dict[str, float] = {}
 
     @abc.abstractmethod
     def values(self, times: Array) -> list[Array]:

@@ -24,7 +24,11 @@ COEFFICIENTS = {
 
 
 def bdf_step(
-    implicit: Callable[[Any, float, Any], Any], recent: Sequence[Any], order: int, h: float, guess: Any
+    implicit: Callable[[Any, float, Any], Any],
+    recent: Sequence[Any],
+    order: int,
+    h: float,
+    guess: Any,
 ) -> Any:
     """One step, on full or low-rank matrices. ``implicit(C, τ, guess)`` solves Y = C + τ f(Y).
 

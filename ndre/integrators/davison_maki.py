@@ -69,6 +69,7 @@ class DavisonMaki(FixedStep):
 
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:
         flow = _Substeps(problem, duration, self)
+        flow.counts["step_norm"] = flow.h * _norm(problem)
         flow.exact()  # sub-steps cross poles without a sign
         return flow
 
@@ -81,7 +82,9 @@ class _Substeps(SteppedFlow):
             k = min(math.floor(t / self.h + 1e-12), self.count)
             recent, rest = self.recent(k), t - k * self.h
             on_grid = abs(rest) <= 1e-15 * t
-            result.append(recent[-1] if on_grid else DavisonMaki().stepper(self.problem, rest)(recent))
+            result.append(
+                recent[-1] if on_grid else DavisonMaki().stepper(self.problem, rest)(recent)
+            )
         return result
 
 
@@ -90,7 +93,9 @@ def _balanced_hamiltonian(problem: SmallProblem) -> tuple[float, Array]:
     S, Q = la.norm(problem.S, 2), la.norm(problem.Q, 2)
     linear = la.norm(problem.A, 1) + la.norm(problem.D, 1) or 1.0
     scale = math.sqrt(Q) / math.sqrt(S) if S and Q else Q / linear or (linear / S if S else 1.0)
-    return scale, dataclasses.replace(problem, S=problem.S * scale, Q=problem.Q / scale).hamiltonian()
+    return scale, dataclasses.replace(
+        problem, S=problem.S * scale, Q=problem.Q / scale
+    ).hamiltonian()
 
 
 def _norm(problem: SmallProblem) -> float:

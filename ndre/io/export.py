@@ -20,7 +20,9 @@ def export(path: PathLike, solution: Solution, extra: Mapping[str, Any] | None =
     """
     suffix = Path(path).suffix.lower()
     if suffix not in (".mat", ".npz") or not solution.X:
-        raise ValueError(f"path is {path}; expected a .mat or .npz name, and a solution with output")
+        raise ValueError(
+            f"path is {path}; expected a .mat or .npz name, and a solution with output"
+        )
     last = solution.X[-1].factors()
     size = len(solution.X) * (last[0].size + last[1].size)
     require_memory(2.0 * size, "the factors at every output time", "write an .h5 file")
@@ -39,4 +41,6 @@ def export(path: PathLike, solution: Solution, extra: Mapping[str, Any] | None =
         try:
             scipy.io.savemat(file, contents)
         except (scipy.io.matlab.MatWriteError, OverflowError):
-            raise ValueError(f"{path} would be too large for a .mat file; use .h5 or .npz") from None
+            raise ValueError(
+                f"{path} would be too large for a .mat file; use .h5 or .npz"
+            ) from None

@@ -35,7 +35,9 @@ def build(text: str, settings: Mapping[str, Any] | None = None) -> Any:
     try:
         tree = ast.parse(text.strip(), mode="eval")
     except (SyntaxError, ValueError):
-        raise ValueError(f"cannot read {text!r}; expected a call such as Dense(Doubling())") from None
+        raise ValueError(
+            f"cannot read {text!r}; expected a call such as Dense(Doubling())"
+        ) from None
     settings = settings or {}
     value = _evaluate(tree.body, settings)
     used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}

@@ -61,7 +61,9 @@ def load_solution(path: PathLike) -> Solution:
     with opened(path, "solution") as file:
         reader, attrs = Reader(), attributes(file)
         t = reader.array(file["t"])
-        X, X_dot = ([reader.matrix(file[f"{name}/{k}"]) for k in range(len(t))] for name in ("X", "X_dot"))
+        X, X_dot = (
+            [reader.matrix(file[f"{name}/{k}"]) for k in range(len(t))] for name in ("X", "X_dot")
+        )
         return Solution(
             t,
             X,
@@ -104,7 +106,9 @@ def _write_solution(file: h5py.File, writer: Writer, solution: Solution) -> None
     if isinstance(trajectory := solution.trajectory, Trajectory):
         flow, group = trajectory.flow, file.create_group("flow")
         group.attrs.update(integrator=repr(flow.integrator), duration=flow.duration)
-        group.attrs.update(symmetric=int(flow.problem.symmetric), pole_free=int(flow.problem.pole_free))
+        group.attrs.update(
+            symmetric=int(flow.problem.symmetric), pole_free=int(flow.problem.pole_free)
+        )
         writer.matrix(group, "start", trajectory.lift(flow.problem.Y0))
         for name in _SMALL:
             writer.array(group, name, getattr(flow.problem, name))
@@ -137,7 +141,9 @@ class _Restored(Trajectory):
     @functools.cached_property
     def flow(self) -> Flow:  # type: ignore[override]
         with np.errstate(all="ignore"):
-            return build(self._attrs["integrator"]).integrate(self._problem, self._attrs["duration"])
+            return build(self._attrs["integrator"]).integrate(
+                self._problem, self._attrs["duration"]
+            )
 
     def lift(self, Y: Array) -> LowRank:
         return self._start.with_core(Y)

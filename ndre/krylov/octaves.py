@@ -13,7 +13,6 @@ from ndre.linalg.checks import EPS, Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 
 
-
 class _Octave(NamedTuple):
     rows: slice
     columns: slice

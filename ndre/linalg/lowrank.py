@@ -58,9 +58,7 @@ class LowRank:
         self.orthonormal = False
 
     @classmethod
-    def from_core(
-        cls, V: Array, Y: Array | None, W: Array, orthonormal: bool = False
-    ) -> LowRank:
+    def from_core(cls, V: Array, Y: Array | None, W: Array, orthonormal: bool = False) -> LowRank:
         """V Y Wᵀ, neither copied nor checked. None stands for Y = I."""
         X = cls.__new__(cls)
         X.V, X.W, X.orthonormal = V, W, orthonormal

@@ -89,7 +89,9 @@ class Lifted(Trajectory):
     def solution(self, times: Array, failure: str = "", **fields: Any) -> Solution:
         """The solution at the output times; `failure` says why it is not converged."""
         values = self.flow.values(times)
-        X, X_dot = ([self.lift(Y) for Y in Ys] for Ys in (values, self.flow.derivatives(times, values)))
+        X, X_dot = (
+            [self.lift(Y) for Y in Ys] for Ys in (values, self.flow.derivatives(times, values))
+        )
         status = "not_converged" if failure else "converged"
         solution = Solution(times, X, X_dot, status, failure, trajectory=self, **fields)
         solution.stats.update(self.flow.counts, dimension=max(self.V.shape[1], self.W.shape[1]))
@@ -101,5 +103,10 @@ def zero_solution(task: Task) -> Solution:
     zero = LowRank.zeros(*task.problem.shape)
     X = [zero] * len(task.times)
     return Solution(
-        task.times, X, list(X), error_estimate=0.0, stats={"dimension": 0}, trajectory=lambda t: zero
+        task.times,
+        X,
+        list(X),
+        error_estimate=0.0,
+        stats={"dimension": 0},
+        trajectory=lambda t: zero,
     )

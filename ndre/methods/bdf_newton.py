@@ -69,7 +69,9 @@ class BDFNewton(Method):
 
     def run(self, task: Task) -> Solution:
         if task.problem.has_mass:
-            raise ValueError("BDFNewton does not take mass matrices M and N; use the default method")
+            raise ValueError(
+                "BDFNewton does not take mass matrices M and N; use the default method"
+            )
         march = _March(self, task.problem, task.duration)
         if not (task.problem.Q.norm() or task.problem.X0.norm()):
             return zero_solution(task)

@@ -96,7 +96,10 @@ class _Run:
                 return ""
             if flow is not None and (galerkin.complete or test.at_floor(flow)):
                 return self._at_floor()
-            if galerkin.steps >= method.space.max_steps or galerkin.dimension >= method.max_dimension:
+            if (
+                galerkin.steps >= method.space.max_steps
+                or galerkin.dimension >= method.max_dimension
+            ):
                 return self._at_limit()
             wanted = test.next_steps() if flow else galerkin.steps * 1.3 + 2
             steps = galerkin.steps + method.check_every if method.check_every else math.ceil(wanted)

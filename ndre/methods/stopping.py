@@ -129,7 +129,9 @@ class ErrorTest(StoppingTest):
         if self.task.steady:
             return float(getattr(flow, "settling_time", 0.0)) / 16
         size = max(frobenius(Y) for Y in values)
-        moving = [t for t, Y in zip(times, values, strict=True) if frobenius(Y - values[-1]) > 1e-9 * size]
+        moving = [
+            t for t, Y in zip(times, values, strict=True) if frobenius(Y - values[-1]) > 1e-9 * size
+        ]
         return float(max(moving, default=times[0]))
 
     def _unseen(self, flow: Flow, Y: Array) -> float:

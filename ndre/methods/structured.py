@@ -5,15 +5,15 @@ import math
 
 import numpy as np
 
+from ndre.integrators.base import Flow
 from ndre.krylov.octaves import OctaveBasis
 from ndre.linalg.checks import Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
+from ndre.linalg.embedded import Embedded, Embedding, Factor, Identity
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.machine import threads_for
 from ndre.methods import control
 from ndre.methods.base import Lifted, Method, Task, Trajectory
-from ndre.linalg.embedded import Embedded, Embedding, Factor, Identity
-from ndre.integrators.base import Flow
 from ndre.problem import Problem, Side
 from ndre.solution import Solution
 

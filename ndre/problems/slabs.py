@@ -50,7 +50,9 @@ def slab(c: float, tau: Any, mu: Any = (), n: int = 64, rtol: float = 1e-11) -> 
     mu = directions(mu, "mu").ravel()
     thickness = np.asarray(tau)
     endless = thickness == math.inf
-    depths = real_array(np.where(endless, 0, thickness) if endless.any() else thickness, "tau").ravel()
+    depths = real_array(
+        np.where(endless, 0, thickness) if endless.any() else thickness, "tau"
+    ).ravel()
     if (depths < 0).any() or not depths.size:
         raise ValueError(f"tau is {tau}; expected optical thicknesses of zero or more")
     problem = transport(n, c, 0.0, mu)

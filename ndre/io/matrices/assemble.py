@@ -121,7 +121,9 @@ def _general(catalog: Catalog) -> Problem:
     Q = _term(catalog, "Q", ("F", "G"), (n, p))
     X0 = _term(catalog, "X0", ("Z1", "Z2"), (n, p))
     if S is None or Q is None:
-        raise catalog.missing(*(("S, nor S1 and S2,", "S") if S is None else ("Q, nor F and G,", "Q")))
+        raise catalog.missing(
+            *(("S, nor S1 and S2,", "S") if S is None else ("Q, nor F and G,", "Q"))
+        )
     return Problem(A, D, S, Q, X0, _mass(catalog, "M", n), _mass(catalog, "N", p))
 
 
@@ -139,7 +141,9 @@ def _term(catalog: Catalog, term: str, factors: tuple[str, str], shape: tuple[in
     if not any(parts):
         return None
     found = [_required(catalog, name) for name in factors]
-    left, right = (_thin(catalog, *entry, None) for entry in zip(found, factors, shape, strict=True))
+    left, right = (
+        _thin(catalog, *entry, None) for entry in zip(found, factors, shape, strict=True)
+    )
     if (len(left), len(right)) != shape or left.shape[1] != right.shape[1]:
         raise ValueError(
             f"{factors[0]} has shape {left.shape} and {factors[1]} {right.shape}; "

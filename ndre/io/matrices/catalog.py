@@ -54,7 +54,9 @@ class Catalog:
     def missing(self, what: str, example: str) -> ValueError:
         """The error for a term that no file has."""
         found = ", ".join(map(str, self.variables)) or "nothing"
-        return ValueError(f"no {what} in the input (name it with --var {example}=SOURCE)\nfound: {found}")
+        return ValueError(
+            f"no {what} in the input (name it with --var {example}=SOURCE)\nfound: {found}"
+        )
 
     def _best(self, term: str, names: list[str], variables: list[Variable]) -> Variable | None:
         scores = {v: max(self._score(v, name) for name in names) for v in variables}
@@ -85,7 +87,10 @@ class Catalog:
         return int(_key(name) == (first if first in self._terms else first.rstrip("0123456789")))
 
     def _source(self, source: str) -> Variable:
-        if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", source, re.IGNORECASE) and not Path(source).is_file():
+        if (
+            re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", source, re.IGNORECASE)
+            and not Path(source).is_file()
+        ):
             return Variable(Path(source), source, (), lambda width: float(source))
         if named := [v for v in self.variables if v.name == source]:
             variables, name = named, source
@@ -104,7 +109,11 @@ class Catalog:
         file, _, name = source.rpartition(":")
         for text, wanted in ((source, ""), (file, name)):
             path = Path(text)
-            known = [v for v in self.variables if v.path.name == text or v.path.resolve() == path.resolve()]
+            known = [
+                v
+                for v in self.variables
+                if v.path.name == text or v.path.resolve() == path.resolve()
+            ]
             if known or path.is_file():
                 return known or variables_in(path, self.decimal), wanted
         return self.variables, source

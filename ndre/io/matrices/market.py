@@ -30,11 +30,17 @@ def read_market(path: Path, text: str) -> list[Variable]:
         form = re.compile(r"\s+".join([r"\d+"] * 2 * coordinate + [NUMBER] * (not pattern)))
         for number, line in body[1:]:
             if not form.fullmatch(line):
-                raise FileFormatError(f"{path}, line {number}: cannot read {line[:60]!r} as an entry")
+                raise FileFormatError(
+                    f"{path}, line {number}: cannot read {line[:60]!r} as an entry"
+                )
         n, symmetry = shape[0], words[4]
-        stored = n * shape[1] if symmetry == "general" else n * (n + 1 - 2 * ("skew" in symmetry)) // 2
+        stored = (
+            n * shape[1] if symmetry == "general" else n * (n + 1 - 2 * ("skew" in symmetry)) // 2
+        )
         if len(body) - 1 != (expected := sizes[2] if coordinate else stored):
-            raise FileFormatError(f"{path} has {len(body) - 1} entries, and its header says {expected}")
+            raise FileFormatError(
+                f"{path} has {len(body) - 1} entries, and its header says {expected}"
+            )
         if coordinate and symmetry != "general":
             _require_one_triangle(path, [line for _, line in body[1:]])
         banner = f"%%MatrixMarket matrix {words[2]} {'pattern' if pattern else 'real'} {symmetry}\n"

@@ -12,7 +12,16 @@ import scipy.sparse as sp
 
 from ndre.io.matrices.variable import Variable, require_room
 
-_NOT_NUMERIC = ("char", "cell", "struct", "function", "object", "opaque", "function_handle", "string")
+_NOT_NUMERIC = (
+    "char",
+    "cell",
+    "struct",
+    "function",
+    "object",
+    "opaque",
+    "function_handle",
+    "string",
+)
 
 
 def read_mat(path: Path) -> Iterator[Variable]:

@@ -16,7 +16,9 @@ from ndre.io.matrices.variable import Variable, require_room
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], Any]:
     formats = np.lib.format
     old = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(file)
+    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
+        file
+    )
     return shape, dtype
 
 

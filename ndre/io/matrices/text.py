@@ -15,7 +15,9 @@ from ndre.linalg.checks import Array
 NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?"
 _IS_NUMBER = re.compile(NUMBER).fullmatch
 # What was meant as an entry, readable or not; any other cell is a label.
-_IS_ENTRY = re.compile(r"(?i)[-+($€£]*[.,]?\d.*|[-+]?(nan|inf|infinity|n/?a|null|#.+[!?]|#n/a)").fullmatch
+_IS_ENTRY = re.compile(
+    r"(?i)[-+($€£]*[.,]?\d.*|[-+]?(nan|inf|infinity|n/?a|null|#.+[!?]|#n/a)"
+).fullmatch
 _GROUPED = r"[-+]?[1-9]\d{0,2}(\%s\d{3})+"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -51,7 +53,8 @@ def read_text(path: Path, text: str, decimal: str | None) -> list[Variable]:
     lines = [
         (number, line)
         for number, line in enumerate(text.splitlines(), 1)
-        if line.strip(' \t,;|"\xa0') and not re.match(r"(?i)\s*(%|#(?![a-z/0]+[!?]|n/a)|\"?sep=)", line)
+        if line.strip(' \t,;|"\xa0')
+        and not re.match(r"(?i)\s*(%|#(?![a-z/0]+[!?]|n/a)|\"?sep=)", line)
     ]
     delimiter = _delimiter([line for _, line in lines], decimal)
     rows = _body(path, [(number, _split(line, delimiter)) for number, line in lines])
@@ -125,7 +128,9 @@ def _one_column(path: Path, rows: Rows, width: int | None) -> bool:
     """Whether lines such as `1,5` are one number with a decimal comma, and not two numbers."""
     lines = [",".join(cells) for _, cells in rows]
     pattern = r"[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?"
-    if all(len(cells) == 1 for _, cells in rows) or not all(re.fullmatch(pattern, x) for x in lines):
+    if all(len(cells) == 1 for _, cells in rows) or not all(
+        re.fullmatch(pattern, x) for x in lines
+    ):
         return False
     if width is not None:
         return (len(rows) if width == SQUARE else width) == 1

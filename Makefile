@@ -1,0 +1,57 @@
+PYTHON ?= $(shell command -v python3.11 >/dev/null && python3.11 -c '' 2>/dev/null && echo python3.11 || echo python3)
+CORES ?= all
+# More arguments for Snakemake, such as ARGS="--configfile config/smoke.yaml".
+ARGS ?=
+PY := .venv/bin/python
+READY := .venv/installed
+SNAKEMAKE := $(PY) -m snakemake
+
+.PHONY: reproduce smoke report snapshot test test-slurm test-wheel lint bench requirements
+
+reproduce: $(READY)
+	$(SNAKEMAKE) $(ARGS) --cores $(CORES)
+
+# In a folder of its own, so that it leaves the full-size tables alone.
+smoke: $(READY)
+	$(SNAKEMAKE) --configfile config/smoke.yaml --directory build/smoke --cores $(CORES)
+
+report: reproduce
+	$(SNAKEMAKE) $(ARGS) --report report.html
+
+snapshot: $(READY)
+	$(SNAKEMAKE) snapshot $(ARGS) --cores $(CORES)
+
+test: $(READY)
+	$(PY) -m pytest -q -n 2 --dist loadgroup
+
+test-slurm: $(READY)
+	$(PY) tests/slurm/check_cluster.py
+
+test-wheel: $(READY)
+	$(PY) tests/install/check_install.py
+
+lint: $(READY)
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	$(PY) -m mypy
+	.venv/bin/lint-imports
+	.venv/bin/snakefmt --check Snakefile workflow
+	$(SNAKEMAKE) --lint
+
+# RAIL is the path of rail_5177.mat; CASES picks among small, medium, large, convection and rail.
+THREADS ?= 1
+bench: $(READY)
+	$(if $(RAIL),$(PY) -m pip install -q -c requirements.txt "pymor==2026.1.*")
+	OPENBLAS_NUM_THREADS=$(THREADS) OMP_NUM_THREADS=$(THREADS) \
+		$(PY) benchmarks/run.py $(if $(RAIL),--rail "$(RAIL)") $(CASES)
+
+# Needs uv. Its header is left out because it can record the address of a package index.
+requirements:
+	uv pip compile pyproject.toml --extra workflow --extra dev --universal --python-version 3.11 \
+		--no-header --no-annotate -q -o requirements.txt
+
+$(READY): requirements.txt pyproject.toml
+	test -x $(PY) || $(PYTHON) -m venv .venv
+	$(PY) -m pip install -q -r requirements.txt
+	$(PY) -m pip install -q --no-deps -e .
+	touch $@

@@ -1,0 +1,30 @@
+"""The true error of every method: against run time, and along the interval."""
+
+from typing import Any
+
+from plotting import look, main, plain
+from results import Cell, distance, grouped
+
+
+def draw(panels: Any, cells: list[Cell]) -> None:
+    cost, along = panels
+    solved = [cell for cell in cells if cell.converged and cell.error > 0]
+    for index, (label, group) in enumerate(grouped(solved, "label").items()):
+        cost.loglog(
+            [c.seconds for c in group], [c.error for c in group], label=plain(label), **look(index)
+        )
+        best = min(group, key=lambda cell: cell.error)
+        errors = [distance(X, exact) for X, exact in best.pairs()[1:]]
+        along.semilogy(best.solution.t[1:], errors, markevery=(index % 3, 3), **look(index))
+    cost.set(
+        xlabel="Run time (s)",
+        ylabel="Relative error",
+        title=f"At $t_f$; transport, $n = {cells[0].n}$",
+    )
+    along.set(xlabel="$t$", title="Each method's most accurate run")
+    along.sharey(cost)
+    along.autoscale()
+
+
+if __name__ == "__main__":
+    main(draw, panels=2, legend_below=True)

@@ -1,0 +1,32 @@
+"""The error of each integrator against its step."""
+
+from typing import Any
+
+import numpy as np
+
+from plotting import look, main, plain
+from results import Cell, grouped
+
+
+def draw(axes: Any, cells: list[Cell]) -> None:
+    solved = [cell for cell in cells if cell.converged and cell.error > 0]
+    stepped = [cell for cell in solved if "step" in cell.settings]
+    for index, (label, group) in enumerate(grouped(stepped, "label").items()):
+        steps, errors = np.array(sorted((c.settings["step"], c.error) for c in group)).T
+        if len(set(steps)) > 1:
+            label += f", order {np.log(errors[1] / errors[0]) / np.log(steps[1] / steps[0]):.2f}"
+        axes.loglog(steps, errors, label=plain(label), **look(index))
+        axes.set_xticks(steps, [f"{step:g}" for step in steps])
+    axes.set_xticks([], minor=True)
+    for cell in solved:
+        if cell.method == "eba-exp":
+            axes.axhline(
+                cell.error, color="0.3", linestyle="--", label=f"{plain(cell.label)}, no steps"
+            )
+    axes.set(
+        xlabel="Step $h$", ylabel="Relative error at $t_f$", title=f"Transport, $n = {cells[0].n}$"
+    )
+
+
+if __name__ == "__main__":
+    main(draw)

@@ -1,0 +1,20 @@
+"""Figure 6.3: the residual against the number of Arnoldi steps."""
+
+from typing import Any
+
+from plotting import look, main, plain
+from results import Cell
+
+
+def draw(axes: Any, cells: list[Cell]) -> None:
+    for index, cell in enumerate(c for c in cells if "residual" in c.solution.history):
+        steps, cheap = (cell.solution.history[key] for key in ("step", "residual"))
+        axes.semilogy(steps, cheap, label=f"{plain(cell.label)}, $n = {cell.n}$", **look(index))
+        style = {**look(1), "marker": "x", "markersize": 8, "linestyle": "none"}
+        axes.plot(steps[-1], cell.number("residual"), label="Measured from the factors", **style)
+        axes.axhline(cell.metadata["rtol"], color="0.4", linestyle=":", label="Tolerance")
+    axes.set(xlabel="Extended Arnoldi steps $m$", ylabel=r"$\|R_m(t_f)\|_F \,/\, \|FG^T\|_F$")
+
+
+if __name__ == "__main__":
+    main(draw)

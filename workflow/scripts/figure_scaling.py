@@ -1,0 +1,27 @@
+"""Time and memory against n."""
+
+from typing import Any
+
+from plotting import look, main, plain
+from results import Cell, grouped
+
+
+def draw(panels: Any, cells: list[Cell]) -> None:
+    time, memory = panels
+    for index, (label, group) in enumerate(
+        grouped([c for c in cells if c.converged], "label").items()
+    ):
+        by_size = {cell.n: cell for cell in reversed(group)}
+        sizes = sorted(by_size)
+        time.loglog(sizes, [by_size[n].seconds for n in sizes], label=plain(label), **look(index))
+        memory.loglog(
+            sizes, [by_size[n].number("solve_peak_memory") / 1e6 for n in sizes], **look(index)
+        )
+    time.set(xlabel="$n$", ylabel="Time of the solve (s)")
+    memory.set(xlabel="$n$", ylabel="Peak memory of the process (MB)")
+    memory.yaxis.set_major_formatter("{x:g}")
+    memory.yaxis.set_minor_formatter("{x:g}")
+
+
+if __name__ == "__main__":
+    main(draw, panels=2, legend_below=True)

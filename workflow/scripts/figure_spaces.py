@@ -1,0 +1,27 @@
+"""Block against extended Arnoldi."""
+
+from typing import Any
+
+import numpy as np
+
+from plotting import look, main, plain
+from results import Cell
+
+
+def draw(axes: Any, cells: list[Cell]) -> None:
+    for index, cell in enumerate(c for c in cells if "residual" in c.solution.history):
+        columns, residuals = (cell.solution.history[key] for key in ("dimension", "residual"))
+        # The cheap residual of a full basis is zero by definition, so the measured one stands in.
+        residuals = np.where(residuals == 0, cell.number("residual"), residuals)
+        axes.semilogy(
+            columns, residuals, label=f"{plain(cell.label)}, {cell.seconds:.2g} s", **look(index)
+        )
+    axes.set(
+        xlabel="Columns of each basis",
+        ylabel="Relative residual",
+        title=f"Transport, $n = {cells[0].n}$",
+    )
+
+
+if __name__ == "__main__":
+    main(draw)

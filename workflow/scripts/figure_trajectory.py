@@ -1,0 +1,24 @@
+"""Figure 6.1: the first entry of X(t)."""
+
+from typing import Any
+
+import numpy as np
+
+from plotting import look, main, plain
+from results import Cell
+
+
+def draw(axes: Any, cells: list[Cell]) -> None:
+    for cell in cells:
+        t, label = cell.solution.t, plain(cell.label)
+        if cell.method == "direct":
+            axes.plot(t, cell.first_entry(), color="black", label=label, zorder=1)
+        elif cell.method == "eba-bdf1":
+            shown = np.union1d(np.flatnonzero(t <= 1), np.arange(0, len(t), 8))
+            style = {**look(1), "marker": "o", "linestyle": "none", "fillstyle": "none"}
+            axes.plot(t[shown], cell.first_entry()[shown], label=label, **style)
+    axes.set(xlabel="$t$", ylabel="$X_{11}(t)$", title=f"Transport, $n = {cells[0].n}$")
+
+
+if __name__ == "__main__":
+    main(draw)
