@@ -186,7 +186,8 @@ def _output_times(t_eval: Any, t0: float, t1: float) -> Array:
     slack = 4 * EPS * max(abs(t0), abs(t1))
     if times.min() < min(t0, t1) - slack or times.max() > max(t0, t1) + slack:
         raise ValueError(
-            f"t_eval runs from {times.min()} to {times.max()}; expected times in t_span ({t0}, {t1})"
+            f"t_eval runs from {times.min()} to {times.max()}; "
+            f"expected times in t_span ({t0}, {t1})"
         )
     if (np.diff(times) * (t1 - t0) < 0).any():
         raise ValueError("t_eval is out of order; expected times sorted in the direction of t_span")

@@ -22,12 +22,18 @@ def matrices(problem):
     return A, D, S, Q, X0
 
 
-def by_ode(problem, times, t0=0.0):
+def by_ode(problem, times, t0=0.0, structured=False):
     """X at the times, by SciPy's eighth-order Runge-Kutta method."""
     A, D, S, Q, X0 = matrices(problem)
 
+    def times_matrix(Z, X):
+        return Z.d[:, None] * X + Z.U @ (Z.V.T @ X) if hasattr(Z, "d") else Z @ X
+
     def rhs(t, x):
         X = x.reshape(X0.shape)
+        if structured:
+            linear = times_matrix(problem.A, X) + times_matrix(problem.D.T, X.T).T
+            return (Q - linear + np.linalg.multi_dot([X, S, X])).ravel()
         return (Q - A @ X - X @ D + X @ S @ X).ravel()
 
     values, x = [], X0.ravel()

@@ -54,7 +54,7 @@ class FlowMap(NamedTuple):
         return self.K + (Y + self.u @ Y) @ G
 
     def repeat(self, Y: Array, count: int) -> Iterator[Array]:
-        """Apply the map again and again. J is a Gramian, and its low rank spares the large solve."""
+        """Apply the map again and again. The low rank of J, a Gramian, spares the large solve."""
         L, sigma, R = np.linalg.svd(self.J)
         rank = np.count_nonzero(sigma > EPS * sigma[0])
         L, R = L[:, :rank] * sigma[:rank], R[:rank]

@@ -78,10 +78,13 @@ class Ladder:
         change, size = frobenius(new - old), frobenius(self.start + new)
         # Modes that nothing excites never decay from E and U.
         self.settled |= change <= EPS * size and frobenius(old - older) <= EPS * size
-        if not self.settled and len(self.maps) > 44:
-            long_ago = frobenius(self.maps[-44].K)
-            if (change > 1e-3 * size and long_ago > 1e-3 * size) or len(self.maps) > 200:
-                raise ConvergenceError("X(t) has no limit: it keeps oscillating or growing")
+        if self.settled:
+            return
+        # Beyond these spans of time, whatever damps the motion is a rounding error.
+        long_ago = frobenius(self.maps[-44].K) if len(self.maps) > 44 else 0.0
+        too_late = self.h * 2.0 ** len(self.maps) * (self.problem.rate or 1.0) > 1e22
+        if too_late or min(change, long_ago) > 1e-3 * size:
+            raise ConvergenceError("X(t) has no limit: it keeps oscillating or growing")
 
     def end(self) -> Array:
         """Y after the top step."""

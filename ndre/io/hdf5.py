@@ -26,7 +26,7 @@ _SMALL = ("A", "D", "S", "Q", "Y0")
 def save(
     path: PathLike, value: Problem | Solution, metadata: Mapping[str, Any] | None = None
 ) -> None:
-    """Write a problem or a solution. A file of that name is replaced only once the new one is whole.
+    """Write a problem or a solution. An existing file is replaced only by a whole new one.
 
     `metadata` holds strings, numbers and arrays of your own; `load_metadata` returns them.
     ``save(path, solution.truncated())`` makes a smaller file, with the output times alone.

@@ -21,7 +21,7 @@ def triangular_factor(Z: Array) -> Array:
     """R of Z = QR. Slabs of rows stay in cache, and no copy of Z is needed."""
     rows = max(4096, 8 * Z.shape[1])
     if len(Z) <= rows:
-        return np.linalg.qr(Z, mode="r")
+        return np.asarray(np.linalg.qr(Z, mode="r"))
     slabs = [np.linalg.qr(Z[i : i + rows], mode="r") for i in range(0, len(Z), rows)]
     return triangular_factor(np.vstack(slabs))
 

@@ -19,6 +19,7 @@ from ndre.linalg.checks import Array, positive_number, whole_number
 from ndre.linalg.composite import Shifted, Updated, as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
+from ndre.methods import control
 from ndre.methods.base import Method, Record, Task, as_columns, require_kind, zero_solution
 from ndre.methods.sylvester import solve_sylvester
 from ndre.problem import Problem
@@ -170,9 +171,7 @@ class _March:
             result.trajectory, result.history = None, as_columns(records)
             message = f"{error} (step {len(records) + 1}); try a smaller step than {self.h:.3g}"
             raise ConvergenceError(message, result) from None
-        exact = shadow.flow(self.duration).values(np.array([self.duration]))[0]
-        distance = (X - LowRank.from_core(shadow.V, exact, shadow.W)).norm()
-        result.error_estimate = (distance + newton.defect) / (X.norm() or 1.0)
+        result.error_estimate = shadow.distance(task, result.X) + newton.defect / (X.norm() or 1.0)
         result.history = as_columns(records)
         result.stats.update(newton.counts, time_steps=self.count, dimension=X.rank)
         result.stats["inner_error"] = newton.defect / (X.norm() or 1.0)
@@ -197,6 +196,12 @@ class _Shadow:
     def include(self, X: LowRank) -> None:
         if size := X.norm():
             self.V, self.W = _widened(self.V, X.left / size), _widened(self.W, X.T.left / size)
+
+    def distance(self, task: Task, outputs: list[LowRank]) -> float:
+        """The error of the time steps at the output times."""
+        exact = self.flow(task.duration).values(task.times)
+        ours = [self.V.T @ (X @ self.W) for X in outputs]
+        return control.distance(control.scales(task, task.times, exact), exact, ours)
 
     def flow(self, duration: float) -> Flow:
         p, V, W = self.problem, self.V, self.W

@@ -156,8 +156,11 @@ class _Run:
                 f"the projected equation fails at every size up to {self.galerkin.dimension}; "
                 "raise max_steps or max_dimension, or use another space"
             )
+        if self.task.steady and self.best[1] > 0.1:
+            raise ConvergenceError("X(t) seems to have no limit: larger bases give no steady value")
         return (
-            f"the {self.method.stop} is still {self.best[0]:.1e}, above rtol = {self.task.rtol:.1e}, "
+            f"the {self.method.stop} is still {self.best[0]:.1e}, above "
+            f"rtol = {self.task.rtol:.1e}, "
             f"after {self.galerkin.steps} steps and {self.galerkin.dimension} columns; "
             "raise max_steps or max_dimension, or use another space"
         )

@@ -22,7 +22,7 @@ _GAIN = 3 + 8**0.5
 
 
 def solve_compressed(task: Task, method: Method) -> Solution | None:
-    """Run `method` on the problem projected onto octave bases, or return None if they do not fit."""
+    """Run `method` on the problem projected onto octave bases; None if they do not fit."""
     problem = task.problem
     if problem.has_mass or not any(
         isinstance(Z, DiagonalPlusLowRank) and Z.shape[0] > 1000 for Z in (problem.A, problem.D)

@@ -12,7 +12,10 @@ from jsonschema import Draft202012Validator, ValidationError
 from ndre.io.expressions import suggestion
 
 SCHEMA = Path(__file__).resolve().parents[1] / "schemas/config.schema.yaml"
-_WORDS = {"boolean": {"true": True, "false": False}, "null": {"null": None, "none": None}}
+_WORDS: dict[str, dict[str, Any]] = {
+    "boolean": {"true": True, "false": False},
+    "null": {"null": None, "none": None},
+}
 
 
 class ConfigError(ValueError):
@@ -65,8 +68,9 @@ def _coerced(value: Any, schema: Mapping[str, Any], key: str) -> Any:
 def _explained(error: ValidationError) -> ConfigError:
     path = [str(part) for part in error.absolute_path]
     schema: Any = error.schema
+    found: Any = error.instance
     if error.validator == "additionalProperties":
-        key = next(key for key in error.instance if key not in schema["properties"])
+        key = next(key for key in found if key not in schema["properties"])
         return ConfigError(
             ".".join([*path, key]), f"unknown; {suggestion(key, schema['properties'])}"
         )

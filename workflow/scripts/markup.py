@@ -58,7 +58,7 @@ def write_csv(stem: str, frame: pd.DataFrame) -> None:
         """A spreadsheet would run a cell that starts like a formula."""
         return f"'{value}" if isinstance(value, str) and re.match(r"[-=+@\t\r]", value) else value
 
-    text = {name: frame[name].map(inert) for name in frame.select_dtypes(exclude="number")}
+    text = {str(name): frame[name].map(inert) for name in frame.select_dtypes(exclude="number")}
     _write(f"{stem}.csv", frame.assign(**text).rename(columns=inert).to_csv(index=False))
 
 

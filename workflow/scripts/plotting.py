@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.figure import Figure
 
 from job_format import read_job
@@ -60,7 +61,7 @@ def main(
         )
         draw(figure.subplots(1, panels), cells)
         for axes in figure.axes:
-            if not any(len(line.get_xydata()) for line in axes.lines):
+            if not any(np.size(line.get_xydata()) for line in axes.lines):
                 axes.set(xscale="linear", yscale="linear")
                 axes.text(0.5, 0.5, "No run gave a result", ha="center", transform=axes.transAxes)
         labelled = [axes.get_legend_handles_labels() for axes in figure.axes]

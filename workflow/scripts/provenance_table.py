@@ -35,7 +35,9 @@ def main() -> None:
     shared = [name for name in shown.columns[6:] if shown[name].nunique() == 1]
     notes = [f"{name}: {shown[name].iloc[0]}" for name in shared]
     shown = shown.drop(columns=shared)
-    write_documents(job["stem"], job["caption"], [Grid(list(shown), shown.values.tolist())], notes)
+    write_documents(
+        job["stem"], job["caption"], [Grid(list(shown.columns), shown.values.tolist())], notes
+    )
 
 
 if __name__ == "__main__":

@@ -60,7 +60,7 @@ class Session:
         if path not in self.plan.jobs:
             raise WorkflowError(f"the config has no job for {path}; add its size or method there")
         if path in self.stale:
-            # The effect of --forcerun. Should a later Snakemake ignore it, aggregation still refuses.
+            # The effect of --forcerun. Were that ever ignored, aggregation would still refuse.
             self.workflow.dag.forcefiles.add(path)
         return self.plan.jobs[path]
 

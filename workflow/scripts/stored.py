@@ -7,7 +7,7 @@ from ndre.io.hdf5 import load_metadata
 
 
 def verified(files: dict[str, str]) -> dict[str, dict[str, Any]]:
-    """The metadata of each file, given the fingerprint that it should have. Exits if any is wrong."""
+    """The metadata of each file, given its due fingerprint. Exits if any is wrong."""
     found, faults = {}, []
     for path, fingerprint in files.items():
         try:

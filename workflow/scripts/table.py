@@ -113,7 +113,8 @@ def notes(cells: list[Cell], job: dict[str, Any]) -> list[str]:
     if job["paper"]:
         lines.append(
             "The paper's published numbers are in parentheses; a dash there is a cell that it left "
-            "blank. Its times and ours come from different machines (its own: MATLAB, Core i7 laptop)."
+            "blank. Its times and ours come from different machines (its own: MATLAB on a "
+            "Core i7 laptop)."
         )
     for cell in ran:
         where = f"{cell.label}{cell.variant} at {', '.join(_place(cell)[:-1] + (f'n = {cell.n}',))}"
@@ -121,9 +122,7 @@ def notes(cells: list[Cell], job: dict[str, Any]) -> list[str]:
             lines.append(f"{where}: {cell.solution.message}.")
         if (short := cell.number("inner_solves_short")) > 0:
             total = cell.number("newton_steps")
-            lines.append(
-                f"{where}: {short:.0f} of {total:.0f} inner solves stopped above their tolerance."
-            )
+            lines.append(f"{where}: {short:.0f} of {total:.0f} inner solves stopped short.")
         if cell.reference_path and cell.reference is None:
             lines.append(f"{where}: no error is given, as the reference run failed.")
         elif cell.reference is not None and cell.error < cell.reference.error_estimate:

@@ -135,7 +135,7 @@ def _term(catalog: Catalog, term: str, factors: tuple[str, str], shape: tuple[in
         if all(parts):
             raise ValueError(
                 f"the input has both {term} and its factors {' and '.join(factors)}; "
-                f"choose with --var {term}={whole.name or whole.path.name} or --var {factors[0]}=SOURCE"
+                f"choose with --var {term}=SOURCE or --var {factors[0]}=SOURCE"
             )
         return catalog.load(whole, shape[1])
     if not any(parts):

@@ -84,7 +84,8 @@ class Catalog:
             if (key := _key("".join(parts[-count:]))) in self._terms:
                 return int(key == _key(name))
         first = _key(parts[0])
-        return int(_key(name) == (first if first in self._terms else first.rstrip("0123456789")))
+        sized = [key for key in self._terms if re.fullmatch(rf"{key}\d*", first)]
+        return int(_key(name) == (first if first in sized else min(sized, key=len, default="")))
 
     def _source(self, source: str) -> Variable:
         if (

@@ -23,7 +23,7 @@ from oracles import (
 
 
 def by_dense(problem, times):
-    """For stiff nonlinear cases; test_reference.py and test_methods.py check this method."""
+    """For stiff nonlinear cases; other tests check this method."""
     method = ndre.Dense(ndre.Doubling())
     return [full(X) for X in ndre.solve(problem, (0, times[-1]), times, method, 1e-11).X]
 

@@ -1,0 +1,67 @@
+"""A private copy of the repository, in which Snakemake itself is run."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import yaml
+
+ROOT = Path(__file__).resolve().parents[1]
+PARTS = ("Snakefile", "workflow", "config", "profiles", "data/paper", "ndre")
+
+
+class Checkout:
+    def __init__(self, path, config="config/smoke.yaml"):
+        self.path, self.config = path, config
+
+    @classmethod
+    def fresh(cls, parent):
+        path = parent / "répertoire d'essai"
+        path.mkdir()
+        for part in PARTS:
+            (shutil.copytree if (ROOT / part).is_dir() else shutil.copy)(ROOT / part, path / part)
+        return cls(path)
+
+    def copy(self, parent):
+        shutil.copytree(self.path, parent / self.path.name)
+        return Checkout(parent / self.path.name, self.config)
+
+    def only(self, experiments, **more):
+        """Run these experiments in place of the paper's."""
+        base = yaml.safe_load((self.path / "config/config.yaml").read_text())
+        config = {"experiments": dict.fromkeys(base["experiments"]) | experiments, **more}
+        self.config = "config/test.yaml"
+        (self.path / self.config).write_text(yaml.safe_dump(config))
+        return self
+
+    def command(self, *arguments):
+        return [sys.executable, "-m", "snakemake", *arguments, "--configfile", self.config, "-c2"]
+
+    def run(self, *arguments, succeeds=True, **options):
+        """Return all that Snakemake printed."""
+        done = subprocess.run(
+            self.command(*arguments), cwd=self.path, capture_output=True, text=True, **options
+        )
+        assert (done.returncode == 0) == succeeds, (done.stdout + done.stderr)[-4000:]
+        return done.stdout + done.stderr
+
+    def planned(self, *arguments, **options):
+        """The HDF5 files that a dry run would write, and the tables and figures."""
+        printed = self.run("--dry-run", *arguments, **options)
+        outputs = re.findall(r"^ +output: ([^,\n]+)", printed, re.MULTILINE)
+        products = {Path(name).stem for name in outputs if name.startswith("figures/")}
+        return {name for name in outputs if name.endswith(".h5")}, products
+
+    def files(self, pattern="**/*.h5"):
+        return {p.relative_to(self.path).as_posix() for p in (self.path / "data").glob(pattern)}
+
+    def edit(self, name, old, new):
+        text = (self.path / name).read_text()
+        assert old in text
+        (self.path / name).write_text(text.replace(old, new, 1))
+
+    def change_code(self, name):
+        with (self.path / name).open("a") as file:
+            file.write("\nCHANGED = True\n")

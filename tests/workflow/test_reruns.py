@@ -1,0 +1,113 @@
+"""What reruns after each kind of change, by real dry runs on the smoke config."""
+
+import os
+import shutil
+import time
+
+import pandas as pd
+import pytest
+
+from checkout import Checkout
+
+pytestmark = pytest.mark.xdist_group("smoke")
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    checkout = Checkout.fresh(tmp_path_factory.mktemp("smoke"))
+    checkout.run()
+    return checkout
+
+
+@pytest.fixture
+def work(finished, tmp_path):
+    return finished.copy(tmp_path)
+
+
+def test_the_tables_and_claims(finished):
+    table = pd.read_csv(finished.path / "figures/table_6_1.csv").set_index(["n", "method"])
+    assert " ".join(table) == "status dimension residual error seconds paper_residual paper_seconds"
+    assert table.status.pop((100, "bdf1-newton-ba")) == "not_run"
+    assert table.residual.max() < 1e-9 and table.error[100, "eba-exp"] < 1e-10
+    assert table.error[100, "eba-bdf1"] == pytest.approx(7.3e-4, rel=0.02)
+    verdicts = pd.read_csv(finished.path / "figures/claims.csv").set_index("id").verdict
+    assert verdicts.newton_agreement == "holds" and verdicts.exp_less_accurate == "does not hold"
+    assert verdicts.thousand_substeps == "not tested"
+
+
+def test_touch_comments_docstrings_and_layout_rerun_nothing(work):
+    work.edit("ndre/linalg/lowrank.py", '"""The Frobenius norm."""', '"""Other."""  # a note\n\n')
+    work.edit("ndre/integrators/bdf.py", "known = alphas[0] * Y", "known = (\n alphas[0]*Y)")
+    work.edit("workflow/scripts/table.py", "import math", "# a note\nimport math")
+    work.edit("workflow/rules/solve.smk", "rule solve:", "# a note\nrule solve:")
+    for path in work.path.rglob("*"):
+        if path.suffix in (".py", ".smk", ".yaml") or path.name in ("Snakefile", "tables.csv"):
+            os.utime(path, (time.time() + 60,) * 2)
+    assert work.planned() == (set(), set())
+
+
+def test_one_methods_code(work):
+    work.change_code("ndre/methods/bdf_newton.py")
+    runs, products = work.planned()
+    assert runs == work.files("runs/*/bdf1-newton-ba-*") != set()
+    assert {"table_6_1", "claims"} <= products and not {"table_6_3", "figure_6_1"} & products
+
+
+def test_the_default_methods_code_leaves_the_papers_methods_alone(work):
+    work.change_code("ndre/krylov/poles.py")
+    expected = [work.files(f"runs/*/{name}*") for name in ("default", "reference", "steady")]
+    assert work.planned()[0] == set().union(*expected)
+
+
+def test_shared_numerics(work):
+    work.change_code("ndre/linalg/lowrank.py")
+    assert work.planned()[0] == work.files()
+
+
+def test_plotting_and_table_code(work):
+    for name in (
+        "workflow/scripts/figure_limit.py",
+        "workflow/scripts/table.py",
+        "ndre/cli/show.py",
+    ):
+        work.change_code(name)
+    tables = {path.stem for path in (work.path / "figures").glob("*.tex")}
+    assert work.planned() == (set(), {"figure_6_2", *tables})
+
+
+def test_one_setting_and_one_parameter(work):
+    work.edit("config/config.yaml", "max_inner=50", "max_inner=60")
+    work.edit("config/config.yaml", "parameters: {seed: 0}", "parameters: {seed: 2}")
+    patterns = "runs/*/bdf1-newton-ba-*", "runs/example4/*", "problems/example4-*"
+    assert work.planned()[0] == set().union(*map(work.files, patterns))
+
+
+def test_a_size_added_and_one_removed(work):
+    work.edit("config/smoke.yaml", "example4: {sizes: [70]}", "example4: {sizes: [70, 80]}")
+    work.edit("config/smoke.yaml", "sizes: [50, 100]", "sizes: [50]")
+    runs, products = work.planned()
+    assert runs == {name.replace("n70", "n80") for name in work.files() if "example4" in name}
+    assert products == {"table_6_1", "table_6_3", "scaling", "claims", "provenance"}
+
+
+def test_another_version_of_scipy(work, tmp_path):
+    (record := tmp_path / "site/scipy-99.0.dist-info").mkdir(parents=True)
+    (record / "METADATA").write_text("Metadata-Version: 2.1\nName: scipy\nVersion: 99.0\n")
+    assert work.planned(env=os.environ | {"PYTHONPATH": str(record.parent)})[0] == work.files()
+
+
+def test_results_without_metadata_are_checked_by_their_own_hash(work):
+    shutil.rmtree(work.path / ".snakemake")
+    assert work.planned()[0] == set()
+    work.change_code("ndre/integrators/rosenbrock.py")
+    stale = work.files("runs/*/rosenbrock*")
+    assert work.planned()[0] == stale
+    printed = work.run("error_vs_step")
+    assert all(name in printed.partition("Building DAG")[0] for name in stale)
+    assert work.planned()[0] == set()
+
+
+def test_the_report(work):
+    work.run("--report", "report.html")
+    page = (work.path / "report.html").read_text()
+    assert all(name in page for name in ("table_6_1", "figure_6_3", "claims", "Provenance"))

@@ -1,0 +1,45 @@
+"""The runs that a claim is tested on."""
+
+import itertools
+from typing import Any
+
+from results import Cell
+
+
+class NotTested(Exception):
+    """The runs that a claim needs are missing or failed."""
+
+
+class Evidence:
+    """The runs, by experiment and method."""
+
+    def __init__(self, cells: list[Cell], paper: list[dict[str, Any]]) -> None:
+        self.cells, self.paper = [cell for cell in cells if cell.path], paper
+
+    def all(
+        self, experiments: str | tuple[str, ...], *methods: str, solved: bool = True
+    ) -> list[Cell]:
+        names = (experiments,) if isinstance(experiments, str) else experiments
+        found = [c for c in self.cells if c.experiment in names and c.method in methods]
+        if not (found := [c for c in found if c.converged or not solved]):
+            raise NotTested(
+                f"no {'converged ' * solved}run of {' or '.join(methods)} in {', '.join(names)}"
+            )
+        return found
+
+    def one(self, experiment: str, method: str) -> Cell:
+        return max(self.all(experiment, method), key=lambda cell: cell.n)
+
+    def pairs(
+        self, experiments: str | tuple[str, ...], first: str, second: str
+    ) -> list[tuple[Cell, Cell]]:
+        """Runs of two methods on the same problem, with the same swept settings."""
+        both = itertools.product(self.all(experiments, first), self.all(experiments, second))
+        found = [
+            (a, b)
+            for a, b in both
+            if (a.experiment, a.n, a.settings) == (b.experiment, b.n, b.settings)
+        ]
+        if not found:
+            raise NotTested(f"{first} and {second} solved no problem in common")
+        return found
