@@ -201,7 +201,9 @@ figures:
   figure_6_2:
     script: figure_limit
     experiments: [example1]
-    caption: The distance of the first entry of X(t) from that of the minimal solution.
+    caption: >-
+      The distance of the first entry of X(t) from that of the minimal solution.
+      It levels off at the truncation of the stored factors.
   figure_6_3:
     script: figure_residual
     experiments: [convergence]

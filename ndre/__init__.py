@@ -1,7 +1,14 @@
 """Large nonsymmetric differential Riccati equations, ``X' = -AX - XD + XSX + Q``, in low rank."""
 
 from ndre import bounds, problems
-from ndre.errors import BlowUpError, ConvergenceError, FileFormatError, SolverError, TooLargeError
+from ndre.errors import (
+    BlowUpError,
+    ConvergenceError,
+    FileFormatError,
+    SolverError,
+    TooLargeError,
+    UnsuitableError,
+)
 from ndre.integrators.bdf import BDF
 from ndre.integrators.davison_maki import DavisonMaki
 from ndre.integrators.doubling import Doubling
@@ -44,6 +51,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "TooLargeError",
+    "UnsuitableError",
     "bounds",
     "export",
     "load_metadata",

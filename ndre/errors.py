@@ -27,6 +27,10 @@ class SingularError(ValueError):
     """A matrix that has to be solved with is singular."""
 
 
+class UnsuitableError(ValueError):
+    """The method cannot be used on this problem."""
+
+
 class TooLargeError(ValueError, MemoryError):
     """A request needs more memory than the machine has."""
 

@@ -11,6 +11,7 @@ import numpy as np
 from ndre.errors import BlowUpError, ConvergenceError, SolverError
 from ndre.linalg.checks import EPS, Array, positive_number, real_array
 from ndre.linalg.lowrank import LowRank
+from ndre.methods import critical
 from ndre.methods.auto import Auto
 from ndre.methods.base import Method, Record, Task, require_kind
 from ndre.problem import Problem
@@ -96,8 +97,10 @@ def steady_state(
     """
     method, rtol = _options(problem, method, rtol, callback, on_failure)
     from_zero = problem.replace(X0=LowRank.zeros(*problem.shape))
-    task = Task(from_zero, math.inf, np.array([math.inf]), rtol, callback)
+    shifted = critical.shifted(from_zero)
+    task = Task(shifted or from_zero, math.inf, np.array([math.inf]), rtol, callback)
     solution = _attempt(task, method, on_failure, lambda t: t)
+    solution.stats["shifted"] = shifted is not None
     solution.trajectory, solution.t_span = None, (0.0, math.inf)
     solution.X_dot = [X.with_core(np.zeros_like(X.Y)) for X in solution.X]
     return _deliver(solution, on_failure)

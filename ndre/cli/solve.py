@@ -33,12 +33,13 @@ _SUFFIXES = (".h5", ".hdf5", ".mat", ".npz")
 
 
 def _named_methods() -> dict[str, Any]:
-    """The methods of the workflow's config, without its sweeps."""
+    """The methods of the workflow's config, without its sweeps and reference runs."""
     config = yaml.safe_load((workflow_root() / "config/config.yaml").read_text("utf-8-sig"))
     return {
         name: entry
         for name, entry in config["methods"].items()
-        if not any(isinstance(value, list) for value in entry.get("settings", {}).values())
+        if not {"rtol", "steady"} & entry.keys()
+        and not any(isinstance(value, list) for value in entry.get("settings", {}).values())
     }
 
 

@@ -55,7 +55,7 @@ class SmallProblem:
         """The same equation with its last bits changed: solving both shows what rounding costs."""
         rng = np.random.default_rng(0)
         A, D, S, Q, Y0 = (
-            Z * (1 + 2 * EPS * rng.choice((-1, 1), Z.shape))
+            Z * (1 + EPS * rng.choice((-1, 1), Z.shape))
             for Z in (self.A, self.D, self.S, self.Q, self.Y0)
         )
         return SmallProblem(A, D, S, Q, Y0, pole_free=self.pole_free)

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import scipy.linalg as la
 
+from ndre.errors import UnsuitableError
 from ndre.integrators.base import Flow, SmallProblem
 from ndre.integrators.stepping import FixedStep, SteppedFlow, Stepper, step_count
 from ndre.linalg.checks import Array, whole_number
@@ -41,14 +42,14 @@ class DavisonMaki(FixedStep):
         if self.substeps is None:
             count = step_count(duration, _CHOSEN / (rate or 1e-300))
             if count > _MOST_CHOSEN:
-                raise ValueError(
+                raise UnsuitableError(
                     f"DavisonMaki would need substeps={count} on so stiff a problem; "
                     "Doubling() gives the same flow in a few dozen steps"
                 )
             return count
         needed = step_count(duration, _SAFE / (rate or 1e-300))
         if self.substeps < needed and not self.allow_unsafe:
-            raise ValueError(
+            raise UnsuitableError(
                 f"substeps is {self.substeps}, which is unsafe: h‖ℋ‖ = "
                 f"{duration * rate / self.substeps:.3g} exceeds {_SAFE:g}; "
                 f"use at least {needed}, or leave it out, or use Doubling()"

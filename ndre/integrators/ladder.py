@@ -75,7 +75,7 @@ class Ladder:
         if len(self.maps) < 3:
             return
         older, old, new = (m.K for m in self.maps[-3:])
-        change, size = frobenius(new - old), frobenius(self.start + new)
+        change, size = frobenius(new - old), frobenius(new)
         # Modes that nothing excites never decay from E and U.
         self.settled |= change <= EPS * size and frobenius(old - older) <= EPS * size
         if self.settled:
@@ -83,7 +83,7 @@ class Ladder:
         # Beyond these spans of time, whatever damps the motion is a rounding error.
         long_ago = frobenius(self.maps[-44].K) if len(self.maps) > 44 else 0.0
         too_late = self.h * 2.0 ** len(self.maps) * (self.problem.rate or 1.0) > 1e22
-        if too_late or min(change, long_ago) > 1e-3 * size:
+        if too_late or min(change, long_ago) > 1e-3 * frobenius(self.start + new):
             raise ConvergenceError("X(t) has no limit: it keeps oscillating or growing")
 
     def end(self) -> Array:

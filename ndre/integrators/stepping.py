@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ndre.errors import ConvergenceError
+from ndre.errors import ConvergenceError, UnsuitableError
 from ndre.integrators.base import Flow, Integrator, SmallProblem
 from ndre.integrators.doubling import Doubling
 from ndre.linalg.checks import Array
@@ -24,7 +24,9 @@ _MEMORY = 5
 def step_count(duration: float, step: float) -> int:
     """The fewest equal steps of at most `step` that end exactly at `duration`."""
     if duration == math.inf:
-        raise ValueError("method has a fixed step, which cannot reach a steady state; use Doubling")
+        raise UnsuitableError(
+            "method has a fixed step, which cannot reach a steady state; use Doubling"
+        )
     return max(1, math.ceil(duration / step * (1 - 1e-12)))
 
 

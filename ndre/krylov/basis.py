@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndre.errors import SingularError
+from ndre.errors import SingularError, UnsuitableError
 from ndre.linalg.checks import EPS, Array, whole_number
 from ndre.linalg.lowrank import triangular_factor
 from ndre.linalg.machine import require_memory
@@ -34,7 +34,7 @@ class Space(abc.ABC):
         try:
             return self.basis(operator, start, horizon)
         except SingularError as error:
-            raise ValueError(
+            raise UnsuitableError(
                 f"{type(self).__name__} has to solve with {name}, but {error}; "
                 "use BlockKrylov(), which needs products only"
             ) from None

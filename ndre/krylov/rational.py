@@ -22,6 +22,8 @@ class RationalKrylov(Space):
     singular. Where factorising is dear, a pole is used again in place of a nearby new one.
     """
 
+    max_steps: int = 2000
+
     def basis(self, operator: Operator, start: Array, horizon: float = math.inf) -> Basis:
         if not operator.has_solve:
             raise SingularError("a LinearOperator has no solve")

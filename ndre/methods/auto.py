@@ -10,7 +10,6 @@ from ndre.krylov.rational import RationalKrylov
 from ndre.linalg.checks import Array
 from ndre.linalg.composite import as_operator
 from ndre.linalg.operators import Operator
-from ndre.methods import critical
 from ndre.methods.base import Method, Task
 from ndre.methods.dense import Dense
 from ndre.methods.projection import Projection
@@ -29,16 +28,13 @@ class Auto(Method):
     """
 
     def run(self, task: Task) -> Solution:
-        shifted = critical.shifted(task.problem) if task.steady else None
-        if shifted is not None:
-            task = dataclasses.replace(task, problem=shifted)
         method = _pick(task.problem)
         path = "dense" if isinstance(method, Dense) else "structured"
         solution = None if path == "dense" else solve_compressed(task, method)
         if solution is None:
             solution = method.run(task)
             path = path.replace("structured", "general")
-        solution.stats.update(method=repr(method), path=path, shifted=shifted is not None)
+        solution.stats.update(method=repr(method), path=path)
         return solution
 
 

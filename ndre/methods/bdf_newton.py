@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg as la
 
-from ndre.errors import ConvergenceError
+from ndre.errors import ConvergenceError, UnsuitableError
 from ndre.integrators.base import Flow, SmallProblem
 from ndre.integrators.bdf import bdf_step
 from ndre.integrators.doubling import Doubling
@@ -70,7 +70,7 @@ class BDFNewton(Method):
 
     def run(self, task: Task) -> Solution:
         if task.problem.has_mass:
-            raise ValueError(
+            raise UnsuitableError(
                 "BDFNewton does not take mass matrices M and N; use the default method"
             )
         march = _March(self, task.problem, task.duration)

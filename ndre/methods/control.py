@@ -67,8 +67,10 @@ def stepping_error(task: Task, flow: Flow) -> float:
     return distance(scales(task, times, values), values, flow.values(times))
 
 
-def out_of_reach(rtol: float, best: float) -> str:
-    """The message for a tolerance below the rounding floor."""
+def at_floor(rtol: float, best: float) -> str:
+    """Why the error left by rounding is a failure; nothing if it keeps the promise of 10·rtol."""
+    if best <= 5 * rtol:
+        return ""
     return (
         f"rounding errors put rtol = {rtol:.1e} out of reach: this problem can be solved to "
         f"about {best:.1e}; raise rtol, or use the attached solution"

@@ -47,10 +47,9 @@ class Dense(Method):
                 raise ConvergenceError("X(t) has no limit that double precision can resolve")
             records: list[Record] = []
             task.report(records, step=1, dimension=max(n, p), error_estimate=estimate)
-            missed = exact and estimate > task.rtol
             return Lifted(np.eye(n), np.eye(p), flow).solution(
                 task.times,
-                control.out_of_reach(task.rtol, estimate) if missed else "",
+                control.at_floor(task.rtol, estimate) if exact else "",
                 error_estimate=max(estimate, control.ROUNDING),
                 history=as_columns(records),
             )

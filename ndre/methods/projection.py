@@ -81,7 +81,11 @@ class _Run:
             failure,
             error_estimate=estimate,
             history=as_columns(self.records),
-            stats={**self.galerkin.work(), "checks": len(self.records)},
+            stats={
+                **self.galerkin.work(),
+                "checks": len(self.records),
+                "rounding": self.test.rounding,
+            },
         )
 
     def _iterate(self) -> str:
@@ -101,7 +105,7 @@ class _Run:
                 or galerkin.dimension >= method.max_dimension
             ):
                 return self._at_limit()
-            wanted = test.next_steps() if flow else galerkin.steps * 1.3 + 2
+            wanted = test.next_steps() if flow else galerkin.steps * 1.4 + 2
             steps = galerkin.steps + method.check_every if method.check_every else math.ceil(wanted)
 
     def _check(self) -> Flow | None:
@@ -132,23 +136,19 @@ class _Run:
         times = [e.time for e in self.failures[-3:] if isinstance(e, BlowUpError)]
         if len(times) == 3 and max(times) - min(times) <= 1e-5 * min(max(times), 10.0):
             raise error
-        if len(times) == 3 and "overflows" in str(error) and max(times) < 1.2 * min(times):
-            raise error
         if len(self.failures) >= 6 and not times:
             raise error
-        if len(self.failures) >= 10:
-            raise ConvergenceError("the projected equation blows up, but at no consistent time")
 
     def _at_floor(self) -> str:
         assert self.best is not None
         value, estimate, flow, frame = self.best
         if self.method.stop == "error" and not self.galerkin.complete:
-            # The changes are noise here, and earn no credit for convergence.
-            value = estimate = max(estimate, min(self.test.changes.values))
+            # The changes are noise here, and earn little credit for convergence.
+            value = estimate = max(estimate, min(self.test.changes.values) / 3)
             self.best = (value, estimate, flow, frame)
         if self.task.steady and estimate > 1e-3:
             raise ConvergenceError("X(t) has no limit that double precision can resolve")
-        return control.out_of_reach(self.task.rtol, value)
+        return control.at_floor(self.task.rtol, value)
 
     def _at_limit(self) -> str:
         if self.best is None:

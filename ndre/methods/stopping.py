@@ -23,12 +23,15 @@ class StoppingTest(abc.ABC):
         What is compared with rtol.
     estimate : float
         The estimated error of the projection.
+    rounding : float
+        The effect of rounding the small equation's data, where that was measured.
     """
 
     def __init__(self, task: Task, galerkin: Galerkin) -> None:
         self.task, self.galerkin = task, galerkin
         self.progress, self.changes = control.Progress(), control.Progress()
         self.value = self.estimate = math.inf
+        self.rounding = 0.0
         self._last: tuple[int, Flow, Frame, dict[float, Array]] | None = None
 
     @abc.abstractmethod
@@ -44,6 +47,8 @@ class StoppingTest(abc.ABC):
 
     def at_floor(self, flow: Flow) -> bool:
         """Whether rounding has stopped all progress."""
+        if self.changes.values and self.changes.values[-1] < 10 * self.rounding:
+            return True
         return self.progress.stalled(2, 1.4) and min(self.progress.values) < self._noise(flow)
 
     def _noise(self, flow: Flow) -> float:
@@ -119,6 +124,11 @@ class ErrorTest(StoppingTest):
         self.stiffness = flow.problem.rate * memory
         if any(basis.polynomial for basis in self.galerkin.bases) and self.estimate < 1e-2:
             self.estimate = max(self.estimate, self._unseen(flow, values[-1]) / scale[-1])
+        # Restarts come with near-critical or unstable dynamics, which can amplify rounding so much
+        # that it hides in both solutions alike.
+        if flow.counts.get("restarts") and self.estimate < 1e-5:
+            self.rounding = control.rounding_error(self.task, flow)
+            self.estimate = max(self.estimate, self.rounding)
         self.value = self.estimate
         if math.isfinite(self.estimate):
             self.progress.add(self.galerkin.steps, self.estimate)
@@ -146,7 +156,7 @@ class ErrorTest(StoppingTest):
         return residual * horizon / 10
 
     def wants_grading(self) -> bool:
-        return EPS * self.stiffness > self.task.rtol and self.value < math.inf
+        return EPS * self.stiffness > self.task.rtol
 
     def next_steps(self) -> float:
         steps, rate = self.galerkin.steps, self.changes.rate(2)

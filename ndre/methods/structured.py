@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from ndre.errors import SolverError
 from ndre.integrators.base import Flow
 from ndre.krylov.octaves import OctaveBasis
 from ndre.linalg.checks import Array
@@ -19,6 +20,7 @@ from ndre.solution import Solution
 
 # On [1, 2], polynomials approach a function that is analytic for Re d > 0 by this factor a degree.
 _GAIN = 3 + 8**0.5
+_MOST_TERMS = 20
 
 
 def solve_compressed(task: Task, method: Method) -> Solution | None:
@@ -28,18 +30,26 @@ def solve_compressed(task: Task, method: Method) -> Solution | None:
         isinstance(Z, DiagonalPlusLowRank) and Z.shape[0] > 1000 for Z in (problem.A, problem.D)
     ):
         return None
-    terms = math.ceil(math.log(1 / max(task.rtol, 1e-14), _GAIN)) + 2
-    sides = problem.sides()
-    for attempt in (terms, terms + 6):
+    terms, sides = _terms(task), problem.sides()
+    for attempt in (terms, max(terms + 6, _MOST_TERMS)):
         with threads_for(0):
             left, right = (_basis(side, attempt) for side in sides)
             if left is None and right is None:
                 return None
             small = _compressed(problem, left, right)
-        solution = method.run(dataclasses.replace(task, problem=small))
+        try:
+            solution = method.run(dataclasses.replace(task, problem=small))
+        except SolverError:
+            if attempt >= _MOST_TERMS:
+                raise
+            continue  # a pole has to survive a compression that is exact to rounding
         if not isinstance(lifted := solution.trajectory, Lifted):
             return None
-        lost = _lost(task, lifted, left, right)
+        # The long sums of the compression round like some thirty changes of the last bit.
+        rounding = 30 * solution.stats.get("rounding", 0.0)
+        if rounding > max(task.rtol, 1e-11):
+            return None
+        lost = max(_lost(task, lifted, left, right), rounding)
         if lost <= max(task.rtol, solution.error_estimate):
             solution.error_estimate = max(solution.error_estimate, lost)
             solution.stats.update(compressed_size=max(small.shape), terms_per_octave=attempt)
@@ -50,6 +60,14 @@ def solve_compressed(task: Task, method: Method) -> Solution | None:
             solution.X_dot = [full.lift(X.Y) for X in solution.X_dot]
             return solution
     return None
+
+
+def _terms(task: Task) -> int:
+    """Near a critical case, an error in the coefficients grows with the time for which it acts."""
+    coefficients = task.problem.A, task.problem.D
+    slowest = max(np.abs(Z.d).min() for Z in coefficients if isinstance(Z, DiagonalPlusLowRank))
+    growth = math.inf if task.steady else max(1.0, task.duration * slowest / 10)
+    return min(math.ceil(math.log(min(growth / task.rtol, 1e20), _GAIN)) + 2, _MOST_TERMS)
 
 
 def _basis(side: Side, terms: int) -> OctaveBasis | None:

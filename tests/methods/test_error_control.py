@@ -134,6 +134,15 @@ def test_products_only(name, rtol):
     assert worst_error(sol, p, times, exact) <= 10 * rtol
 
 
+@pytest.mark.parametrize("n", [40, 1500])
+def test_a_thick_conservative_slab_amplifies_rounding_and_the_estimate_shows_it(n):
+    """It lets 4/(3(τ + 2q)) through, where q = 0.7104460896 is Hopf's constant."""
+    problem = ndre.problems.transport(n, 1, 0)
+    sol = ndre.solve(problem, (0, 1e6), rtol=1e-8)
+    miss = abs(1 - problem.spherical_albedo(sol.X[0]) - 4 / 3 / (1e6 + 2 * 0.7104460896))
+    assert miss <= 10 * sol.error_estimate <= 1e-7
+
+
 def test_an_early_output_of_a_growing_solution_is_accurate_on_its_own_scale():
     problem, _, oracle = singular(np.random.default_rng(1), 1e6)
     times = [1e-3, 1e6]

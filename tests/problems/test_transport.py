@@ -86,6 +86,15 @@ def test_a_conservative_half_space_reflects_everything(n):
     assert_allclose(slab(1, inf, [0.2, 1], n).plane_albedo, 1, rtol=1e-10)
 
 
+@pytest.mark.parametrize("n", [40, 500, 3000])
+@pytest.mark.parametrize("loss", [1e-10, 1e-12])
+def test_a_nearly_conservative_half_space(n, loss):
+    """Its spherical albedo is 1 - 4 √((1 - c)/3), up to terms of order 1 - c."""
+    assert slab(1 - loss, inf, n=n, rtol=1e-8).spherical_albedo == pytest.approx(
+        1 - 4 * (loss / 3) ** 0.5, abs=5e-9
+    )
+
+
 def test_the_minimal_solution_rises_with_c_but_not_every_entry_falls_with_alpha():
     X, more_c, more_alpha = (
         ndre.steady_state(transport(20, *pair)).X[0].toarray()

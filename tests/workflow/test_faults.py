@@ -105,7 +105,7 @@ def test_failures_are_marked_cells_and_names_stay_text(work):
     }
     experiments = {
         odd: TINY | {"methods": list(methods), "table": "marks"},
-        "mine": {"files": ["my model.npz"], "t_final": 2, "methods": ["eba-exp"]},
+        "mine": {"files": ["my model.npz"], "t_final": 2, "methods": ["dense", "eba-exp"]},
     }
     work.only(experiments, methods=methods, timing={"repeats": 3, "exclusive": True})
     printed = work.run("marks", "table_mine")
@@ -117,6 +117,7 @@ def test_failures_are_marked_cells_and_names_stay_text(work):
     assert (
         r"\$(touch hacked)'\{n\}\%\&\_\textbar{}" in (work.path / "figures/marks.tex").read_text()
     )
+    assert list(pd.read_csv(work.path / "figures/table_mine.csv").status) == ["blow_up", "refused"]
     assert "pole at t = 1.5707" in (work.path / "figures/table_mine.md").read_text()
 
 

@@ -241,7 +241,7 @@ def newton_steps(runs: Evidence) -> Finding:
 )
 def thousand_substeps(runs: Evidence) -> Finding:
     cell = max(runs.all("thousand-substeps", "eba-exp", solved=False), key=lambda c: c.n)
-    if cell.n < 4000 or cell.status in ("time_limit", "too_large"):
+    if cell.n < 4000 or cell.status in ("time_limit", "refused"):
         raise NotTested(f"the run was at n = {cell.n}, with status {cell.status}")
     if cell.converged:
         _known(cell.error)

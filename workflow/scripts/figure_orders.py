@@ -29,4 +29,4 @@ def draw(axes: Any, cells: list[Cell]) -> None:
 
 
 if __name__ == "__main__":
-    main(draw)
+    main(draw, legend_below=True)

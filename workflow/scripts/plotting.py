@@ -70,7 +70,11 @@ def main(
         }
         if entries and legend_below:
             figure.legend(
-                entries.values(), entries, loc="outside lower center", ncols=5, frameon=False
+                entries.values(),
+                entries,
+                loc="outside lower center",
+                ncols=2 if panels == 1 else 5,
+                frameon=False,
             )
         elif entries:
             figure.axes[0].legend(entries.values(), entries)

@@ -16,7 +16,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from job_format import read_job
-from ndre.errors import FileFormatError, TooLargeError
+from ndre.errors import FileFormatError, TooLargeError, UnsuitableError
 from ndre.io.expressions import build_method
 from ndre.io.hdf5 import load_problem, save
 from ndre.problem import Problem
@@ -56,8 +56,8 @@ def attempt(problem: Problem, method: Any, job: dict[str, Any]) -> Solution:
             return solve(problem, (0, job["t_final"]), times, **options)
     except TimeoutError as error:
         return Solution(np.empty(0), [], [], "time_limit", str(error))
-    except TooLargeError as error:
-        return Solution(np.empty(0), [], [], "too_large", str(error))
+    except (TooLargeError, UnsuitableError) as error:
+        return Solution(np.empty(0), [], [], "refused", str(error))
 
 
 def run(job: dict[str, Any]) -> None:
