@@ -40,10 +40,16 @@ def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     return best, result
 
 
-def qr_seconds(n: int, columns: int = 64, repeats: int = 3) -> float:
-    """The time of one economic QR factorisation of an n×columns matrix."""
+def side_by_side(*works: Callable[[], Any], repeats: int = 3) -> list[float]:
+    """The best time of each, taken in turns so that a busy spell of the machine hits all alike."""
+    rounds = [[timed(work, 1)[0] for work in works] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
+def qr(n: int, columns: int = 64) -> Callable[[], Any]:
+    """One economic QR factorisation of an n×columns matrix."""
     Z = np.random.default_rng(0).standard_normal((n, columns))
-    return timed(lambda: la.qr(Z, mode="economic"), repeats)[0]
+    return lambda: la.qr(Z, mode="economic")
 
 
 def error(X: ndre.LowRank, exact: ndre.LowRank) -> float:

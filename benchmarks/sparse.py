@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import ndre
-from harness import Ratio, error, timed
+from harness import Ratio, error, side_by_side, timed
 
 
 def _operator(m: int, wind: tuple[float, float]) -> Any:
@@ -33,23 +33,22 @@ def convection() -> Iterator[Ratio]:
     problem = convection_problem()
     A = sp.csc_array(problem.A)
     orderings = ("COLAMD", "MMD_AT_PLUS_A", "MMD_ATA")
-    lu = min(timed(functools.partial(splu, A, ordering))[0] for ordering in orderings)
-    exact = ndre.solve(problem, (0, 1), rtol=1e-11).X[-1].truncate(1e-14)
-    seconds, solution = timed(lambda: ndre.solve(problem, (0, 1), rtol=1e-8), 2)
-    reached, case = error(solution.X[-1], exact), "Convection-diffusion"
-    yield Ratio(f"{case}: time / splu", seconds / lu, "≤", 25, f"{seconds:.2f} s")
-    yield Ratio(f"{case}: error", reached, "≤", 1e-7)
-    times = {}
+    factorise = min(
+        (functools.partial(splu, A, o) for o in orderings), key=lambda f: timed(f, 1)[0]
+    )
+    solve = functools.partial(ndre.solve, problem, (0, 1))
+    exact, ours = solve(rtol=1e-11).X[-1].truncate(1e-14), functools.partial(solve, rtol=1e-8)
+    reached, rivals = error(ours().X[-1], exact), []
     for stop in ("error", "residual"):
         method = ndre.Projection(ndre.ExtendedKrylov(), ndre.Doubling(), stop=stop)
-        for rtol in 10.0 ** -np.arange(4, 12):
-            run = functools.partial(ndre.solve, problem, (0, 1), method=method, rtol=rtol)
-            elapsed, other = timed(run, 1)
-            if error(other.X[-1], exact) <= 2 * reached:
-                times[stop] = min(elapsed, timed(run, 1)[0])
-                break
-    detail = f"extended Arnoldi {min(times.values()):.2f} s, with the better stopping test"
-    yield Ratio(f"{case}: time / extended Arnoldi", seconds / min(times.values()), "≤", 1, detail)
+        runs = (functools.partial(solve, method=method, rtol=10.0**-k) for k in range(5, 13))
+        rivals.append(next(run for run in runs if error(run().X[-1], exact) <= 2 * reached))
+    seconds, lu, *others = side_by_side(ours, factorise, *rivals)
+    case = "Convection-diffusion"
+    yield Ratio(f"{case}: time / splu", seconds / lu, "≤", 25, f"{seconds:.2f} s")
+    yield Ratio(f"{case}: error", reached, "≤", 1e-7)
+    detail = f"{min(others):.2f} s, with the better stopping test"
+    yield Ratio(f"{case}: time / extended Arnoldi", seconds / min(others), "≤", 1, detail)
 
 
 def rail(path: Path) -> Iterator[Ratio]:
@@ -62,29 +61,28 @@ def rail(path: Path) -> Iterator[Ratio]:
     A, E = (sp.csc_matrix(data[name], dtype=float) for name in "AE")
     B, C = (sp.csr_array(data[name]).toarray().astype(float) for name in "BC")
     problem, case = ndre.problems.lqr(A, B, C, E), f"Rail, n = {A.shape[0]}"
-    theirs, Z = timed(lambda: RiccatiEquation.from_matrices(A, E, B, C, trans=True).solve_lr())
-    Z = Z.to_numpy()
+
+    def pymor() -> Any:
+        with np.errstate(all="ignore"):
+            return RiccatiEquation.from_matrices(A, E, B, C, trans=True).solve_lr()
+
+    def gains(rtol: float = 1e-8) -> Any:
+        solution = ndre.solve(problem, (0, 4500), np.linspace(0, 4500, 91), rtol=rtol)
+        return np.array([problem.gain(X) for X in solution.X])
+
+    Z = pymor().to_numpy()
     X = ndre.LowRank(Z, Z)
     target = ndre.residual(problem, ndre.Solution(np.array([np.inf]), [X], [0 * X]))
-
-    def gains(rtol: float) -> Any:
-        solution = ndre.solve(problem, (0, 4500), np.linspace(0, 4500, 91), rtol=rtol)
-        return np.array([problem.gain(X) for X in solution.X[1:]])
-
-    (seconds, K), exact = timed(lambda: gains(1e-8)), gains(1e-11)
-    miss = np.max(np.linalg.norm(K - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2)))
-    detail = f"{seconds:.2f} s; pyMOR {theirs:.2f} s"
-    yield Ratio(f"{case}: 91 gains / pyMOR", seconds / theirs, "≤", 2, detail)
-    yield Ratio(f"{case}: worst error of a gain", miss, "≤", 1e-8)
-    for rtol in 10.0 ** -np.arange(5, 13):
-        seconds, solution = timed(functools.partial(ndre.steady_state, problem, rtol))
-        if (reached := ndre.residual(problem, solution)) <= target:
+    for rtol in 10.0 ** -np.arange(5, 12):
+        steady = functools.partial(ndre.steady_state, problem, rtol)
+        if (reached := ndre.residual(problem, steady())) <= target:
             break
-    yield Ratio(
-        f"{case}: steady_state / pyMOR",
-        seconds / theirs,
-        "≤",
-        1,
-        f"{seconds:.2f} s at rtol {rtol:g}",
-    )
+    theirs, finite, endless = side_by_side(pymor, gains, steady, repeats=5)
+    K, exact = gains()[1:], gains(1e-11)[1:]
+    miss = np.max(np.linalg.norm(K - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2)))
+    detail = f"{finite:.2f} s; pyMOR {theirs:.2f} s"
+    yield Ratio(f"{case}: 91 gains / pyMOR", finite / theirs, "≤", 2, detail)
+    yield Ratio(f"{case}: worst error of a gain", miss, "≤", 1e-8)
+    detail = f"{endless:.2f} s at rtol {rtol:g}"
+    yield Ratio(f"{case}: steady_state / pyMOR", endless / theirs, "≤", 1, detail)
     yield Ratio(f"{case}: its residual / pyMOR's", reached / target, "≤", 1, f"{reached:.1e}")

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import ndre
-from harness import Ratio, error, qr_seconds, timed
+from harness import Ratio, error, qr, side_by_side, timed
 
 # wᵀX(1)w by dense doubling at n = 1000. It does not change with n from n = 400 on, to 12 digits.
 ALBEDO = 1.037359733998e-01
@@ -37,26 +37,25 @@ def medium() -> Iterator[Ratio]:
     """n = 40000: the paper's method, and the default."""
     n = 40000
     problem = _problem(n)
-    whole, solution = timed(lambda: ndre.solve(problem, (0, 1), method=EBA_BDF1), 2)
+    papers = functools.partial(ndre.solve, problem, (0, 1), method=EBA_BDF1)
+    stats = papers().stats
 
     def bases() -> None:
         for side in problem.sides():
             basis = ndre.ExtendedKrylov().basis(side.operator, side.start)
-            basis.grow_to(solution.stats["steps"])
+            basis.grow_to(stats["steps"])
             basis.projected()
 
-    columns = solution.stats["dimension"]
-    both, qr = timed(bases, 2)[0], qr_seconds(n, columns, 2)
+    columns = stats["dimension"]
+    whole, both, unit = side_by_side(papers, bases, qr(n, columns))
     yield Ratio("EBA-BDF1, n = 40000: solve / two bases", whole / both, "≤", 3, f"{whole:.2f} s")
     detail = f"{both / 2:.2f} s, {columns} columns"
-    yield Ratio("EBA-BDF1, n = 40000: basis / QR of its size", both / 2 / qr, "≤", 3, detail)
-    seconds, X = timed(lambda: _default(problem), 5)
+    yield Ratio("EBA-BDF1, n = 40000: basis / QR of its size", both / 2 / unit, "≤", 3, detail)
+    seconds, unit = side_by_side(lambda: _default(problem), qr(n), repeats=7)
     case = "Default, n = 40000"
-    yield Ratio(
-        f"{case}: time / QR", seconds / qr_seconds(n, repeats=5), "≤", 2, f"{seconds:.3f} s"
-    )
+    yield Ratio(f"{case}: time / QR", seconds / unit, "≤", 2, f"{seconds:.3f} s")
     yield Ratio(f"{case}: EBA-BDF1 / time", whole / seconds, "≥", 20)
-    yield from _accuracy(problem, X, case)
+    yield from _accuracy(problem, _default(problem), case)
 
 
 def _in_own_process(n: int) -> tuple[float, float, float]:
@@ -76,7 +75,7 @@ def large() -> Iterator[Ratio]:
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         (t5, m5, base5), (t6, m6, base6) = pool.map(_in_own_process, (10**5, 10**6))
     case = "Default, n = 10⁶"
-    yield Ratio(f"{case}: time / QR", t6 / qr_seconds(10**6, repeats=2), "≤", 1, f"{t6:.2f} s")
+    yield Ratio(f"{case}: time / QR", t6 / timed(qr(10**6), 2)[0], "≤", 1, f"{t6:.2f} s")
     yield Ratio(f"{case}: peak memory in GB", m6 / 1e9, "≤", 3)
     yield Ratio("Default, n = 10⁵ to 10⁶: growth of time", t6 / t5, "≤", 13)
     growth, detail = (m6 - base6) / (m5 - base5), "without the interpreter's own"

@@ -31,17 +31,7 @@ class FlowMap(NamedTuple):
     @classmethod
     def short_step(cls, problem: SmallProblem, h: float) -> FlowMap:
         """The map of a step with ``h * problem.rate <= SERIES_RADIUS``."""
-        return cls._from_propagator(_expm1(h * problem.hamiltonian()), len(problem.D))
-
-    @classmethod
-    def cayley_step(cls, problem: SmallProblem, h: float) -> FlowMap:
-        """A trapezoidal step of ℋ's flow: inexact, but with the same fixed points for any h."""
-        H = h * problem.hamiltonian()
-        return cls._from_propagator(np.linalg.solve(_plus_identity(-H / 2), H), len(problem.D))
-
-    @classmethod
-    def _from_propagator(cls, P: Array, p: int) -> FlowMap:
-        """From the propagator of [I; Y], minus the identity."""
+        P, p = _expm1(h * problem.hamiltonian()), len(problem.D)
         e = -np.linalg.solve(_plus_identity(P[:p, :p]), P[:p, :p])
         E = _plus_identity(e)
         J = -E @ P[:p, p:]
@@ -56,13 +46,14 @@ class FlowMap(NamedTuple):
     def repeat(self, Y: Array, count: int) -> Iterator[Array]:
         """Apply the map again and again. The low rank of J, a Gramian, spares the large solve."""
         L, sigma, R = np.linalg.svd(self.J)
-        rank = np.count_nonzero(sigma > EPS * sigma[0])
-        L, R = L[:, :rank] * sigma[:rank], R[:rank]
-        E, U = _plus_identity(self.e), _plus_identity(self.u)
+        L, E, U = L * sigma, _plus_identity(self.e), _plus_identity(self.u)
         for _ in range(count):
-            if sigma[0] * frobenius(Y) < 100:
-                YL = Y @ L
-                Y = self.K + U @ (Y + YL @ np.linalg.solve(_plus_identity(-R @ YL), R @ Y)) @ E
+            size = frobenius(Y)
+            if sigma[0] * size < 100:
+                rank = np.count_nonzero(sigma * size > EPS)
+                YL, RY = Y @ L[:, :rank], R[:rank] @ Y
+                inner = np.linalg.inv(_plus_identity(-R[:rank] @ YL))
+                Y = self.K + U @ (Y + (YL @ inner) @ RY) @ E
             else:
                 Y = self(Y)
             yield Y

@@ -1,6 +1,5 @@
 """Repeated doubling from one starting value, for as long as no pole can be stepped over."""
 
-import contextlib
 import math
 from collections.abc import Iterator
 
@@ -27,22 +26,12 @@ class Ladder:
     def __init__(self, problem: SmallProblem, start: Array, span: float) -> None:
         self.start, self.problem = start, problem.centred(start)
         self.h, doublings = _base_step(self.problem, span)
-        self.maps = [self._first_map(span)]
+        self.maps = [FlowMap.short_step(self.problem, self.h)]
         self.settled = not self.problem.Q.any()
         while len(self.maps) <= doublings and not self.settled and self._climb():
             if span == math.inf:
                 self._watch_limit()
         self.length = self.h * 2.0 ** (len(self.maps) - 1)
-
-    def _first_map(self, span: float) -> FlowMap:
-        if span == math.inf and self.problem.pole_free and len(self.start) > 64:
-            # Only the limit is wanted and no pole is on the way, so twelve levels can be skipped.
-            with contextlib.suppress(np.linalg.LinAlgError):
-                leap = FlowMap.cayley_step(self.problem, 4096 * self.h)
-                if leap.gain() < 100 * len(self.start) and abs(np.vdot(leap.J, leap.K)) < 10:
-                    self.h *= 4096
-                    return leap
-        return FlowMap.short_step(self.problem, self.h)
 
     def _climb(self) -> bool:
         top = self.maps[-1]

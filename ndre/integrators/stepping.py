@@ -24,9 +24,7 @@ _MEMORY = 5
 def step_count(duration: float, step: float) -> int:
     """The fewest equal steps of at most `step` that end exactly at `duration`."""
     if duration == math.inf:
-        raise UnsuitableError(
-            "method has a fixed step, which cannot reach a steady state; use Doubling"
-        )
+        raise UnsuitableError("method has fixed steps, which reach no steady state; use Doubling")
     return max(1, math.ceil(duration / step * (1 - 1e-12)))
 
 

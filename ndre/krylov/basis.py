@@ -63,7 +63,7 @@ class View(NamedTuple):
 
 
 class Basis(abc.ABC):
-    """Orthonormal columns V, kept with A V and Vᵀ A V.
+    """Orthonormal columns V, kept with Vᵀ A V.
 
     Attributes
     ----------
@@ -87,7 +87,10 @@ class Basis(abc.ABC):
         self.size = self.steps = self.last_block = self.solves = self.factorisations = 0
         self.complete = False
         # Stored by rows, so that the columns so far are one contiguous array.
-        self._rows, self._images = np.empty((0, self.n)), np.empty((0, self.n))
+        self._rows = np.empty((0, self.n))
+        # A LinearOperator may have no transpose, so its products are kept instead.
+        self._At = self._A.T if self._A.has_solve else None
+        self._images: list[Array] = []
         self._VAV, self._VMV = np.empty((0, 0)), np.empty((0, 0))
 
     @property
@@ -128,14 +131,23 @@ class Basis(abc.ABC):
         rows /= np.where(peaks > 0, peaks, 1)
         known = self._rows[: self.size]
         floor = self.drop_below * np.sqrt(np.einsum("ij,ij->i", rows, rows))
-        kept, rows = _orthonormal_rows(_deflate(rows, known), floor)
-        # A column that the second pass shrinks again was rounding noise inside the span.
-        again, rows = _orthonormal_rows(_deflate(rows, known), np.full(len(rows), 0.5))
+        kept = np.arange(len(rows))
+        if self.hessenberg and known.size > 10**6:
+            # Most of a new block lies along the first and last few, if A is nearly symmetric.
+            # Removing that part first often spares the second pass over the whole basis.
+            width = 2 * len(rows)
+            rows = _deflate(_deflate(rows, known[-2 * width :]), known[:width])
+        for _ in range(4):
+            before = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+            stay, rows, norms = _orthonormal_rows(_deflate(rows, known), floor)
+            kept, floor = kept[stay], floor[stay] / norms
+            if (norms > 0.5 * before[stay]).all():
+                break
         count = min(len(rows), self.n - self.size)
         self._reserve(self.size + count)
         self._rows[self.size : self.size + count] = rows[:count]
         self.size += count
-        return [kept[i] for i in again[:count]]
+        return list(kept[:count])
 
     def _reserve(self, size: int) -> None:
         if size <= len(self._rows):
@@ -143,21 +155,27 @@ class Basis(abc.ABC):
         require_memory(4.0 * size * self.n, f"a basis of {size} columns of length {self.n}")
         # Untouched pages cost nothing, so ample room saves copies for free.
         room = min(self.n, max(2 * size, min(320, 10**8 // self.n)))
-        rows, images, done = np.empty((room, self.n)), np.empty((room, self.n)), len(self._VAV)
-        rows[: self.size], images[:done] = self._rows[: self.size], self._images[:done]
-        self._rows, self._images = rows, images
+        rows = np.empty((room, self.n))
+        rows[: self.size] = self._rows[: self.size]
+        self._rows = rows
 
     def _update(self) -> None:
-        done, rows = len(self._VAV), self._rows[: self.size]
-        if done == self.size:
-            return
-        images, new = self._images[: self.size], rows[done:]
-        for i in range(done, self.size, 8):
-            images[i : i + 8] = (self._A @ rows[i : i + 8].T).T
-        self._VAV = _bordered(self._VAV, rows @ images[done:].T, new @ images[:done].T)
-        if self.mass is not None:
-            columns, border = rows @ (self.mass @ new.T), rows[:done] @ (self.mass.T @ new.T)
-            self._VMV = _bordered(self._VMV, columns, border.T)
+        """Border the projected matrices, some columns at a time to bound the work space."""
+        for done in range(len(self._VAV), self.size, 16):
+            rows = self._rows[: min(done + 16, self.size)]
+            new = np.ascontiguousarray(rows[done:].T)
+            image = self._A @ new
+            if self._At is None:
+                border = np.vstack(
+                    [np.empty((0, new.shape[1])), *(Z.T @ new for Z in self._images)]
+                )
+                self._images.append(image)
+            else:
+                border = rows[:done] @ (self._At @ new)
+            self._VAV = _bordered(self._VAV, rows @ image, border.T)
+            if self.mass is not None:
+                border = rows[:done] @ (self.mass.T @ new)
+                self._VMV = _bordered(self._VMV, rows @ (self.mass @ new), border.T)
 
     def _weighted(self) -> bool:
         """Whether to test in the mass matrix's inner product, which keeps a stable model stable."""
@@ -195,11 +213,7 @@ class Basis(abc.ABC):
     def leak(self, Y: Array, first: int = 0) -> Array:
         """(A V - V T) Y, for a Y that stands for the rows from `first` on."""
         T = self.projected()
-        if self.mass is None:
-            images = self._images[first : self.size].T @ Y
-        else:
-            images = self.operator @ (self.V[:, first:] @ Y)
-        return images - self.V @ (T[:, first:] @ Y)
+        return self.operator @ (self.V[:, first:] @ Y) - self.V @ (T[:, first:] @ Y)
 
     def subdiagonal(self) -> Array:
         """The paper's T_{m+1,m}, up to a rotation of the next block."""
@@ -208,27 +222,36 @@ class Basis(abc.ABC):
 
 
 def _deflate(rows: Array, known: Array) -> Array:
-    if len(rows) <= 2 and known.size > 10**5:
-        # BLAS repacks the whole basis for a matrix product, which so few columns do not repay.
-        for row in rows:
-            row -= (known @ row) @ known
-    elif len(known):
+    """Remove from the rows their parts along the known ones, in place."""
+    if len(rows) > 8 or known.size < 10**5:
         rows -= (rows @ known.T) @ known
+        return rows
+    # For a large product BLAS first repacks the basis, which so few rows do not repay.
+    width = max(256, 500_000 // (len(known) * max(len(rows), 2)))
+    slabs = [slice(i, i + width) for i in range(0, known.shape[1], width)]
+    parts = sum(rows[:, slab] @ known[:, slab].T for slab in slabs)
+    for slab in reversed(slabs):
+        rows[:, slab] -= parts @ known[:, slab]
     return rows
 
 
-def _orthonormal_rows(rows: Array, floor: Array) -> tuple[list[int], Array]:
-    """Gram–Schmidt within a block, in place, without the rows that shrink to their floor."""
+def _orthonormal_rows(rows: Array, floor: Array) -> tuple[list[int], Array, Array]:
+    """Gram–Schmidt within a block, in place, without the rows that shrink to their floor.
+
+    Returns the indices of the rows kept, those rows, and the norms that they were divided by.
+    """
     kept: list[int] = []
+    norms = []
     for i, row in enumerate(rows):
         done = rows[: len(kept)]
         for _ in range(2 if kept else 0):
-            row -= (done @ row) @ done
+            row -= np.dot(done @ row, done)
         norm = math.sqrt(row @ row)
         if norm > floor[i]:
             np.divide(row, norm, out=rows[len(kept)])
             kept.append(i)
-    return kept, rows[: len(kept)]
+            norms.append(norm)
+    return kept, rows[: len(kept)], np.array(norms)
 
 
 def _bordered(old: Array, columns: Array, rows: Array) -> Array:

@@ -95,11 +95,13 @@ class _RationalBasis(Basis):
         chooser = self._chooser
         pole = chooser.best()
         # A fresh pole saves columns, which are dear once the small problem's k³ rivals n.
-        cost = self.operator.factor_cost / self._width / (1 + self.size**2 / self.n)
+        cost = self.operator.factor_cost / self._width / (1 + self.size**2 / (16 * self.n))
         if cost > 1:
             nearest = min(self._solvers, key=lambda s: chooser.distance(pole, s))
-            if chooser.distance(pole, nearest) < min(0.7, 0.2 * math.log(cost) + 0.1):
+            if chooser.distance(pole, nearest) < min(0.82, 0.25 * math.log(cost) + 0.1):
                 pole = nearest
+            elif cost > 8 and not pole.imag:  # it has to serve a wide range, so not from the edge
+                pole = complex(min(pole.real, max(self._fastest / 4, chooser.lowest)))
         chooser.take(pole, self._width)
         return pole
 

@@ -10,22 +10,22 @@ from ndre.linalg.operators import Solver
 def schur_solver(A: Array, D: Array) -> Solver:
     """Bartels and Stewart's method: backward stable for any A and D."""
     (TA, QA), (TD, QD) = la.schur(A), la.schur(D)
-    return lambda C: QA @ _triangular(TA, TD, QA.T @ C @ QD) @ QD.T
+    return lambda C: QA @ triangular_solve(TA, TD, QA.T @ C @ QD) @ QD.T
 
 
-def _triangular(A: Array, D: Array, C: Array) -> Array:
-    """Halve until the blocks are small, since LAPACK's trsyl makes no use of matrix products."""
+def triangular_solve(A: Array, D: Array, C: Array) -> Array:
+    """For A and D in real Schur form. It recurses, as LAPACK's trsyl uses no matrix products."""
     n, p = C.shape
     if max(n, p) <= 32:
         X, scale, _ = la.lapack.dtrsyl(A, D, C)
         return X / scale
     if n >= p:
         k = n // 2 + int(A[n // 2, n // 2 - 1] != 0)
-        lower = _triangular(A[k:, k:], D, C[k:])
-        return np.vstack([_triangular(A[:k, :k], D, C[:k] - A[:k, k:] @ lower), lower])
+        lower = triangular_solve(A[k:, k:], D, C[k:])
+        return np.vstack([triangular_solve(A[:k, :k], D, C[:k] - A[:k, k:] @ lower), lower])
     k = p // 2 + int(D[p // 2, p // 2 - 1] != 0)
-    first = _triangular(A, D[:k, :k], C[:, :k])
-    return np.hstack([first, _triangular(A, D[k:, k:], C[:, k:] - first @ D[:k, k:])])
+    first = triangular_solve(A, D[:k, :k], C[:, :k])
+    return np.hstack([first, triangular_solve(A, D[k:, k:], C[:, k:] - first @ D[:k, k:])])
 
 
 def approximate_solver(A: Array, D: Array) -> Solver:

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -89,13 +90,25 @@ class Lifted(Trajectory):
     def solution(self, times: Array, failure: str = "", **fields: Any) -> Solution:
         """The solution at the output times; `failure` says why it is not converged."""
         values = self.flow.values(times)
-        X, X_dot = (
-            [self.lift(Y) for Y in Ys] for Ys in (values, self.flow.derivatives(times, values))
-        )
+        X = [self.lift(Y) for Y in values]
+        X_dot: list[LowRank] = [_Slope(self, t, Y) for t, Y in zip(times, values, strict=True)]
         status = "not_converged" if failure else "converged"
         solution = Solution(times, X, X_dot, status, failure, trajectory=self, **fields)
         solution.stats.update(self.flow.counts, dimension=max(self.V.shape[1], self.W.shape[1]))
         return solution
+
+
+class _Slope(LowRank):
+    """X'(t), computed when it is first used: with many outputs, most never are."""
+
+    def __init__(self, path: Lifted, t: float, Y: Array) -> None:
+        self.V, self.W, self.orthonormal = path.V, path.W, True
+        self._flow, self._t, self._value = path.flow, t, Y
+
+    @functools.cached_property
+    def Y(self) -> Array:  # type: ignore[override]
+        with np.errstate(all="ignore"):
+            return self._flow.derivatives(np.array([self._t]), [self._value])[0]
 
 
 def zero_solution(task: Task) -> Solution:

@@ -22,7 +22,10 @@ def sample_times(task: Task, rate: float) -> Array:
     if task.steady:
         return np.array([math.inf])
     depth = math.ceil(math.log2(max(task.duration * rate, 16.0)))
-    shares = np.concatenate([0.5 ** np.arange(depth, 1, -1), np.arange(3, 9) / 8])
+    # An LQR solution that starts from zero only rises, and so hides nothing between samples.
+    rising = task.problem.pole_free and not task.problem.X0.rank
+    late = np.array([0.5, 1]) if rising else np.arange(3, 9) / 8
+    shares = np.concatenate([0.5 ** np.arange(depth, 1, -1), late])
     return task.duration * shares
 
 

@@ -17,6 +17,15 @@ class Frame(NamedTuple):
     left: View
     right: View
 
+    def carry(self, old: "Frame", values: list[Array]) -> list[Array]:
+        """Matrices of an earlier frame, in this one's coordinates."""
+        Ev, Ew = self.left.embedding(old.left), self.right.embedding(old.right)
+        if self.left.rotation is not None or old.left.rotation is not None:
+            return [Ev @ Y @ Ew.T for Y in values]
+        padded = np.zeros((len(values), len(Ev), len(Ew)))
+        padded[:, : Ev.shape[1], : Ew.shape[1]] = values
+        return list(padded)
+
 
 class Galerkin:
     """Bases for (A, F) and (Dᵀ, G), with X0's factors in their first blocks."""

@@ -4,7 +4,8 @@ import dataclasses
 import math
 
 from ndre.errors import BlowUpError, ConvergenceError, SolverError
-from ndre.integrators.base import Flow, Integrator
+from ndre.integrators.base import Flow, Integrator, SmallProblem
+from ndre.integrators.equilibrium import stable_equilibrium
 from ndre.krylov.basis import Space
 from ndre.linalg.checks import whole_number
 from ndre.linalg.machine import threads_for
@@ -48,7 +49,7 @@ class Projection(Method):
         require_kind(self.integrator, Integrator, "integrator", "Doubling()")
         if self.stop not in _TESTS:
             raise ValueError(f"stop is {self.stop!r}; expected 'error' or 'residual'")
-        for name in ("max_dimension", *["check_every"] * (self.check_every is not None)):
+        for name in ["max_dimension"] + ([] if self.check_every is None else ["check_every"]):
             object.__setattr__(self, name, whole_number(getattr(self, name), name))
 
     def run(self, task: Task) -> Solution:
@@ -114,7 +115,7 @@ class _Run:
         flow, record = None, {}
         try:
             with threads_for(galerkin.dimension):
-                flow = self.method.integrator.integrate(small, self.task.duration)
+                flow = self._integrate(small, frame)
                 record = test.judge(flow, frame)
                 if test.value <= self.task.rtol or test.progress.stalled(1):
                     flow.exact()  # fixed steps may have crossed a pole
@@ -127,6 +128,15 @@ class _Run:
             if self.best is None or not test.value > 3 * self.best[0]:
                 self.best = (test.value, test.estimate, flow, frame)
         return flow
+
+    def _integrate(self, small: SmallProblem, frame: Frame) -> Flow:
+        flow = None
+        if self.task.steady and small.pole_free and self.best and self.best[0] < 1:
+            _, _, old, old_frame = self.best
+            if not old.counts.get("restarts"):
+                guess = frame.carry(old_frame, old.values(self.task.times))[0]
+                flow = stable_equilibrium(small, guess)
+        return flow or self.method.integrator.integrate(small, self.task.duration)
 
     def _failed(self, error: SolverError) -> None:
         """A failure of the small equation is the problem's own only if larger bases repeat it."""

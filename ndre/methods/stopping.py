@@ -65,8 +65,9 @@ class StoppingTest(abc.ABC):
             old_steps, old_flow, old_frame, known = last
             missing = np.array([t for t in times if t not in known])
             known.update(zip(missing, old_flow.values(missing), strict=True))
-            Ev, Ew = frame.left.embedding(old_frame.left), frame.right.embedding(old_frame.right)
-            change = control.distance(scale, values, [Ev @ known[t] @ Ew.T for t in times])
+            change = control.distance(
+                scale, values, frame.carry(old_frame, [known[t] for t in times])
+            )
             # The change is the old solution's error. The new one is credited with only the
             # root of the gain that the recent rate promises, and never more than a factor 9.
             self.changes.add(old_steps, change)

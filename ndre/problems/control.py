@@ -1,5 +1,6 @@
 """The linear-quadratic regulator."""
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,24 @@ class LQR(Problem):
     def gain(self, X: LowRank | Array) -> Array:
         """``K = R⁻¹ Bᵀ X E``; the optimal input is u = -K x."""
         require_shape(X.shape, self.shape, "X")
-        K = np.linalg.solve(self.R, self.B.T @ X)
+        if type(X) is LowRank and X.orthonormal and X.V is X.W:
+            K = (np.linalg.solve(self.R, _projected(self.B, X.V)) @ X.Y) @ X.V.T
+        else:
+            K = np.linalg.solve(self.R, self.B.T @ X)
         return K if self.N is None else K @ self.N
+
+
+_latest: list[tuple[Any, Any, Array]] = []
+
+
+def _projected(B: Array, V: Array) -> Array:
+    """Bᵀ V, remembered for the last pair: all times of a solution share V."""
+    for seen_B, seen_V, product in _latest:
+        if seen_B() is B and seen_V() is V:
+            return product
+    product = B.T @ V
+    _latest[:] = [(weakref.ref(B), weakref.ref(V), product)]
+    return product
 
 
 def lqr(A: Any, B: Any, C: Any, E: Any = None, R: Any = None, terminal: Any = None) -> LQR:

@@ -93,7 +93,10 @@ def _latex(title: str, grids: list[Grid], notes: list[str]) -> list[str]:
         return re.sub(r"\b(\d\.\d)e(-?\d+)\b", r"$\1\\cdot10^{\2}$", escaped)
 
     lines = ["% Needs \\usepackage{graphicx}.", r"\begin{table}[ht]", r"\centering"]
-    lines.append(rf"\caption{{{text(title)}}}")
+    caption = re.sub(
+        r"^Table [\d.]+: (.)", lambda match: match[1].upper(), title
+    )  # LaTeX numbers it
+    lines.append(rf"\caption{{{text(caption)}}}")
     for grid in grids:
         layout = "|".join("c" * span for _, span in grid.groups) or "c" * len(grid.header)
         lines.append(r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%")

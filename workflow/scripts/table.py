@@ -101,7 +101,7 @@ def notes(cells: list[Cell], job: dict[str, Any]) -> list[str]:
     processors = sorted({cell.metadata["provenance"]["processor"] for cell in ran})
     lines = [
         "Res. is the relative residual at the final time, measured before truncation. Error is the "
-        "relative Frobenius distance of the stored factors from a reference run without time steps.",
+        "relative Frobenius distance of the stored factors from an exact-flow reference run.",
         f"Times are of the solve alone, on {' and '.join(processors) or 'no machine'}.",
     ]
     if len(processors) > 1:
