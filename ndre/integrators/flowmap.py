@@ -45,7 +45,7 @@ class FlowMap(NamedTuple):
 
     def repeat(self, Y: Array, count: int) -> Iterator[Array]:
         """Apply the map again and again. The low rank of J, a Gramian, spares the large solve."""
-        L, sigma, R = np.linalg.svd(self.J)
+        L, sigma, R = np.linalg.svd(self.J, full_matrices=False)
         L, E, U = L * sigma, _plus_identity(self.e), _plus_identity(self.u)
         for _ in range(count):
             size = frobenius(Y)

@@ -84,7 +84,7 @@ class Ladder:
         gaps = np.diff(offsets)
         if len(gaps) > 3 and gaps[0] > 0 and np.ptp(gaps) <= 8 * EPS * offsets[-1]:
             # Evenly spaced times share one map.
-            stride = Ladder(self.problem, self.problem.Y0, float(gaps.mean()))
+            stride = Ladder(self.problem, np.zeros_like(self.start), float(gaps.mean()))
             if stride.settled or stride.length == gaps.mean():
                 Z = self._departure(offsets[0])
                 yield self.start + Z

@@ -97,14 +97,15 @@ class _Run:
             room = method.max_dimension * galerkin.steps / galerkin.dimension
             galerkin.grow_to(min(steps, method.space.max_steps, math.ceil(room)))
             flow = self._check()
+            last = galerkin.steps >= method.space.max_steps
+            last |= galerkin.dimension >= method.max_dimension
             if flow is not None and test.value <= rtol:
-                return ""
-            if flow is not None and (galerkin.complete or test.at_floor(flow)):
+                # An error estimate takes two checks, even if the residual passes the first.
+                if test.estimate < math.inf or last or galerkin.complete:
+                    return ""
+            elif flow is not None and (galerkin.complete or test.at_floor(flow)):
                 return self._at_floor()
-            if (
-                galerkin.steps >= method.space.max_steps
-                or galerkin.dimension >= method.max_dimension
-            ):
+            elif last:
                 return self._at_limit()
             wanted = test.next_steps() if flow else galerkin.steps * 1.4 + 2
             steps = galerkin.steps + method.check_every if method.check_every else math.ceil(wanted)
@@ -125,7 +126,7 @@ class _Run:
         self.task.report(self.records, step=galerkin.steps, dimension=galerkin.dimension, **record)
         if flow is not None:
             self.failures.clear()
-            if self.best is None or not test.value > 3 * self.best[0]:
+            if self.best is None or not test.value > max(3 * self.best[0], self.task.rtol):
                 self.best = (test.value, test.estimate, flow, frame)
         return flow
 

@@ -104,7 +104,7 @@ class ResidualTest(StoppingTest):
 
     def next_steps(self) -> float:
         steps = self.galerkin.steps
-        wanted = self.progress.steps_to(self.task.rtol / 2)
+        wanted = self.progress.steps_to(self.task.rtol / 2) if self.value > self.task.rtol else 0
         return max(steps + 2, min(wanted, max(steps + 5, 1.6 * steps)))
 
     def _noise(self, flow: Flow) -> float:
