@@ -7,6 +7,8 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
 from scipy.integrate import solve_ivp
 
 import ndre
@@ -87,8 +89,8 @@ def large() -> Iterator[Ratio]:
 def small() -> Iterator[Ratio]:
     """n = 100, against SciPy's explicit methods, each at its loosest sufficient tolerance.
 
-    The implicit ones factorise a Jacobian of order 10⁴ with 2·10⁶ entries, at several seconds
-    each time, so one factorisation loses to a whole explicit run.
+    Given only the right-hand side, the implicit ones factorise a full Jacobian of order 10⁴.
+    The last row checks that doing so once already loses to a whole explicit run.
     """
     n = 100
     problem = _problem(n)
@@ -104,25 +106,25 @@ def small() -> Iterator[Ratio]:
     def miss(X: Any) -> float:
         return float(np.linalg.norm(X.reshape(n, n) - exact) / np.linalg.norm(exact))
 
-    times = {}
-    for method in ("RK23", "RK45", "DOP853"):
-        for rtol in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
-            options = {"rtol": rtol, "atol": rtol * 1e-3}
+    def loosest(method: str, **more: Any) -> Any:
+        for rtol in 10.0 ** -np.arange(3, 10):
+            options = {"rtol": rtol, "atol": rtol * 1e-3, **more}
             run = functools.partial(solve_ivp, rhs, (0, 1), np.zeros(n * n), method, [1], **options)
-            seconds, result = timed(run, 1)
-            if miss(result.y) <= 1e-8:
-                times[method] = min(seconds, timed(run, 1)[0])
-                break
-    best = min(times, key=times.__getitem__)
-    for rtol in (1e-5, 1e-6, 1e-7, 1e-8):
-        run = functools.partial(ndre.solve, problem, (0, 1), rtol=rtol)
-        seconds, solution = timed(run, 20)
-        if miss(solution.X[-1].toarray()) <= 1e-8:
-            break
-    case = "Default, n = 100"
-    detail = f"{1e3 * seconds:.1f} ms at rtol {rtol:g}; {best} {times[best]:.2f} s"
-    yield Ratio(f"{case}: solve_ivp / time", times[best] / seconds, "≥", 100, detail)
-    seconds, solution = timed(lambda: ndre.solve(problem, (0, 1), rtol=1e-8), 20)
-    detail = f"{1e3 * seconds:.1f} ms"
-    yield Ratio(f"{case}: the same at rtol 1e-8", times[best] / seconds, "≥", 100, detail)
-    yield Ratio(f"{case}: error at rtol 1e-8", miss(solution.X[-1].toarray()), "≤", 1e-8)
+            if miss(run().y) <= 1e-8:
+                return run
+        raise RuntimeError(f"{method} does not reach 1e-8")
+
+    ours, methods = (
+        functools.partial(ndre.solve, problem, (0, 1), rtol=1e-8),
+        ("RK23", "RK45", "DOP853"),
+    )
+    batch, *times = side_by_side(lambda: [ours().status for _ in range(50)], *map(loosest, methods))
+    seconds, best, case = batch / 50, min(times), "Default, n = 100"
+    detail = f"{1e3 * seconds:.1f} ms; {methods[times.index(best)]} {best:.2f} s"
+    yield Ratio(f"{case}: solve_ivp / time", best / seconds, "≥", 100, detail)
+    yield Ratio(f"{case}: error", miss(ours().X[-1].toarray()), "≤", 1e-8)
+    jacobian = np.random.default_rng(0).random((n * n, n * n))
+    implicit = timed(lambda: la.lu_factor(jacobian, overwrite_a=True), 1)[0]
+    helped = timed(loosest("Radau", jac=sp.diags_array(-decay.ravel()).tocsc()))[0]
+    detail = f"Radau given the Jacobian's diagonal: {helped / seconds:.0f} times our time"
+    yield Ratio("solve_ivp, n = 100: one full LU / explicit run", implicit / best, "≥", 1, detail)

@@ -98,6 +98,8 @@ class Ladder:
             return self.maps[-1].K
         whole = round(offset / self.h)
         rest = offset - whole * self.h
+        if rest == 0 and whole.bit_count() == 1:
+            return self.maps[whole.bit_length() - 1].K
         Z = np.zeros_like(self.start)
         if abs(rest) > 2 * EPS * offset:
             Z = FlowMap.short_step(self.problem, rest).K

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ndre.errors import SingularError, UnsuitableError
+from ndre.krylov.orthogonalise import deflate, orthonormal_rows
 from ndre.linalg.checks import EPS, Array, whole_number
-from ndre.linalg.lowrank import triangular_factor
+from ndre.linalg.lowrank import frobenius, triangular_factor
 from ndre.linalg.machine import require_memory
 from ndre.linalg.operators import Operator
 
@@ -126,6 +127,8 @@ class Basis(abc.ABC):
 
     def _append(self, block: Array) -> list[int]:
         """Orthogonalise the columns in their order, and return the indices of those kept."""
+        if block.shape[1] == 1 and self.n * self.size < 10**5:
+            return self._append_one(block[:, 0])
         rows = np.array(block.T, order="C")
         peaks = np.abs(rows).max(axis=1, keepdims=True, initial=0)
         rows /= np.where(peaks > 0, peaks, 1)
@@ -136,10 +139,10 @@ class Basis(abc.ABC):
             # Most of a new block lies along the first and last few, if A is nearly symmetric.
             # Removing that part first often spares the second pass over the whole basis.
             width = 2 * len(rows)
-            rows = _deflate(_deflate(rows, known[-2 * width :]), known[:width])
+            rows = deflate(deflate(rows, known[-2 * width :]), known[:width])
         for _ in range(4):
             before = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-            stay, rows, norms = _orthonormal_rows(_deflate(rows, known), floor)
+            stay, rows, norms = orthonormal_rows(deflate(rows, known), floor)
             kept, floor = kept[stay], floor[stay] / norms
             if (norms > 0.5 * before[stay]).all():
                 break
@@ -148,6 +151,23 @@ class Basis(abc.ABC):
         self._rows[self.size : self.size + count] = rows[:count]
         self.size += count
         return list(kept[:count])
+
+    def _append_one(self, column: Array) -> list[int]:
+        """The same for one short column, where the bookkeeping of a block would dominate."""
+        known, left = self._rows[: self.size], 1.0
+        v = column / (frobenius(column) or 1.0)
+        for _ in range(4):
+            v -= (known @ v) @ known
+            norm = math.sqrt(v @ v)
+            if not (left := left * norm) > self.drop_below or self.size == self.n:
+                return []
+            v /= norm
+            if norm > 0.5:
+                break
+        self._reserve(self.size + 1)
+        self._rows[self.size] = v
+        self.size += 1
+        return [0]
 
     def _reserve(self, size: int) -> None:
         if size <= len(self._rows):
@@ -219,39 +239,6 @@ class Basis(abc.ABC):
         """The paper's T_{m+1,m}, up to a rotation of the next block."""
         R = triangular_factor(self.leak(np.eye(self.size - self.last_block), self.last_block))
         return np.zeros_like(R) if self.complete else R
-
-
-def _deflate(rows: Array, known: Array) -> Array:
-    """Remove from the rows their parts along the known ones, in place."""
-    if len(rows) > 8 or known.size < 10**5:
-        rows -= (rows @ known.T) @ known
-        return rows
-    # For a large product BLAS first repacks the basis, which so few rows do not repay.
-    width = max(256, 500_000 // (len(known) * max(len(rows), 2)))
-    slabs = [slice(i, i + width) for i in range(0, known.shape[1], width)]
-    parts = sum(rows[:, slab] @ known[:, slab].T for slab in slabs)
-    for slab in reversed(slabs):
-        rows[:, slab] -= parts @ known[:, slab]
-    return rows
-
-
-def _orthonormal_rows(rows: Array, floor: Array) -> tuple[list[int], Array, Array]:
-    """Gram–Schmidt within a block, in place, without the rows that shrink to their floor.
-
-    Returns the indices of the rows kept, those rows, and the norms that they were divided by.
-    """
-    kept: list[int] = []
-    norms = []
-    for i, row in enumerate(rows):
-        done = rows[: len(kept)]
-        for _ in range(2 if kept else 0):
-            row -= np.dot(done @ row, done)
-        norm = math.sqrt(row @ row)
-        if norm > floor[i]:
-            np.divide(row, norm, out=rows[len(kept)])
-            kept.append(i)
-            norms.append(norm)
-    return kept, rows[: len(kept)], np.array(norms)
 
 
 def _bordered(old: Array, columns: Array, rows: Array) -> Array:

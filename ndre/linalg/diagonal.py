@@ -53,7 +53,7 @@ class DiagonalPlusLowRank(Operator):
         weak = np.flatnonzero(np.abs(d) <= self._patch_below)
         if len(weak) > _MOST_PATCHES:
             weak = np.flatnonzero(d == 0)
-        if np.count_nonzero(d[weak] == 0) > U.shape[1]:
+        if len(weak) and np.count_nonzero(d[weak] == 0) > U.shape[1]:
             raise SingularError("the matrix is singular")
         if len(weak):
             # Woodbury divides by the diagonal, so its near-zeros move into the low-rank part.

@@ -68,6 +68,8 @@ def woodbury(solve: Solver, U: Array, V: Array) -> Solver:
     if not U.shape[1]:
         return solve
     LU = solve(U)
+    if U.shape[1] == 1 and (pivot := 1 + V[:, 0] @ LU[:, 0]):
+        return lambda B: (X := solve(B)) - np.dot(LU, (V.T @ X) / pivot)
     inner = lu_solver(np.eye(U.shape[1]) + V.T @ LU)
 
     def solve_updated(B: Array) -> Array:

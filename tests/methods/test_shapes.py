@@ -3,9 +3,9 @@
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import by_ode, full, lowrank
 
 import ndre
+from oracles import by_ode, full, lowrank
 
 SPACES = [ndre.BlockKrylov(), ndre.ExtendedKrylov(), ndre.RationalKrylov()]
 INTEGRATORS = [ndre.Doubling(), ndre.DavisonMaki(), ndre.BDF(3, 0.01), ndre.Rosenbrock(0.01)]
