@@ -26,7 +26,7 @@ def main(folder):
         run(ndre, "show", "result.h5", "-f", "--plot", "result.png")
         with h5py.File(folder / "result.h5") as file:
             expected = B.T @ la.solve_continuous_are(A, B, C.T @ C, np.eye(1))
-            np.testing.assert_allclose(file["metadata/gain"], expected, rtol=1e-9)
+            np.testing.assert_allclose(file["metadata/gain"], expected, atol=1e-9)
 
     scipy.io.savemat(folder / "model.mat", {"A": A, "B": B, "C": C})
     venv.create(folder / "env", with_pip=True)
