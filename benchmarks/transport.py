@@ -13,6 +13,7 @@ from scipy.integrate import solve_ivp
 
 import ndre
 from harness import Ratio, error, qr, side_by_side, timed
+from ndre.io.provenance import peak_bytes
 
 # wᵀX(1)w by dense doubling at n = 1000. It does not change with n from n = 400 on, to 12 digits.
 ALBEDO = 1.037359733998e-01
@@ -62,13 +63,8 @@ def medium() -> Iterator[Ratio]:
 
 def _in_own_process(n: int) -> tuple[float, float, float]:
     """Seconds, peak bytes, and the bytes that the interpreter held before."""
-
-    def peak() -> float:
-        with open("/proc/self/status") as status:  # ru_maxrss would include the parent's peak
-            return 1024.0 * next(int(row.split()[1]) for row in status if row.startswith("VmHWM"))
-
-    before, problem = peak(), _problem(n)
-    return timed(lambda: _default(problem))[0], peak(), before
+    before, problem = peak_bytes(), _problem(n)
+    return timed(lambda: _default(problem))[0], peak_bytes(), before
 
 
 def large() -> Iterator[Ratio]:

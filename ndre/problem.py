@@ -17,6 +17,8 @@ from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
 from ndre.linalg.sparse import SparseOperator
 
+TERMS = ("A", "D", "S", "Q", "X0", "M", "N")
+
 
 class Side(NamedTuple):
     """What acts on the columns of X (M⁻¹A and M⁻¹F), or on its rows (N⁻ᵀDᵀ and N⁻ᵀG)."""
@@ -96,8 +98,7 @@ class Problem:
 
     def extras(self) -> dict[str, Any]:
         """The attributes that a subclass adds; they are saved and restored with it."""
-        core = ("A", "D", "S", "Q", "X0", "M", "N")
-        return {key: value for key, value in vars(self).items() if key not in core}
+        return {key: value for key, value in vars(self).items() if key not in TERMS}
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.shape[0]}×{self.shape[1]}, Q of rank {self.Q.rank}>"

@@ -11,6 +11,7 @@ examples:
 """
 
 import argparse
+import functools
 import math
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,7 @@ from ndre.solving import solve, steady_state
 _SUFFIXES = (".h5", ".hdf5", ".mat", ".npz")
 
 
+@functools.cache
 def _named_methods() -> dict[str, Any]:
     """The methods of the workflow's config, without its sweeps and reference runs."""
     config = yaml.safe_load((workflow_root() / "config/config.yaml").read_text("utf-8-sig"))

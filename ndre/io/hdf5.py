@@ -16,10 +16,9 @@ from ndre.io.provenance import provenance
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.methods.base import Trajectory
-from ndre.problem import Problem
+from ndre.problem import TERMS, Problem
 from ndre.solution import Solution
 
-_TERMS = ("A", "D", "S", "Q", "X0", "M", "N")
 _SMALL = ("A", "D", "S", "Q", "Y0")
 
 
@@ -51,7 +50,7 @@ def load_problem(path: PathLike) -> Problem:
         kind = getattr(importlib.import_module("ndre.problems"), file.attrs["class"], Problem)
         if not (isinstance(kind, type) and issubclass(kind, Problem)):
             raise ValueError(f"unknown class {file.attrs['class']}")
-        problem = kind(**{name: reader.matrix(file[name]) for name in _TERMS if name in file})
+        problem = kind(**{name: reader.matrix(file[name]) for name in TERMS if name in file})
         vars(problem).update(_read_mapping(file["extras"], reader))
         return problem
 
@@ -87,7 +86,7 @@ def load_metadata(path: PathLike) -> dict[str, Any]:
 
 def _write_problem(file: h5py.File, writer: Writer, problem: Problem) -> None:
     file.attrs["class"] = type(problem).__name__
-    for name in _TERMS:
+    for name in TERMS:
         if getattr(problem, name) is not None:
             writer.matrix(file, name, getattr(problem, name))
     _write_mapping(file, writer, "extras", problem.extras())

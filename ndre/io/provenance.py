@@ -26,6 +26,15 @@ def processor() -> str:
     return platform.processor() or platform.machine()
 
 
+def peak_bytes() -> int:
+    """The process's largest resident size. On Linux, getrusage would count its parent's too."""
+    with contextlib.suppress(OSError):
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    import resource  # Windows has none, and must still be able to import this module
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def provenance() -> dict[str, str | int]:
     """Package versions, BLAS, threads and processor."""
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]

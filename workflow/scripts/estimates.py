@@ -18,7 +18,7 @@ def _columns(solver: str, n: int) -> float:
 
 
 def memory_mb(spec: dict[str, Any], n: int) -> int:
-    """The bases and their images, the residual's factors, and the levels of the doubling."""
+    """The bases with their copies, the residual's factors, and the levels of the doubling."""
     k = _columns(spec["solver"], n)
     copies = 14 if spec["keep_factors"] else 2
     return math.ceil(

@@ -27,9 +27,6 @@ class Evidence:
             )
         return found
 
-    def one(self, experiment: str, method: str) -> Cell:
-        return max(self.all(experiment, method), key=lambda cell: cell.n)
-
     def pairs(
         self, experiments: str | tuple[str, ...], first: str, second: str
     ) -> list[tuple[Cell, Cell]]:

@@ -10,6 +10,7 @@ from typing import Any
 from checked_config import ConfigError, checked
 from code_hash import code_hash, digest
 from plan_runs import Entry, Runs, require_known, slug
+from stored import run_files
 
 _TAKEN = {"all", "reproduce", "problem", "solve", "snapshot", "reference"}
 _TABLE = ("html", "csv", "md", "tex")
@@ -37,7 +38,7 @@ class Product:
 
     @property
     def inputs(self) -> list[str]:
-        return sorted({c[role][0] for c in self.cells for role in ("run", "reference") if c[role]})
+        return sorted(run_files(self.cells))
 
     def describe(self) -> Entry:
         job = {"stem": f"figures/{self.name}", "caption": self.caption, "cells": self.cells}

@@ -6,14 +6,13 @@ import pandas as pd
 from job_format import read_job
 from markup import Grid, write_csv, write_documents
 from ndre.io.container import attributes, opened
-from stored import verified
+from stored import run_files, verified
 
 
 def main() -> None:
     job = read_job()
-    files = dict(e[role] for e in job["cells"] for role in ("run", "reference") if e[role])
     rows = []
-    for path, metadata in verified(files).items():
+    for path, metadata in verified(run_files(job["cells"])).items():
         with opened(path) as file:
             status = attributes(file)["status"]
         rows.append(

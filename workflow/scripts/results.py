@@ -10,7 +10,7 @@ from ndre.io.hdf5 import load_solution
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.solution import Solution
-from stored import verified
+from stored import run_files, verified
 
 _load = functools.lru_cache(maxsize=8)(load_solution)
 
@@ -96,8 +96,7 @@ class Cell:
 
 def load_cells(job: dict[str, Any]) -> list[Cell]:
     """The job's cells, once every file has been checked against its fingerprint."""
-    files = dict(e[role] for e in job["cells"] for role in ("run", "reference") if e[role])
-    metadata = verified(files)
+    metadata = verified(run_files(job["cells"]))
     return [Cell(entry, metadata) for entry in job["cells"]]
 
 

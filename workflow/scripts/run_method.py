@@ -4,12 +4,10 @@ import contextlib
 import dataclasses
 import importlib
 import json
-import resource
 import signal
 import sys
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
@@ -19,6 +17,7 @@ from job_format import read_job
 from ndre.errors import FileFormatError, TooLargeError, UnsuitableError
 from ndre.io.expressions import build_method
 from ndre.io.hdf5 import load_problem, save
+from ndre.io.provenance import peak_bytes
 from ndre.problem import Problem
 from ndre.solution import Solution
 from ndre.solving import solve, steady_state
@@ -36,13 +35,6 @@ def time_limit(seconds: float) -> Iterator[None]:
         yield
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
-
-
-def peak_bytes() -> int:
-    """The process's largest resident size. On Linux, getrusage would count its parent's too."""
-    with contextlib.suppress(OSError):
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def attempt(problem: Problem, method: Any, job: dict[str, Any]) -> Solution:

@@ -6,6 +6,11 @@ from ndre.errors import FileFormatError
 from ndre.io.hdf5 import load_metadata
 
 
+def run_files(cells: list[dict[str, Any]]) -> dict[str, str]:
+    """The run and reference files behind some cells, each with its due fingerprint."""
+    return dict(cell[role] for cell in cells for role in ("run", "reference") if cell[role])
+
+
 def verified(files: dict[str, str]) -> dict[str, dict[str, Any]]:
     """The metadata of each file, given its due fingerprint. Exits if any is wrong."""
     found, faults = {}, []

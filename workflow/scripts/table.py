@@ -10,7 +10,7 @@ from job_format import read_job
 from markup import Grid, scientific, seconds, write_csv, write_documents
 from results import Cell, distance, load_cells
 
-_MARKS = {"not_run": "not run", "not_converged": "not converged", "blow_up": "blow-up"}
+_MARKS = {"blow_up": "blow-up"}
 
 
 def records(cells: list[Cell], job: dict[str, Any]) -> pd.DataFrame:

@@ -13,11 +13,11 @@ from ndre.io.matrices.catalog import Catalog
 from ndre.io.matrices.variable import SQUARE, Variable, require_room
 from ndre.linalg.checks import real_matrix
 from ndre.linalg.lowrank import LowRank
-from ndre.problem import Problem
+from ndre.problem import TERMS, Problem
 from ndre.problems import control
 
 _GENERAL = {
-    **dict.fromkeys(("A", "D", "S", "Q", "X0", "M", "N"), ()),
+    **dict.fromkeys(TERMS, ()),
     "S1": ("S_left", "SL"),
     "S2": ("S_right", "SR"),
     "F": ("Q1", "Q_left"),
