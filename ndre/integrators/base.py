@@ -5,15 +5,27 @@ from __future__ import annotations
 import abc
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ndre.linalg.checks import EPS, Array
+from ndre.linalg.doubledouble import EXTENDED_EPS, DoubleDouble, block, rounded
+
+#: (L, R), standing for L Rᵀ.
+Factors: TypeAlias = tuple[Array, Array]
+#: Changes the last bits of an array.
+Jitter: TypeAlias = Callable[[Array], Array]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SmallProblem:
-    """``Y' = -A Y - Y D + Y S Y + Q`` with ``Y(0) = Y0``, all full matrices."""
+    """``Y' = -A Y - Y D + Y S Y + Q`` with ``Y(0) = Y0``, all full matrices.
+
+    Where S, Q or Y0 has factors, those are the data. Their rounded product has noise of full rank,
+    which can outweigh a faint part of Q, or the answer that is left of a large Y0.
+    """
 
     A: Array
     D: Array
@@ -22,43 +34,101 @@ class SmallProblem:
     Y0: Array
     symmetric: bool = False
     pole_free: bool = False
-    #: (L, R) with S = L Rᵀ, where that is cheaper than S.
-    S_factors: tuple[Array, Array] | None = None
+    S_factors: Factors | None = None
+    Q_factors: Factors | None = None
+    Y0_factors: Factors | None = None
+    #: Doubling works in double-double arithmetic.
+    extended: bool = False
+    #: The entries carry the rounding of a projection, so that a tiny damping may be noise.
+    projected: bool = False
 
-    def rhs(self, Y: Array) -> Array:
+    @classmethod
+    def from_factors(
+        cls, A: Array, D: Array, S: Array | Factors, Q: Factors, Y0: Factors, **flags: Any
+    ) -> SmallProblem:
+        """The equation with these factors, and with their products as its terms."""
+        terms = [_multiplied(Z, flags.get("symmetric", False)) for Z in (S, Q, Y0)]
+        factors = S if isinstance(S, tuple) else None, Q, Y0
+        named: dict[str, Any] = dict(zip(FACTORS, factors, strict=True))
+        return cls(A, D, terms[0], terms[1], terms[2], **named, **flags)
+
+    @property
+    def eps(self) -> float:
+        """The rounding of the arithmetic."""
+        return EXTENDED_EPS if self.extended else EPS
+
+    def in_working_precision(self) -> SmallProblem:
+        """The equation as it is, or if it is `extended`, with DoubleDouble matrices."""
+        if not self.extended:
+            return self
+        terms: dict[str, Any] = {name: DoubleDouble(getattr(self, name)) for name in MATRICES}
+        for name in FACTORS:
+            if (factors := getattr(self, name)) is not None:
+                pair = DoubleDouble(factors[0]), factors[1]
+                terms[name.removesuffix("_factors")] = _multiplied(pair, self.symmetric)
+        return dataclasses.replace(self, **terms)
+
+    def rhs(self, Y: Any) -> Any:
         """The derivative at Y."""
-        if self.S_factors is None:
+        if self.S_factors is None or 2 * self.S_factors[0].shape[1] >= min(Y.shape):
             return self.Q - Y @ self.D + (Y @ self.S - self.A) @ Y
         L, R = self.S_factors
         AY = self.A @ Y
         return self.Q - AY - (AY.T if self.symmetric else Y @ self.D) + (Y @ L) @ (R.T @ Y)
 
-    def centred(self, Y: Array) -> SmallProblem:
+    def centred(self, Y: Any) -> SmallProblem:
         """The equation of the departure from Y, which starts at zero."""
+        zero: dict[str, Any] = {"Y0": 0.0 * Y, "Y0_factors": None}
         if not Y.any():
-            return self
-        return dataclasses.replace(
-            self, A=self.A - Y @ self.S, D=self.D - self.S @ Y, Q=self.rhs(Y), Y0=np.zeros_like(Y)
-        )
+            return dataclasses.replace(self, **zero) if self.Y0.any() else self
+        A, D = self.A - Y @ self.S, self.D - self.S @ Y
+        return dataclasses.replace(self, A=A, D=D, Q=self.rhs(Y), Q_factors=None, **zero)
 
     def hamiltonian(self) -> Array:
         """ℋ = [[D, -S], [Q, -A]], whose linear flow carries the graph of Y."""
-        return np.block([[self.D, -self.S], [self.Q, -self.A]])
+        return block([[self.D, -self.S], [self.Q, -self.A]])
 
     @functools.cached_property
     def rate(self) -> float:
         """A bound on ‖ℋ‖₁ after the scaling of Y that makes S and Q equal in size."""
-        A, D, S, Q = (float(np.abs(Z).sum(axis=0).max()) for Z in (self.A, self.D, self.S, self.Q))
+        terms = self.A, self.D, self.S, self.Q
+        A, D, S, Q = (float(np.abs(rounded(Z)).sum(axis=0).max()) for Z in terms)
         return max(A, D) + S**0.5 * Q**0.5
 
-    def jittered(self) -> SmallProblem:
+    def jittered(self, changed: Jitter) -> SmallProblem:
         """The same equation with its last bits changed: solving both shows what rounding costs."""
-        rng = np.random.default_rng(0)
-        A, D, S, Q, Y0 = (
-            Z * (1 + EPS * rng.choice((-1, 1), Z.shape))
-            for Z in (self.A, self.D, self.S, self.Q, self.Y0)
-        )
-        return SmallProblem(A, D, S, Q, Y0, pole_free=self.pole_free)
+
+        def term(name: str) -> Any:
+            if (factors := getattr(self, name + "_factors")) is None:
+                Z = changed(getattr(self, name))
+                return Z if name == "S" else (Z, np.eye(Z.shape[1]))
+            if self.symmetric and factors[0].shape == factors[1].shape:
+                # One pattern for both keeps L Rᵀ semidefinite, if it is.
+                both = changed(np.ones(factors[0].shape))
+                return factors[0] * both, factors[1] * both
+            return changed(factors[0]), changed(factors[1])
+
+        A = changed(self.A)
+        D = A.T if self.symmetric else changed(self.D)
+        flags = {name: getattr(self, name) for name in FLAGS}
+        return SmallProblem.from_factors(A, D, term("S"), term("Q"), term("Y0"), **flags)
+
+
+MATRICES = ("A", "D", "S", "Q", "Y0")
+FACTORS = ("S_factors", "Q_factors", "Y0_factors")
+FLAGS = ("symmetric", "pole_free", "extended", "projected")
+
+
+def jitterer(seed: int, units: float = 1.0) -> Jitter:
+    """A function that changes each entry at random, by about so many units in its last place."""
+    rng = np.random.default_rng(seed)
+    # No two of these cancel in a product.
+    return lambda Z: Z * (1 + units * EPS * rng.choice((-1.5, -0.5, 1, 2), Z.shape))
+
+
+def _multiplied(term: Any, symmetric: bool) -> Any:
+    Z = term[0] @ term[1].T if isinstance(term, tuple) else term
+    return (Z + Z.T) / 2 if symmetric else Z
 
 
 class Flow(abc.ABC):
@@ -66,6 +136,8 @@ class Flow(abc.ABC):
 
     #: The integrator that makes this flow again.
     integrator: Integrator
+    #: Small changes grow on the way, or Y shrinks far, so that rounding has to be measured.
+    amplifies = False
 
     def __init__(self, problem: SmallProblem, duration: float) -> None:
         self.problem, self.duration = problem, duration
@@ -89,6 +161,11 @@ class Integrator(abc.ABC):
 
     #: It has no time-stepping error.
     exact = True
+
+    @property
+    def safe(self) -> bool:
+        """False if it was told to take steps that lose accuracy, so that rtol does not apply."""
+        return True
 
     @abc.abstractmethod
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:

@@ -2,20 +2,33 @@
 
 import dataclasses
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ndre.errors import BlowUpError, ConvergenceError
 from ndre.integrators.base import Flow, Integrator, SmallProblem
-from ndre.integrators.ladder import Ladder
+from ndre.integrators.ladder import CANCELLATION, Ladder, UncentredLadder
 from ndre.linalg.checks import Array
-from ndre.linalg.lowrank import frobenius
+from ndre.linalg.doubledouble import norm, rounded
 
 _MOST_RESTARTS = 2000
 _LARGEST = 1e230
 _KEPT_BYTES = 2e8
 # Rounding can split a double pole into a near miss about √eps away from the real axis.
 _POLE_RESOLUTION = 1e-7
+# Steps that are this short on the coefficients' own time scale are forced by the size of Y.
+_POLE_STEP = 1e-2
+# Below this growth, rounding stays within what a comparison of two solutions shows.
+_HARMLESS_GROWTH = 10.0
+
+
+class Overflow(BlowUpError):
+    """The solution leaves the floating-point range without a pole."""
+
+
+class GaveUp(ConvergenceError):
+    """The work ran out, which more digits would not change."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,19 +41,35 @@ class Doubling(Integrator):
 
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:
         try:
-            return ExactFlow(problem, duration)
+            return _first_pole_or_flow(problem, duration)
+        except np.linalg.LinAlgError:
+            raise ConvergenceError("doubling met a matrix that rounding made singular") from None
+
+
+def _first_pole_or_flow(problem: SmallProblem, duration: float) -> Flow:
+    try:
+        return ExactFlow(problem, duration)
+    except Overflow:
+        raise
+    except BlowUpError as error:
+        first = error
+    # Long steps through an oscillation can land on a later pole than the first.
+    while True:
+        try:
+            ExactFlow(problem, 0.999 * first.time, longest_step=first.time / 48)
         except BlowUpError as error:
             first = error
-        if str(first) == "overflows":
+        else:
             raise first
-        # Long steps through an oscillation can land on a later pole than the first.
-        while True:
-            try:
-                ExactFlow(problem, 0.999 * first.time, longest_step=first.time / 48)
-            except BlowUpError as error:
-                first = error
-            else:
-                raise first
+
+
+class _Leg(NamedTuple):
+    """Where a ladder starts. With `factors` of that value, it is not centred on it."""
+
+    t: float
+    Y: Any
+    span: float
+    factors: tuple[Any, Any] | None
 
 
 class ExactFlow(Flow):
@@ -52,45 +81,72 @@ class ExactFlow(Flow):
         super().__init__(problem, duration)
         self.integrator = Doubling()
         self.counts = {"doublings": 0, "restarts": 0}
-        self._legs: list[tuple[float, Array, float]] = []
+        self._working = problem.in_working_precision()
+        self._legs: list[_Leg] = []
         self._ladders: dict[int, Ladder] = {}
-        t, Y = 0.0, problem.Y0
+        self._monotone = problem.pole_free and not problem.Y0.any()
+        t, Y = 0.0, self._working.Y0
+        factors = (problem.Y0_factors or _trivial_factors(Y)) if Y.any() else None
         while True:
             span = min(duration - t, longest_step)
-            if not problem.centred(Y).rate < 1e300 / max(1.0, min(span, 1e30)):
-                raise BlowUpError("overflows", t)
-            self._legs.append((t, Y, span))
+            if not self._working.centred(Y).rate < 1e300 / max(1.0, min(span, 1e30)):
+                raise Overflow("overflows", t)
+            self._legs.append(_Leg(t, Y, span, factors))
             ladder = self._ladder(len(self._legs) - 1)
             self.counts["doublings"] += len(ladder.maps) - 1
             finished = ladder.settled or ladder.length == duration - t
-            t, Y, before = t + ladder.length, ladder.end(), frobenius(Y)
-            if not frobenius(Y) < _LARGEST:
-                # Exponential growth gives the same time wherever the steps happen to fall.
-                size, start = math.log(frobenius(Y)), math.log(before or 1.0)
-                excess = (size - math.log(_LARGEST)) / max(size - start, 1.0)
-                raise BlowUpError("overflows", t - ladder.length * (excess if excess < 1 else 1))
+            t, Y, before = t + ladder.length, ladder.end(), norm(Y)
+            self.amplifies |= ladder.growth > _HARMLESS_GROWTH or before > CANCELLATION * norm(Y)
+            _require_finite(t, ladder.length, before, norm(Y))
             if finished:
                 break
-            if ladder.length < _POLE_RESOLUTION * t and frobenius(Y) > before:
-                raise BlowUpError("has a pole", t + ladder.length)
-            self.counts["restarts"] += 1
-            if self.counts["restarts"] > _MOST_RESTARTS:
-                goal = "has found no limit" if duration == math.inf else "cannot reach the end"
-                raise ConvergenceError(f"X(t) keeps swinging widely: doubling {goal} (t = {t:.6g})")
-        self._final, self.settling_time = Y, t
+            self._restart(t, ladder.length, norm(Y) > before)
+            factors = _trivial_factors(Y) if ladder.shrank else None
+        self._final, self.settling_time = rounded(Y), t
+
+    def _restart(self, t: float, step: float, rising: bool) -> None:
+        if rising and step < _POLE_RESOLUTION * t and step * self.problem.rate < _POLE_STEP:
+            if self.problem.pole_free:
+                raise ConvergenceError(f"rounding errors swamp X(t) near t = {t:.6g}")
+            raise BlowUpError("has a pole", t + step)
+        self.amplifies = True
+        self.counts["restarts"] += 1
+        if self.counts["restarts"] > _MOST_RESTARTS:
+            raise GaveUp(
+                f"X(t) could not be followed beyond t = {t:.6g}: it keeps swinging widely, and "
+                f"doubling gave up after {_MOST_RESTARTS} restarts"
+            )
 
     def _ladder(self, index: int) -> Ladder:
         if index not in self._ladders:
             maps = sum(len(ladder.maps) for ladder in self._ladders.values())
-            if maps * 8 * sum(self.problem.Y0.shape) ** 2 > _KEPT_BYTES:
+            if maps * 12 * sum(self.problem.Y0.shape) ** 2 > _KEPT_BYTES:
                 self._ladders.popitem()
-            self._ladders[index] = Ladder(self.problem, *self._legs[index][1:])
+            _, Y, span, factors = self._legs[index]
+            self._ladders[index] = (
+                Ladder(self._working, Y, span, self._monotone)
+                if factors is None
+                else UncentredLadder(self._working, factors, span)
+            )
         return self._ladders[index]
 
     def values(self, times: Array) -> list[Array]:
         result: list[Array] = []
         inside = times[times < self.duration]
-        legs = np.searchsorted([leg[0] for leg in self._legs], inside, side="right") - 1
+        legs = np.searchsorted([leg.t for leg in self._legs], inside, side="right") - 1
         for index in np.unique(legs):
-            result.extend(self._ladder(index).values(inside[legs == index] - self._legs[index][0]))
+            offsets = inside[legs == index] - self._legs[index].t
+            result.extend(map(rounded, self._ladder(index).values(offsets)))
         return result + [self._final] * (len(times) - len(inside))
+
+
+def _trivial_factors(Y: Any) -> tuple[Any, Any]:
+    return Y, np.eye(Y.shape[1])
+
+
+def _require_finite(t: float, step: float, before: float, after: float) -> None:
+    if not after < _LARGEST:
+        # Exponential growth gives the same time wherever the steps happen to fall.
+        size, start = math.log(after), math.log(before or 1.0)
+        excess = (size - math.log(_LARGEST)) / max(size - start, 1.0)
+        raise Overflow("overflows", t - step * (excess if excess < 1 else 1))

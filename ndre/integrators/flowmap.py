@@ -1,118 +1,173 @@
-"""The exact step of a Riccati equation, in a form that stays bounded."""
+"""The exact step of a Riccati equation, in a form that stays bounded.
+
+The matrices are plain arrays, or DoubleDouble ones throughout.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ndre.integrators.base import SmallProblem
 from ndre.linalg.checks import EPS, Array
-from ndre.linalg.lowrank import frobenius
+from ndre.linalg.doubledouble import DoubleDouble, norm, plus_diagonal, rounded, solve
 
-#: The largest h‖ℋ‖ for which twelve terms of the exponential series reach rounding.
-SERIES_RADIUS = 0.25
+_SERIES_TERMS = 12
+
+
+def series_radius(problem: SmallProblem) -> float:
+    """The largest h‖ℋ‖ for which the terms of the exponential series reach rounding."""
+    return 2.0**-6 if problem.extended else 0.25
+
+
+class Propagator(NamedTuple):
+    """The matrix ``full = diag(ones) + rest``, where `ones` holds zeros and ones.
+
+    Over a short step the slow modes change it only in its last digits, so the difference from I
+    is what is carried. Where it multiplies a large start, a mode that has decayed needs the digits
+    of its own entry instead. Elsewhere `ones` is None, which stands for I throughout.
+    """
+
+    full: Any
+    rest: Any
+    ones: Array | None
+
+    @classmethod
+    def of(cls, rest: Any, ones: Array | None) -> Propagator:
+        if ones is None:
+            return cls(plus_diagonal(rest), rest, None)
+        full = plus_diagonal(rest, ones)
+        kept = ones * (rounded(full).diagonal() > 0.5)
+        return cls(full, plus_diagonal(rest, ones - kept), kept)
+
+    def squared(self, extra: Any) -> Propagator:
+        """P (P + extra)."""
+        rest = self.full @ (self.rest + extra)
+        rest += self.rest if self.ones is None else self.rest * self.ones
+        return Propagator.of(rest, self.ones)
+
+    def times(self, factor: float) -> Propagator:
+        full = self.full * factor
+        return Propagator(full, full, np.zeros(len(full)))
+
+    @property
+    def T(self) -> Propagator:
+        return Propagator(self.full.T, self.rest.T, self.ones)
+
+
+class Split(NamedTuple):
+    """``K + L G⁻¹ R``: the flow from zero, and apart from it all that is left of the start."""
+
+    K: Any
+    L: Any
+    G: Any
+    R: Any
+
+    def remainder(self) -> Any:
+        return self.L @ solve(self.G, self.R)
 
 
 class FlowMap(NamedTuple):
-    """``Y ↦ K + U Y (I - J Y)⁻¹ E``, with e = E - I and u = U - I.
+    """``Y ↦ K + U Y (I - J Y)⁻¹ E``."""
 
-    Over a short step the slow modes change E and U only in their last digits, which is why
-    the differences from I are what is carried.
-    """
-
-    e: Array
-    u: Array
-    J: Array
-    K: Array
+    E: Propagator
+    U: Propagator
+    J: Any
+    K: Any
 
     @classmethod
-    def short_step(cls, problem: SmallProblem, h: float) -> FlowMap:
-        """The map of a step with ``h * problem.rate <= SERIES_RADIUS``."""
-        P, p = _expm1(h * problem.hamiltonian()), len(problem.D)
-        e = -np.linalg.solve(_plus_identity(P[:p, :p]), P[:p, :p])
-        E = _plus_identity(e)
-        J = -E @ P[:p, p:]
-        return cls(e, P[p:, p:] + P[p:, :p] @ J, J, P[p:, :p] @ E)
+    def short_step(cls, problem: SmallProblem, h: float, keep_decay: bool = False) -> FlowMap:
+        """The map of a step with ``h * problem.rate <= series_radius(problem)``.
 
-    def __call__(self, Y: Array) -> Array:
+        With `keep_decay`, its doublings keep the digits of modes that have decayed.
+        """
+        P, p = _expm1(problem.hamiltonian() * h), len(problem.D)
+        ones = [np.ones(order) if keep_decay else None for order in (p, len(P) - p)]
+        E = Propagator.of(-solve(plus_diagonal(P[:p, :p]), P[:p, :p]), ones[0])
+        J = -E.full @ P[:p, p:]
+        return cls(E, Propagator.of(P[p:, p:] + P[p:, :p] @ J, ones[1]), J, P[p:, :p] @ E.full)
+
+    def __call__(self, Y: Any) -> Any:
         if not Y.any():
             return self.K
-        G = np.linalg.solve(_plus_identity(-self.J @ Y), _plus_identity(self.e))
-        return self.K + (Y + self.u @ Y) @ G
+        return self.K + (self.U.full @ Y) @ solve(plus_diagonal(-self.J @ Y), self.E.full)
 
-    def repeat(self, Y: Array, count: int) -> Iterator[Array]:
+    def carry(self, Y: Split) -> Split:
+        """The step on a Split, in which nothing large is ever subtracted."""
+        E, U, JL = self.E.full, self.U.full, self.J @ Y.L
+        if not Y.K.any():
+            return Split(self.K, U @ Y.L, Y.G - Y.R @ JL, Y.R @ E)
+        inner = plus_diagonal(-self.J @ Y.K)
+        E, JL = solve(inner, E), solve(inner, JL)
+        return Split(self.K + U @ Y.K @ E, U @ (Y.L + Y.K @ JL), Y.G - Y.R @ JL, Y.R @ E)
+
+    def repeat(self, Y: Any, count: int) -> Iterator[Any]:
         """Apply the map again and again. The low rank of J, a Gramian, spares the large solve."""
-        L, sigma, R = np.linalg.svd(self.J, full_matrices=False)
-        L, E, U = L * sigma, _plus_identity(self.e), _plus_identity(self.u)
+        L, sigma, R = np.linalg.svd(rounded(self.J), full_matrices=False)
+        L, E, U = L * sigma, self.E.full, self.U.full
         for _ in range(count):
-            size = frobenius(Y)
-            if sigma[0] * size < 100:
+            size = norm(Y)
+            if sigma[0] * size < 100 and not isinstance(Y, DoubleDouble):
                 rank = np.count_nonzero(sigma * size > EPS)
                 YL, RY = Y @ L[:, :rank], R[:rank] @ Y
-                inner = np.linalg.inv(_plus_identity(-R[:rank] @ YL))
+                inner = np.linalg.inv(plus_diagonal(-R[:rank] @ YL))
                 Y = self.K + U @ (Y + (YL @ inner) @ RY) @ E
             else:
                 Y = self(Y)
             yield Y
 
-    def doubled(self, JK: Array, symmetric: bool) -> FlowMap:
+    def doubled(self, JK: Any, symmetric: bool) -> FlowMap:
         """The map of two such steps, given the product J K."""
-        e, u, J, K = self
-        E = _plus_identity(e)
+        E, U, J, K = self.E.full, self.U.full, self.J, self.K
         m = _resolvent_minus_identity(JK)
-        mE, UK, JU = m @ E, K + u @ K, J + J @ u
+        mE, UK, JU = m @ E, U @ K, J @ U
         B = JU + m @ JU
-        e2, J2, K2 = e + E @ (e + mE), J + E @ B, K + UK @ (E + mE)
+        E2, J2, K2 = self.E.squared(mE), J + E @ B, K + UK @ (E + mE)
         if symmetric:
-            return FlowMap(e2, e2.T, (J2 + J2.T) / 2, (K2 + K2.T) / 2)
-        return FlowMap(e2, 2 * u + u @ u + UK @ B, J2, K2)._balanced()
+            return FlowMap(E2, E2.T, (J2 + J2.T) * 0.5, (K2 + K2.T) * 0.5)
+        return FlowMap(E2, self.U.squared(K @ B), J2, K2)._balanced()
 
     def _balanced(self) -> FlowMap:
         """Only the product of E and U matters, so one need not overflow as the other vanishes."""
-        if max(frobenius(self.e), frobenius(self.u)) < 1e3:
+        size_E, size_U = norm(self.E.full), norm(self.U.full)
+        larger, smaller = max(size_E, size_U), min(size_E, size_U)
+        if not 1e3 < larger < math.inf or smaller > 0.5:
             return self
-        E, U = _plus_identity(self.e), _plus_identity(self.u)
-        size_E, size_U = frobenius(E), frobenius(U)
-        if min(size_E, size_U) > 0.5 or not math.isfinite(size_E + size_U):
-            return self
-        c = size_U if size_U > size_E else 1 / size_E
-        return FlowMap(_plus_identity(c * E, -1), _plus_identity(U / c, -1), self.J, self.K)
+        c = math.ldexp(1, math.frexp(larger)[1] * (1 if size_U > size_E else -1))
+        return FlowMap(self.E.times(c), self.U.times(1 / c), self.J, self.K)
 
     def gain(self) -> float:
         """‖E‖‖U‖: how much of a small change in Y can survive the step."""
-        return frobenius(_plus_identity(self.e)) * frobenius(_plus_identity(self.u))
+        return norm(self.E.full) * norm(self.U.full)
 
 
-def _plus_identity(Z: Array, multiple: float = 1.0) -> Array:
-    Z = Z.copy()
-    Z.ravel()[:: len(Z) + 1] += multiple
-    return Z
-
-
-def _expm1(H: Array) -> Array:
-    """exp(H) - I by its series to degree 12, in five products (Paterson and Stockmeyer)."""
+def _expm1(H: Any) -> Any:
+    """exp(H) - I by its series, in five products (Paterson and Stockmeyer)."""
     H2 = H @ H
     H3 = H2 @ H
+    # Whole coefficients are exact in either precision.
+    common = math.factorial(_SERIES_TERMS)
 
-    def chunk(k: int) -> Array:
-        a, b, c = (1 / math.factorial(k + i) for i in (1, 2, 3))
+    def chunk(k: int) -> Any:
+        a, b, c = (float(common // math.factorial(k + i)) for i in (1, 2, 3))
         return a * H + b * H2 + c * H3
 
-    return chunk(0) + H3 @ (chunk(3) + H3 @ (chunk(6) + H3 @ chunk(9)))
+    return (chunk(0) + H3 @ (chunk(3) + H3 @ (chunk(6) + H3 @ chunk(9)))) / float(common)
 
 
-def _resolvent_minus_identity(Z: Array) -> Array:
+def _resolvent_minus_identity(Z: Any) -> Any:
     """(I - Z)⁻¹ - I. On most levels Z is tiny, and a few products beat a factorisation."""
-    size = frobenius(Z)
+    size = norm(Z)
     if not size < 0.01:
-        return np.linalg.solve(_plus_identity(-Z), Z)
+        return solve(plus_diagonal(-Z), Z)
+    negligible = 1e-30 if isinstance(Z, DoubleDouble) else 1e-16
     total, power, term = Z, Z, size
-    while term > 1e-16:
+    while term > negligible:
         total = total + power @ total
         term *= term
-        if term > 1e-16:
+        if term > negligible:
             power = power @ power
     return total

@@ -123,7 +123,7 @@ def rounded(Z: Any) -> Array:
 
 def norm(Z: Any) -> float:
     """The Frobenius norm."""
-    return frobenius(rounded(Z))
+    return frobenius(Z.high if isinstance(Z, DoubleDouble) else Z)
 
 
 def solve(A: Any, B: Any) -> Any:
