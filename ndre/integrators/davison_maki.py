@@ -8,8 +8,11 @@ import scipy.linalg as la
 
 from ndre.errors import UnsuitableError
 from ndre.integrators.base import Flow, SmallProblem
+from ndre.integrators.doubling import Doubling
+from ndre.integrators.ladder import CANCELLATION
 from ndre.integrators.stepping import FixedStep, SteppedFlow, Stepper, step_count
 from ndre.linalg.checks import Array, whole_number
+from ndre.linalg.lowrank import frobenius
 
 # A sub-step loses about exp(h‖ℋ‖) units of rounding.
 _CHOSEN, _SAFE = 4.0, 10.0
@@ -19,6 +22,9 @@ _MOST_CHOSEN = 10**6
 @dataclasses.dataclass(frozen=True)
 class DavisonMaki(FixedStep):
     """Sub-steps ``Y ← (P₂₁ + P₂₂Y)(P₁₁ + P₁₂Y)⁻¹`` with P = exp(hℋ), taken one by one.
+
+    While Y is still far above the values that it falls to, a sub-step would round those away. The
+    sub-steps of that stretch are composed by doubling, which keeps a large start apart.
 
     Parameters
     ----------
@@ -36,6 +42,10 @@ class DavisonMaki(FixedStep):
     def __post_init__(self) -> None:
         if self.substeps is not None:
             object.__setattr__(self, "substeps", whole_number(self.substeps, "substeps"))
+
+    @property
+    def safe(self) -> bool:
+        return not self.allow_unsafe
 
     def steps(self, problem: SmallProblem, duration: float) -> int:
         rate = _norm(problem)
@@ -69,18 +79,37 @@ class DavisonMaki(FixedStep):
         return step
 
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:
-        flow = _Substeps(problem, duration, self)
+        count = self.steps(problem, duration)
+        exact = Doubling().integrate(problem, duration)  # sub-steps cross poles without a sign
+        flow = _Substeps(exact, self, _steps_of_descent(exact, count))
         flow.counts["step_norm"] = flow.h * _norm(problem)
-        flow.exact()  # sub-steps cross poles without a sign
         return flow
 
 
+def _steps_of_descent(exact: Flow, count: int) -> int:
+    """The number of sub-steps after which Y no longer falls by much."""
+    if not exact.problem.Y0.any():
+        return 0
+    steps = np.r_[0, 2 ** np.arange(math.ceil(math.log2(count))), count]
+    sizes = np.array([frobenius(Y) for Y in exact.values(exact.duration * (steps / count))])
+    later = np.minimum.accumulate(sizes[::-1])[::-1]
+    too_large = np.flatnonzero(sizes > CANCELLATION * later)
+    return int(steps[too_large[-1] + 1]) if len(too_large) else 0
+
+
 class _Substeps(SteppedFlow):
+    def __init__(self, exact: Flow, integrator: DavisonMaki, first: int) -> None:
+        self._exact, self.amplifies = exact, exact.amplifies
+        super().__init__(exact.problem, exact.duration, integrator, first)
+
     def values(self, times: Array) -> list[Array]:
         """A shorter sub-step reaches a time between two others exactly."""
         result = []
         for t in times:
             k = min(math.floor(t / self.h + 1e-12), self.count)
+            if k < self.first:
+                result += self.exact().values(np.array([t]))
+                continue
             recent, rest = self.recent(k), t - k * self.h
             on_grid = abs(rest) <= 1e-15 * t
             result.append(

@@ -81,18 +81,22 @@ class SteppedFlow(Flow):
     """Equal steps, with polynomials between them.
 
     When the steps would not fit in memory only checkpoints are kept, and the rest recomputed.
+    The steps before the `first` are left to the exact flow.
     """
 
-    def __init__(self, problem: SmallProblem, duration: float, integrator: FixedStep) -> None:
+    _exact: Flow | None = None
+
+    def __init__(
+        self, problem: SmallProblem, duration: float, integrator: FixedStep, first: int = 0
+    ) -> None:
         super().__init__(problem, duration)
-        self.integrator = integrator
+        self.integrator, self.first = integrator, first
         self.count, self.order = integrator.steps(problem, duration), integrator.order
         self.h = duration / self.count
         self.counts = {"time_steps": self.count}
         self._stride = max(1, math.ceil(self.count * (problem.Y0.nbytes + 200) / _KEPT_BYTES))
         if self._stride > 1:
             self._stride *= _MEMORY
-        self._exact: Flow | None = None
         try:
             self.step = integrator.stepper(problem, self.h)
             self._checkpoints = self._march()
@@ -101,9 +105,10 @@ class SteppedFlow(Flow):
             raise ConvergenceError(f"{error}; try a smaller step than {self.h:.3g}") from None
 
     def _march(self) -> dict[int, list[Array]]:
-        recent = [self.problem.Y0]
-        checkpoints = {0: recent}
-        for k in range(1, self.count + 1):
+        start = np.array([self.duration * (self.first / self.count)])
+        recent = self.exact().values(start) if self.first else [self.problem.Y0]
+        checkpoints = {self.first: recent}
+        for k in range(self.first + 1, self.count + 1):
             recent = [*recent[1 - _MEMORY :], self.step(recent)]
             if not frobenius(recent[-1]) < math.inf:
                 raise ConvergenceError(f"the time steps overflowed at step {k} of {self.count}")
@@ -115,8 +120,9 @@ class SteppedFlow(Flow):
         """The values of the steps up to k, oldest first."""
         if k in self._checkpoints:
             return self._checkpoints[k]
-        recent = self._checkpoints[k - k % self._stride]
-        for _ in range(k % self._stride):
+        kept = max(k - k % self._stride, self.first)
+        recent = self._checkpoints[kept]
+        for _ in range(k - kept):
             recent = [*recent[1 - _MEMORY :], self.step(recent)]
         return recent
 
