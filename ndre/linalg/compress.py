@@ -7,8 +7,13 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from ndre.linalg.checks import EPS, Array
-from ndre.linalg.lowrank import LowRank, frobenius
+from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory
+
+# Beyond this rank, blocked QR is faster than elimination with complete pivoting.
+_MOST_PIVOTS = 64
+# Each round of equilibration halves the logarithm of the spread, which is at most 2000.
+_EQUILIBRATION_ROUNDS = 12
 
 
 def as_lowrank(X: Any, name: str) -> LowRank:
@@ -29,24 +34,59 @@ def as_lowrank(X: Any, name: str) -> LowRank:
     return LowRank.from_core(V, None, W)
 
 
+def equilibration(X: Any) -> tuple[Array, Array]:
+    """Powers of two for the rows and columns that bring the peak of each near 1 (Ruiz, 2001)."""
+    size, scales = abs(X), [np.ones(n) for n in X.shape]
+    for _ in range(_EQUILIBRATION_ROUNDS):
+        peaks = (size.max(axis=axis) for axis in (1, 0))
+        rows, columns = (
+            np.ldexp(1.0, -(np.frexp(z.toarray().ravel() if sp.issparse(z) else z)[1] // 2))
+            for z in peaks
+        )
+        if (rows == 1).all() and (columns == 1).all():
+            break
+        size = size * rows[:, None] * columns
+        scales = [scales[0] * rows, scales[1] * columns]
+    return scales[0], scales[1]
+
+
 def _skeleton(X: Array) -> tuple[Array, None, Array]:
-    """Pivoted QR, behind a sketch that spares a large matrix of low rank the cubic cost."""
+    """Rows and columns of very different size are data, not noise: the rank is judged without."""
     if not X.any():
         return np.zeros((len(X), 0)), None, np.zeros((X.shape[1], 0))
-    if min(X.shape) > 256:
-        Q = la.orth(X @ np.random.default_rng(0).standard_normal((X.shape[1], 64)), 16 * EPS)
-        right = X.T @ Q
-        if frobenius(X - Q @ right.T) <= 32 * EPS * frobenius(X):
-            return Q, None, right
-    # Rows and columns of very different size are data, not noise: judge the rank without them.
-    row_size = np.abs(X).max(axis=1, keepdims=True)
-    scaled = X / np.where(row_size > 0, row_size, 1)
-    column_size = np.abs(scaled).max(axis=0)
-    scaled /= np.where(column_size > 0, column_size, 1)
-    Q, R, order = la.qr(scaled, mode="economic", pivoting=True)
+    rows, columns = (d[:, None] for d in equilibration(X))
+    left, right = _eliminated(rows * X * columns.T) or _pivoted_qr(rows * X * columns.T)
+    if left.shape[1] == X.shape[1]:
+        return X, None, np.eye(X.shape[1])
+    if left.shape[1] == X.shape[0]:
+        return np.eye(len(X)), None, X.T
+    return left / rows, None, right / columns
+
+
+def _eliminated(X: Array) -> tuple[Array, Array] | None:
+    """Gaussian elimination with complete pivoting, in place; None if the rank is not low.
+
+    Unlike an orthogonal factor, its factors keep X's zeros and the digits of its faint entries.
+    """
+    X = np.ascontiguousarray(X)
+    left: list[Array] = []
+    right: list[Array] = []
+    while len(left) <= _MOST_PIVOTS:
+        i, j = divmod(int(la.blas.idamax(X.ravel())), X.shape[1])
+        if X.shape[0] == X.shape[1] and abs(X[i, i]) > abs(X[i, j]) / 2:
+            j = i  # keeps the factors of a symmetric matrix parallel
+        # Every step adds its own rounding to that of the data.
+        if abs(X[i, j]) <= 16 * EPS * len(left):
+            return np.column_stack(left), np.column_stack(right)
+        root = abs(X[i, j]) ** 0.5
+        left.append(X[:, j] / (root * np.sign(X[i, j])))
+        right.append(X[i] / root)
+        X = la.blas.dger(-1.0, right[-1], left[-1], a=X.T, overwrite_a=True).T
+        X[i], X[:, j] = 0, 0
+    return None
+
+
+def _pivoted_qr(X: Array) -> tuple[Array, Array]:
+    Q, R, order = la.qr(X, mode="economic", pivoting=True, overwrite_a=True)
     rank = int(np.count_nonzero(np.abs(np.diag(R)) > 16 * EPS * abs(R[0, 0])))
-    if rank == X.shape[1]:
-        return X, None, np.eye(rank)
-    if rank == X.shape[0]:
-        return np.eye(rank), None, X.T
-    return row_size * Q[:, :rank], None, (R[:rank, np.argsort(order)] * column_size).T
+    return Q[:, :rank], R[:rank, np.argsort(order)].T

@@ -61,3 +61,15 @@ def test_a_full_matrix_is_factorised_at_its_rank(n, form):
 def test_a_huge_matrix_is_never_formed():
     with pytest.raises(ndre.TooLargeError, match="8,000.0 GB"):
         ndre.LowRank(np.ones(10**6), np.ones(10**6)).toarray()
+
+
+@pytest.mark.parametrize("n", [30, 300])
+@pytest.mark.parametrize("rank", [2, 70])
+def test_factorising_keeps_every_entry_whatever_the_units(n, rank):
+    rng = np.random.default_rng(0)
+    L, R = rng.random((n, rank)), rng.random((n + 5, rank))
+    L[0, 1:], L[1:, 0] = 0, 0  # a row with a term of its own
+    X = (L * 10 ** rng.uniform(-8, 8, (n, 1))) @ (R * 10 ** rng.uniform(-8, 8, (n + 5, 1))).T
+    factored = as_lowrank(X, "Q")
+    assert factored.rank == min(rank, n)
+    assert_allclose(factored.toarray(), X, rtol=1e-11)
