@@ -9,15 +9,18 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ndre.linalg.checks import Array, real_matrix, real_sparse, require_shape
+from ndre.linalg.checks import EPS, Array, real_matrix, real_sparse, require_shape
 from ndre.linalg.composite import Pencil, as_operator
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
 from ndre.linalg.sparse import SparseOperator
+from ndre.linalg.symmetric import symmetric_form
 
 TERMS = ("A", "D", "S", "Q", "X0", "M", "N")
+# A term that is symmetric or semidefinite to this share of its size is so but for rounding.
+_STRUCTURE_NOISE = 64 * EPS
 
 
 class Side(NamedTuple):
@@ -87,14 +90,46 @@ class Problem:
         return left, _side("D", as_operator(self.D, "D").T, self.Q.right, self.X0.right, mass, "N")
 
     def replace(self, **changes: Any) -> Problem:
-        """A shallow copy with other, already checked, attributes."""
+        """A shallow copy with other terms or attributes.
+
+        `symmetric` and `pole_free` stay true only if the new terms bear them out.
+        """
+        other = self.derived(**changes)
+        for name in {"A", "D"} & changes.keys():
+            setattr(other, name, coefficient(changes[name], name))
+        n, p = other.shape
+        for name, shape in {"S": (p, n), "Q": (n, p), "X0": (n, p)}.items():
+            if name in changes and not isinstance(changes[name], LowRank):
+                term = _term(changes[name], shape, name)
+                setattr(other, name, term if name == "S" else as_lowrank(term, name))
+        for name, order in {"M": n, "N": p}.items():
+            if name in changes:
+                setattr(other, name, mass_matrix(changes[name], order, name))
+        return other.verified()
+
+    def derived(self, **changes: Any) -> Problem:
+        """A shallow copy for the solvers' own transformations, in which nothing is checked."""
         other = copy.copy(self)
         vars(other).update(changes)
         return other
 
+    def verified(self) -> Problem:
+        """The problem without a flag that its terms do not bear out."""
+        if not (self.symmetric or self.pole_free):
+            return self
+        symmetric = _transposes(self.A, self.D) and _transposes(self.M, self.N)
+        terms = (as_lowrank(Z, "S") for Z in (-self.S, self.Q, self.X0))
+        symmetric &= all(Z.shape == self.shape for Z in (self.S, self.Q, self.X0))
+        forms = [symmetric_form(Z) for Z in terms] if symmetric else []
+        symmetric &= all(form.asymmetry <= _STRUCTURE_NOISE for form in forms)
+        definite = symmetric and all((form.shares >= -_STRUCTURE_NOISE).all() for form in forms)
+        flags = {"symmetric": symmetric, "pole_free": definite}
+        lost = {name: False for name, holds in flags.items() if getattr(self, name) and not holds}
+        return self.derived(**lost) if lost else self
+
     def backwards(self) -> Problem:
         """The equation that X(t0 - s) solves as s grows."""
-        return self.replace(A=-self.A, D=-self.D, S=-self.S, Q=-self.Q, pole_free=False)
+        return self.derived(A=-self.A, D=-self.D, S=-self.S, Q=-self.Q, pole_free=False)
 
     def extras(self) -> dict[str, Any]:
         """The attributes that a subclass adds; they are saved and restored with it."""
@@ -102,6 +137,18 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.shape[0]}×{self.shape[1]}, Q of rank {self.Q.rank}>"
+
+
+def _transposes(A: Any, D: Any) -> bool:
+    """Whether D = Aᵀ; None is the identity."""
+    if A is None or D is None or A.shape != D.shape:
+        return A is D
+    if all(sp.issparse(Z) or isinstance(Z, np.ndarray) for Z in (A, D)):
+        return not (abs(A.T - D) > _STRUCTURE_NOISE * abs(D)).sum()
+    x = np.random.default_rng(0).standard_normal((A.shape[0], 2))
+    ours, theirs = as_operator(A, "A") @ x, as_operator(D, "D").T @ x
+    # Row by row, so that the units of the states do not hide a difference.
+    return bool((abs(ours - theirs).max(axis=1) <= EPS**0.75 * abs(ours).max(axis=1)).all())
 
 
 def _side(name: str, A: Operator, F: Array, Z: Array, mass: Any, mass_name: str) -> Side:

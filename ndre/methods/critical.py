@@ -33,9 +33,9 @@ def shifted(problem: Problem) -> Problem | None:
     # In the recurrent case X v1 = v2; in the transient case u2ᵀ X = u1ᵀ.
     if u1 @ v1 >= u2 @ v2:
         Dt, F = _shift(problem.D.T, v1, v2, G, F, as_operator(problem.D, "D"))
-        return problem.replace(D=Dt.T, Q=LowRank.from_core(F, None, G))
+        return problem.derived(D=Dt.T, Q=LowRank.from_core(F, None, G))
     A, G = _shift(problem.A, u2, u1, F, G, as_operator(problem.A, "A").T)
-    return problem.replace(A=A, Q=LowRank.from_core(F, None, G))
+    return problem.derived(A=A, Q=LowRank.from_core(F, None, G))
 
 
 def _null_vectors(problem: Problem) -> tuple[Array, Array, Array, Array] | None:

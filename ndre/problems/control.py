@@ -5,11 +5,16 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from ndre.linalg.checks import Array, real_matrix, require_shape
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.lowrank import LowRank, frobenius
+from ndre.linalg.symmetric import symmetric_form
 from ndre.problem import Problem, coefficient, explicit_matrix, mass_matrix
+
+# A computed terminal cost has negative eigenvalues of this relative size from rounding alone.
+_NEGATIVE_NOISE = 1e-13
 
 
 class LQR(Problem):
@@ -106,10 +111,15 @@ def _terminal(value: Any, n: int) -> tuple[LowRank | None, bool]:
         return None, True
     X = value if isinstance(value, LowRank) else explicit_matrix(value, "terminal")
     require_shape(X.shape, (n, n), "terminal")
-    X = as_lowrank(X, "terminal").truncate(1e-15)
-    if (X - X.T).norm() > 1e-10 * X.norm():
+    skew, size = (_size(Z) for Z in (X - X.T, X))
+    if skew > 1e-10 * size:
         raise ValueError("terminal is not symmetric; expected the matrix of a quadratic cost")
-    Y = X.Y @ (X.W.T @ X.V)
-    values, vectors = np.linalg.eigh((Y + Y.T) / 2)
-    V = X.V @ vectors
-    return LowRank(V * values, V), bool((values >= -1e-12 * X.norm()).all())
+    X = X if isinstance(X, LowRank) else as_lowrank((X + X.T) / 2, "terminal")
+    V, d, shares, _ = symmetric_form(X)
+    if definite := bool((shares >= -_NEGATIVE_NOISE).all()):
+        V, d = V[:, shares > 0], d[shares > 0]
+    return LowRank(V * d, V), definite
+
+
+def _size(X: Any) -> float:
+    return X.norm() if isinstance(X, LowRank) else frobenius(X.data if sp.issparse(X) else X)
