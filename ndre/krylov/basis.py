@@ -22,6 +22,8 @@ class Space(abc.ABC):
     """A kind of Krylov space, of at most `max_steps` blocks."""
 
     max_steps: int = 400
+    #: It solves with the operator, where there is a solve.
+    factorises = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_steps", whole_number(self.max_steps, "max_steps"))
@@ -48,13 +50,15 @@ class View(NamedTuple):
     T: Array
     rotation: Array | None
     mass: Operator | None
-    gram: Array
+    #: Vᵀ M V, or without `mass` Vᵀ V; None where that is taken to be the identity.
+    gram: Array | None
 
     def coordinates(self, Z: Array) -> Array:
         """The coefficients of the projection of Z's columns."""
-        if self.mass is None:
-            return self.V.T @ Z
-        return np.linalg.solve(self.gram, self.V.T @ (self.mass @ Z))
+        return self.solve(self.V.T @ (Z if self.mass is None else self.mass @ Z))
+
+    def solve(self, Z: Array) -> Array:
+        return Z if self.gram is None else np.linalg.solve(self.gram, Z)
 
     def embedding(self, old: View) -> Array:
         """The matrix that carries the coordinates of an earlier view into this one."""
@@ -72,6 +76,8 @@ class Basis(abc.ABC):
         The number of blocks.
     complete : bool
         The space is invariant or full, so projection onto it is exact.
+    invariant : int
+        So many leading columns span eigenvectors.
     """
 
     #: A V leaves the span of V through the last block only.
@@ -85,12 +91,16 @@ class Basis(abc.ABC):
         self.operator = operator
         self._A, self.mass = operator.pencil()
         self.n = operator.shape[0]
-        self.size = self.steps = self.last_block = self.solves = self.factorisations = 0
+        self.solves = self.factorisations = 0
+        # A LinearOperator may have no transpose, so its products are kept instead.
+        self._At = self._A.T if self._A.has_solve else None
+        self._clear()
+
+    def _clear(self) -> None:
+        self.size = self.steps = self.last_block = self.invariant = 0
         self.complete = False
         # Stored by rows, so that the columns so far are one contiguous array.
         self._rows = np.empty((0, self.n))
-        # A LinearOperator may have no transpose, so its products are kept instead.
-        self._At = self._A.T if self._A.has_solve else None
         self._images: list[Array] = []
         self._VAV, self._VMV = np.empty((0, 0)), np.empty((0, 0))
 
@@ -111,6 +121,16 @@ class Basis(abc.ABC):
         before = self.size
         self._seed(block)
         self._close_block(before)
+
+    def restart(self, invariant: Array, start: Array) -> None:
+        """Begin again, with eigenvectors ahead of the first block.
+
+        A faint part of `start` along them then has a coordinate of its own, with all its digits.
+        """
+        self._clear()
+        self.invariant = len(self._append(invariant))
+        self.continue_from(start)
+        self.steps = 1
 
     def grow_to(self, steps: int) -> None:
         """Add blocks until there are `steps`, or the space is complete."""
@@ -222,13 +242,22 @@ class Basis(abc.ABC):
         """
         T, mass = self.projected(), self.mass if self._weighted() else None
         if not graded:
-            return View(self.V, T, None, mass, self._VMV)
-        Z = np.linalg.eigh(T + T.T)[1]
-        V = self.V @ Z
-        if mass is None:
-            return View(V, V.T @ (self.operator @ V), Z, None, self._VMV)
-        gram = V.T @ (mass @ V)
-        return View(V, np.linalg.solve(gram, V.T @ (self._A @ V)), Z, mass, gram)
+            return View(self.V, T, None, mass, None if mass is None else self._VMV)
+        Z, rest = np.eye(self.size), slice(self.invariant, None)
+        Z[rest, rest] = np.linalg.eigh((T + T.T)[rest, rest])[1]
+        return self.reprojected(View(self.V @ Z, T, Z, mass, None))
+
+    def reprojected(self, view: View, oblique: bool = False) -> View:
+        """The view with the operator projected afresh onto its columns.
+
+        `oblique` allows for the rounding in their orthogonality.
+        """
+        V = view.V
+        if view.mass is not None:
+            view = view._replace(gram=V.T @ (view.mass @ V))
+            return view._replace(T=view.solve(V.T @ (self._A @ V)))
+        view = view._replace(gram=V.T @ V if oblique else None)
+        return view._replace(T=view.solve(V.T @ (self.operator @ V)))
 
     def leak(self, Y: Array, first: int = 0) -> Array:
         """(A V - V T) Y, for a Y that stands for the rows from `first` on."""

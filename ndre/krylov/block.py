@@ -17,6 +17,7 @@ class BlockKrylov(Space):
     """
 
     max_steps: int = 1000
+    factorises = False
 
     def basis(self, operator: Operator, start: Array, horizon: float = math.inf) -> Basis:
         return _BlockBasis(operator, start)

@@ -9,9 +9,8 @@ from ndre.errors import SingularError
 from ndre.krylov.basis import Basis, Space
 from ndre.krylov.poles import PoleChooser
 from ndre.linalg.checks import EPS, Array
+from ndre.linalg.composite import Factorised
 from ndre.linalg.operators import Operator, Solver
-
-_KEPT_FACTORISATIONS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,14 +33,18 @@ class _RationalBasis(Basis):
     hessenberg = False
 
     def __init__(self, operator: Operator, start: Array, horizon: float) -> None:
-        super().__init__(operator)
+        self._kept = operator if isinstance(operator, Factorised) else Factorised(operator)
+        super().__init__(self._kept)
         self.continue_from(start)
         self._fastest = operator.radius()
         self._slowest = max(1 / horizon, 1e-14 * self._fastest) or 1.0
-        self._solvers: dict[complex, Solver] = {}
         self._used: list[complex] = []
         self._chooser: PoleChooser | None = None
         self._chosen_at = 0
+
+    def restart(self, invariant: Array, start: Array) -> None:
+        self._used, self._chooser = [], None
+        super().restart(invariant, start)
 
     def _seed(self, block: Array) -> None:
         self._width = len(self._append(block))
@@ -50,8 +53,9 @@ class _RationalBasis(Basis):
     def _extend(self, remaining: int) -> None:
         if self._front.shape[1] < self._width:
             self._front = self._escaping()
-        pole = self._next_pole()
-        if not self._solve_and_append(pole):
+        if not self._width:  # nothing leads out of the space
+            return
+        if not self._solve_and_append(self._next_pole()):
             # Before the space is called invariant, look at what A really carries out of it.
             self._append(self._escaping())
         if remaining == 1:
@@ -66,8 +70,6 @@ class _RationalBasis(Basis):
         return U[:, : self._width]
 
     def _solve_and_append(self, pole: complex) -> int:
-        if not self._width:
-            return 0
         X, before = self._solver(pole)(self._front), self.size
         self.solves += X.shape[1]
         if self._chooser is not None and abs(pole) > 1e3 * self._chooser.lowest:
@@ -89,15 +91,15 @@ class _RationalBasis(Basis):
             # The slowest modes may be faint in F, and only a small pole brings them out.
             return complex(max(self._slowest, 1e-12 * self._fastest))
         if self._chooser is None or self.steps >= 2 * self._chosen_at:
-            ritz = np.linalg.eigvals(self.projected())
+            ritz = np.linalg.eigvals(self.projected()[self.invariant :, self.invariant :])
             self._chooser = PoleChooser(ritz, self._used, self._slowest, self._fastest)
             self._chosen_at = self.steps
         chooser = self._chooser
         pole = chooser.best()
         # A fresh pole saves columns, which are dear once the small problem's k³ rivals n.
         cost = self.operator.factor_cost / self._width / (1 + self.size**2 / (16 * self.n))
-        if cost > 1:
-            nearest = min(self._solvers, key=lambda s: chooser.distance(pole, s))
+        if cost > 1 and self._kept.solvers:
+            nearest = complex(min(self._kept.solvers, key=lambda s: chooser.distance(pole, s)))
             if chooser.distance(pole, nearest) < min(0.82, 0.25 * math.log(cost) + 0.1):
                 pole = nearest
             elif cost > 8 and not pole.imag:  # it has to serve a wide range, so not from the edge
@@ -106,13 +108,9 @@ class _RationalBasis(Basis):
         return pole
 
     def _solver(self, pole: complex) -> Solver:
-        if pole not in self._solvers:
-            if len(self._solvers) == _KEPT_FACTORISATIONS:
-                del self._solvers[next(iter(self._solvers))]
-            shift = pole if pole.imag else pole.real
-            self.factorisations += 1
-            try:
-                self._solvers[pole] = self.operator.solver(shift)
-            except SingularError:  # the pole met an unstable eigenvalue
-                self._solvers[pole] = self.operator.solver(1.0137 * shift + 1e-9 * self._fastest)
-        return self._solvers[pole]
+        shift = pole if pole.imag else pole.real
+        self.factorisations += shift not in self._kept.solvers
+        try:
+            return self._kept.solver(shift)
+        except SingularError:  # the pole met an unstable eigenvalue
+            return self._kept.solver(1.0137 * shift + 1e-9 * self._fastest)

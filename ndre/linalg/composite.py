@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ from scipy.sparse.linalg import LinearOperator
 from ndre.errors import SingularError
 from ndre.linalg.checks import Array, real_array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
-from ndre.linalg.operators import DenseOperator, Operator, Solver, woodbury
+from ndre.linalg.operators import DenseOperator, Operator, Solver, Spectrum, woodbury
 from ndre.linalg.sparse import SparseOperator
+
+_KEPT_FACTORISATIONS = 8
 
 
 class MatrixFree(Operator):
@@ -116,6 +119,55 @@ class Pencil(Operator):
             raise SingularError("a LinearOperator has no solve")
         self.factor_cost = A.factor_cost
         return lambda B: solve(M @ B)
+
+
+class Factorised(Operator):
+    """An operator that keeps its latest factorisations, for a basis and its checks to share."""
+
+    def __init__(self, base: Operator) -> None:
+        self.base, self.shape, self.has_solve = base, base.shape, base.has_solve
+        self.solvers: dict[complex, Solver] = {}
+        self.factorisations = 0
+        self._radius: float | None = None
+
+    def __matmul__(self, B: Array) -> Array:
+        return self.base @ B
+
+    @property
+    def T(self) -> Operator:
+        return self.base.T
+
+    def pencil(self) -> tuple[Operator, Operator | None]:
+        return self.base.pencil()
+
+    def spectrum(self) -> Spectrum:
+        return self.base.spectrum()
+
+    def radius(self) -> float:
+        if self._radius is None:
+            self._radius = self.base.radius()
+        return self._radius
+
+    def solver(self, shift: complex = 0.0) -> Solver:
+        if shift not in self.solvers:
+            if len(self.solvers) == _KEPT_FACTORISATIONS:
+                del self.solvers[next(iter(self.solvers))]
+            self.solvers[shift] = self.solver_once(shift)
+        return self.solvers[shift]
+
+    def solver_once(self, shift: complex) -> Solver:
+        """A factorisation that is not worth keeping."""
+        self.factorisations += 1
+        solve = self.base.solver(shift)
+        self.factor_cost = self.base.factor_cost
+        return solve
+
+    def shift_near(self, wanted: float) -> float:
+        """The nearest real shift that is factorised, or `wanted` if that is as cheap."""
+        real = [s.real for s in self.solvers if not s.imag]
+        if not (real and self.factor_cost):
+            return wanted
+        return min(real, key=lambda s: abs(math.log((abs(s) + 1e-300) / wanted)))
 
 
 def as_operator(value: Any, name: str) -> Operator:

@@ -9,7 +9,7 @@ import numpy as np
 from ndre.errors import SingularError
 from ndre.linalg.checks import Array, real_array, real_matrix, require_shape
 from ndre.linalg.machine import require_memory
-from ndre.linalg.operators import Operator, Solver, woodbury
+from ndre.linalg.operators import Operator, Solver, Spectrum, woodbury
 
 _MOST_PATCHES = 64
 
@@ -63,6 +63,17 @@ class DiagonalPlusLowRank(Operator):
             d[weak] += size
             U, V = np.hstack([U, -size * units]), np.hstack([V, units])
         return woodbury(lambda B: (B.T / d).T, U, V)
+
+    def spectrum(self) -> Spectrum:
+        """With products UᵢVᵢ of one sign, a rank-one update is similar to a symmetric one."""
+        if self.d.min() < 0 or (self.U.shape[1] > 1 and self.U.any() and self.V.any()):
+            return Spectrum.UNKNOWN
+        products = np.einsum("ij,ij->i", self.U, self.V)
+        if products.min() >= 0:
+            return Spectrum.REAL_AND_STABLE
+        if products.max() <= 0 and self.d.min() > 0 and (products / self.d).sum() >= -1:
+            return Spectrum.REAL_AND_STABLE
+        return Spectrum.UNKNOWN
 
     def toarray(self) -> Array:
         require_memory(2 * len(self.d) ** 2, f"a full matrix of order {len(self.d)}")

@@ -3,16 +3,42 @@
 from __future__ import annotations
 
 import abc
+import enum
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg as la
 
 from ndre.errors import SingularError
-from ndre.linalg.checks import Array
+from ndre.linalg.checks import EPS, Array
 
 Solver: TypeAlias = Callable[[Array], Array]
+
+
+class Spectrum(enum.IntEnum):
+    """What a look at the entries proves about the modes of x' = -A x."""
+
+    UNKNOWN = 0
+    #: None grows.
+    STABLE = 1
+    #: None grows or oscillates.
+    REAL_AND_STABLE = 2
+
+
+def gershgorin(A: Any) -> Spectrum:
+    """What diagonal dominance proves of an array or a sparse matrix."""
+    size, diagonal = abs(A), A.diagonal()
+
+    def dominant(sums: Array) -> bool:
+        # Weak dominance is the usual case, and has to survive the rounding of the sums.
+        return bool((sums <= 2 * diagonal * (1 + 8 * EPS)).all())
+
+    if dominant(size.sum(axis=1)):
+        return Spectrum.STABLE if (A != A.T).sum() else Spectrum.REAL_AND_STABLE
+    if dominant(size.sum(axis=0)) or dominant(abs(A + A.T).sum(axis=1) / 2):
+        return Spectrum.STABLE
+    return Spectrum.UNKNOWN
 
 
 class Operator(abc.ABC):
@@ -41,6 +67,10 @@ class Operator(abc.ABC):
     def toarray(self) -> Array:
         """The full matrix."""
         return self @ np.eye(self.shape[0])
+
+    def spectrum(self) -> Spectrum:
+        """What is proved about the eigenvalues, at about the cost of a product."""
+        return Spectrum.UNKNOWN
 
     def radius(self) -> float:
         """The spectral radius to within a small factor, from a few steps of the power method."""
@@ -96,6 +126,9 @@ class DenseOperator(Operator):
 
     def solver(self, shift: complex = 0.0) -> Solver:
         return lu_solver(self.matrix + shift * np.eye(self.shape[0]))
+
+    def spectrum(self) -> Spectrum:
+        return gershgorin(self.matrix)
 
     def toarray(self) -> Array:
         return self.matrix

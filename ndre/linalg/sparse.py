@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from ndre.errors import SingularError
 from ndre.linalg.checks import Array
-from ndre.linalg.operators import Operator, Solver
+from ndre.linalg.operators import Operator, Solver, Spectrum, gershgorin
 
 
 class SparseOperator(Operator):
@@ -37,6 +37,9 @@ class SparseOperator(Operator):
             raise SingularError("the matrix is singular") from error
         self.factor_cost = 10 + lu.nnz / (2 * self.shape[0])
         return lambda B: lu.solve(np.asarray(B, dtype=matrix.dtype))
+
+    def spectrum(self) -> Spectrum:
+        return gershgorin(self.matrix)
 
     def toarray(self) -> Array:
         return self.matrix.toarray()
