@@ -1,0 +1,102 @@
+"""What rounding costs, measured by solving again with the last bits of the data changed."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from ndre.accuracy.scales import ROUNDING, Errors, Path
+from ndre.accuracy.verdict import SLACK
+from ndre.errors import BlowUpError, ConvergenceError, SolverError
+from ndre.integrators.base import Jitter, SmallProblem, jitterer
+from ndre.integrators.doubling import Doubling
+
+# Doublings times the cube of the order that take about a minute in plain arithmetic.
+_MOST_WORK = 1e11
+# Double-double arithmetic is slower by this factor.
+_EXTENDED_COST = 15.0
+# Below this order the overhead of a call outweighs its arithmetic.
+_OVERHEAD_ORDER = 50
+# The number of doublings that is supposed of a solve that failed.
+_TYPICAL_DOUBLINGS = 60
+# A change by so many units in the last place stands out from the rounding of the arithmetic.
+_MAGNIFIED = 1024.0
+# A measured error may well be only this share of the true one.
+_LUCK = 0.25
+# One that is this far below rtol would have to be out by 300, which has a chance of 0.3%.
+_MARGIN = 30.0
+# Up to this error, the remedies would gain too little for their price.
+_NOT_WORTH_MENDING = 1e-13
+# Two computed times of one pole agree to this.
+_SAME_POLE = 1e-4
+
+#: Makes the equation again from data with changed last bits.
+Jittered: TypeAlias = Callable[[Jitter], SmallProblem]
+
+
+def rounding_errors(path: Path, jittered: Jittered, rtol: float) -> Errors:
+    """How far an exact flow is from that of the `jittered` equation.
+
+    One direction often carries all the error, and a single trial can miss it by luck. So where
+    that could change the verdict, this is the root of the mean square of three.
+    """
+    trials = [_moved(path, jittered(jitterer(0)), rtol)]
+    if rtol / _MARGIN < trials[0].worst < SLACK * rtol / _LUCK:
+        trials += [_moved(path, jittered(jitterer(seed)), rtol) for seed in (1, 2)]
+    interval = np.hypot.reduce([errors.interval for errors in trials])
+    total = Errors(float(interval), np.hypot.reduce([errors.outputs for errors in trials]))
+    return total * len(trials) ** -0.5 | path.uniform(ROUNDING)
+
+
+def _moved(path: Path, jittered: SmallProblem, rtol: float) -> Errors:
+    try:
+        other = Doubling().integrate(jittered, path.flow.duration)
+    except SolverError:
+        return path.uniform(math.inf)
+    return path.errors(path.gaps_from(other.values), _LUCK * rtol)
+
+
+def needs_mending(error: float, rtol: float) -> bool:
+    """Whether a measured rounding error is too near the tolerance to be left."""
+    return not error <= max(_LUCK * rtol, _NOT_WORTH_MENDING)
+
+
+def affordable(order: int, doublings: float | None, error: float, rtol: float) -> bool:
+    """Whether a remedy of so many doublings is worth it. Averting a refusal is worth more."""
+    work = (doublings or _TYPICAL_DOUBLINGS) * max(order, _OVERHEAD_ORDER) ** 3
+    return work <= (_MOST_WORK / 20 if error <= SLACK * rtol else _MOST_WORK)
+
+
+def can_extend(
+    problem: SmallProblem, doublings: float | None = None, error: float = math.inf, rtol: float = 0
+) -> bool:
+    """Whether double-double arithmetic is still to be tried, and affordable."""
+    cost = _EXTENDED_COST * (doublings or _TYPICAL_DOUBLINGS)
+    return not problem.extended and affordable(max(problem.Y0.shape), cost, error, rtol)
+
+
+def is_inherent(path: Path, jittered: Jittered, error: float, rtol: float) -> bool:
+    """Whether the data's last bits account for an error, so that more digits are of no use."""
+    sensitivity = _moved(path, jittered(jitterer(0, _MAGNIFIED)), math.inf).worst / _MAGNIFIED
+    same_verdict = (error <= SLACK * rtol) == (sensitivity <= SLACK * rtol)
+    return same_verdict and _LUCK * error < sensitivity < math.inf
+
+
+def blows_up_too(jittered: Jittered, duration: float, blow_up: BlowUpError) -> bool:
+    """Whether a blow-up survives a change of the last bits, at the same time."""
+    try:
+        Doubling().integrate(jittered(jitterer(0)), duration)
+    except BlowUpError as other:
+        return abs(other.time - blow_up.time) <= _SAME_POLE * blow_up.time
+    except SolverError:
+        pass
+    return False
+
+
+def uncertain(blow_up: BlowUpError) -> ConvergenceError:
+    """The refusal for a blow-up that does not survive it."""
+    return ConvergenceError(
+        f"X(t) could not be resolved beyond {blow_up.time:.3g} after the start: it grows so fast "
+        "there that the last bits of the data decide whether and when it blows up"
+    )

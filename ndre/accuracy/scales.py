@@ -1,0 +1,196 @@
+"""What an error is relative to.
+
+At an output time it is ‖X(t)‖ itself. Between outputs it is ``max(‖X(t)‖, FLOOR · peak)``. All
+norms are Frobenius norms in the user's units.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ndre.integrators.base import Flow
+from ndre.linalg.checks import EPS, Array
+from ndre.linalg.lowrank import frobenius, triangular_factor
+
+#: Between outputs, where X is below this share of its peak, errors are relative to that share.
+FLOOR = 1e-3
+#: No estimate claims more than this.
+ROUNDING = 8 * EPS
+#: Below this norm the entries lose digits to underflow.
+UNDERFLOW = 1e-290
+#: Below this share of its peak, X is no more than the rounding of its earlier values.
+NOISE = 1e-13
+# t‖X'‖/‖X‖ of an X that is on its way to zero. Exponential decay to FLOOR gives 7, and the powers
+# of t by which feedback removes a large X0 give less.
+_DYING_PACE = 5.0
+
+#: What takes a side's coordinates to the user's units: nothing, a diagonal or a matrix.
+Weight: TypeAlias = Array | None
+#: The absolute errors at the given times.
+Gaps: TypeAlias = Callable[[Array], Array]
+
+
+def weighted(weight: Weight, Z: Array) -> Array:
+    """The columns of Z in the user's units."""
+    if weight is None:
+        return Z
+    return weight[:, None] * Z if weight.ndim == 1 else weight @ Z
+
+
+class Norm(NamedTuple):
+    """``Y ↦ ‖left Y rightᵀ‖``, the norm in the user's units of a matrix in other coordinates."""
+
+    left: Weight = None
+    right: Weight = None
+
+    def __call__(self, Y: Array) -> float:
+        if self.left is None and self.right is None:
+            return frobenius(Y)
+        return frobenius(weighted(self.right, weighted(self.left, Y).T))
+
+    def on(self, V: Array, W: Array) -> Norm:
+        """The norm of V Y Wᵀ as one of Y, for orthonormal V and W."""
+        left = None if self.left is None else triangular_factor(weighted(self.left, V))
+        if self.right is self.left and V is W:
+            return Norm(left, left)
+        return Norm(
+            left, None if self.right is None else triangular_factor(weighted(self.right, W))
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Errors:
+    """Relative errors: the worst on the scale between outputs, and each output's on its own."""
+
+    interval: float
+    outputs: Array
+
+    @property
+    def worst(self) -> float:
+        return float(self.outputs.max(initial=self.interval))
+
+    def __or__(self, other: Errors) -> Errors:
+        """The larger of each."""
+        return Errors(max(self.interval, other.interval), np.maximum(self.outputs, other.outputs))
+
+    def __add__(self, other: Errors) -> Errors:
+        return Errors(self.interval + other.interval, self.outputs + other.outputs)
+
+    def __mul__(self, factor: float) -> Errors:
+        return Errors(self.interval * factor, self.outputs * factor)
+
+
+class Path:
+    """A flow, sampled once at each time, with the output times and the norm that judge it."""
+
+    def __init__(self, flow: Flow, outputs: Array, norm: Norm) -> None:
+        self.flow, self.outputs, self.norm = flow, outputs, norm
+        self._values: dict[float, Array] = {}
+        self._norms: dict[float, float] = {}
+
+    def values(self, times: Array) -> list[Array]:
+        """Y at increasing times."""
+        if missing := sorted({t for t in times.tolist() if t not in self._values}):
+            # Evenly spaced times are cheaper together than with some of them left out.
+            wanted = times if 2 * len(missing) > len(times) > 4 else np.array(missing)
+            self.remember(wanted, self.flow.values(wanted))
+        return [self._values[t] for t in times.tolist()]
+
+    def remember(self, times: Array, values: list[Array]) -> None:
+        for t, Y in zip(times.tolist(), values, strict=True):
+            self._values.setdefault(t, Y)
+
+    def norms(self, times: Array) -> Array:
+        known, keys = self._norms, times.tolist()
+        if not known.keys() >= set(keys):
+            pairs = zip(keys, self.values(times), strict=True)
+            known.update({t: self.norm(Y) for t, Y in pairs if t not in known})
+        return np.array([known[t] for t in keys])
+
+    @functools.cached_property
+    def samples(self) -> Array:
+        """Eighths of the interval, and halvings down to the fastest time scale."""
+        problem, duration = self.flow.problem, self.flow.duration
+        if duration == math.inf:
+            return np.array([math.inf])
+        depth = math.ceil(math.log2(max(duration * problem.rate, 16.0)))
+        # An LQR solution that starts from zero only rises, and so hides nothing between samples.
+        rising = problem.pole_free and not problem.Y0.any()
+        late = np.array([0.5, 1]) if rising else np.arange(3, 9) / 8
+        # Feedback brings a large X0 down sooner than that, by powers of t, which need few samples.
+        collapse = duration * frobenius(problem.S) * frobenius(problem.Y0)
+        early = np.arange(math.ceil(math.log2(min(max(collapse, 1.0), 1e300))), depth, -3)
+        return duration * np.concatenate([0.5**early, 0.5 ** np.arange(depth, 1, -1), late])
+
+    @functools.cached_property
+    def _peaks(self) -> Array:
+        """The peak up to each sample or the first output, whichever is later, X0 included."""
+        peaks = np.maximum.accumulate(self.norms(self.samples))
+        first = self.outputs[self.outputs > 0].min(initial=self.flow.duration)
+        least = peaks[np.searchsorted(self.samples, first, side="right") - 1 :][0]
+        if first < self.samples[0]:
+            least = self.norms(np.array([first]))[0]
+        return np.maximum(peaks, max(least, self.norm(self.flow.problem.Y0)))
+
+    def peaks(self, times: Array) -> Array:
+        earlier = np.maximum(np.searchsorted(self.samples, times, side="right") - 1, 0)
+        return np.maximum(self._peaks[earlier], self.norms(times))
+
+    def scales(self, times: Array, own: Array | bool = False) -> Array:
+        """What the error at each time is relative to; where `own` is true, X's own norm."""
+        norms = self.norms(times)
+        between = np.maximum(norms, FLOOR * self.peaks(times))
+        return np.maximum(np.where(own & (norms > UNDERFLOW), norms, between), 1e-300)
+
+    def dying(self, times: Array) -> Array:
+        """Where X is far below its peak because it dies away or passes through zero.
+
+        A large X0 that has given way to an answer which Q sustains does not count.
+        """
+        problem, norms, peaks = self.flow.problem, self.norms(times), self.peaks(times)
+        result = norms < FLOOR * peaks
+        for i in np.flatnonzero(result & (norms > NOISE * peaks)) if problem.Q.any() else ():
+            speed = self.norm(problem.rhs(self.values(times[i : i + 1])[0]))
+            result[i] = times[i] * speed > _DYING_PACE * norms[i]
+        return result
+
+    def gaps_from(self, other: Callable[[Array], list[Array]]) -> Gaps:
+        """The distances from other values in the same coordinates."""
+
+        def gaps(times: Array) -> Array:
+            pairs = zip(self.values(times), other(times), strict=True)
+            return np.fmin([self.norm(Y - Z) for Y, Z in pairs], math.inf)  # NaN becomes inf
+
+        return gaps
+
+    def uniform(self, error: float) -> Errors:
+        """The same error everywhere, except where X(0) = 0 is exact."""
+        exact = (self.outputs == 0) & (not self.flow.problem.Y0.any())
+        return Errors(error, np.where(exact, 0.0, error))
+
+    def errors(self, gaps: Gaps, exact_above: float = 0.0) -> Errors:
+        """Turn absolute errors into relative ones, over the samples and the outputs.
+
+        An output takes the error of the samples beside it, if that is at most `exact_above`
+        and X has no dip there. The others are measured.
+        """
+        samples, outputs = self.samples, self.outputs
+        sampled, norms = gaps(samples), self.norms(samples)
+        own = sampled / self.scales(samples, True)
+        after = np.minimum(np.searchsorted(samples, outputs), len(samples) - 1)
+        before = np.where(samples[after] == outputs, after, np.maximum(after - 1, 0))
+        result = np.maximum(own[before], own[after])
+        dip = 2 * self.norms(outputs) < np.minimum(norms[before], norms[after])
+        doubt = (result > exact_above) & (before != after) | dip | (outputs < samples[0])
+        interval = float(np.max(sampled / self.scales(samples)))
+        if doubt.any():
+            measured = gaps(outputs[doubt])
+            result[doubt] = measured / self.scales(outputs[doubt], True)
+            interval = max(interval, float(np.max(measured / self.scales(outputs[doubt]))))
+        return Errors(interval, result)

@@ -1,0 +1,190 @@
+"""A search for the modes that grow or ring, however faintly the equation drives them.
+
+A Krylov space is grown from a random vector v. If y is a unit left eigenvector of A for λ, then
+|yᵀv| is at most the residual ρ(λ) of the projected solution of (A - λ) x = v. As yᵀv is a standard
+normal number, an eigenvalue is most unlikely wherever ρ is small. The space grows until ρ is small
+on the edge of the region of growth and ringing. What lies inside is then among the Ritz values.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ndre.errors import SingularError
+from ndre.krylov.basis import Basis, Space
+from ndre.krylov.orthogonalise import orthonormal_rows
+from ndre.linalg.checks import EPS, Array
+from ndre.linalg.composite import Factorised
+from ndre.linalg.lowrank import frobenius
+from ndre.linalg.operators import Spectrum
+
+#: The most columns that a survey takes, unless it is allowed more.
+BUDGET = 100
+# The chance of overlooking a real eigenvalue. For a complex pair it is the square.
+_CHANCE = 1e-3
+# A mode rings if its frequency is this many times its rate of decay.
+_RINGING = 30.0
+# Rates below this share of ‖A‖ cannot be told from zero; nor can an eigenvector's residual.
+_NOISE = 1e3 * EPS
+# Each mode that is made exact costs a factorisation.
+_MOST_EXACT = 16
+# With a shift good to four digits, these bring out a mode that is driven at 1e-16.
+_INVERSE_STEPS = 8
+# Enough to show a mode whose growth rate is a hundredth of its frequency.
+_MOST_CAYLEY_STEPS = 3000
+# A random vector that has grown by this factor has a growing mode in it, or transient growth.
+_AMPLIFIED = 10.0
+# An eigenvector this near the span of the others would not be exact after orthogonalising.
+_INDEPENDENT = 1e-3
+
+
+class Survey(NamedTuple):
+    """What is known of one side's modes that grow or ring.
+
+    Attributes
+    ----------
+    exhaustive : bool
+        There are none but the `suspects`.
+    suspects : ndarray
+        Their eigenvalues, without those that the equation was shown not to drive.
+    vectors : ndarray
+        Orthonormal columns that span eigenvectors of the worst of them, to rounding.
+    columns, solves : int
+        The work that it took.
+    """
+
+    exhaustive: bool
+    suspects: Array
+    vectors: Array
+    columns: int
+    solves: int
+
+
+def survey(
+    space: Space, name: str, operator: Factorised, start: Array, horizon: float, budget: int
+) -> Survey:
+    """Survey `operator` in a space of the given kind; `start` is what drives its modes."""
+    n, fastest = operator.shape[0], operator.radius()
+    slowest = max(1 / horizon, _NOISE * fastest) or 1.0
+
+    def explore(v: Array) -> tuple[Basis, _Ritz]:
+        basis, steps = space.begin(name, operator, v, horizon), 14
+        while True:
+            basis.grow_to(steps)
+            if (ritz := _ritz(basis, v, slowest, fastest)).exhaustive or basis.size >= budget:
+                return basis, ritz
+            steps = math.ceil(1.4 * steps)
+
+    v = np.random.default_rng(0).standard_normal((n, 1))
+    basis, (values, vectors, residuals, exhaustive) = explore(v)
+    columns, solves = basis.size, basis.solves
+    if not (exhaustive or basis.polynomial or operator.spectrum() >= Spectrum.STABLE):
+        grown, count = _amplified(operator, v, values[_dangerous(values, slowest)], horizon)
+        solves += count
+        if frobenius(grown) > _AMPLIFIED * frobenius(v):
+            basis, (values, vectors, residuals, _) = explore(grown / frobenius(grown) * n**0.5)
+            solves += basis.solves
+    growing = values.real < -slowest
+    wanted = (_dangerous(values, slowest) if exhaustive else growing) & (values.imag >= 0)
+    # A Ritz value with a large residual may be no eigenvalue at all.
+    wanted &= residuals <= (0.1 * np.abs(values) if not basis.polynomial else math.inf)
+    suspects: list[complex] = []
+    found = [np.empty((n, 0))]
+    for rank, i in enumerate(sorted(np.flatnonzero(wanted), key=lambda i: values[i].real)):
+        exact = None
+        if rank < _MOST_EXACT and not basis.polynomial:
+            exact = _eigenvectors(operator, values[i], basis.V @ vectors[:, i], start)
+        if exact is None and (exhaustive or 2 * residuals[i] < -values[i].real):
+            suspects.append(values[i])
+        elif exact is not None and exact[1].size and _dangerous(np.array(exact[0]), slowest):
+            suspects.append(exact[0])
+            found += [exact[1].real, exact[1].imag]
+    rows = np.hstack(found).T.copy()
+    independent = orthonormal_rows(rows, np.full(len(rows), _INDEPENDENT))[1].T
+    return Survey(exhaustive, np.array(suspects, complex), independent, columns, solves)
+
+
+def _amplified(operator: Factorised, v: Array, ringing: Array, horizon: float) -> tuple[Array, int]:
+    """v after many Cayley steps (A - s)(A + s)⁻¹, and their number.
+
+    Where too many modes ring for a survey to name, these steps still raise one that grows above
+    the rest. For a frequency ω, they gain about as much as the equation does in a time 1/ω.
+    """
+    if not len(ringing):
+        return v, 0
+    low, high = np.abs(ringing).min(), np.abs(ringing).max()
+    shifts = np.geomspace(low, high, min(2 + int(math.log10(high / low)), 5))
+    try:
+        solvers = [(s, operator.solver_once(s)) for s in shifts]
+    except SingularError:
+        return v, 0
+    limit, count = _AMPLIFIED**4 * frobenius(v), 0
+    while count < min(_MOST_CAYLEY_STEPS, len(shifts) * high * horizon) and frobenius(v) < limit:
+        for shift, solve in solvers:
+            v = v - 2 * shift * solve(v)
+        count += len(shifts)
+    return v, count
+
+
+def _dangerous(z: Array, slowest: float) -> Array:
+    return z.real + slowest < np.abs(z.imag) / _RINGING
+
+
+class _Ritz(NamedTuple):
+    """Ritz pairs and their residuals, and whether they are all that grows or rings."""
+
+    values: Array
+    vectors: Array
+    residuals: Array
+    exhaustive: bool
+
+
+def _ritz(basis: Basis, v: Array, slowest: float, fastest: float) -> _Ritz:
+    view = basis.view()
+    values, vectors = np.linalg.eig(view.T)
+    if basis.complete:
+        return _Ritz(values.astype(complex), vectors, np.zeros(len(values)), True)
+    # The residuals of all vectors of the space are multiples of one.
+    leak = basis.leak(np.eye(basis.size))
+    largest = leak[:, np.argmax(np.einsum("ij,ij->j", leak, leak))]
+    multiples = (largest @ leak) @ vectors / (np.linalg.norm(largest) or 1.0)
+    multiples[np.abs(multiples) <= _NOISE * fastest] = 0
+    weights = multiples * np.linalg.lstsq(vectors, view.coordinates(v)[:, 0], 0)[0]
+    highest = 4 * max(fastest, slowest, np.abs(values).max())
+    frequencies = np.concatenate([[0], np.geomspace(slowest, highest, 160), np.abs(values.imag)])
+    edge = frequencies * (1 / _RINGING + 1j) - slowest
+    rho = np.abs((weights / (edge[:, None] - values)).sum(axis=1))
+    return _Ritz(values.astype(complex), vectors, np.abs(multiples), bool(rho.max() <= _CHANCE))
+
+
+def _eigenvectors(
+    operator: Factorised, value: complex, guess: Array, start: Array
+) -> tuple[complex, Array] | None:
+    """An eigenvalue near `value`, and the eigenvectors for it that `start` drives.
+
+    Inverse iteration from `start` finds only those, which matters for a multiple eigenvalue.
+    None means that it did not converge.
+    """
+    tolerance = _NOISE * operator.radius()
+    X = np.column_stack([guess, start[:, start.any(axis=0)]])
+    X = X.astype(complex) if value.imag else X.real
+    for refinement in range(3):
+        shift = value if np.iscomplexobj(X) else value.real
+        try:
+            # Not quite the eigenvalue, where the matrix would be singular.
+            solve = operator.solver_once(-shift * (1 + 1e-10))
+        except SingularError:
+            return None
+        for _ in range(_INVERSE_STEPS):
+            X = solve(X / np.abs(X).max(axis=0))
+        X /= np.linalg.norm(X, axis=0)
+        AX = operator @ X.real + 1j * (operator @ X.imag) if value.imag else operator @ X
+        quotients = np.einsum("ij,ij->j", X.conj(), AX)
+        if not np.isfinite(quotients).all():
+            return None
+        exact = np.linalg.norm(AX - X * quotients[0], axis=0) <= tolerance
+        if exact.all() or (exact[0] and refinement):
+            return complex(quotients[0]), X[:, 1:][:, exact[1:]]
+        value = complex(quotients[0])
+    return None

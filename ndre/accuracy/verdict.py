@@ -1,0 +1,85 @@
+"""From estimated errors to a status, and the words that go with it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ndre.accuracy.scales import NOISE, ROUNDING, UNDERFLOW, Errors, Path
+from ndre.linalg.checks import Array
+
+#: At the rounding floor an estimate of this many rtol keeps the promise of 10·rtol: it is a
+#: distance between two solutions, and so about √2 times the error of one.
+SLACK = 7.0
+# A steady state that rounding moves by more than this may be made of rounding altogether.
+_UNRESOLVED = 1e-2
+_MADE_OF_ROUNDING = (
+    "X(t) has no limit that double precision can resolve: the value at which it settles changes "
+    "with the last bits of the data"
+)
+
+
+class Verdict(NamedTuple):
+    """What a solution says of its accuracy."""
+
+    converged: bool
+    message: str
+    estimate: float
+    errors: Array
+
+    @property
+    def status(self) -> str:
+        return "converged" if self.converged else "not_converged"
+
+
+def judge(path: Path, errors: Errors, rtol: float, inherent: bool = False) -> Verdict:
+    """The verdict on errors that further work cannot lower.
+
+    `inherent` says that they were shown to come from the last bits of the data.
+    """
+    errors |= path.uniform(ROUNDING)
+    outputs = path.outputs
+    vanished = (path.norms(outputs) <= UNDERFLOW) & (path.peaks(outputs) > UNDERFLOW)
+    own = np.where(vanished & (outputs > 0), 1.0, errors.outputs)
+    hidden = own > rtol
+    hidden[hidden] = path.dying(outputs[hidden]) if hidden.any() else False
+    estimate = float(own[~hidden].max(initial=errors.interval))
+    if path.flow.duration == math.inf and not estimate <= _UNRESOLVED:
+        return Verdict(False, _MADE_OF_ROUNDING, estimate, own)
+    if not estimate <= SLACK * rtol:
+        return Verdict(False, out_of_reach(rtol, estimate, inherent=inherent), estimate, own)
+    message = (
+        f"X dies away or passes through zero at {hidden.sum()} of {len(outputs)} output times, "
+        "where the rounding of its earlier values hides it. There the error is within rtol of a "
+        "thousandth of X's peak, and `errors` gives it relative to X itself"
+    )
+    return Verdict(True, message if hidden.any() else "", estimate, own)
+
+
+def out_of_reach(rtol: float, best: float, what: str = "error", inherent: bool = False) -> str:
+    """Why rtol was missed. Only an `inherent` error says anything about the problem itself."""
+    cause = (
+        "the last bits of the data move X, so that this problem can be solved to about"
+        if inherent
+        else f"this method could not get its {what} below about"
+    )
+    return (
+        f"rounding errors put rtol = {rtol:.1e} out of reach: {cause} {best:.1e}; "
+        "raise rtol, or use the attached solution"
+    )
+
+
+def report(path: Path, errors: Errors, failure: str = "") -> Verdict:
+    """The errors as they are, where something other than they decides the status."""
+    errors |= path.uniform(ROUNDING)
+    visible = path.norms(path.outputs) >= NOISE * path.peaks(path.outputs)
+    estimate = float(errors.outputs[visible].max(initial=errors.interval))
+    return Verdict(not failure, failure, estimate, errors.outputs)
+
+
+def with_steps(verdict: Verdict, exact: Path, stepping: Errors) -> Verdict:
+    """Add the error of fixed time steps, which rtol does not govern."""
+    steps = report(exact, stepping)
+    return verdict._replace(
+        estimate=verdict.estimate + steps.estimate, errors=verdict.errors + steps.errors
+    )
