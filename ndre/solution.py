@@ -23,15 +23,18 @@ class Solution:
     X, X_dot : list of LowRank
         X at those times, and its derivative as the method sees it.
     status, message : str
-        "converged"; or "not_converged" or "blow_up", with the reason in `message`.
+        "converged"; or "not_converged" or "blow_up", with the reason in `message`. A converged
+        solution has a message only if rounding hides X at some output.
     error_estimate : float
-        The estimated relative Frobenius error, time-stepping error included.
+        The largest estimated relative Frobenius error, time-stepping error included.
     history : dict of ndarray
         A column per quantity, with a row per convergence check or time step.
     stats : dict
         The method that ran, and counts of its work.
     t_span : tuple of float
         The interval on which the solution can be called.
+    errors : ndarray
+        The estimated error at each output time, relative to that X itself; NaN if unknown.
     """
 
     t: Array
@@ -45,6 +48,11 @@ class Solution:
     t_span: tuple[float, float] = (0.0, float("inf"))
     #: X as a function of the time elapsed since t_span[0].
     trajectory: Callable[[float], LowRank] | None = None
+    errors: Array = dataclasses.field(default_factory=lambda: np.empty(0))
+
+    def __post_init__(self) -> None:
+        if len(self.errors) != len(self.t):
+            self.errors = np.full(len(self.t), np.nan)
 
     def __call__(self, t: float) -> LowRank:
         if np.ndim(t) == 0 and len(stored := np.flatnonzero(self.t == t)):

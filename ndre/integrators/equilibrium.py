@@ -1,14 +1,19 @@
-"""A symmetric equation's steady state from a good guess, by Newton's method."""
+"""A steady state from a good guess, by Newton's method."""
 
+import dataclasses
 import math
 
 import numpy as np
 import scipy.linalg as la
 
 from ndre.integrators.base import Flow, SmallProblem
-from ndre.linalg.checks import Array
+from ndre.linalg.checks import EPS, Array
+from ndre.linalg.doubledouble import DoubleDouble, rounded
 from ndre.linalg.lowrank import frobenius
-from ndre.linalg.sylvester import triangular_solve
+from ndre.linalg.sylvester import schur_solver, triangular_solve
+
+# A guess that Newton's method moves by more than this may belong to another root.
+_NEAR = 1e-2
 
 
 class Equilibrium(Flow):
@@ -23,7 +28,10 @@ class Equilibrium(Flow):
 
 
 def stable_equilibrium(problem: SmallProblem, Y: Array) -> Equilibrium | None:
-    """The stabilising solution near Y, at a third of the price of doubling; None if in doubt."""
+    """A symmetric equation's stabilising solution near Y, or None if in doubt.
+
+    It costs a third of doubling.
+    """
     T, Z = la.schur(problem.A - Y @ problem.S)
     decay = 2 * np.diag(T).min()
     if not decay > 1e-8 * problem.rate:  # the Schur form would blur the slow modes
@@ -41,3 +49,25 @@ def stable_equilibrium(problem: SmallProblem, Y: Array) -> Equilibrium | None:
             return Equilibrium(problem, Y, decay)
         previous = change
     return None
+
+
+def polished(problem: SmallProblem, Y: Array) -> Equilibrium | None:
+    """The attracting root near Y to its last bits, or None if in doubt.
+
+    The residuals are taken in double-double arithmetic, so the solves need only a digit or two.
+    """
+    A, D = problem.A - Y @ problem.S, problem.D - problem.S @ Y
+    decay = np.linalg.eigvals(A).real.min() + np.linalg.eigvals(D).real.min()
+    if not decay > 0:
+        return None
+    exact = dataclasses.replace(problem, extended=True).in_working_precision()
+    solve, root, previous = schur_solver(A, D), DoubleDouble(Y), _NEAR
+    while True:
+        H = solve(rounded(exact.rhs(root)))
+        root += (H + H.T) / 2 if problem.symmetric else H
+        change = frobenius(H) / (frobenius(Y) or 1.0)
+        if change <= EPS / 16:
+            return Equilibrium(problem, rounded(root), decay)
+        if not change < previous:
+            return None
+        previous = change / 4

@@ -4,6 +4,7 @@ For A = diag(d) + U Vᵀ, all that A generates from a block F has the form φ(d)
 smooth on each octave of d. A few polynomials per octave therefore span it, whatever n is.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,33 +12,41 @@ import scipy.linalg as la
 
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
+from ndre.linalg.lowrank import triangular_factor
 
 
 class _Octave(NamedTuple):
     rows: slice
     columns: slice
-    Q: Array | None  # None for an octave so short that it is kept whole
+    Q: Array | None  # None for an octave that is kept whole
     rotation: Array  # from the polynomials, by degree, to the eigenvectors of Qᵀ diag(d) Q
 
 
 class OctaveBasis:
-    """A block-diagonal orthonormal P in which Pᵀ A P is again diagonal plus low rank."""
+    """A block-diagonal orthonormal P in which Pᵀ A P is again diagonal plus low rank.
 
-    def __init__(self, A: DiagonalPlusLowRank, start: Array, terms: int) -> None:
+    Octaves that grow within `horizon` are kept whole: polynomials could miss a faint row there.
+    """
+
+    def __init__(
+        self, A: DiagonalPlusLowRank, start: Array, terms: int, horizon: float = math.inf
+    ) -> None:
         self.n, self.terms = len(A.d), terms
         self._order, self._edges = _octaves(A.d)
         self._drivers = _independent(np.hstack([A.U, start]))
         self._A, self.width = A, self._drivers.shape[1]
-        self.size = int(np.minimum(np.diff(self._edges), terms * self.width).sum())
+        lengths, firsts = np.diff(self._edges), A.d[self._order][self._edges[:-1]]
+        self._whole = (lengths <= terms * self.width) | (firsts < -1 / horizon)
+        self.size = int(np.where(self._whole, lengths, terms * self.width).sum())
         self._blocks: list[_Octave] = []
 
     def build(self) -> DiagonalPlusLowRank:
         """Do the O(n) work, and return Pᵀ A P."""
         d, B = self._A.d[self._order], self._drivers[self._order]
         diagonal, column = [], 0
-        for first, last in zip(self._edges[:-1], self._edges[1:], strict=True):
+        for first, last, whole in zip(self._edges, self._edges[1:], self._whole, strict=False):
             rows, Q, values, rotation = slice(first, last), None, d[first:last], np.empty((0, 0))
-            if last - first > self.terms * B.shape[1]:
+            if not whole:
                 Q = _polynomials(d[rows], B[rows], self.terms)
                 values, rotation = np.linalg.eigh(Q.T @ (d[rows, None] * Q))
             self._blocks.append(_Octave(rows, slice(column, column + len(values)), Q, rotation))
@@ -76,11 +85,25 @@ class OctaveBasis:
             Z[inside] = block[local] if b.Q is None else b.Q[local] @ (b.rotation @ block)
         return Z
 
+    def weighted(self, weights: Array) -> Array:
+        """A small R with ‖R C‖ = ‖diag(weights) P C‖."""
+        w = weights[self._order, None]
+        return la.block_diag(
+            *(
+                np.diag(w[b.rows, 0])
+                if b.Q is None
+                else triangular_factor(w[b.rows] * b.Q) @ b.rotation
+                for b in self._blocks
+            )
+        )
+
     def tail(self, C: Array) -> Array:
-        """The coefficients of P C on the two highest degrees, which bound what was left out."""
-        last = 2 * self.width
-        parts = [b.rotation[-last:] @ C[b.columns] for b in self._blocks if b.Q is not None]
-        return np.vstack([np.zeros((0, C.shape[1])), *parts])
+        """The part of C on the two highest degrees, which bounds what was left out."""
+        last, Z = 2 * self.width, np.zeros_like(C)
+        for b in self._blocks:
+            if b.Q is not None:
+                Z[b.columns] = b.rotation[-last:].T @ (b.rotation[-last:] @ C[b.columns])
+        return Z
 
 
 def _octaves(d: Array) -> tuple[Array | slice, Array]:

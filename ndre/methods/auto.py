@@ -3,6 +3,8 @@
 import dataclasses
 import math
 
+from ndre.accuracy.rounding import affordable, needs_mending
+from ndre.errors import ConvergenceError, TooLargeError
 from ndre.integrators.doubling import Doubling
 from ndre.krylov.basis import Basis, Space
 from ndre.krylov.block import BlockKrylov
@@ -24,18 +26,54 @@ class Auto(Method):
 
     Doubling on the full matrices if they are small; otherwise doubling on rational Krylov
     spaces, or on block Krylov spaces where there is no solve. Large diagonal-plus-low-rank
-    coefficients are compressed first, and ``stats["path"]`` is then "structured".
+    coefficients are compressed first, and ``stats["path"]`` is then "structured". Where a
+    projection misses `rtol` on a problem of moderate order, the dense method is tried as well.
     """
+
+    @property
+    def balances(self) -> bool:
+        return True
 
     def run(self, task: Task) -> Solution:
         method = _pick(task.problem)
-        path = "dense" if isinstance(method, Dense) else "structured"
-        solution = None if path == "dense" else solve_compressed(task, method)
-        if solution is None:
-            solution = method.run(task)
-            path = path.replace("structured", "general")
-        solution.stats.update(method=repr(method), path=path)
+        if isinstance(method, Dense):
+            return _labelled(method, task, "dense")
+        rescued = _Rescued(method)
+        if (solution := solve_compressed(task, rescued)) is None:
+            return rescued.run(task)
+        solution.stats["path"] = "structured"
         return solution
+
+
+def _labelled(method: Method, task: Task, path: str) -> Solution:
+    solution = method.run(task)
+    solution.stats.update(method=repr(method), path=path)
+    return solution
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rescued(Method):
+    """A projection; and if that misses the tolerance, the better of it and the dense method."""
+
+    projection: Method
+
+    def run(self, task: Task) -> Solution:
+        order = max(task.problem.shape)
+        try:
+            first = _labelled(self.projection, task, "general")
+        except ConvergenceError:
+            if not affordable(order, None, math.inf, task.rtol):
+                raise
+            return _labelled(Dense(), task, "dense")
+        error = first.error_estimate
+        missed = error > task.rtol and needs_mending(error, 0)
+        if not (missed and affordable(order, first.stats.get("doublings"), error, task.rtol)):
+            return first
+        try:
+            second = _labelled(Dense(), task, "dense")
+        except (ConvergenceError, TooLargeError):
+            return first
+        return min(second, first, key=lambda s: (s.status != "converged", s.error_estimate))
 
 
 def _pick(problem: Problem) -> Method:

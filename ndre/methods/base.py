@@ -9,6 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ndre.accuracy.scales import Norm, Path
+from ndre.accuracy.verdict import Verdict
 from ndre.integrators.base import Flow
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
@@ -22,7 +24,7 @@ Record: TypeAlias = dict[str, float]
 class Task:
     """Solve `problem` on [0, duration], with output at the increasing `times`.
 
-    An infinite duration asks for the steady state.
+    An infinite duration asks for the steady state. `norm` measures X in the user's units.
     """
 
     problem: Problem
@@ -30,6 +32,7 @@ class Task:
     times: Array
     rtol: float
     callback: Callable[[Record], Any] | None = None
+    norm: Norm = Norm()
 
     @property
     def steady(self) -> bool:
@@ -44,6 +47,16 @@ class Task:
 
 class Method(abc.ABC):
     """A way to solve a Problem."""
+
+    @property
+    def balances(self) -> bool:
+        """It may be given the problem in better units, and measures errors by `Task.norm`."""
+        return False
+
+    @property
+    def factorises(self) -> bool:
+        """It solves with A and D, so that balancing may do so too."""
+        return True
 
     @abc.abstractmethod
     def run(self, task: Task) -> Solution:
@@ -63,7 +76,7 @@ def as_columns(records: list[Record]) -> dict[str, Array]:
 
 
 class Trajectory(abc.ABC):
-    """X(t) = V Y(t) Wᵀ for a small flow Y and orthonormal V and W."""
+    """X(t) = V Y(t) Wᵀ for a small flow Y."""
 
     flow: Flow
 
@@ -83,17 +96,21 @@ class Lifted(Trajectory):
     V: Array
     W: Array
     flow: Flow
+    orthonormal: bool = True
 
     def lift(self, Y: Array) -> LowRank:
-        return LowRank.from_core(self.V, Y, self.W, orthonormal=True)
+        return LowRank.from_core(self.V, Y, self.W, self.orthonormal)
 
-    def solution(self, times: Array, failure: str = "", **fields: Any) -> Solution:
-        """The solution at the output times; `failure` says why it is not converged."""
-        values = self.flow.values(times)
-        X = [self.lift(Y) for Y in values]
-        X_dot: list[LowRank] = [_Slope(self, t, Y) for t, Y in zip(times, values, strict=True)]
-        status = "not_converged" if failure else "converged"
-        solution = Solution(times, X, X_dot, status, failure, trajectory=self, **fields)
+    def outputs(self, times: Array, values: list[Array]) -> tuple[list[LowRank], list[LowRank]]:
+        """X and X' at the times at which Y has these values."""
+        slopes: list[LowRank] = [_Slope(self, t, Y) for t, Y in zip(times, values, strict=True)]
+        return [self.lift(Y) for Y in values], slopes
+
+    def solution(self, path: Path, verdict: Verdict, **fields: Any) -> Solution:
+        """The solution at the path's outputs."""
+        X, X_dot = self.outputs(path.outputs, path.values(path.outputs))
+        fields.update(error_estimate=verdict.estimate, errors=verdict.errors, trajectory=self)
+        solution = Solution(path.outputs, X, X_dot, verdict.status, verdict.message, **fields)
         solution.stats.update(self.flow.counts, dimension=max(self.V.shape[1], self.W.shape[1]))
         return solution
 
@@ -102,7 +119,7 @@ class _Slope(LowRank):
     """X'(t), computed when it is first used: with many outputs, most never are."""
 
     def __init__(self, path: Lifted, t: float, Y: Array) -> None:
-        self.V, self.W, self.orthonormal = path.V, path.W, True
+        self.V, self.W, self.orthonormal = path.V, path.W, path.orthonormal
         self._flow, self._t, self._value = path.flow, t, Y
 
     @functools.cached_property
@@ -122,4 +139,5 @@ def zero_solution(task: Task) -> Solution:
         error_estimate=0.0,
         stats={"dimension": 0},
         trajectory=lambda t: zero,
+        errors=np.zeros(len(X)),
     )

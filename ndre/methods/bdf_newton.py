@@ -8,6 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg as la
 
+from ndre.accuracy import verdict
+from ndre.accuracy.scales import Norm, Path
+from ndre.accuracy.stepping import stepping_errors
 from ndre.errors import ConvergenceError, UnsuitableError
 from ndre.integrators.base import Flow, SmallProblem
 from ndre.integrators.bdf import bdf_step
@@ -19,7 +22,6 @@ from ndre.linalg.checks import Array, positive_number, whole_number
 from ndre.linalg.composite import Shifted, Updated, as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
-from ndre.methods import control
 from ndre.methods.base import Method, Record, Task, as_columns, require_kind, zero_solution
 from ndre.methods.sylvester import solve_sylvester
 from ndre.problem import Problem
@@ -171,10 +173,12 @@ class _March:
             result.trajectory, result.history = None, as_columns(records)
             message = f"{error} (step {len(records) + 1}); try a smaller step than {self.h:.3g}"
             raise ConvergenceError(message, result) from None
-        result.error_estimate = shadow.distance(task, result.X) + newton.defect / (X.norm() or 1.0)
+        inner = newton.defect / (X.norm() or 1.0)
+        steps = shadow.verdict(task, result.X, inner)
+        result.error_estimate, result.errors = steps.estimate, steps.errors
         result.history = as_columns(records)
         result.stats.update(newton.counts, time_steps=self.count, dimension=X.rank)
-        result.stats["inner_error"] = newton.defect / (X.norm() or 1.0)
+        result.stats["inner_error"] = inner
         if short := newton.counts["newton_solves_short"]:
             result.status = "not_converged"
             result.message = (
@@ -197,17 +201,19 @@ class _Shadow:
         if size := X.norm():
             self.V, self.W = _widened(self.V, X.left / size), _widened(self.W, X.T.left / size)
 
-    def distance(self, task: Task, outputs: list[LowRank]) -> float:
-        """The error of the time steps at the output times."""
-        exact = self.flow(task.duration).values(task.times)
-        ours = [self.V.T @ (X @ self.W) for X in outputs]
-        return control.distance(control.scales(task, task.times, exact), exact, ours)
+    def verdict(self, task: Task, outputs: list[LowRank], inner: float) -> verdict.Verdict:
+        """The error of the time steps at the output times, with that of the inner solves."""
+        exact = Path(self.flow(task.duration), task.times, Norm())
+        stepping = stepping_errors(exact, [self.V.T @ (X @ self.W) for X in outputs])
+        return verdict.report(exact, stepping + exact.uniform(inner))
 
     def flow(self, duration: float) -> Flow:
         p, V, W = self.problem, self.V, self.W
         A, D = V.T @ (p.A @ V), W.T @ (p.D @ W)
-        small = SmallProblem(A, D, W.T @ (p.S @ V), V.T @ (p.Q @ W), V.T @ (p.X0 @ W))
-        return Doubling().integrate(small, duration)
+        Q, X0 = ((V.T @ Z.left, W.T @ Z.right) for Z in (p.Q, p.X0))
+        return Doubling().integrate(
+            SmallProblem.from_factors(A, D, W.T @ (p.S @ V), Q, X0), duration
+        )
 
 
 def _widened(V: Array, Z: Array) -> Array:

@@ -1,13 +1,20 @@
 """The equation projected onto a pair of bases."""
 
+import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ndre.integrators.base import SmallProblem
+from ndre.accuracy.correction import Half
+from ndre.accuracy.scales import Norm
+from ndre.accuracy.survey import BUDGET, Survey, survey
+from ndre.integrators.base import Factors, Jitter, SmallProblem
 from ndre.krylov.basis import Basis, Space, View
 from ndre.linalg.checks import Array
+from ndre.linalg.composite import Factorised
 from ndre.linalg.lowrank import LowRank, frobenius
+from ndre.linalg.operators import Spectrum
 from ndre.problem import Problem
 
 
@@ -28,16 +35,25 @@ class Frame(NamedTuple):
 
 
 class Galerkin:
-    """Bases for (A, F) and (Dᵀ, G), with X0's factors in their first blocks."""
+    """Bases for (A, F) and (Dᵀ, G), with X0's factors in their first blocks.
+
+    `bases`, `operators` and `surveys` have one entry for a symmetric problem, and otherwise two.
+    """
 
     def __init__(self, problem: Problem, space: Space, horizon: float) -> None:
-        self.problem = problem
+        self.problem, self.space, self.horizon = problem, space, horizon
         self.sides = problem.sides()
+        self.operators = [Factorised(s.operator) for s in self.sides[: 2 - problem.symmetric]]
         self.bases = [
-            space.begin(side.name, side.operator, side.start, horizon)
-            for side in self.sides[: 1 if problem.symmetric else 2]
+            space.begin(side.name, operator, side.start, horizon)
+            for side, operator in zip(self.sides, self.operators, strict=False)
         ]
         self.left, self.right = self.bases[0], self.bases[-1]
+        self.surveys: list[Survey | None] = [None] * len(self.bases)
+
+    @functools.cached_property
+    def _spectra(self) -> list[Spectrum]:
+        return [operator.spectrum() for operator in self.operators]
 
     @property
     def complete(self) -> bool:
@@ -60,32 +76,88 @@ class Galerkin:
         return {
             "steps": self.steps,
             "solves": sum(basis.solves for basis in self.bases),
-            "factorisations": sum(basis.factorisations for basis in self.bases),
+            "factorisations": sum(operator.factorisations for operator in self.operators),
+            "survey_solves": sum(found.solves for found in self.surveys if found),
         }
 
-    def project(self, graded: bool = False) -> tuple[SmallProblem, Frame]:
-        """The small equation, in graded coordinates if asked (see `Basis.view`)."""
+    def survey(self, unless: Spectrum) -> bool:
+        """Survey the sides of which less than `unless` is proved; say if a basis began again."""
+        restarted = False
+        for i, basis in enumerate(self.bases):
+            if self._spectra[i] >= unless or self.surveys[i] is not None:
+                continue
+            side = self.sides[i]
+            found = survey(
+                self.space, side.name, self.operators[i], side.start, self.horizon, BUDGET
+            )
+            self.surveys[i] = found
+            if found.vectors.size:
+                basis.restart(found.vectors, side.start)
+                restarted = True
+        return restarted
+
+    def resurvey(self) -> None:
+        """Products reach a mode late, so a survey by products has to keep up with the basis."""
+        for i, (basis, old) in enumerate(zip(self.bases, self.surveys, strict=True)):
+            if basis.polynomial and old and not old.exhaustive and old.columns < basis.size:
+                side, budget = self.sides[i], 2 * basis.size
+                self.surveys[i] = survey(
+                    self.space, side.name, self.operators[i], side.start, self.horizon, budget
+                )
+
+    def may_ring_unseen(self) -> bool:
+        """Whether some side may have ringing modes that no survey has named."""
+        return any(
+            proved < Spectrum.REAL_AND_STABLE and not (found and found.exhaustive)
+            for proved, found in zip(self._spectra, self.surveys, strict=True)
+        )
+
+    def frame(self, graded: bool = False) -> Frame:
+        """The bases as they stand, in graded coordinates if asked (see `Basis.view`)."""
         views = [basis.view(graded) for basis in self.bases]
-        left, right, problem = views[0], views[-1], self.problem
+        return Frame(views[0], views[-1])
 
-        def term(F: Array, G: Array) -> Array:
-            Y = left.coordinates(F) @ right.coordinates(G).T
-            return (Y + Y.T) / 2 if problem.symmetric else Y
+    def jittered(self, frame: Frame, extended: bool, changed: Jitter) -> SmallProblem:
+        """The equation projected once more, so that all its rounding errors are new."""
+        views = [
+            basis.reprojected(view._replace(V=changed(view.V)), oblique=True)
+            for basis, view in zip(self.bases, frame, strict=False)
+        ]
+        return self.project(Frame(views[0], views[-1]), extended).jittered(changed)
 
-        factors = None
+    def project(self, frame: Frame, extended: bool = False) -> SmallProblem:
+        """``Y' = -VᵀAV Y - Y WᵀDW + Y WᵀSV Y + VᵀQW``, with ``Y(0) = VᵀX0 W``."""
+        (left, right), problem, sides = frame, self.problem, self.sides
+        S: Array | Factors
         if isinstance(problem.S, LowRank):
-            L, R = right.V.T @ problem.S.left, left.V.T @ problem.S.right
-            S, factors = L @ R.T, (L, R) if 2 * L.shape[1] < min(len(L), len(R)) else None
+            S = right.V.T @ problem.S.left, left.V.T @ problem.S.right
         else:
             S = right.V.T @ (problem.S @ left.V)
-        Q = term(self.sides[0].forcing, self.sides[1].forcing)
-        Y0 = term(self.sides[0].initial, self.sides[1].initial)
-        flags = problem.symmetric, problem.pole_free
-        return SmallProblem(left.T, right.T.T, S, Q, Y0, *flags, factors), Frame(left, right)
+        Q = left.coordinates(sides[0].forcing), right.coordinates(sides[1].forcing)
+        Y0 = left.coordinates(sides[0].initial), right.coordinates(sides[1].initial)
+        flags = {"symmetric": problem.symmetric, "pole_free": problem.pole_free}
+        return SmallProblem.from_factors(
+            left.T, right.T.T, S, Q, Y0, **flags, extended=extended, projected=True
+        )
+
+    def halves(self, frame: Frame, small: SmallProblem, full: Norm, norm: Norm) -> list[Half]:
+        """Each basis with what judges its residual. `norm` is `full` on the frame."""
+        (left, right), S = frame, self.problem.S
+        solves = [not basis.polynomial for basis in self.bases]
+        return [
+            Half(
+                *(self.operators[0], solves[0], left, small.D, small.S),
+                *(lambda X: right.V.T @ (S @ X), full.left, norm.right),
+            ),
+            Half(
+                *(self.operators[-1], solves[-1], right, small.A.T, small.S.T),
+                *(lambda X: left.V.T @ (S.T @ X), full.right, norm.left),
+            ),
+        ][: len(self.bases)]
 
     def cheap_residual(self, Y: Array) -> float:
         """The paper's Theorem 3.1, in the Frobenius norm: what A and Dᵀ carry out of the bases."""
-        return float(np.hypot(leak(self.left, Y), leak(self.right, Y.T)))
+        return math.hypot(leak(self.left, Y), leak(self.right, Y.T))
 
 
 def leak(basis: Basis, Y: Array) -> float:

@@ -1,20 +1,27 @@
 """Galerkin projection onto Krylov spaces: the paper's Algorithm 1."""
 
 import dataclasses
+import enum
 import math
 
+from ndre.accuracy import verdict
+from ndre.accuracy.stepping import exact_path, stepping_errors
 from ndre.errors import BlowUpError, ConvergenceError, SolverError
 from ndre.integrators.base import Flow, Integrator, SmallProblem
 from ndre.integrators.equilibrium import stable_equilibrium
 from ndre.krylov.basis import Space
 from ndre.linalg.checks import whole_number
 from ndre.linalg.machine import threads_for
-from ndre.methods import control
 from ndre.methods.base import Lifted, Method, Record, Task, as_columns, require_kind, zero_solution
+from ndre.methods.candidate import Candidate
 from ndre.methods.galerkin import Frame, Galerkin
-from ndre.methods.stopping import ErrorTest, ResidualTest
+from ndre.methods.stopping import ErrorTest, ResidualTest, StartOver
 from ndre.solution import Solution
 
+# Three successive bases have to give a pole's time to this.
+_SAME_TIME = 1e-5
+# So many bases in a row have to fail in another way before the failure is believed.
+_REPEATED_FAILURES = 6
 _TESTS = {"error": ErrorTest, "residual": ResidualTest}
 
 
@@ -30,8 +37,9 @@ class Projection(Method):
     space : BlockKrylov, ExtendedKrylov or RationalKrylov
     integrator : Doubling, DavisonMaki, BDF or Rosenbrock
     stop : {"error", "residual"}
-        Grow the bases until the estimated error over the whole interval is below `rtol`, or, as
-        the paper does, until the residual at the final time is below ``rtol * ‖Q‖_F``.
+        Grow the bases until the estimated error over the whole interval is below `rtol` and an
+        independent check agrees, or, as the paper does, until the residual at the final time is
+        below ``rtol * ‖Q‖_F``.
     check_every : int, optional
         Test at every so many steps. By default the tests are placed by extrapolation.
     max_dimension : int
@@ -52,12 +60,28 @@ class Projection(Method):
         for name in ["max_dimension"] + ([] if self.check_every is None else ["check_every"]):
             object.__setattr__(self, name, whole_number(getattr(self, name), name))
 
+    @property
+    def balances(self) -> bool:
+        return self.stop == "error"
+
+    @property
+    def factorises(self) -> bool:
+        return self.space.factorises
+
     def run(self, task: Task) -> Solution:
         with threads_for(max(task.problem.shape) // 8):
             galerkin = Galerkin(task.problem, self.space, task.duration)
             if not (galerkin.left.size and galerkin.right.size):
                 return zero_solution(task)
             return _Run(self, task, galerkin).finish()
+
+
+class _End(enum.Enum):
+    """Why the bases stopped growing."""
+
+    TOLERANCE = enum.auto()
+    ROUNDING = enum.auto()
+    SIZE = enum.auto()
 
 
 class _Run:
@@ -68,109 +92,110 @@ class _Run:
         self.test = _TESTS[method.stop](task, galerkin)
         self.records: list[Record] = []
         self.failures: list[SolverError] = []
-        self.best: tuple[float, float, Flow, Frame] | None = None
+        self.best: Candidate | None = None
 
     def finish(self) -> Solution:
-        failure = self._iterate()
-        if self.best is None:
-            raise self.failures[-1]
-        _, estimate, flow, frame = self.best
+        end = self._iterate()
+        best = self._choose(end)
+        path, frame = best.path, best.frame
         with threads_for(self.galerkin.dimension):
-            estimate += control.stepping_error(self.task, flow)
-        return Lifted(frame.left.V, frame.right.V, flow).solution(
-            self.task.times,
-            failure,
-            error_estimate=estimate,
-            history=as_columns(self.records),
-            stats={
-                **self.galerkin.work(),
-                "checks": len(self.records),
-                "rounding": self.test.rounding,
-            },
+            failure = self._too_small(best) if end is _End.SIZE else ""
+            result = self.test.verdict(best, end is _End.ROUNDING, failure)
+            if (exact := exact_path(path)) is not path:
+                stepping = stepping_errors(exact, path.values(path.outputs))
+                result = verdict.with_steps(result, exact, stepping)
+        stats: dict[str, float] = {**self.galerkin.work(), "checks": len(self.records)}
+        stats["rounding"] = best.rounding.interval if best.rounding else 0.0
+        return Lifted(frame.left.V, frame.right.V, path.flow).solution(
+            path, result, history=as_columns(self.records), stats=stats
         )
 
-    def _iterate(self) -> str:
-        """Return why the tolerance was not met, or nothing if it was."""
-        method, galerkin, test, rtol = self.method, self.galerkin, self.test, self.task.rtol
+    def _iterate(self) -> _End:
+        method, galerkin, test = self.method, self.galerkin, self.test
         steps = method.check_every or 8
         while True:
             room = method.max_dimension * galerkin.steps / galerkin.dimension
             galerkin.grow_to(min(steps, method.space.max_steps, math.ceil(room)))
-            flow = self._check()
+            try:
+                new = self._check()
+            except StartOver:
+                test.forget()
+                self.best, self.failures = None, []
+                steps = max(galerkin.steps, method.check_every or 8)
+                continue
             last = galerkin.steps >= method.space.max_steps
             last |= galerkin.dimension >= method.max_dimension
-            if flow is not None and test.value <= rtol:
+            if new is not None and new.value <= self.task.rtol:
                 # An error estimate takes two checks, even if the residual passes the first.
-                if test.estimate < math.inf or last or galerkin.complete:
-                    return ""
-            elif flow is not None and (galerkin.complete or test.at_floor(flow)):
-                return self._at_floor()
+                if new.estimate < math.inf or last or galerkin.complete:
+                    return _End.TOLERANCE
+            elif new is not None and (galerkin.complete or test.at_floor()):
+                return _End.ROUNDING
             elif last:
-                return self._at_limit()
-            wanted = test.next_steps() if flow else galerkin.steps * 1.4 + 2
+                return _End.SIZE
+            wanted = test.next_steps() if new else galerkin.steps * 1.4 + 2
             steps = galerkin.steps + method.check_every if method.check_every else math.ceil(wanted)
 
-    def _check(self) -> Flow | None:
+    def _check(self) -> Candidate | None:
         galerkin, test = self.galerkin, self.test
-        small, frame = galerkin.project(test.wants_grading())
-        flow, record = None, {}
-        try:
-            with threads_for(galerkin.dimension):
-                flow = self._integrate(small, frame)
-                record = test.judge(flow, frame)
-                if test.value <= self.task.rtol or test.progress.stalled(1):
+        frame = galerkin.frame(test.wants_grading())
+        small = galerkin.project(frame, test.extended)
+        new: Candidate | None = None
+        record: Record = {}
+        with threads_for(galerkin.dimension):
+            try:
+                new, record = test.judge(flow := self._integrate(small, frame), frame)
+                if new.value <= self.task.rtol or test.progress.stalled(1):
                     flow.exact()  # fixed steps may have crossed a pole
-        except SolverError as error:
-            flow = None
-            self._failed(error)
+            except SolverError as error:
+                new = None
+                self._failed(error, small, frame)
         self.task.report(self.records, step=galerkin.steps, dimension=galerkin.dimension, **record)
-        if flow is not None:
+        if new is not None:
             self.failures.clear()
-            if self.best is None or not test.value > max(3 * self.best[0], self.task.rtol):
-                self.best = (test.value, test.estimate, flow, frame)
-        return flow
+            if self.best is None or not new.value > max(3 * self.best.value, self.task.rtol):
+                self.best = new
+        return new
 
     def _integrate(self, small: SmallProblem, frame: Frame) -> Flow:
-        flow = None
-        if self.task.steady and small.pole_free and self.best and self.best[0] < 1:
-            _, _, old, old_frame = self.best
-            if not old.counts.get("restarts"):
-                guess = frame.carry(old_frame, old.values(self.task.times))[0]
-                flow = stable_equilibrium(small, guess)
+        flow, old = None, self.best
+        benign = self.task.steady and small.pole_free and not small.extended
+        if benign and old and old.value < 1 and not old.path.flow.amplifies:
+            guess = frame.carry(old.frame, old.path.values(self.task.times))[0]
+            flow = stable_equilibrium(small, guess)
         return flow or self.method.integrator.integrate(small, self.task.duration)
 
-    def _failed(self, error: SolverError) -> None:
+    def _failed(self, error: SolverError, small: SmallProblem, frame: Frame) -> None:
         """A failure of the small equation is the problem's own only if larger bases repeat it."""
         self.failures.append(error)
-        if self.galerkin.complete:
-            raise error
         times = [e.time for e in self.failures[-3:] if isinstance(e, BlowUpError)]
-        if len(times) == 3 and max(times) - min(times) <= 1e-5 * min(max(times), 10.0):
+        repeated = (
+            len(times) == 3 and max(times) - min(times) <= _SAME_TIME * max(times)
+            if times
+            else len(self.failures) >= _REPEATED_FAILURES
+        )
+        if (repeated or self.galerkin.complete) and self.test.is_real(error, small, frame):
             raise error
-        if len(self.failures) >= 6 and not times:
-            raise error
+        if self.galerkin.complete:
+            raise ConvergenceError(f"X(t) could not be resolved: the projected equation {error}")
 
-    def _at_floor(self) -> str:
-        assert self.best is not None
-        value, estimate, flow, frame = self.best
-        if self.method.stop == "error" and not self.galerkin.complete:
-            # The changes are noise here, and earn little credit for convergence.
-            value = estimate = max(estimate, min(self.test.changes.values) / 3)
-            self.best = (value, estimate, flow, frame)
-        if self.task.steady and estimate > 1e-3:
-            raise ConvergenceError("X(t) has no limit that double precision can resolve")
-        return control.at_floor(self.task.rtol, value)
-
-    def _at_limit(self) -> str:
-        if self.best is None:
+    def _choose(self, end: _End) -> Candidate:
+        """The best solution, unless a later one has shown it to be wrong."""
+        best, latest = self.best, self.test.latest
+        if best is None or latest is None:
             raise ConvergenceError(
                 f"the projected equation fails at every size up to {self.galerkin.dimension}; "
                 "raise max_steps or max_dimension, or use another space"
             )
-        if self.task.steady and self.best[1] > 0.1:
-            raise ConvergenceError("X(t) seems to have no limit: larger bases give no steady value")
+        if end is _End.ROUNDING and best is not latest:
+            times = latest.path.samples
+            gap = latest.distance(best.path, best.frame, times, times == self.task.duration)
+            return latest if gap > 10 * (latest.estimate + best.estimate) else best
+        return best
+
+    def _too_small(self, best: Candidate) -> str:
         return (
-            f"the {self.method.stop} is still {self.best[0]:.1e}, above "
+            f"the {self.method.stop} is still {best.value:.1e}, above "
             f"rtol = {self.task.rtol:.1e}, "
             f"after {self.galerkin.steps} steps and {self.galerkin.dimension} columns; "
             "raise max_steps or max_dimension, or use another space"

@@ -5,15 +5,15 @@ import math
 
 import numpy as np
 
+from ndre.accuracy.scales import Errors, Norm, Path, Weight, weighted
 from ndre.errors import SolverError
 from ndre.integrators.base import Flow
 from ndre.krylov.octaves import OctaveBasis
 from ndre.linalg.checks import Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.embedded import Embedded, Embedding, Factor, Identity
-from ndre.linalg.lowrank import LowRank, frobenius
+from ndre.linalg.lowrank import LowRank, triangular_factor
 from ndre.linalg.machine import threads_for
-from ndre.methods import control
 from ndre.methods.base import Lifted, Method, Task, Trajectory
 from ndre.problem import Problem, Side
 from ndre.solution import Solution
@@ -33,12 +33,13 @@ def solve_compressed(task: Task, method: Method) -> Solution | None:
     terms, sides = _terms(task), problem.sides()
     for attempt in (terms, max(terms + 6, _MOST_TERMS)):
         with threads_for(0):
-            left, right = (_basis(side, attempt) for side in sides)
+            left, right = (_basis(side, attempt, task.duration) for side in sides)
             if left is None and right is None:
                 return None
             small = _compressed(problem, left, right)
+            norm = Norm(_weight(left, task.norm.left), _weight(right, task.norm.right))
         try:
-            solution = method.run(dataclasses.replace(task, problem=small))
+            solution = method.run(dataclasses.replace(task, problem=small, norm=norm))
         except SolverError:
             if attempt >= _MOST_TERMS:
                 raise
@@ -49,9 +50,13 @@ def solve_compressed(task: Task, method: Method) -> Solution | None:
         rounding = 30 * solution.stats.get("rounding", 0.0)
         if rounding > max(task.rtol, 1e-11):
             return None
-        lost = max(_lost(task, lifted, left, right), rounding)
-        if lost <= max(task.rtol, solution.error_estimate):
-            solution.error_estimate = max(solution.error_estimate, lost)
+        lost = _lost(solution, lifted, norm, left, right)
+        if lost.interval <= max(task.rtol, solution.error_estimate) and (
+            (lost.outputs <= np.maximum(task.rtol, solution.errors)).all()
+        ):
+            solution.errors = np.maximum(solution.errors, lost.outputs)
+            within = lost.outputs[lost.outputs <= task.rtol].max(initial=lost.interval)
+            solution.error_estimate = max(solution.error_estimate, float(within), rounding)
             solution.stats.update(compressed_size=max(small.shape), terms_per_octave=attempt)
             n, p = problem.shape
             V, W = Factor(_embedding(left, n), lifted.V), Factor(_embedding(right, p), lifted.W)
@@ -70,11 +75,15 @@ def _terms(task: Task) -> int:
     return min(math.ceil(math.log(min(growth / task.rtol, 1e20), _GAIN)) + 2, _MOST_TERMS)
 
 
-def _basis(side: Side, terms: int) -> OctaveBasis | None:
+def _basis(side: Side, terms: int, horizon: float) -> OctaveBasis | None:
     if not isinstance(side.operator, DiagonalPlusLowRank):
         return None
-    basis = OctaveBasis(side.operator, side.start, terms)
+    basis = OctaveBasis(side.operator, side.start, terms, horizon)
     return basis if 0 < basis.size <= basis.n / 2 and basis.width <= 8 else None
+
+
+def _weight(basis: OctaveBasis | None, weight: Weight) -> Weight:
+    return weight if basis is None or weight is None else basis.weighted(weight)
 
 
 def _embedding(basis: OctaveBasis | None, n: int) -> Embedding:
@@ -98,7 +107,7 @@ def _compressed(problem: Problem, left: OctaveBasis | None, right: OctaveBasis |
     elif right is not None:
         S = _sandwich(S.T, Pl, right).T
     Q, X0 = term(problem.Q, Pl, Pr), term(problem.X0, Pl, Pr)
-    return problem.replace(A=A, D=D, S=S, Q=Q, X0=X0, symmetric=False)
+    return problem.derived(A=A, D=D, S=S, Q=Q, X0=X0, symmetric=False)
 
 
 def _sandwich(S: Array, rows: Embedding, columns: OctaveBasis) -> Array:
@@ -107,14 +116,29 @@ def _sandwich(S: Array, rows: Embedding, columns: OctaveBasis) -> Array:
     return np.hstack([rows.restrict(S @ columns.expand(C)) for C in chunks])
 
 
-def _lost(task: Task, lifted: Lifted, left: OctaveBasis | None, right: OctaveBasis | None) -> float:
+def _lost(
+    solution: Solution,
+    lifted: Lifted,
+    norm: Norm,
+    left: OctaveBasis | None,
+    right: OctaveBasis | None,
+) -> Errors:
     """The error of the compression, from the weight of X on the highest polynomials."""
-    times = control.sample_times(task, lifted.flow.problem.rate)[::-3][::-1]
-    values = lifted.flow.values(times)
-    Tv = lifted.V[:0] if left is None else left.tail(lifted.V)
-    Tw = lifted.W[:0] if right is None else right.tail(lifted.W)
-    tails = [math.hypot(frobenius(Tv @ Y), frobenius(Y @ Tw.T)) for Y in values]
-    return float(np.max(tails / control.scales(task, times, values))) / _GAIN
+    path = Path(lifted.flow, solution.t, norm.on(lifted.V, lifted.W))
+    path.samples = path.samples[::-3][::-1]
+    path.remember(solution.t, [X.Y for X in solution.X])
+    tails = []
+    if left is not None:
+        tail = triangular_factor(weighted(norm.left, left.tail(lifted.V)))
+        tails.append(path.norm._replace(left=tail))
+    if right is not None:
+        tail = triangular_factor(weighted(norm.right, right.tail(lifted.W)))
+        tails.append(path.norm._replace(right=tail))
+
+    def gaps(times: Array) -> Array:
+        return np.array([math.hypot(*(tail(Y) for tail in tails)) for Y in path.values(times)])
+
+    return path.errors(gaps) * (1 / _GAIN)
 
 
 @dataclasses.dataclass(frozen=True)

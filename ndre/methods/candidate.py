@@ -1,0 +1,60 @@
+"""One projected solution, and how it differs from the one before."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ndre.accuracy.scales import Errors, Gaps, Path
+from ndre.methods.galerkin import Frame
+
+
+@dataclasses.dataclass(eq=False)
+class Candidate:
+    """The solution on the bases of so many steps.
+
+    Attributes
+    ----------
+    previous : (Path, Frame) or None
+        The solution on smaller bases.
+    change, next_change : float
+        The relative distances to that one and to the next.
+    credit : float
+        The share of `change` that is taken to be this solution's error.
+    value : float
+        What is compared with rtol.
+    errors, rounding : Errors or None
+        All the estimated errors after an audit, and the measured effect of rounding.
+    """
+
+    path: Path
+    frame: Frame
+    steps: int
+    previous: tuple[Path, Frame] | None = None
+    change: float = math.inf
+    next_change: float = math.inf
+    credit: float = 1.0
+    value: float = math.inf
+    errors: Errors | None = None
+    rounding: Errors | None = None
+
+    @property
+    def estimate(self) -> float:
+        """The error as far as it is known."""
+        return self.change * self.credit if self.errors is None else self.errors.worst
+
+    def gaps_from(self, path: Path, frame: Frame) -> Gaps:
+        """The distances from a solution on smaller bases."""
+        return self.path.gaps_from(lambda times: self.frame.carry(frame, path.values(times)))
+
+    def distance(self, path: Path, frame: Frame, times: np.ndarray, own: np.ndarray) -> float:
+        """The largest relative one of them; see `Path.scales` for `own`."""
+        return float(np.max(self.gaps_from(path, frame)(times) / self.path.scales(times, own)))
+
+    def changes(self, rtol: float) -> Errors:
+        """The errors that the change from the previous solution suggests, at every output."""
+        if self.previous is None:
+            return self.path.uniform(math.inf)
+        return self.path.errors(self.gaps_from(*self.previous), rtol / self.credit) * self.credit

@@ -1,0 +1,132 @@
+"""The errors that a comparison of two bases cannot see: those of modes that neither contains."""
+
+import math
+
+import numpy as np
+
+from ndre.accuracy.correction import Half, first_order_error
+from ndre.accuracy.scales import Norm, Path
+from ndre.linalg.checks import EPS, Array
+from ndre.linalg.lowrank import frobenius
+from ndre.methods.galerkin import Frame, Galerkin
+
+# Every third halving of the interval is enough, as the bands of rates are wider than that.
+_THINNING = 3
+# With no survey to go by, a steady state's slowest mode is supposed within this ratio of ‖A‖.
+_STIFFEST = 1e6
+# An unseen resonance may be this much less damped than the slowest one that is seen.
+_LESS_DAMPED = 100.0
+# The ratio between the frequencies at which a residual is sampled; it is smooth on that scale.
+_SPACING = 4.0
+# The number of random sums from which a norm is estimated.
+_SUMS = 2
+
+
+class Unreached:
+    """Estimates from the residual of one projected solution, relative as the promise has it."""
+
+    def __init__(
+        self, galerkin: Galerkin, full: Norm, path: Path, frame: Frame, strict: Array
+    ) -> None:
+        """`strict` are the times at which the error is relative to X's own norm."""
+        self.galerkin, self.path, self.problem = galerkin, path, path.flow.problem
+        self.halves = galerkin.halves(frame, self.problem, full, path.norm)
+        self.times = np.union1d(path.samples[::-_THINNING], strict)
+        self.values = path.values(self.times)
+        self.scales = path.scales(self.times, np.isin(self.times, strict))
+
+    def first_order(self) -> float:
+        """What the residual does to the modes that decay."""
+        errors = [
+            first_order_error(half, self.times, self._seen_from(i), self.scales)
+            for i, half in enumerate(self.halves)
+            if half.view.V.shape[1] < half.view.V.shape[0]
+        ]
+        return math.hypot(*errors * (2 // len(self.halves)))
+
+    def _seen_from(self, side: int) -> list[Array]:
+        return [Y.T for Y in self.values] if side else self.values
+
+    def _residuals(self, index: int) -> list[float]:
+        """Each side's residual at one time, or zero if that is rounding, which no basis lowers."""
+        Y = self.values[index]
+        noise = 10 * EPS * self.problem.rate * frobenius(Y)
+        sizes = [_leak(half, Y.T if i else Y) for i, half in enumerate(self.halves)]
+        return [size if size > noise else 0.0 for size in (sizes[0], sizes[-1])]
+
+    def _relative(self, error: float, index: int = -1) -> float:
+        """An absolute error in the bases' own units, taken to be spread as Y is."""
+        size = frobenius(self.values[index])
+        return error / size * self.path.norm(self.values[index]) / self.scales[index] if size else 0
+
+    def creeping(self) -> float:
+        """Products reach a faint slow mode late, and its residual adds up over the interval."""
+        if all(half.solves for half in self.halves):
+            return 0.0
+        duration = self.path.flow.duration
+        horizon = _STIFFEST / (self.problem.rate or 1.0) if duration == math.inf else duration
+        return self._relative(math.hypot(*self._residuals(-1)) * horizon / 10)
+
+    def resonance(self, memory: float) -> float:
+        """What a mode that rings on both sides gathers from the most drive that it can have.
+
+        `memory` is the time that the modes in the bases take to settle.
+        """
+        duration, factors = self.path.flow.duration, self.problem.Q_factors
+        lasts = [1 / max(z.real, 1e-300) for missed in self._missed() for z in missed]
+        if self.galerkin.may_ring_unseen():
+            lasts.append(_LESS_DAMPED * memory if duration == math.inf else duration)
+        if not (lasts and factors and self.problem.Q.any()):
+            return 0.0
+        sizes = [np.linalg.norm(Z, axis=0) + 1e-300 for Z in factors]
+        ratio = np.sqrt(sizes[1]) / np.sqrt(sizes[0])
+        shares = factors[0] * ratio, factors[1] / ratio
+        drives = [_unseen_drive(*pair) for pair in zip(self.halves, shares, strict=False)]
+        return self._relative(drives[0] * drives[-1] * min(max(lasts), duration))
+
+    def growth(self) -> float:
+        """What becomes of the residual in a growing mode that a survey found and a basis lacks."""
+        rates = [-min(missed.real.min(initial=0), 0) for missed in self._missed()]
+        if not (rate := rates[0] + rates[-1]):
+            return 0.0
+        duration, worst = self.path.flow.duration, 0.0
+        for index, t in enumerate(self.times):
+            gain = math.exp(min(rate * (duration - t) if t < math.inf else math.inf, 300))
+            worst = max(worst, math.hypot(*self._residuals(index)) * min(t, 1 / rate) * gain)
+        return self._relative(worst)
+
+    def _missed(self) -> list[Array]:
+        """For each side, the surveyed eigenvalues that are not among the basis's Ritz values."""
+        result = []
+        for half, found in zip(self.halves, self.galerkin.surveys, strict=True):
+            suspects = np.empty(0, complex) if found is None else found.suspects
+            if len(suspects):
+                nearest = np.abs(suspects[:, None] - np.linalg.eigvals(half.view.T)).min(axis=1)
+                width = np.abs(suspects.real) + 1 / self.path.flow.duration
+                suspects = suspects[nearest > 0.1 * width + 1e3 * EPS * self.problem.rate]
+            result.append(suspects)
+        return result
+
+
+def _unseen_drive(half: Half, F: Array) -> float:
+    """A bound on |yᵀF| for the unit left eigenvectors y of undamped modes outside the basis.
+
+    For the eigenvalue iω it is the residual of the projected solution of (A - iω) x = F.
+    """
+    T, rng = half.view.T, np.random.default_rng(0)
+    rates = np.linalg.svd(T, compute_uv=False)
+    low, high = max(rates[-1], EPS * rates[0]) / _SPACING**2, rates[0] * _SPACING
+    if not low:
+        return 0.0
+    X = np.zeros((len(T), _SUMS), complex)
+    for frequency in np.geomspace(low, high, math.ceil(math.log(high / low, _SPACING))):
+        mix = rng.standard_normal((F.shape[1], _SUMS))
+        X += np.linalg.solve(T - 1j * frequency * np.eye(len(T)), F @ mix)
+    drive = frobenius(half.leak(np.hstack([X.real, X.imag])))
+    return drive / math.sqrt(_SUMS) if drive > 10 * EPS * rates[0] * np.linalg.norm(X) else 0.0
+
+
+def _leak(half: Half, Y: Array) -> float:
+    """‖(A V - V T) Y‖ from a few random sums of Y's columns, which spares n k² operations."""
+    mix = np.random.default_rng(0).standard_normal((Y.shape[1], _SUMS))
+    return frobenius(half.leak(Y @ mix)) / math.sqrt(_SUMS)
