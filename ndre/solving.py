@@ -14,6 +14,7 @@ from ndre.linalg.lowrank import LowRank
 from ndre.methods import critical
 from ndre.methods.auto import Auto
 from ndre.methods.base import Method, Record, Task, require_kind
+from ndre.methods.units import choose_units
 from ndre.problem import Problem
 from ndre.solution import Solution
 
@@ -41,8 +42,8 @@ def solve(
     method : Projection, BDFNewton or Dense, optional
         By default, `Auto`.
     rtol : float
-        The relative Frobenius error to aim for, at every time of the interval. Where ‖X(t)‖ is
-        below a thousandth of its peak, the error is relative to that thousandth. With a
+        The Frobenius error to aim for. At an output time it is relative to ‖X(t)‖. At other times
+        it is relative to ‖X(t)‖ or a thousandth of its peak, whichever is larger. With a
         fixed-step integrator `rtol` governs the projection alone, and not the time steps.
     callback : callable, optional
         Called with each row of the history, a dict, as it is made.
@@ -67,6 +68,7 @@ def solve(
     method, rtol = _options(problem, method, rtol, callback, on_failure)
     sign, duration = math.copysign(1, t1 - t0), abs(t1 - t0)
     elapsed = np.minimum(np.abs(times - t0), duration)
+    problem = problem.verified()
     task = Task(problem if sign > 0 else problem.backwards(), duration, elapsed, rtol, callback)
     solution = _attempt(task, method, on_failure, lambda t: t0 + sign * t)
     if solution.status != "blow_up":
@@ -96,11 +98,9 @@ def steady_state(
         If X(t) blows up, or has no limit for another reason, or `rtol` was not met.
     """
     method, rtol = _options(problem, method, rtol, callback, on_failure)
-    from_zero = problem.replace(X0=LowRank.zeros(*problem.shape))
-    shifted = critical.shifted(from_zero)
-    task = Task(shifted or from_zero, math.inf, np.array([math.inf]), rtol, callback)
+    from_zero = problem.derived(X0=LowRank.zeros(*problem.shape)).verified()
+    task = Task(from_zero, math.inf, np.array([math.inf]), rtol, callback)
     solution = _attempt(task, method, on_failure, lambda t: t)
-    solution.stats["shifted"] = shifted is not None
     solution.trajectory, solution.t_span = None, (0.0, math.inf)
     solution.X_dot = [X.with_core(np.zeros_like(X.Y)) for X in solution.X]
     return _deliver(solution, on_failure)
@@ -110,7 +110,13 @@ def _attempt(
     task: Task, method: Method, on_failure: str, clock: Callable[[float], float]
 ) -> Solution:
     """Run the method, and turn its failures into a status. `clock` maps elapsed time to t."""
-    started = time.perf_counter()
+    started, units, shifted = time.perf_counter(), None, None
+    if method.balances:
+        with np.errstate(all="ignore"):
+            units = choose_units(task.problem, task.duration, method.factorises)
+        task = task if units is None else units.apply(task)
+    if task.steady and (shifted := critical.shifted(task.problem)) is not None:
+        task = dataclasses.replace(task, problem=shifted)
     try:
         # Overflow is looked for where it matters, and raised.
         with np.errstate(all="ignore"):
@@ -128,6 +134,10 @@ def _attempt(
         solution.status, solution.message = "not_converged", str(error)
     if not all(np.isfinite(X.Y).all() for X in solution.X):
         solution.status, solution.message = "not_converged", "X(t) overflows"
+    if units is not None:
+        units.restore(solution)
+    if task.steady:
+        solution.stats["shifted"] = shifted is not None
     solution.stats.setdefault("method", repr(method))
     solution.stats["seconds"] = time.perf_counter() - started
     return solution
@@ -144,6 +154,7 @@ def _before(task: Task, method: Method, end: float) -> tuple[Solution, float]:
         except SolverError:
             continue
         del solution.X[len(times) :], solution.X_dot[len(times) :]
+        solution.errors = solution.errors[: len(times)]
         return solution, duration
     return Solution(np.empty(0), [], []), 0.0
 

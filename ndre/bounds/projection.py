@@ -26,13 +26,20 @@ def perturbations(problem: Problem, solution: Solution) -> tuple[LowRank, LowRan
         raise ValueError("problem has mass matrices, which the paper's theory does not cover")
     if not hasattr(solution.trajectory, "flow") or solution.X[-1].shape != problem.shape:
         raise ValueError("solution has no bases for this problem; expected one from Projection")
-    X = solution.X[-1]
+    X, (t0, t1) = solution.X[-1], solution.t_span
+    small = solution.trajectory.flow.problem  # type: ignore[union-attr]
 
-    def outflow(operator: Any, V: Array) -> LowRank:
+    def outflow(operator: Any, V: Array, T: Array) -> LowRank:
         AV = operator @ V
-        return LowRank.from_core(AV - V @ (V.T @ AV), None, V)
+        if X.orthonormal:
+            return LowRank.from_core(AV - V @ (V.T @ AV), None, V)
+        # The bases are orthonormal in other units, in which the projection was made.
+        Q, R = np.linalg.qr(V)
+        leak = AV - V @ T * np.sign(t1 - t0)
+        return LowRank.from_core(la.solve_triangular(R, leak.T, trans="T").T, None, Q)
 
-    return outflow(as_operator(problem.A, "A"), X.V), outflow(as_operator(problem.D, "D").T, X.W).T
+    A, Dt = as_operator(problem.A, "A"), as_operator(problem.D, "D").T
+    return outflow(A, X.V, small.A), outflow(Dt, X.W, small.D.T).T
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,10 +101,13 @@ def error_bound(
     path = [solution(min(t0 + t, t1)) for t in times]
     nu, kappa = _propagators(times, _log_norms(problem, path))
     RA, RD = triangular_factor(DA.V), triangular_factor(DD.W)
+    X = path[0]
+    left, right = (np.eye(Z.shape[1]) if X.orthonormal else np.linalg.qr(Z)[1] for Z in (X.V, X.W))
+    cores = [left @ X.Y @ right.T for X in path]
     if form == "printed":
-        drive = max(la.norm(X.Y, 2) for X in path) * (la.norm(RA, 2) + la.norm(RD, 2))
+        drive = max(la.norm(Y, 2) for Y in cores) * (la.norm(RA, 2) + la.norm(RD, 2))
     else:
-        drive = max(max(la.norm(RA @ X.Y, 2), la.norm(X.Y @ RD.T, 2)) for X in path)
+        drive = max(max(la.norm(RA @ Y, 2), la.norm(Y @ RD.T, 2)) for Y in cores)
     a1 = nu * drive + kappa * _norm(path[0] - problem.X0)
     return ErrorBound(nu, kappa, nu * _norm(as_lowrank(problem.S, "S")), float(a1))
 
