@@ -16,6 +16,7 @@ from ndre.io.hdf5 import load_metadata, load_problem, load_solution
 from ndre.solution import Solution
 
 _PICTURES = (".png", ".pdf", ".svg")
+_MOST_ROWS = 12
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,10 +55,23 @@ def run(args: argparse.Namespace) -> int:
         rows["norm of gain"] = f"{np.linalg.norm(np.atleast_3d(metadata['gain'])[..., -1]):.11e}"
     rows["made"] = "{created} by ndre {ndre} on {processor}".format(**metadata["provenance"])
     print_rows(rows | summary(solution))
+    _print_errors(solution)
     if args.plot is not None:
         with replacing(args.plot) as file:
             _figure(solution).savefig(file, format=args.plot.suffix[1:].lower(), dpi=150)
     return 0
+
+
+def _print_errors(solution: Solution) -> None:
+    """Each output's estimated error; of many, the worst and some evenly spread ones."""
+    if np.isnan(solution.errors).all():
+        return
+    count = len(solution.errors)
+    spread = np.linspace(0, count - 1, min(count, _MOST_ROWS)).round().astype(int)
+    shown = np.union1d(spread, [np.nanargmax(solution.errors)])
+    some = f" (at {len(shown)} of {count} times, the worst among them)" * (len(shown) < count)
+    print(f"errors, each relative to X at its time{some}:")
+    print_rows({f"  t = {solution.t[k]:.9g}": f"{solution.errors[k]:.1e}" for k in shown})
 
 
 def _figure(solution: Solution) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ndre.integrators.base import Flow, SmallProblem
+from ndre.integrators.base import FACTORS, FLAGS, MATRICES, Flow, SmallProblem
 from ndre.io.atomic import PathLike
 from ndre.io.container import Reader, Writer, attributes, create, opened
 from ndre.io.expressions import build
@@ -18,8 +18,6 @@ from ndre.linalg.lowrank import LowRank
 from ndre.methods.base import Trajectory
 from ndre.problem import TERMS, Problem
 from ndre.solution import Solution
-
-_SMALL = ("A", "D", "S", "Q", "Y0")
 
 
 def save(
@@ -74,6 +72,7 @@ def load_solution(path: PathLike) -> Solution:
             _read_mapping(file["stats"], reader),
             (float(attrs["t_span"][0]), float(attrs["t_span"][1])),
             _Restored(file["flow"], reader) if "flow" in file else None,
+            reader.array(file["errors"]) if "errors" in file else np.empty(0),
         )
 
 
@@ -96,6 +95,7 @@ def _write_solution(file: h5py.File, writer: Writer, solution: Solution) -> None
     for name in ("status", "message", "error_estimate", "t_span"):
         file.attrs[name] = getattr(solution, name)
     writer.array(file, "t", solution.t)
+    writer.array(file, "errors", solution.errors)
     for name in ("X", "X_dot"):
         group = file.create_group(name)
         for k, X in enumerate(getattr(solution, name)):
@@ -105,12 +105,13 @@ def _write_solution(file: h5py.File, writer: Writer, solution: Solution) -> None
     if isinstance(trajectory := solution.trajectory, Trajectory):
         flow, group = trajectory.flow, file.create_group("flow")
         group.attrs.update(integrator=repr(flow.integrator), duration=flow.duration)
-        group.attrs.update(
-            symmetric=int(flow.problem.symmetric), pole_free=int(flow.problem.pole_free)
-        )
+        group.attrs.update({name: int(getattr(flow.problem, name)) for name in FLAGS})
         writer.matrix(group, "start", trajectory.lift(flow.problem.Y0))
-        for name in _SMALL:
+        for name in MATRICES:
             writer.array(group, name, getattr(flow.problem, name))
+        for name in FACTORS:
+            if (factors := getattr(flow.problem, name)) is not None:
+                writer.matrix(group, name, LowRank.from_core(factors[0], None, factors[1]))
 
 
 def _write_mapping(file: h5py.File, writer: Writer, name: str, values: Mapping[str, Any]) -> None:
@@ -133,9 +134,12 @@ class _Restored(Trajectory):
 
     def __init__(self, group: h5py.Group, reader: Reader) -> None:
         self._attrs, self._start = attributes(group), reader.matrix(group["start"])
-        A, D, S, Q, Y0 = (reader.array(group[name]) for name in _SMALL)
-        flags = bool(self._attrs["symmetric"]), bool(self._attrs["pole_free"])
-        self._problem = SmallProblem(A, D, S, Q, Y0, *flags)
+        parts: dict[str, Any] = {name: reader.array(group[name]) for name in MATRICES}
+        parts.update({name: bool(self._attrs.get(name, False)) for name in FLAGS})
+        for name in set(FACTORS) & set(group):
+            factors = reader.matrix(group[name])
+            parts[name] = factors.V, factors.W
+        self._problem = SmallProblem(**parts)
 
     @functools.cached_property
     def flow(self) -> Flow:  # type: ignore[override]

@@ -54,6 +54,14 @@ def test_show(options, capsys):
     assert "converged" in capsys.readouterr().out and os.path.getsize("r.png") > 10000
 
 
+def test_show_gives_the_error_at_each_output(capsys):
+    assert run(f"{LQR} 1 --outputs 5 --method eba-bdf1 -o r.h5") == run("show r.h5") == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if " t = " in line[:6]]
+    errors = ndre.load_solution("r.h5").errors
+    assert_allclose([float(row[-1]) for row in rows], errors, rtol=0.05)
+    assert errors[0] == 0 < 1e-5 < errors[1]
+
+
 @pytest.mark.parametrize(
     ("line", "status", "cause"),
     [

@@ -93,3 +93,23 @@ def test_export(suffix, load, tmp_path):
     ndre.export(tmp_path / f"r.{suffix}", sol)
     data = load(tmp_path / f"r.{suffix}")
     assert max(error(data["Z1"][..., k] @ data["Z2"][..., k].T, sol.X[k]) for k in (0, 1)) < 1e-11
+
+
+def test_errors_are_saved_and_older_files_have_none(tmp_path):
+    sol = ndre.solve(rectangular(80, 70), (0, 1), [0, 0.3, 1], rtol=1e-4)
+    ndre.save(tmp_path / "s.h5", sol.truncated())
+    assert (sol.errors > 0).all() and sol.errors.max() <= sol.error_estimate
+    np.testing.assert_equal(ndre.load_solution(tmp_path / "s.h5").errors, sol.errors)
+    np.testing.assert_equal(ndre.load_solution(SAMPLES / "solution-v1.h5").errors, [np.nan])
+
+
+@pytest.mark.parametrize("n", [4, 80])
+def test_a_large_start_in_bad_units_keeps_its_digits_after_loading(n, tmp_path):
+    rng = np.random.default_rng(0)
+    d, z = 10 ** rng.uniform(-6, 6, (n, 1)), rng.random((n, 1))
+    A = d * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)) / d.T
+    terminal = ndre.LowRank(1e12 * z / d, z / d)
+    problem = ndre.problems.lqr(A, d * rng.random((n, 1)), 1 / d.T, terminal=terminal)
+    ndre.save(tmp_path / "s.h5", ndre.solve(problem, (0, 2)))
+    loaded = ndre.load_solution(tmp_path / "s.h5")
+    assert error(loaded(0.7), ndre.solve(problem, (0, 0.7), method=ndre.Dense()).X[0]) < 1e-10
