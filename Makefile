@@ -6,7 +6,7 @@ PY := .venv/bin/python
 READY := .venv/installed
 SNAKEMAKE := $(PY) -m snakemake
 
-.PHONY: reproduce smoke report snapshot test test-slurm test-wheel lint bench requirements
+.PHONY: reproduce smoke report snapshot test test-accuracy test-slurm test-wheel lint bench requirements
 
 reproduce: $(READY)
 	$(SNAKEMAKE) $(ARGS) --cores $(CORES)
@@ -23,6 +23,10 @@ snapshot: $(READY)
 
 test: $(READY)
 	$(PY) -m pytest -q -n 2 --dist loadgroup
+
+# ARGS picks kinds and seeds, such as ARGS="flutter --first 100 --count 50".
+test-accuracy: $(READY)
+	PYTHONPATH=tests $(PY) tests/accuracy/family.py $(ARGS)
 
 test-slurm: $(READY)
 	$(PY) tests/slurm/check_cluster.py

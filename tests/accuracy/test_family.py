@@ -1,0 +1,49 @@
+"""One problem of each kind; `make test-accuracy` runs the whole family."""
+
+import math
+
+import numpy as np
+import pytest
+
+import family
+from cases import INF, KINDS, equation
+from family import Outcome
+from reference import Pole, by_modes, by_newton, by_steps
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_sample(kind):
+    outcome = family.run(kind, 2)
+    assert outcome.verdict in ("solved", "pole"), outcome
+    assert not (outcome.error > outcome.rtol or outcome.underestimated), outcome
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"error": 2e-5, "estimate": 1e-5},
+        {"verdict": "missed pole"},
+        {"verdict": "refused"},
+        {"verdict": "crash"},
+        {"estimate": 1e-12},
+        {"estimate": 1e-6, "error": 1e-12},
+    ],
+)
+def test_the_targets_can_be_missed(bad):
+    good = {"verdict": "solved", "error": 1e-8, "estimate": 1e-7}
+    assert not family.misses([Outcome("", 0, 1e-6, **good)])
+    assert family.misses([Outcome("", 0, 1e-6, **good | bad)])
+
+
+@pytest.mark.parametrize("n", [1, 20, 500])
+def test_the_oracles_against_closed_forms(n):
+    """Each of the three ways of stepping, on x' = 1 ± x² in the first entry."""
+    e, one = np.eye(n, 1), np.ones((1, 1))
+    terms = {"A": np.zeros((n, n)), "D": 0 * one, "Q": (e, one)}
+    falling = equation(**terms, S=(-one, e), X0=(1e9 * e, one))
+    exact = (1e9 + math.tanh(2)) / (1 + 1e9 * math.tanh(2))
+    assert by_steps(falling, [2])[0][0, 0] == pytest.approx(exact, rel=1e-13)
+    pole = by_steps(equation(**terms, S=(one, e)), [3], poles=True)
+    assert isinstance(pole, Pole) and pole.time == pytest.approx(math.pi / 2, abs=1e-4)
+    linear = equation(2 * np.eye(n), one, None, (e, one))
+    assert by_modes(linear, [INF])[0][0, 0] == by_newton(linear, None)[0][0, 0] == 1 / 3
