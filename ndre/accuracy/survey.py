@@ -62,9 +62,18 @@ class Survey(NamedTuple):
 
 
 def survey(
-    space: Space, name: str, operator: Factorised, start: Array, horizon: float, budget: int
+    space: Space,
+    name: str,
+    operator: Factorised,
+    start: Array,
+    horizon: float,
+    budget: int,
+    reached: Array | None = None,
 ) -> Survey:
-    """Survey `operator` in a space of the given kind; `start` is what drives its modes."""
+    """Survey `operator` in a space of the given kind; `start` is what drives its modes.
+
+    Only the states that are `reached` are searched, if those are given.
+    """
     n, fastest = operator.shape[0], operator.radius()
     slowest = max(1 / horizon, _NOISE * fastest) or 1.0
 
@@ -77,16 +86,17 @@ def survey(
             steps = math.ceil(1.4 * steps)
 
     v = np.random.default_rng(0).standard_normal((n, 1))
+    v *= 1 if reached is None else reached[:, None]
     basis, (values, vectors, residuals, exhaustive) = explore(v)
     columns, solves = basis.size, basis.solves
     if not (exhaustive or basis.polynomial or operator.spectrum() >= Spectrum.STABLE):
-        grown, count = _amplified(operator, v, values[_dangerous(values, slowest)], horizon)
+        grown, count = _amplified(operator, v, values[grows_or_rings(values, slowest)], horizon)
         solves += count
         if frobenius(grown) > _AMPLIFIED * frobenius(v):
             basis, (values, vectors, residuals, _) = explore(grown / frobenius(grown) * n**0.5)
             solves += basis.solves
     growing = values.real < -slowest
-    wanted = (_dangerous(values, slowest) if exhaustive else growing) & (values.imag >= 0)
+    wanted = (grows_or_rings(values, slowest) if exhaustive else growing) & (values.imag >= 0)
     # A Ritz value with a large residual may be no eigenvalue at all.
     wanted &= residuals <= (0.1 * np.abs(values) if not basis.polynomial else math.inf)
     suspects: list[complex] = []
@@ -95,9 +105,9 @@ def survey(
         exact = None
         if rank < _MOST_EXACT and not basis.polynomial:
             exact = _eigenvectors(operator, values[i], basis.V @ vectors[:, i], start)
-        if exact is None and (exhaustive or 2 * residuals[i] < -values[i].real):
+        if exact is None and (not growing[i] or 2 * residuals[i] < -values[i].real):
             suspects.append(values[i])
-        elif exact is not None and exact[1].size and _dangerous(np.array(exact[0]), slowest):
+        elif exact is not None and exact[1].size and grows_or_rings(np.array(exact[0]), slowest):
             suspects.append(exact[0])
             found += [exact[1].real, exact[1].imag]
     rows = np.hstack(found).T.copy()
@@ -127,7 +137,8 @@ def _amplified(operator: Factorised, v: Array, ringing: Array, horizon: float) -
     return v, count
 
 
-def _dangerous(z: Array, slowest: float) -> Array:
+def grows_or_rings(z: Array, slowest: float) -> Array:
+    """Which of these eigenvalues do so, where rates below `slowest` have no time to act."""
     return z.real + slowest < np.abs(z.imag) / _RINGING
 
 

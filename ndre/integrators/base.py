@@ -41,6 +41,9 @@ class SmallProblem:
     extended: bool = False
     #: The entries carry the rounding of a projection, so that a tiny damping may be noise.
     projected: bool = False
+    #: Doubling makes each short step from two halves. The series is cut off in norm, and in bad
+    #: units it can miss the entries that count; this shows it.
+    halved: bool = False
 
     @classmethod
     def from_factors(
@@ -110,7 +113,7 @@ class SmallProblem:
 
         A = changed(self.A)
         D = A.T if self.symmetric else changed(self.D)
-        flags = {name: getattr(self, name) for name in FLAGS}
+        flags = {name: getattr(self, name) for name in FLAGS} | {"halved": True}
         return SmallProblem.from_factors(A, D, term("S"), term("Q"), term("Y0"), **flags)
 
 

@@ -84,7 +84,9 @@ class FlowMap(NamedTuple):
 
         With `keep_decay`, its doublings keep the digits of modes that have decayed.
         """
-        P, p = _expm1(problem.hamiltonian() * h), len(problem.D)
+        halved, p = problem.halved or problem.extended, len(problem.D)
+        P = _expm1(problem.hamiltonian() * (h / 2 if halved else h))
+        P = P @ P + 2.0 * P if halved else P
         ones = [np.ones(order) if keep_decay else None for order in (p, len(P) - p)]
         E = Propagator.of(-solve(plus_diagonal(P[:p, :p]), P[:p, :p]), ones[0])
         J = -E.full @ P[:p, p:]

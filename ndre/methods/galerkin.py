@@ -86,13 +86,9 @@ class Galerkin:
         for i, basis in enumerate(self.bases):
             if self._spectra[i] >= unless or self.surveys[i] is not None:
                 continue
-            side = self.sides[i]
-            found = survey(
-                self.space, side.name, self.operators[i], side.start, self.horizon, BUDGET
-            )
-            self.surveys[i] = found
+            found = self._survey(i, BUDGET)
             if found.vectors.size:
-                basis.restart(found.vectors, side.start)
+                basis.restart(found.vectors, self.sides[i].start)
                 restarted = True
         return restarted
 
@@ -100,10 +96,15 @@ class Galerkin:
         """Products reach a mode late, so a survey by products has to keep up with the basis."""
         for i, (basis, old) in enumerate(zip(self.bases, self.surveys, strict=True)):
             if basis.polynomial and old and not old.exhaustive and old.columns < basis.size:
-                side, budget = self.sides[i], 2 * basis.size
-                self.surveys[i] = survey(
-                    self.space, side.name, self.operators[i], side.start, self.horizon, budget
-                )
+                self._survey(i, 2 * basis.size)
+
+    def _survey(self, i: int, budget: int) -> Survey:
+        side, basis = self.sides[i], self.bases[i]
+        # Nothing else shows which states of a LinearOperator the equation drives.
+        reached = basis.V.any(axis=1) if basis.polynomial else None
+        arguments = side.name, self.operators[i], side.start, self.horizon, budget, reached
+        self.surveys[i] = found = survey(self.space, *arguments)
+        return found
 
     def may_ring_unseen(self) -> bool:
         """Whether some side may have ringing modes that no survey has named."""

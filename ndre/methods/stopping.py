@@ -256,7 +256,7 @@ class ErrorTest(StoppingTest):
         galerkin.resurvey()
         check = Unreached(galerkin, self.task.norm, path, frame, strict)
         ringing = check.resonance(memory := _memory(path))
-        if not final and ringing > rtol:
+        if not final and galerkin.may_ring_unseen() and (ringing > rtol or check.rings()):
             self._survey(ringing=True)
             ringing = check.resonance(memory)
         return max(check.first_order(), check.creeping(), check.growth(), ringing)

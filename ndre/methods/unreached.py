@@ -1,11 +1,13 @@
 """The errors that a comparison of two bases cannot see: those of modes that neither contains."""
 
+import functools
 import math
 
 import numpy as np
 
 from ndre.accuracy.correction import Half, first_order_error
 from ndre.accuracy.scales import Norm, Path
+from ndre.accuracy.survey import grows_or_rings
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import frobenius
 from ndre.methods.galerkin import Frame, Galerkin
@@ -47,12 +49,12 @@ class Unreached:
     def _seen_from(self, side: int) -> list[Array]:
         return [Y.T for Y in self.values] if side else self.values
 
-    def _residuals(self, index: int) -> list[float]:
-        """Each side's residual at one time, or zero if that is rounding, which no basis lowers."""
+    def _residuals(self, index: int, rounding: bool = False) -> list[float]:
+        """Each side's residual at one time. Its `rounding`, which no basis lowers, may count."""
         Y = self.values[index]
         noise = 10 * EPS * self.problem.rate * frobenius(Y)
         sizes = [_leak(half, Y.T if i else Y) for i, half in enumerate(self.halves)]
-        return [size if size > noise else 0.0 for size in (sizes[0], sizes[-1])]
+        return [size if size > noise else noise * rounding for size in (sizes[0], sizes[-1])]
 
     def _relative(self, error: float, index: int = -1) -> float:
         """An absolute error in the bases' own units, taken to be spread as Y is."""
@@ -73,7 +75,8 @@ class Unreached:
         `memory` is the time that the modes in the bases take to settle.
         """
         duration, factors = self.path.flow.duration, self.problem.Q_factors
-        lasts = [1 / max(z.real, 1e-300) for missed in self._missed() for z in missed]
+        missed = self._missed()
+        lasts = [1 / max(z.real, 1e-300) for side in missed for z in side]
         if self.galerkin.may_ring_unseen():
             lasts.append(_LESS_DAMPED * memory if duration == math.inf else duration)
         if not (lasts and factors and self.problem.Q.any()):
@@ -82,7 +85,24 @@ class Unreached:
         ratio = np.sqrt(sizes[1]) / np.sqrt(sizes[0])
         shares = factors[0] * ratio, factors[1] / ratio
         drives = [_unseen_drive(*pair) for pair in zip(self.halves, shares, strict=False)]
-        return self._relative(drives[0] * drives[-1] * min(max(lasts), duration))
+        both = drives[0] * drives[-1]
+        for i in range(len(missed)) if len(missed) > 1 else ():
+            if self._in_tune(missed[i], 1 - i):
+                both += drives[i] * frobenius(shares[1 - i])
+        return self._relative(both * min(max(lasts), duration))
+
+    def _in_tune(self, values: Array, side: int) -> bool:
+        """Whether one of these rings at about the frequency of a mode in that side's basis."""
+        ritz = self._ritz[side] if len(values) else values
+        return bool((np.abs(values[:, None] + ritz) < 0.1 * np.abs(values[:, None])).any())
+
+    @functools.cached_property
+    def _ritz(self) -> list[Array]:
+        return [np.linalg.eigvals(half.view.T) for half in self.halves]
+
+    def rings(self) -> bool:
+        """Whether a mode in the bases rings, which an unseen one on the other side could answer."""
+        return any(grows_or_rings(z, 1 / self.path.flow.duration).any() for z in self._ritz)
 
     def growth(self) -> float:
         """What becomes of the residual in a growing mode that a survey found and a basis lacks."""
@@ -90,18 +110,22 @@ class Unreached:
         if not (rate := rates[0] + rates[-1]):
             return 0.0
         duration, worst = self.path.flow.duration, 0.0
+        # A mode that is known to be there may be driven below the level of rounding.
+        certain = all(found is None or found.exhaustive for found in self.galerkin.surveys)
         for index, t in enumerate(self.times):
             gain = math.exp(min(rate * (duration - t) if t < math.inf else math.inf, 300))
-            worst = max(worst, math.hypot(*self._residuals(index)) * min(t, 1 / rate) * gain)
+            worst = max(
+                worst, math.hypot(*self._residuals(index, certain)) * min(t, 1 / rate) * gain
+            )
         return self._relative(worst)
 
     def _missed(self) -> list[Array]:
         """For each side, the surveyed eigenvalues that are not among the basis's Ritz values."""
         result = []
-        for half, found in zip(self.halves, self.galerkin.surveys, strict=True):
+        for side, found in enumerate(self.galerkin.surveys):
             suspects = np.empty(0, complex) if found is None else found.suspects
             if len(suspects):
-                nearest = np.abs(suspects[:, None] - np.linalg.eigvals(half.view.T)).min(axis=1)
+                nearest = np.abs(suspects[:, None] - self._ritz[side]).min(axis=1)
                 width = np.abs(suspects.real) + 1 / self.path.flow.duration
                 suspects = suspects[nearest > 0.1 * width + 1e3 * EPS * self.problem.rate]
             result.append(suspects)

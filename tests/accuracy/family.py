@@ -12,8 +12,7 @@ import zlib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-import kinds_hidden  # noqa: F401  (each module registers its kinds)
-import kinds_scaled  # noqa: F401
+import kinds_scaled  # noqa: F401  (it and the modules that it imports register their kinds)
 import ndre
 from cases import KINDS
 from reference import Pole
@@ -44,7 +43,7 @@ class Outcome:
 
     @property
     def overestimated(self):
-        return self.estimate > 100 * max(self.error, 1e-14)
+        return self.estimate > 1000 * max(self.error, 1e-14)
 
 
 def draw(kind, seed):
@@ -131,7 +130,7 @@ def misses(outcomes):
         "no crash": not count["crash"],
         "at most 1% refused": count["refused"] <= 0.01 * judged,
         "99% of estimates at least a tenth of the error": _share(solved, "underestimated") <= 0.01,
-        "half of them at most 100 times the error": _share(solved, "overestimated") <= 0.5,
+        "two thirds at most 1000 times the error": _share(solved, "overestimated") <= 1 / 3,
     }
     return [name for name, met in targets.items() if not met]
 

@@ -208,3 +208,27 @@ def undriven(rng):
     wide = sp.block_array([[A, coupling], [None, sp.csr_array(flutter_pair(rng))]]).tocsr()
     e, P = regulator(A, B[:n], C), sp.eye_array(n + 2, n).tocsr()
     return Case(e, INF, by_newton, given=regulator(wide, B, P @ C), left=P, right=P)
+
+
+@kind
+def resonance_across(rng):
+    """A mode that rings in plain sight on the left is in tune with a faint one on the right."""
+    damping, faint = between(rng, 1e-7, 1e-4), between(rng, 1e-10, 1e-5)
+    pair = rotation(damping, between(rng, 1, 100))
+    (A, f), (Dt, g) = behind(rng, pair, damping**0.5), behind(rng, pair, faint)
+    return Case(equation(A, Dt.T, None, (f, g)), 1 / damping, by_modes)
+
+
+@kind
+def pole_by_feedback(rng):
+    """Every mode decays, and A is symmetric. A faint one that S sees strongly can still blow up."""
+    faint, rate = between(rng, 1e-5, 1e-2), between(rng, 1, 20)
+    A, f = behind(rng, np.array([[rate]]), faint, 60)
+    b = np.eye(len(f))[-1] * rate / f[-1] * between(rng, 0.7, 2)
+    Z = la.qr(rng.standard_normal(A.shape))[0]
+    turned = (Z @ A @ Z.T + Z @ A.T @ Z.T) / 2
+    d = np.r_[np.ones(len(f) - 1), f[-1]]
+    P = Z * d
+    given = equation(turned, turned, (Z @ b, Z @ b), (Z @ f, Z @ f))
+    e = equation(A, A, (b * d, b * d), (f / d, f / d))
+    return Case(e, 5 / rate, with_poles, given=given, left=P, right=P)

@@ -1,10 +1,12 @@
 """Large starting values, answers that vanish, and bad units."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import scipy.sparse as sp
 
+import kinds_hidden as hidden
 import kinds_ordinary as ordinary
 import ndre
 from cases import (
@@ -21,8 +23,8 @@ from cases import (
     rescaled,
     rod,
 )
-from oracles import banded
-from reference import by_modes, by_newton
+from oracles import banded, convection_diffusion
+from reference import by_modes, by_newton, by_steps
 
 
 def weight(rng):
@@ -149,6 +151,14 @@ def cascade(rng):
     return Case(regulator(A.tocsr(), B, C), between(rng, 0.3, 5))
 
 
+def downstream(rng):
+    """A point source and a point sensor in a flow, so that X's entries span many decades."""
+    A = convection_diffusion(9, rng.uniform(-18, 18, 2))
+    B, C = (30 * np.eye(81)[:, [i]] for i in rng.integers(81, size=2))
+    oracle = functools.partial(by_steps, series=True)
+    return Case(regulator(A, B, C), between(rng, 0.01, 0.3), oracle)
+
+
 def long_rod(rng):
     """Too large for a dense rescue, with a second side so short that the oracle can step it."""
     n, p = int(rng.integers(1250, 1600)), int(rng.integers(2, 6))
@@ -162,6 +172,8 @@ _in_other_units("units_sparse", ordinary.rectangular, ordinary.rectangular_stead
 _in_other_units("units_lqr", ordinary.lqr, ordinary.lqr_steady, terminal_cost)
 _in_other_units("units_masses", ordinary.masses)
 _in_other_units("units_blocks", decoupled, cascade)
+_in_other_units("units_downstream", downstream)
+_in_other_units("units_hidden", hidden.flutter, hidden.flutter_lqr, hidden.flutter_pole)
 _in_other_units("units_large", long_rod)
 _in_other_units("units_structured", ordinary.structured, ordinary.structured_steady)
 _in_other_units("units_full_terms", ordinary.rectangular, ordinary.lqr, full_terms=True)

@@ -6,6 +6,7 @@ by SciPy's expm for a medium one, and by a Taylor series for a tall one.
 
 import dataclasses
 import decimal
+import functools
 import math
 from typing import NamedTuple
 
@@ -117,7 +118,7 @@ def _divide(B, A):
 class _Radon:
     """exp(hℋ) on blocks of columns."""
 
-    def __init__(self, equation, precise):
+    def __init__(self, equation, precise, series):
         A, D, F, G = equation.explicit()
         (L, R), self.p, self.precise = equation.S, D.shape[0], precise
         S, Q = la.norm(L) * la.norm(R), la.norm(F) * la.norm(G)
@@ -126,7 +127,7 @@ class _Radon:
         unit = (Q / S) ** 0.5 if S and Q else Q / self.rate or (self.rate / S if S else 1)
         self.unit = 2.0 ** round(math.log2(unit))
         self.parts = A, D, L * self.unit, R, F / self.unit, G
-        self.tall = A.shape[0] > 400
+        self.tall = series or A.shape[0] > 400
         if not self.tall:
             A, D, L, R, F, G = (self.cast(full(Z)) for Z in self.parts)
             zero = 0 * self.cast(np.ones(1))
@@ -137,7 +138,7 @@ class _Radon:
 
     def exponential(self, h):
         if self.tall:
-            return lambda Z: self._series(self._apply, h, Z, 26)
+            return lambda Z: self._series(self._apply, h, Z, 40)
         if not self.precise:
             return la.expm(h * self.H).__matmul__
         halvings = max(0, math.ceil(math.log2(h * self.rate))) + 8
@@ -172,37 +173,54 @@ def _advance(P, state):
     return (K, Z[p:, p:] - K @ Z[:p, p:], G, R, second), first * second * sign < 0
 
 
-def by_steps(equation, times, poles=False):
-    """X at the times, or its first Pole. With `poles` the steps are short enough to meet one."""
+def _is_abrupt(P, K):
+    """Whether K changes Radon's denominator so much that two poles could hide in the step."""
+    p = K.shape[1]
+    free, fed = (P(np.vstack(halves))[:p] for halves in ((np.eye(p), 0 * K), (np.zeros((p, p)), K)))
+    change = la.solve(free, fed)
+    return la.norm(change) > 0.5 and np.abs(la.eigvals(change)).max() > 0.5
+
+
+def _march(exponential, state, t, h, poles, depth=0):
+    """The state a step later, or a Pole, which is found by halving the step."""
+    following, crossed = _advance(exponential(h), state)
+    if not (crossed or (poles and _is_abrupt(exponential(h), state[0]))):
+        return following
+    if depth == 18:
+        return Pole(t + h)
+    for start in (t, t + h / 2):
+        state = _march(exponential, state, start, h / 2, poles, depth + 1)
+        if isinstance(state, Pole):
+            break
+    return state
+
+
+def by_steps(equation, times, poles=False, series=False):
+    """X at the times, or its first Pole. With `poles` it also looks for those that come in pairs.
+
+    The `series` keeps the digits of the smallest entries, which expm does not.
+    """
     with decimal.localcontext(prec=60):
-        radon = _Radon(equation, sum(map(len, equation.Q)) <= 16 and not poles)
+        radon = _Radon(equation, sum(map(len, equation.Q)) <= 16 and not poles, series)
         L, R = (radon.cast(Z) for Z in (equation.X0[0] / radon.unit, equation.X0[1].T))
         K = radon.cast(np.zeros((len(L), R.shape[1])))
         if poles and len(R):
             K, L, R = L @ R, L[:, :0], R[:0]
         state, t, result = (K, L, radon.cast(np.eye(len(R))), R, 1), 0.0, []
         longest = (0.1 if poles and radon.p < 10 else 15 if radon.precise else 2) / radon.rate
+        exponential = functools.cache(radon.exponential)
         for end in times:
             count = math.ceil((end - t) / longest)
-            P = radon.exponential(h := (end - t) / count)
+            h = (end - t) / count
             for k in range(count):
-                following, crossed = _advance(P, state)
-                if crossed and not equation.lqr:
-                    return Pole(t + k * h + _crossing(radon, state, h))
-                state = following
+                if equation.lqr:
+                    state = _advance(exponential(h), state)[0]
+                elif isinstance(state := _march(exponential, state, t + k * h, h, poles), Pole):
+                    return state
             (K, L, G, R, _), t = state, end
             X = K + _divide(L, G)[0] @ R if len(G) else K
             result.append(X.astype(float) * radon.unit)
         return result
-
-
-def _crossing(radon, state, h):
-    low, high = 0.0, h
-    for _ in range(14):
-        middle = (low + high) / 2
-        crossed = _advance(radon.exponential(middle), state)[1]
-        low, high = (low, middle) if crossed else (middle, high)
-    return high
 
 
 def by_long_run(equation, times):

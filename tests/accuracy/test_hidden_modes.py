@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 import ndre
 from cases import INF, blocks, equation, regulator, rotation
@@ -78,6 +79,16 @@ def test_amplified_rounding_shows_in_the_estimate():
     sol = ndre.solve(problem, (0, end), method=PROJECTIONS[-1], on_failure="return")
     assert sol.status == "not_converged"
     assert 1e-9 < error(sol.X[0], exact) < sol.error_estimate < 1e-1
+
+
+@pytest.mark.parametrize("faint", [0, 1e-15])
+def test_products_tell_an_undriven_mode_from_one_that_is_driven_below_rounding(faint):
+    A, f = blocks(np.r_[np.linspace(1, 10, 99), -1]), np.r_[np.ones(99), faint]
+    problem, exact = lyapunov(A, f, 38)
+    problem = problem.replace(A=aslinearoperator(A), D=aslinearoperator(A))
+    assert error(ndre.solve(problem, (0, 38), rtol=1e-6).X[0], exact) < 1e-6
+    sol = ndre.solve(problem, (0, 38), None, PROJECTIONS[-1], 1e-6, on_failure="return")
+    assert (sol.status == "converged") == (faint == 0)
 
 
 def test_the_residual_alone_stops_a_false_agreement(monkeypatch):
