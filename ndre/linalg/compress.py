@@ -14,6 +14,8 @@ from ndre.linalg.machine import require_memory
 _MOST_PIVOTS = 64
 # Each round of equilibration halves the logarithm of the spread, which is at most 2000.
 _EQUILIBRATION_ROUNDS = 12
+# The product of two scales has to stay finite, although an entry may be subnormal.
+_LARGEST_SCALE = 2.0**480
 
 
 def as_lowrank(X: Any, name: str) -> LowRank:
@@ -42,6 +44,10 @@ def equilibration(X: Any) -> tuple[Array, Array]:
         rows, columns = (
             np.ldexp(1.0, -(np.frexp(z.toarray().ravel() if sp.issparse(z) else z)[1] // 2))
             for z in peaks
+        )
+        rows, columns = (
+            np.clip(step, 1 / _LARGEST_SCALE / old, _LARGEST_SCALE / old)
+            for step, old in zip((rows, columns), scales, strict=True)
         )
         if (rows == 1).all() and (columns == 1).all():
             break

@@ -73,3 +73,8 @@ def test_factorising_keeps_every_entry_whatever_the_units(n, rank):
     factored = as_lowrank(X, "Q")
     assert factored.rank == min(rank, n)
     assert_allclose(factored.toarray(), X, rtol=1e-11)
+
+
+def test_subnormal_entries_are_factorised():
+    X = np.outer(np.exp(-np.linspace(0, 800, 90)), [1, 2])
+    assert error(as_lowrank(X, "X0"), X) < 1e-15
