@@ -17,6 +17,8 @@ from ndre.linalg.lowrank import frobenius
 # A sub-step loses about exp(h‖ℋ‖) units of rounding.
 _CHOSEN, _SAFE = 4.0, 10.0
 _MOST_CHOSEN = 10**6
+# What sub-steps of the chosen length lose on a well-scaled problem, at most.
+_USUAL_LOSS = 1e-12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,20 +83,27 @@ class DavisonMaki(FixedStep):
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:
         count = self.steps(problem, duration)
         exact = Doubling().integrate(problem, duration)  # sub-steps cross poles without a sign
-        flow = _Substeps(exact, self, _steps_of_descent(exact, count))
+        steps = np.r_[0, 2 ** np.arange(math.ceil(math.log2(count))), count]
+        times = duration * (steps / count)
+        values = exact.values(times) if problem.Y0.any() else []
+        flow = _Substeps(exact, self, int(steps[_end_of_descent(values)]))
+        large = flow.first or flow.h * frobenius(problem.S) * frobenius(problem.Y0) > 1
+        # A large start can also linger in some directions, and go on rounding away the others.
+        if large and self.safe and not all(map(_agree, flow.values(times), values)):
+            flow = _Substeps(exact, self, count)
         flow.counts["step_norm"] = flow.h * _norm(problem)
         return flow
 
 
-def _steps_of_descent(exact: Flow, count: int) -> int:
-    """The number of sub-steps after which Y no longer falls by much."""
-    if not exact.problem.Y0.any():
-        return 0
-    steps = np.r_[0, 2 ** np.arange(math.ceil(math.log2(count))), count]
-    sizes = np.array([frobenius(Y) for Y in exact.values(exact.duration * (steps / count))])
-    later = np.minimum.accumulate(sizes[::-1])[::-1]
-    too_large = np.flatnonzero(sizes > CANCELLATION * later)
-    return int(steps[too_large[-1] + 1]) if len(too_large) else 0
+def _end_of_descent(values: list[Array]) -> int:
+    """The first of the values after which Y no longer falls by much."""
+    sizes = np.array([frobenius(Y) for Y in values])
+    too_large = np.flatnonzero(sizes > CANCELLATION * np.minimum.accumulate(sizes[::-1])[::-1])
+    return int(too_large[-1] + 1) if len(too_large) else 0
+
+
+def _agree(Y: Array, exact: Array) -> bool:
+    return frobenius(Y - exact) <= _USUAL_LOSS * frobenius(exact)
 
 
 class _Substeps(SteppedFlow):
