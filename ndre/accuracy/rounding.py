@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ndre.accuracy.scales import ROUNDING, Errors, Path
-from ndre.accuracy.verdict import SLACK
+from ndre.accuracy.verdict import SLACK, report
 from ndre.errors import BlowUpError, ConvergenceError, SolverError
 from ndre.integrators.base import Jitter, SmallProblem, jitterer
 from ndre.integrators.doubling import Doubling
@@ -78,7 +78,8 @@ def can_extend(
 
 def is_inherent(path: Path, jittered: Jittered, error: float, rtol: float) -> bool:
     """Whether the data's last bits account for an error, so that more digits are of no use."""
-    sensitivity = _moved(path, jittered(jitterer(0, _MAGNIFIED)), math.inf).worst / _MAGNIFIED
+    moved = _moved(path, jittered(jitterer(0, _MAGNIFIED)), math.inf)
+    sensitivity = report(path, moved).estimate / _MAGNIFIED
     same_verdict = (error <= SLACK * rtol) == (sensitivity <= SLACK * rtol)
     return same_verdict and _LUCK * error < sensitivity < math.inf
 

@@ -26,9 +26,9 @@ ROUNDING = 8 * EPS
 UNDERFLOW = 1e-290
 #: Below this share of its peak, X is no more than the rounding of its earlier values.
 NOISE = 1e-13
-# t‖X'‖/‖X‖ of an X that is on its way to zero. Exponential decay to FLOOR gives 7, and the powers
-# of t by which feedback removes a large X0 give less.
-_DYING_PACE = 5.0
+# In exponential decay t‖X'‖/‖X‖ is log(peak/‖X‖) or more. The powers of t by which feedback
+# removes a large X0 stay below this share of that.
+_DYING_PACE = 0.7
 
 #: What takes a side's coordinates to the user's units: nothing, a diagonal or a matrix.
 Weight: TypeAlias = Array | None
@@ -157,7 +157,7 @@ class Path:
         result = norms < FLOOR * peaks
         for i in np.flatnonzero(result & (norms > NOISE * peaks)) if problem.Q.any() else ():
             speed = self.norm(problem.rhs(self.values(times[i : i + 1])[0]))
-            result[i] = times[i] * speed > _DYING_PACE * norms[i]
+            result[i] = times[i] * speed > _DYING_PACE * norms[i] * math.log(peaks[i] / norms[i])
         return result
 
     def gaps_from(self, other: Callable[[Array], list[Array]]) -> Gaps:

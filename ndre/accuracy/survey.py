@@ -190,6 +190,7 @@ def _eigenvectors(
         for _ in range(_INVERSE_STEPS):
             X = solve(X / np.abs(X).max(axis=0))
         X /= np.linalg.norm(X, axis=0)
+        X[np.abs(X) < EPS**3] = 0  # what is left of the other blocks, which growth would amplify
         AX = operator @ X.real + 1j * (operator @ X.imag) if value.imag else operator @ X
         quotients = np.einsum("ij,ij->j", X.conj(), AX)
         if not np.isfinite(quotients).all():

@@ -98,6 +98,10 @@ class ExactFlow(Flow):
             t, Y, before = t + ladder.length, ladder.end(), norm(Y)
             self.amplifies |= ladder.growth > _HARMLESS_GROWTH or before > CANCELLATION * norm(Y)
             _require_finite(t, ladder.length, before, norm(Y))
+            if ladder.rate_of_growth:
+                raise Overflow(
+                    "overflows", t + math.log(_LARGEST / norm(Y)) / ladder.rate_of_growth
+                )
             if finished:
                 break
             self._restart(t, ladder.length, norm(Y) > before)

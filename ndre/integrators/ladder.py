@@ -23,6 +23,8 @@ _MOST_GROWTH = 1e3
 _LONGEST_RINGING = 1e-3
 # No steady state is awaited for longer than this, in units of the fastest time scale.
 _LONGEST_WAIT = 1e24
+# The rounding of a vector's coordinates in a basis, in units of eps.
+_BASIS_NOISE = 30.0
 
 
 class Ladder:
@@ -32,12 +34,12 @@ class Ladder:
 
     Attributes
     ----------
-    length : float
-        How far the top step reaches. It is below `span` where doubling on was unsafe.
     settled : bool
         Y no longer changes after the top step.
     shrank : bool
         The ladder ended because Y fell far below `start`.
+    rate_of_growth : float
+        Where the ladder ended because the next step overflows, how fast Y grows; otherwise zero.
     growth : float
         The most by which a step amplifies a small change in Y, roughly.
     """
@@ -49,12 +51,17 @@ class Ladder:
         self.h, doublings = _base_step(self._rate(), series_radius(problem), span)
         self.maps = [FlowMap.short_step(self.problem, self.h, self._keeps_decay)]
         self.settled, self.shrank, self.growth = False, False, 1.0
+        self.rate_of_growth = 0.0
         self._first_gain, self._start_size = self.maps[0].gain(), norm(start)
         self._begin()
         while len(self.maps) <= doublings and not self.settled and self._climb():
             if span == math.inf:
                 self._watch_limit()
-        self.length = self.h * 2.0 ** (len(self.maps) - 1)
+
+    @property
+    def length(self) -> float:
+        """How far the top step reaches. It is below `span` where doubling on was unsafe."""
+        return self.h * 2.0 ** (len(self.maps) - 1)
 
     def _rate(self) -> float:
         return self.problem.rate
@@ -69,7 +76,12 @@ class Ladder:
             return False
         doubled = top.doubled(JK, self.problem.symmetric)
         gain = doubled.gain()
-        if not (gain < 1e60 and norm(doubled.K) + norm(doubled.J) < math.inf):
+        before, after = norm(top.K), norm(doubled.K)
+        # Where Y grows as E and U do, a restart would only centre on a huge Y.
+        if not (gain < 1e60 or after > before / EPS) or not after + norm(doubled.J) < math.inf:
+            earlier = norm(self.maps[-2].K) if len(self.maps) > 1 else math.inf
+            if not after < math.inf and 0 < earlier < EPS * before:
+                self.rate_of_growth = math.log(before / earlier) / (self.length / 2)
             return False
         if not self._accept(doubled, gain):
             return False
@@ -105,17 +117,20 @@ class Ladder:
         older, old, new = (m.K for m in self.maps[-3:])
         # Modes that nothing excites never decay from E and U.
         self.settled |= self._same(new, old) and self._same(old, older)
-        t = self.h * 2.0 ** (len(self.maps) - 1)
+        t = self.length
         radians = t * self.problem.rate
         longest = _LONGEST_RINGING / (EPS if self.problem.projected else self.problem.eps)
         if self.settled or 0 < radians < min(longest, _LONGEST_WAIT):
             return
         top = self.maps[-1]
         speed = frobenius(rounded(top.U.full) @ rounded(self.problem.Q) @ rounded(top.E.full))
-        if radians > _LONGEST_WAIT or not radians or t * speed > longest * norm(self.start + new):
+        too_late = radians > _LONGEST_WAIT or not radians
+        # Growth that sets in so late is that of a zero eigenvalue, moved by rounding.
+        too_late |= self.problem.projected and top.gain() > _MOST_GROWTH * self._first_gain
+        if too_late or t * speed > longest * norm(self.start + new):
             raise ConvergenceError(
-                "X(t) has no limit that double precision can resolve: it is still oscillating or "
-                f"growing at t = {t:.1e}"
+                "X(t) has no limit that double precision can resolve: it goes on oscillating or "
+                "growing for so long that only rounding could stop it"
             )
 
     def _same(self, Y: Any, Z: Any) -> bool:
@@ -123,7 +138,19 @@ class Ladder:
         change, size = np.abs(rounded(Y - Z)), np.abs(rounded(Y))
         if self.problem.extended:
             return bool(change.max() <= 16 * self.problem.eps * size.max())
+        if self.problem.projected and frobenius(change) <= _BASIS_NOISE * EPS * frobenius(size):
+            return self._only_rounding_drives()
         return bool((change <= EPS * (size + EPS * size.max())).all())
+
+    def _only_rounding_drives(self) -> bool:
+        """Whether Y' = (U F)(EᵀG)ᵀ is left with no more of F or G than a projection's rounding."""
+        if self.problem.Q_factors is None:
+            return self.maps[-1].gain() < 1
+        (F, G), top = self.problem.Q_factors, self.maps[-1]
+        shares = norm(top.U.full @ F) / frobenius(F), norm(top.E.full.T @ G) / frobenius(G)
+        # Eigenvectors round with the stiffness, which is a few dozen times less than this.
+        noise = EPS * (_BASIS_NOISE + self.length * self.problem.rate / 1000)
+        return min(shares) * max(1, *shares) <= noise
 
     def end(self) -> Any:
         """Y after the top step."""
@@ -201,7 +228,7 @@ class UncentredLadder(Ladder):
         self._reached = self.maps[0].carry(self.first)
 
     def _accept(self, doubled: FlowMap, gain: float) -> bool:
-        if gain > _MOST_GROWTH * self._first_gain:
+        if not gain <= _MOST_GROWTH * self._first_gain:
             return False
         Y = doubled.carry(self.first)
         if not (self.monotone or self._remainder_is_clear(Y)):

@@ -25,6 +25,8 @@ class Candidate:
         The share of `change` that is taken to be this solution's error.
     value : float
         What is compared with rtol.
+    merit : float
+        The same without the outputs at which X dies away, by which the best is chosen.
     errors, rounding : Errors or None
         All the estimated errors after an audit, and the measured effect of rounding.
     """
@@ -37,6 +39,7 @@ class Candidate:
     next_change: float = math.inf
     credit: float = 1.0
     value: float = math.inf
+    merit: float = math.inf
     errors: Errors | None = None
     rounding: Errors | None = None
 

@@ -87,13 +87,14 @@ class Dense(Method):
                 raise
             return self._exactly(task, extended)
         errors = rounding.rounding_errors(exact := exact_path(path), jittered, task.rtol)
-        if small.extended or not rounding.needs_mending(errors.worst, task.rtol):
+        worst = verdict.report(exact, errors).estimate
+        if small.extended or not rounding.needs_mending(worst, task.rtol):
             return path, errors, small.extended
         if task.steady and (mended := _corrected(task, path, jittered(jitterer(0)))) is not None:
             return *mended, True
-        if rounding.is_inherent(exact, jittered, errors.worst, task.rtol):
+        if rounding.is_inherent(exact, jittered, worst, task.rtol):
             return path, errors, True
-        if rounding.can_extend(small, exact.flow.counts["doublings"], errors.worst, task.rtol):
+        if rounding.can_extend(small, exact.flow.counts["doublings"], worst, task.rtol):
             return self._exactly(task, extended)
         return path, errors, False
 

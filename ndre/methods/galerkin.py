@@ -101,7 +101,7 @@ class Galerkin:
     def _survey(self, i: int, budget: int) -> Survey:
         side, basis = self.sides[i], self.bases[i]
         # Nothing else shows which states of a LinearOperator the equation drives.
-        reached = basis.V.any(axis=1) if basis.polynomial else None
+        reached = np.asarray(basis.V.any(axis=1)) if basis.polynomial else None
         arguments = side.name, self.operators[i], side.start, self.horizon, budget, reached
         self.surveys[i] = found = survey(self.space, *arguments)
         return found

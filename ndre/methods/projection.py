@@ -12,10 +12,11 @@ from ndre.integrators.equilibrium import stable_equilibrium
 from ndre.krylov.basis import Space
 from ndre.linalg.checks import whole_number
 from ndre.linalg.machine import threads_for
+from ndre.methods.audit import ErrorTest
 from ndre.methods.base import Lifted, Method, Record, Task, as_columns, require_kind, zero_solution
 from ndre.methods.candidate import Candidate
 from ndre.methods.galerkin import Frame, Galerkin
-from ndre.methods.stopping import ErrorTest, ResidualTest, StartOver
+from ndre.methods.stopping import ResidualTest, StartOver
 from ndre.solution import Solution
 
 # Three successive bases have to give a pole's time to this.
@@ -120,7 +121,7 @@ class _Run:
                 new = self._check()
             except StartOver:
                 test.forget()
-                self.best, self.failures = None, []
+                self.best = None
                 steps = max(galerkin.steps, method.check_every or 8)
                 continue
             last = galerkin.steps >= method.space.max_steps
@@ -153,7 +154,7 @@ class _Run:
         self.task.report(self.records, step=galerkin.steps, dimension=galerkin.dimension, **record)
         if new is not None:
             self.failures.clear()
-            if self.best is None or not new.value > max(3 * self.best.value, self.task.rtol):
+            if self.best is None or not new.merit > max(3 * self.best.merit, self.task.rtol):
                 self.best = new
         return new
 

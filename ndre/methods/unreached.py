@@ -106,8 +106,13 @@ class Unreached:
 
     def growth(self) -> float:
         """What becomes of the residual in a growing mode that a survey found and a basis lacks."""
-        rates = [-min(missed.real.min(initial=0), 0) for missed in self._missed()]
-        if not (rate := rates[0] + rates[-1]):
+        missed, rate = self._missed(), 0.0
+        for side, values in enumerate(missed):
+            if (values.real < 0).any():
+                other = -1 - side
+                opposite = np.concatenate([missed[other], self._ritz[other]])
+                rate = max(rate, -values.real.min() - opposite.real.min())
+        if not rate:
             return 0.0
         duration, worst = self.path.flow.duration, 0.0
         # A mode that is known to be there may be driven below the level of rounding.

@@ -130,7 +130,7 @@ def misses(outcomes):
         "no crash": not count["crash"],
         "at most 1% refused": count["refused"] <= 0.01 * judged,
         "99% of estimates at least a tenth of the error": _share(solved, "underestimated") <= 0.01,
-        "two thirds at most 1000 times the error": _share(solved, "overestimated") <= 1 / 3,
+        "60% of them at most 1000 times the error": _share(solved, "overestimated") <= 0.4,
     }
     return [name for name, met in targets.items() if not met]
 

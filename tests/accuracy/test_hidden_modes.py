@@ -11,7 +11,7 @@ from cases import INF, blocks, equation, regulator, rotation
 from ndre import LowRank, Problem
 from ndre.accuracy.survey import survey
 from ndre.linalg.composite import Factorised, as_operator
-from ndre.methods.stopping import ErrorTest
+from ndre.methods.audit import ErrorTest
 from ndre.problems import lqr
 from oracles import convection_diffusion, error
 from reference import by_modes, by_newton

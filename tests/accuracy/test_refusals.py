@@ -11,7 +11,7 @@ import ndre
 from cases import INF, blocks, equation, regulator, rod, rotation
 from ndre import LowRank, Problem
 from ndre.problems import lqr
-from oracles import by_ode, error, matrices, rectangular
+from oracles import by_ode, convection_diffusion, error, matrices, neumann, rectangular
 from reference import by_modes, by_newton
 
 RATIONAL = ndre.Projection(ndre.RationalKrylov(), ndre.Doubling())
@@ -56,6 +56,32 @@ def test_a_mode_that_q_sees_at_the_level_of_its_rounding_makes_no_pole():
     exact = by_newton(regulator(-A.T, B, C.T), None)[0]
     assert error(ndre.steady_state(lqr(A, B, C)).X[0], exact) < 1e-10
     assert error(ndre.solve(lqr(A, B, C), (0, 60)).X[0], exact) < 1e-10
+
+
+def test_a_forcing_that_leaves_the_null_vector_alone_has_a_limit():
+    n, k = 1400, np.arange(1, 1400)
+    modes = (2 / n) ** 0.5 * np.cos(np.outer(np.arange(n) + 0.5, k) * np.pi / n)
+    rates, g = 4e4 * np.sin(k * np.pi / n / 2) ** 2, np.random.default_rng(0).random(n - 1)
+    A, f = 1e4 * neumann(n), modes @ g
+    exact = modes @ (np.outer(g, g) / (rates[:, None] + rates)) @ modes.T
+    assert error(ndre.steady_state(Problem(A, A, 0, LowRank(f, f)), 1e-6).X[0], exact) < 1e-6
+
+
+@pytest.mark.parametrize("flow", [True, False])
+def test_an_x_that_washes_out_is_not_chased_for_ever(flow):
+    A, end = (convection_diffusion(40, (70, 40)), 0.05) if flow else (1e4 * neumann(1600), 5000)
+    z = np.random.default_rng(0).standard_normal(1600)
+    z -= z.mean()
+    sol = ndre.solve(Problem(A, A.T, 0, 0, LowRank(z, z)), (0, end))
+    assert sol.X[0].norm() < 1e-20 and ("dies away" in sol.message) == (sol.errors[0] > 1e-10)
+    assert sol.stats["dimension"] < 250
+
+
+def test_a_mode_that_no_input_reaches_overflows():
+    A, b = blocks(np.r_[-np.arange(1.0, 200), 1]), np.r_[np.ones(199), 0]
+    with pytest.raises(ndre.BlowUpError, match="overflows") as caught:
+        ndre.steady_state(lqr(A, b, np.ones(200)))
+    assert caught.value.time == pytest.approx(np.log(1e230) / 2, rel=0.01)
 
 
 def test_only_a_measured_sensitivity_is_blamed_on_the_problem():

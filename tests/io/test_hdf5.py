@@ -58,6 +58,12 @@ def test_files_of_format_version_1_open():
     assert problem.alpha == 0.25
 
 
+def test_a_file_with_the_optional_parts_of_version_1_opens():
+    """It holds x' = 1 - x² from 1e12 on [0, 5]."""
+    sol = ndre.load_solution(SAMPLES / "solution-v1-factors.h5")
+    assert sol(0.3)[0, 0] == pytest.approx(1 / np.tanh(0.3), rel=1e-11) and sol.errors[0] < 1e-10
+
+
 def test_bad_files_are_named_with_a_remedy(tmp_path):
     path = tmp_path / "run.h5"
     ndre.save(path, PROBLEMS["mass"])

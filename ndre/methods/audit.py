@@ -1,0 +1,232 @@
+"""A projection's stopping test on the error, with the audit that has to agree."""
+
+import math
+
+import numpy as np
+
+from ndre.accuracy import rounding, verdict
+from ndre.accuracy.scales import FLOOR, NOISE, ROUNDING, Errors, Path
+from ndre.accuracy.stepping import exact_path
+from ndre.errors import BlowUpError, SolverError
+from ndre.integrators.base import Flow, SmallProblem
+from ndre.integrators.doubling import Doubling, GaveUp
+from ndre.linalg.checks import EPS
+from ndre.linalg.lowrank import frobenius
+from ndre.linalg.operators import Spectrum
+from ndre.methods.base import Record, Task
+from ndre.methods.candidate import Candidate
+from ndre.methods.galerkin import Frame, Galerkin
+from ndre.methods.stopping import StartOver, StoppingTest
+from ndre.methods.unreached import Unreached
+
+# So many of the outputs that miss the tolerance join the samples at a time.
+_MOST_WATCHED = 4
+# A solution this accurate, this share of the way to a pole, shows that no mode comes earlier.
+_BEFORE_POLE, _ACCURATE_BEFORE_POLE = 0.9, 1e-3
+# A stall above this error is not put down to rounding, unless that has been measured.
+_LOUDEST_NOISE = 1e-6
+# An X that has died away to below the rounding of its peak may still be resolved, if it decays as
+# one mode does. The bases may grow by this factor for that.
+_PATIENCE = 1.5
+
+
+class ErrorTest(StoppingTest):
+    """The change from one check to the next over the whole interval, and then an audit.
+
+    The audit does not rest on that comparison. It measures rounding where the flow amplifies it,
+    and estimates from the residual what the modes outside the bases would add.
+    """
+
+    def __init__(self, task: Task, galerkin: Galerkin) -> None:
+        super().__init__(task, galerkin)
+        #: Fastest over slowest rate that matters: how much rounding can be amplified.
+        self.stiffness = 0.0
+        #: The outputs that are compared at every check.
+        self.watched = task.times[task.times == task.duration][:1]
+
+    def forget(self) -> None:
+        super().forget()
+        #: The latest values, without the outputs at which X dies away.
+        self._lenient: list[float] = []
+        #: The number of steps from which only such outputs have missed the tolerance.
+        self._only_dying_since = math.inf
+        self._measured = 0.0
+        #: The rounding comes from projecting, and more digits afterwards would not lower it.
+        self._inherent = False
+
+    def judge(self, flow: Flow, frame: Frame) -> tuple[Candidate, Record]:
+        task, complete = self.task, self.galerkin.complete
+        if flow.amplifies:  # a restart is likely, and is cheapest now
+            self._survey(ringing=False)
+        path = Path(flow, task.times, task.norm.on(frame.left.V, frame.right.V))
+        times = np.union1d(path.samples, self.watched)
+        new = self._compare(path, frame, times, (times[:, None] == self.watched).any(axis=1))
+        self.stiffness = flow.problem.rate * _memory(path)
+        new.value = lenient = new.estimate
+        if complete or new.value <= task.rtol:
+            self._audit(new)
+            lenient = (
+                verdict.judge(path, new.errors, task.rtol).estimate if new.errors else new.value
+            )
+        elif new.previous and (dying := path.dying(self.watched)).any():
+            own = np.isin(times, self.watched[~dying])
+            lenient = new.credit * new.distance(*new.previous, times, own)
+        new.merit = lenient
+        if math.isfinite(new.value):
+            self.progress.add(new.steps, new.value)
+            self._lenient = [*self._lenient[-2:], lenient]
+        if lenient > task.rtol:
+            self._only_dying_since = math.inf
+        else:
+            self._only_dying_since = min(self._only_dying_since, new.steps)
+        if flow.amplifies and new.value > task.rtol and self._slow():
+            self._mend(new)
+        if new.value > task.rtol and (complete or self.at_floor()):
+            self._survey(ringing=True)
+        return new, {"error_estimate": max(new.value, ROUNDING)}
+
+    def _survey(self, ringing: bool) -> None:
+        """A mode that only rings needs a long time to matter, so that search is often spared."""
+        ringing |= self.task.steady
+        if self.galerkin.survey(unless=Spectrum.REAL_AND_STABLE if ringing else Spectrum.STABLE):
+            raise StartOver
+
+    def _slow(self) -> bool:
+        """Whether progress is so poor that rounding may be the cause. Asked again more rarely."""
+        return self.progress.stalled(1 if not self._measured else 2, 1.0)
+
+    def _mend(self, candidate: Candidate) -> Errors:
+        """Measure rounding, and turn to double-double arithmetic if it matters."""
+        errors = self._rounding(candidate)
+        self._measured = errors.worst
+        path, rtol = exact_path(candidate.path), self.task.rtol
+        error = verdict.report(path, errors).estimate
+        matters = 100 * error > min(candidate.estimate, 1.0) or self.galerkin.complete
+        if not (matters and rounding.needs_mending(error, rtol)) or self._inherent:
+            return errors
+        if rounding.can_extend(path.flow.problem, path.flow.counts.get("doublings"), error, rtol):
+            jittered = self._jittered(candidate.frame, path.flow.problem)
+            self._inherent = rounding.is_inherent(path, jittered, error, rtol)
+            if not self._inherent:
+                self.extended = True
+                raise StartOver
+        return errors
+
+    def _extend(self, small: SmallProblem) -> None:
+        if rounding.can_extend(small):
+            self.extended = True
+            raise StartOver
+
+    def _audit(self, candidate: Candidate, final: bool = False) -> None:
+        """Set the candidate's `errors`, or unless `final`, its `value` once that is too large."""
+        path, rtol = candidate.path, self.task.rtol
+        whole = self.galerkin.complete and candidate is self.latest
+        unreached = self._unreached(exact_path(path), candidate.frame, final)
+        if unreached > rtol and not (final or whole):
+            candidate.value = unreached
+            return
+        errors = path.uniform(ROUNDING) if whole else candidate.changes(rtol)
+        worst = np.argsort(-errors.outputs)[:_MOST_WATCHED]
+        missed = path.outputs[worst[errors.outputs[worst] > rtol]]
+        self.watched = np.union1d(self.watched, missed[missed > 0])
+        # Successive bases share their eigenvectors, and so the rounding of those.
+        shared = any(basis.invariant for basis in self.galerkin.bases)
+        if (whole or shared or path.flow.amplifies) and (final or errors.worst <= rtol):
+            errors |= self._rounding(candidate) if final else self._mend(candidate)
+        candidate.errors = errors | path.uniform(unreached)
+        candidate.value = candidate.errors.worst
+
+    def _unreached(self, path: Path, frame: Frame, final: bool) -> float:
+        """The check that does not rest on comparing bases."""
+        galerkin, rtol = self.galerkin, self.task.rtol
+        strict = self.watched[self.watched <= path.flow.duration]
+        strict = strict[~path.dying(strict)] if len(strict) else strict
+        if not final:
+            self._survey(ringing=False)
+        galerkin.resurvey()
+        check = Unreached(galerkin, self.task.norm, path, frame, strict)
+        ringing = check.resonance(memory := _memory(path))
+        if not final and galerkin.may_ring_unseen() and (ringing > rtol or check.rings()):
+            self._survey(ringing=True)
+            ringing = check.resonance(memory)
+        return max(check.first_order(), check.creeping(), check.growth(), ringing)
+
+    def is_real(self, error: SolverError, small: SmallProblem, frame: Frame) -> bool:
+        self._survey(ringing=False)
+        if not isinstance(error, BlowUpError):
+            if not isinstance(error, GaveUp):
+                self._extend(small)
+            return True
+        jittered = self._jittered(frame, small)
+        if not rounding.blows_up_too(jittered, self.task.duration, error):
+            self._extend(small)
+            raise rounding.uncertain(error)
+        try:
+            flow = Doubling().integrate(small, _BEFORE_POLE * error.time)
+        except SolverError:
+            return False
+        norm = self.task.norm.on(frame.left.V, frame.right.V)
+        before = self._unreached(Path(flow, np.array([flow.duration]), norm), frame, True)
+        return self.galerkin.complete or before <= _ACCURATE_BEFORE_POLE
+
+    def wants_grading(self) -> bool:
+        return EPS * self.stiffness > self.task.rtol
+
+    def next_steps(self) -> float:
+        steps, rate = self.galerkin.steps, self.changes.rate(2)
+        most = max(steps + 5, 1.6 * steps)
+        if not rate:
+            far = self.latest is None or self.latest.value > 1e-8
+            return most if far else max(steps + 4, 1.2 * steps)
+        # The next check reveals this solution's error, so aim for one that will pass then.
+        least = steps + max(3, 0.12 * steps, 4.6 / rate)
+        return min(most, max(least, self.changes.steps_to(2 * self.task.rtol, 2)))
+
+    def at_floor(self) -> bool:
+        latest = self.latest
+        assert latest is not None
+        if latest.rounding is not None:
+            rtol = self.task.rtol
+            measured = verdict.report(latest.path, latest.rounding).estimate
+            lenient = verdict.judge(latest.path, latest.rounding, rtol).estimate
+            within = max(latest.change, latest.value) < 10 * measured < math.inf
+            if within and latest.merit <= max(rtol, 10 * lenient):
+                return True
+        buried = self._lenient and self._lenient[-1] * FLOOR < NOISE
+        if buried and latest.steps >= _PATIENCE * self._only_dying_since:
+            return True
+        if not (self.progress.stalled(2, 1.4) and min(self._lenient) < _LOUDEST_NOISE):
+            return False
+        if min(self._lenient) < 1e2 * EPS * max(self.stiffness, 1e2):
+            return True
+        # Growth amplifies the rounding of the bases too. Such changes leave no residual.
+        check = Unreached(self.galerkin, self.task.norm, latest.path, latest.frame, self.watched)
+        return latest.path.flow.amplifies and 100 * check.first_order() < latest.change
+
+    def verdict(self, candidate: Candidate, at_floor: bool, failure: str) -> verdict.Verdict:
+        rtol, latest = self.task.rtol, self.latest
+        if at_floor and not (self.galerkin.complete and candidate is latest):
+            # The changes are noise here, and earn no credit for convergence. Each holds the noise
+            # of two solutions; two of them guard against one that is small by luck.
+            ratio = min(candidate.next_change / (candidate.change or 1.0), 10.0)
+            candidate.credit = math.sqrt((1 + (1 if candidate is latest else ratio) ** 2) / 4)
+            candidate.errors = None
+        if candidate.errors is None or failure:
+            self._audit(candidate, final=True)
+        assert candidate.errors is not None
+        if failure:
+            return verdict.report(candidate.path, candidate.errors, failure)
+        return verdict.judge(candidate.path, candidate.errors, rtol)
+
+
+def _memory(path: Path) -> float:
+    """The time for which the solution goes on moving."""
+    if path.flow.duration == math.inf:
+        return float(getattr(path.flow, "settling_time", 0.0)) / 16
+    values = path.values(path.samples)
+    size = max(frobenius(Y) for Y in values)
+    if path.flow.problem.Y0.any():  # a large start says nothing of the scale of the answer
+        size = max(frobenius(values[-1]), 1e-12 * size)
+    pairs = zip(path.samples[::-1], values[::-1], strict=True)
+    moving = (t for t, Y in pairs if frobenius(Y - values[-1]) > 1e-9 * size)
+    return float(next(moving, path.samples[0]))
