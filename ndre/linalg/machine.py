@@ -11,24 +11,37 @@ from threadpoolctl import ThreadpoolController
 
 from ndre.errors import TooLargeError
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
 
 @functools.cache
 def memory_limit() -> int:
-    """Bytes of physical memory, or the container's limit if that is lower."""
-    limits = [int(psutil.virtual_memory().total)]
-    for name in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(name).read_text()))
-    return min(limits)
+    """Bytes of physical memory, or the limit of this job or container if that is lower."""
+    return min([int(psutil.virtual_memory().total), *cgroup_limits(Path("/"))])
+
+
+def cgroup_limits(root: Path) -> list[int]:
+    """The memory limits of this process's control group and of all groups above it."""
+    groups = {"": "/", "memory": "/"}
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups.update(dict.fromkeys(controllers.split(","), group))
+    limits = []
+    # Version 2 has one hierarchy, with no name.
+    for hierarchy, file in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):
+        own = Path(groups[hierarchy].lstrip("/"))
+        for group_path in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(
+                    int((root / "sys/fs/cgroup" / hierarchy / group_path / file).read_text())
+                )
+    return limits
 
 
 def require_memory(numbers: float, what: str, remedy: str = "") -> None:
     """Refuse at once when so many float64 values cannot fit."""
     if 8 * numbers > memory_limit():
         raise TooLargeError(
-            f"{what} would need {8 * numbers / 1e9:,.1f} GB of memory, and this machine has "
+            f"{what} would need {8 * numbers / 1e9:,.1f} GB of memory, and this process may use "
             f"{memory_limit() / 1e9:,.1f} GB" + (f"; {remedy}" if remedy else "")
         )
 
