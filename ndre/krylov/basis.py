@@ -261,8 +261,9 @@ class Basis(abc.ABC):
 
     def leak(self, Y: Array, first: int = 0) -> Array:
         """(A V - V T) Y, for a Y that stands for the rows from `first` on."""
-        T = self.projected()
-        return self.operator @ (self.V[:, first:] @ Y) - self.V @ (T[:, first:] @ Y)
+        # By rows, as the basis is stored: that way round BLAS need not repack it.
+        rows, TY = self._rows[: self.size], self.projected()[:, first:] @ Y
+        return self.operator @ (Y.T @ rows[first:]).T - (TY.T @ rows).T
 
     def subdiagonal(self) -> Array:
         """The paper's T_{m+1,m}, up to a rotation of the next block."""

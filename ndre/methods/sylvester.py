@@ -8,11 +8,13 @@ import scipy.linalg as la
 
 from ndre.krylov.basis import Basis, Space
 from ndre.linalg.checks import EPS, Array
-from ndre.linalg.lowrank import LowRank, frobenius, triangular_factor
+from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.operators import Operator
 from ndre.linalg.sylvester import schur_solver
 
 _CHECK_EVERY = 5
+# So many random sums of Y's columns show the residual's few directions, and its size to a fifth.
+_SUMS = 12
 
 
 class SylvesterResult(NamedTuple):
@@ -34,22 +36,38 @@ def solve_sylvester(
         return SylvesterResult(LowRank.zeros(*C.shape), 0.0, 0)
     left = space.begin("A", A, _joint_range(C, guess), math.inf)
     right = space.begin("D", Dt, _joint_range(C.T, guess.T), math.inf)
-    steps = 1
+    steps, rng = 1, np.random.default_rng(0)
+    # C lies in the first blocks, to which all later ones are orthogonal.
+    core = (left.V.T @ C.V) @ C.Y @ (C.W.T @ right.V)
     while True:
         V, W = left.V, right.V
-        Y = schur_solver(left.projected(), right.projected().T)((V.T @ C.V) @ C.Y @ (C.W.T @ W))
+        known = np.pad(core, ((0, left.size - len(core)), (0, right.size - core.shape[1])))
+        Y = schur_solver(left.projected(), right.projected().T)(known)
         if not np.isfinite(Y).all():
             return SylvesterResult(guess, math.inf, steps)
-        U, sigma, Zt = la.svd(Y, full_matrices=False)
-        rank = max(1, np.count_nonzero(sigma > EPS * sigma[0] / 100))
-        leaks = left.leak(Y @ Zt[:rank].T), right.leak(Y.T @ U[:, :rank])
+        leaks = [basis.leak(_sums(Z, rng)) for basis, Z in ((left, Y), (right, Y.T))]
         residual = math.hypot(*map(frobenius, leaks)) / size
-        if residual <= tol or steps >= limit or (left.complete and right.complete):
+        last = steps >= limit or (left.complete and right.complete)
+        if residual <= tol or last:
+            residual = _residual(left, right, Y) / size
+        if residual <= tol or last:
             return SylvesterResult(LowRank.from_core(V, Y, W, orthonormal=True), residual, steps)
         count = min(_CHECK_EVERY, limit - steps)
         for basis, leak in zip((left, right), leaks, strict=True):
             _advance(basis, leak, tol * size / 4, count)
         steps += count
+
+
+def _sums(Y: Array, rng: np.random.Generator) -> Array:
+    return Y @ rng.standard_normal((Y.shape[1], _SUMS)) / math.sqrt(_SUMS)
+
+
+def _residual(left: Basis, right: Basis, Y: Array) -> float:
+    """The residual's norm, from the part of Y that is above rounding."""
+    U, sigma, Zt = la.svd(Y, full_matrices=False)
+    rank = max(1, np.count_nonzero(sigma > EPS * sigma[0] / 100))
+    leaks = left.leak(Y @ Zt[:rank].T), right.leak(Y.T @ U[:, :rank])
+    return math.hypot(*map(frobenius, leaks))
 
 
 def _joint_range(C: LowRank, guess: LowRank) -> Array:
@@ -60,7 +78,10 @@ def _joint_range(C: LowRank, guess: LowRank) -> Array:
 
 
 def _advance(basis: Basis, leak: Array, floor: float, count: int) -> None:
-    _, sigma, Zt = la.svd(triangular_factor(leak), full_matrices=False)
+    # The Gram matrix is exact enough for directions within a factor 30 of the largest.
+    size = frobenius(leak) or 1.0
+    squares, Z = np.linalg.eigh((leak / size).T @ (leak / size))
+    sigma, Zt = size * np.sqrt(np.abs(squares[::-1])), Z.T[::-1]
     matters = sigma > max(floor, 0.03 * sigma[0])
     if matters.any():
         target = basis.steps + count
