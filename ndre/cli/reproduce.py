@@ -24,7 +24,14 @@ _MANIFEST = ".ndre-workflow.json"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="FOLDER", help="made if it does not exist")
+    parser.add_argument(
+        "folder",
+        nargs="?",
+        default=Path("reproduction"),
+        type=Path,
+        metavar="FOLDER",
+        help="made if it does not exist (default: reproduction)",
+    )
     parser.add_argument("--smoke", action="store_true", help="tiny sizes: about a minute")
     parser.add_argument("--cores", default="all", metavar="N", help="cores to use (default: all)")
 
@@ -35,12 +42,34 @@ def run(args: argparse.Namespace) -> int:
     if args.cores != "all" and not (args.cores.isdecimal() and int(args.cores)):
         raise ValueError(f"--cores is {args.cores}; expected a positive whole number or 'all'")
     _unpack(args.folder)
-    command = [sys.executable, "-m", "snakemake"]
-    command += ["--configfile", "config/smoke.yaml"] * args.smoke
-    status = subprocess.call([*command, "--cores", args.cores, *args.passed_on], cwd=args.folder)
+    own, others = _config_files(args.passed_on, args.folder)
+    # A second --configfile would replace the first, so they all go into one.
+    files = ["config/smoke.yaml"] * args.smoke + own
+    command = [sys.executable, "-m", "snakemake", *(["--configfile", *files] if files else [])]
+    status = subprocess.call([*command, "--cores", args.cores, *others], cwd=args.folder)
     if status == 0:
         print(f"The tables and figures are in {args.folder / 'figures'}")
     return status
+
+
+def _config_files(words: list[str], folder: Path) -> tuple[list[str], list[str]]:
+    """The config files among Snakemake's arguments, and the other arguments.
+
+    A file is looked for in `folder` first, and then where the command was given.
+    """
+    files: list[str] = []
+    others, listing = [], False
+    for word in words:
+        flag, _, value = word.partition("=")
+        if flag in ("--configfile", "--configfiles"):
+            files, listing = files + [value] * bool(value), not value
+        elif listing := listing and not word.startswith("-"):
+            files.append(word)
+        else:
+            others.append(word)
+    return [
+        name if (folder / name).exists() else str(Path(name).absolute()) for name in files
+    ], others
 
 
 def _unpack(folder: Path) -> None:

@@ -115,3 +115,11 @@ def test_reproduce_keeps_the_users_edits(tmp_path):
     (folder / "Snakefile").unlink()
     reproduce._unpack(folder)
     assert (folder / "config/config.yaml").read_text() == "mine" and (folder / "Snakefile").exists()
+
+
+@pytest.mark.parametrize("words", ["--configfile mine.yaml -n", "-n --configfiles=mine.yaml"])
+def test_a_users_config_is_laid_over_the_smoke_sizes(words, tmp_path, capfd):
+    (tmp_path / "mine.yaml").write_text("experiments: {example4: {methods: [ba-exp]}}")
+    assert run(f"reproduce run --smoke -- table_6_3 {words}") == 0
+    printed = capfd.readouterr().out
+    assert "example4/ba-exp-n70.h5" in printed and "n500" not in printed
