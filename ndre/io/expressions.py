@@ -15,6 +15,8 @@ from ndre.integrators.base import Integrator
 from ndre.krylov.basis import Space
 from ndre.methods.base import Method
 
+_TOO_DEEP = "the text is nested too deeply; expected a call such as Dense(Doubling())"
+
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of an error message: the likeliest meant word, or else all of them."""
@@ -34,12 +36,17 @@ def build(text: str, settings: Mapping[str, Any] | None = None) -> Any:
     """The method, space or integrator that `text` spells out."""
     try:
         tree = ast.parse(text.strip(), mode="eval")
+    except (RecursionError, MemoryError):
+        raise ValueError(_TOO_DEEP) from None
     except (SyntaxError, ValueError):
         raise ValueError(
-            f"cannot read {text!r}; expected a call such as Dense(Doubling())"
+            f"cannot read {text[:200]!r}; expected a call such as Dense(Doubling())"
         ) from None
     settings = settings or {}
-    value = _evaluate(tree.body, settings)
+    try:
+        value = _evaluate(tree.body, settings)
+    except RecursionError:
+        raise ValueError(_TOO_DEEP) from None
     used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
     if unused := sorted(set(settings) - used):
         raise ValueError(f"the setting {unused[0]!r} does not occur in {text.strip()}")
@@ -62,7 +69,7 @@ def _evaluate(node: ast.expr, settings: Mapping[str, Any]) -> Any:
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
         try:
             return ast.literal_eval(node)
-        except ValueError:
+        except (ValueError, TypeError):
             raise ValueError(f"{ast.unparse(node)} is not a constant, setting or part") from None
     name, parts = node.func.id, _parts()
     if name not in parts:
@@ -73,5 +80,5 @@ def _evaluate(node: ast.expr, settings: Mapping[str, Any]) -> Any:
         raise ValueError(f"{name} has no argument {key!r}; {suggestion(key, fields)}")
     try:
         return parts[name](*(_evaluate(item, settings) for item in node.args), **keywords)
-    except TypeError as error:
+    except (TypeError, OverflowError) as error:
         raise ValueError(str(error).replace(".__init__", "")) from None
