@@ -53,6 +53,12 @@ def load_problem(path: PathLike) -> Problem:
         return problem
 
 
+def problem_shape(path: PathLike) -> tuple[int, int]:
+    """(n, p) of a saved problem, without reading its matrices."""
+    with opened(path, "problem") as file:
+        return len(file["Q/V"]), len(file["Q/W"])
+
+
 def load_solution(path: PathLike) -> Solution:
     """Read a solution that `save` wrote."""
     with opened(path, "solution") as file:

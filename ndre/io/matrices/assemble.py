@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ndre.io.atomic import PathLike
-from ndre.io.hdf5 import load_problem
+from ndre.io.hdf5 import load_problem, problem_shape
 from ndre.io.matrices.catalog import Catalog
 from ndre.io.matrices.variable import SQUARE, Variable, require_room
 from ndre.linalg.checks import real_matrix
@@ -62,6 +62,28 @@ def read_problem(
     if unused := [str(v) for v in catalog.variables if v not in catalog.used]:
         note("not used: " + ", ".join(unused))
     return problem
+
+
+def term_headers(
+    paths: Iterable[PathLike],
+    lqr: bool = False,
+    variables: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+) -> dict[str, Variable]:
+    """The variable that `read_problem` would take for each term, with no matrix loaded."""
+    files = [Path(path) for path in paths]
+    if len(files) == 1 and _is_saved(files[0]):
+        n, size = problem_shape(files[0])[0], files[0].stat().st_size
+        return {"A": Variable(files[0], None, (n, n), lambda width: None, bytes=size)}
+    catalog = Catalog(files, _LQR if lqr else _GENERAL, variables or {}, decimal, peek=True)
+    found = {term: _required(catalog, term) for term in ("ABC" if lqr else "AD")}
+    for term in ("E", *catalog.chosen) if lqr else _GENERAL:
+        if (variable := catalog.find(term)) is not None:
+            found[term] = variable
+    for variable in found.values():
+        if not variable.readable:
+            variable.load(None)  # raises what is wrong with it
+    return found
 
 
 def _is_saved(path: Path) -> bool:

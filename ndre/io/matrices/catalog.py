@@ -21,6 +21,7 @@ class Catalog:
     aliases : for each term, the other names that it goes by
     choices : term → a variable's name, a file, FILE:VARIABLE, or a number
     decimal : "." or ",", for text files where it cannot be told
+    peek : read the headers only
     """
 
     def __init__(
@@ -29,9 +30,12 @@ class Catalog:
         aliases: Mapping[str, Sequence[str]],
         choices: Mapping[str, str],
         decimal: str | None,
+        peek: bool = False,
     ) -> None:
-        self.aliases, self.decimal = aliases, decimal
-        self.variables = [v for path in dict.fromkeys(paths) for v in variables_in(path, decimal)]
+        self.aliases, self.decimal, self.peek = aliases, decimal, peek
+        self.variables = [
+            v for path in dict.fromkeys(paths) for v in variables_in(path, decimal, peek)
+        ]
         self.used: set[Variable] = set()
         self._terms = {_key(name): term for term in aliases for name in (term, *aliases[term])}
         self.chosen: dict[str, Variable] = {}
@@ -116,7 +120,7 @@ class Catalog:
                 if v.path.name == text or v.path.resolve() == path.resolve()
             ]
             if known or path.is_file():
-                return known or variables_in(path, self.decimal), wanted
+                return known or variables_in(path, self.decimal, self.peek), wanted
         return self.variables, source
 
 

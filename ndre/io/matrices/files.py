@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 
 from ndre.errors import FileFormatError, TooLargeError
-from ndre.io.matrices import market, matlab, npy, text
+from ndre.io.matrices import headers, market, matlab, npy, text
 from ndre.io.matrices.variable import Variable
 from ndre.linalg.machine import memory_limit, require_memory
 
@@ -18,16 +18,16 @@ from ndre.linalg.machine import memory_limit, require_memory
 _TEXT_OVERHEAD = 32
 
 
-def variables_in(path: Path, decimal: str | None = None) -> list[Variable]:
-    """The matrices in a file, or in the files of a folder."""
+def variables_in(path: Path, decimal: str | None = None, peek: bool = False) -> list[Variable]:
+    """The matrices in a file, or in the files of a folder. With `peek`, their headers only."""
     if not path.is_dir():
         with _blaming(path):
-            return [_guarded(variable) for variable in _read(path, decimal)]
+            return [_guarded(variable) for variable in _read(path, decimal, peek)]
     found = []
     for member in sorted(path.iterdir()):
         if member.is_file() and not member.name.startswith((".", "~$")):
             try:
-                found += variables_in(member, decimal)
+                found += variables_in(member, decimal, peek)
             except (FileFormatError, TooLargeError) as error:
                 found.append(_unreadable(member, error))
     return found
@@ -42,9 +42,26 @@ def _unreadable(path: Path, error: Exception) -> Variable:
     return Variable(path, None, (), load, readable=False)
 
 
-def _read(path: Path, decimal: str | None) -> list[Variable]:
+def _read(path: Path, decimal: str | None, peek: bool) -> list[Variable]:
     with path.open("rb") as file:
         head = file.read(128)
+    if peek and head[126:] in (b"IM", b"MI") and not h5py.is_hdf5(path):
+        return list(headers.mat_headers(path))
+    if (binary := _binary(path, head)) is not None:
+        return list(map(headers.sized, binary)) if peek else binary
+    zipped = head.startswith(b"\x1f\x8b")
+    if not peek:
+        return _text(path, text.decode(_bytes(path, zipped)), decimal)
+    content, rows, size = headers.text_head(path, zipped)
+    (first,) = _text(path, content, decimal)
+    return [headers.extended(first, 0 if _is_market(content) else rows, size)]
+
+
+def _is_market(content: str) -> bool:
+    return content.lstrip()[:14].lower() == "%%matrixmarket"
+
+
+def _binary(path: Path, head: bytes) -> list[Variable] | None:
     if head.startswith(b"\x93NUMPY"):
         return npy.read_npy(path)
     if head.startswith(b"PK"):
@@ -60,8 +77,11 @@ def _read(path: Path, decimal: str | None) -> list[Variable]:
         return list(matlab.read_mat(path))
     if head[:1] == b"\x80" and head[1:2] in b"\x02\x03\x04\x05":
         raise FileFormatError(f"{path} is a pickle, which is never loaded; save it as .npz")
-    content = text.decode(_bytes(path, head.startswith(b"\x1f\x8b")))
-    if content.lstrip()[:14].lower() == "%%matrixmarket":
+    return None
+
+
+def _text(path: Path, content: str, decimal: str | None) -> list[Variable]:
+    if _is_market(content):
         return market.read_market(path, content)
     if "matrixmarket" in content[:2000].lower() or "# name:" in content[:2000]:
         raise FileFormatError(

@@ -29,16 +29,30 @@ _MARKS = (
 Rows: TypeAlias = list[tuple[int, list[str]]]
 
 
+def encoding(start: bytes) -> str:
+    """The form of Unicode that a file's first four bytes suggest."""
+    found = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
+    if found == "utf-8" and len(start) > 1 and (start[0] == 0) != (start[1] == 0):
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return found
+
+
 def decode(data: bytes) -> str:
     """Text in any Unicode form or a legacy code page, which can differ only in its labels."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and len(data) > 1 and (data[0] == 0) != (data[1] == 0):
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
-        text = data.decode(encoding)
+        return cleaned(data.decode(encoding(data[:4])))
     except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
+        return cleaned(data.decode("cp1252", "replace"))
+
+
+def cleaned(text: str) -> str:
     return text.replace("\ufeff", "").replace("\u2212", "-").rstrip("\x1a")
+
+
+def holds_data(line: str) -> bool:
+    """Whether a line is neither empty nor a comment."""
+    is_comment = re.match(r"(?i)\s*(%|#(?![a-z/0]+[!?]|n/a)|\"?sep=)", line)
+    return bool(line.strip(' \t,;|"\xa0')) and not is_comment
 
 
 def to_python_notation(text: str) -> str:
@@ -50,12 +64,7 @@ def read_text(path: Path, text: str, decimal: str | None) -> list[Variable]:
     """`decimal` is "." or ",", or None to tell from the file."""
     if "\x00" in text:
         raise FileFormatError(f"{path} is in no format that ndre reads")
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.splitlines(), 1)
-        if line.strip(' \t,;|"\xa0')
-        and not re.match(r"(?i)\s*(%|#(?![a-z/0]+[!?]|n/a)|\"?sep=)", line)
-    ]
+    lines = [(i, line) for i, line in enumerate(text.splitlines(), 1) if holds_data(line)]
     delimiter = _delimiter([line for _, line in lines], decimal)
     rows = _body(path, [(number, _split(line, delimiter)) for number, line in lines])
 

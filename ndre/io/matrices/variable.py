@@ -24,6 +24,8 @@ class Variable:
     shape: tuple[int, ...]
     load: Callable[[int | None], Any]
     readable: bool = True
+    #: What it takes in memory, at most, where only its header was read.
+    bytes: int = 0
 
     def __str__(self) -> str:
         if not self.readable:

@@ -1,0 +1,139 @@
+"""The names, shapes and sizes of the matrices in a file, without holding any of them in memory."""
+
+import dataclasses
+import gzip
+import io
+import math
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+
+from ndre.io.matrices import text
+from ndre.io.matrices.variable import Variable
+
+# Titles and comments end within so many characters and lines.
+_HEAD_CHARACTERS, _HEAD_LINES = 1 << 16, 12
+# Parsing text takes this many times its size, at most, of which the matrix itself is a small part.
+_TEXT_BYTES = 5
+_CHUNK = 1 << 20
+# The codes of a MAT-file's elements and array classes.
+_COMPRESSED, _STRUCT, _SPARSE, _NUMERIC = 15, 2, 5, range(5, 16)
+
+
+def _header(path: Path, name: str | None, shape: tuple[int, ...], size: int) -> Variable:
+    def load(width: int | None) -> Any:
+        raise RuntimeError(f"only the header of {path} was read")
+
+    return Variable(path, name, shape, load, bytes=size)
+
+
+def text_head(path: Path, zipped: bool) -> tuple[str, int, int]:
+    """The first lines, the number of rows of data after them, and the bytes to parse it all."""
+    with gzip.open(path) if zipped else path.open("rb") as raw:
+        encoding = text.encoding(raw.read(4))
+        raw.seek(0)
+        head: list[str] = []
+        rows = size = 0
+        stream = io.TextIOWrapper(raw, encoding, "replace")
+        # In pieces, as a file that is no text may have no line ends.
+        for line in iter(lambda: stream.readline(64 * _CHUNK), ""):
+            if size < _HEAD_CHARACTERS or len(head) < _HEAD_LINES:
+                head.append(line)
+            else:
+                rows += text.holds_data(line.rstrip("\r\n\x1a"))
+            size += len(line)
+    return text.cleaned("".join(head)), rows, _TEXT_BYTES * size
+
+
+def extended(variable: Variable, rows: int, size: int) -> Variable:
+    """The header of a whole text file, from the variable of its first lines."""
+    return _header(variable.path, None, (variable.shape[0] + rows, *variable.shape[1:]), size)
+
+
+def sized(variable: Variable) -> Variable:
+    """A variable of a binary file, with its size in memory."""
+    path, size = variable.path, 8 * math.prod(variable.shape)
+    if variable.name is None and zipfile.is_zipfile(path):  # it may be sparse
+        with zipfile.ZipFile(path) as archive:
+            size = min(size, 8 * sum(member.file_size for member in archive.infolist()))
+    elif variable.name and h5py.is_hdf5(path):
+        with h5py.File(path, "r", locking=False) as file:
+            node = file[variable.name.replace(".", "/")]
+            size = 8 * sum(part.size for part in node.values()) if hasattr(node, "values") else size
+    elif path.suffix.lower() == ".mat":  # version 4 is never compressed
+        size = min(size, 8 * path.stat().st_size)
+    return dataclasses.replace(variable, bytes=size)
+
+
+def mat_headers(path: Path) -> Iterator[Variable]:
+    """Versions 5 to 7. SciPy's listing gives neither the fields of a struct nor any size."""
+    with path.open("rb") as file:
+        order = "<" if file.read(128)[126:] == b"IM" else ">"
+        while tag := file.read(8):
+            kind, size = struct.unpack(order + "II", tag)
+            end = file.tell() + size
+            stream = _Stream(file, order, kind == _COMPRESSED)
+            yield from _matrices(path, stream, stream.tag()[1] if kind == _COMPRESSED else size, "")
+            file.seek(end)
+
+
+def _matrices(path: Path, stream: "_Stream", size: int, name: str) -> Iterator[Variable]:
+    if not size:
+        return
+    kind = stream.numbers()[0] & 0xFF
+    if kind != _STRUCT and kind not in _NUMERIC:
+        return
+    shape = stream.numbers()
+    name += stream.element().decode("latin1")
+    if kind in _NUMERIC and name:
+        # Whole numbers are stored in fewer bytes than they take once loaded.
+        yield _header(path, name, shape, 3 * size if kind == _SPARSE else 8 * math.prod(shape))
+    elif kind == _STRUCT and shape == (1, 1):
+        width, fields = stream.numbers()[0], stream.element()
+        for start in range(0, len(fields), width or 1):
+            field = fields[start : start + width].split(b"\0")[0].decode("latin1")
+            size = stream.tag()[1]
+            end = stream.position + size
+            yield from _matrices(path, stream, size, f"{name}.{field}")
+            while stream.position < end:
+                stream.read(min(_CHUNK, end - stream.position))
+
+
+class _Stream:
+    """One top-level element of a MAT-file, inflated as it is read."""
+
+    def __init__(self, file: IO[bytes], order: str, compressed: bool) -> None:
+        self.file, self.order, self.position = file, order, 0
+        self._inflater = zlib.decompressobj() if compressed else None
+
+    def read(self, count: int) -> bytes:
+        data = self.file.read(count) if self._inflater is None else b""
+        while self._inflater is not None and len(data) < count and not self._inflater.eof:
+            if not (packed := self._inflater.unconsumed_tail or self.file.read(_CHUNK)):
+                data += self._inflater.decompress(b"", count - len(data))
+                break
+            data += self._inflater.decompress(packed, count - len(data))
+        if len(data) < count:
+            raise EOFError("it ends inside a matrix")
+        self.position += count
+        return data
+
+    def tag(self) -> tuple[int, int]:
+        return struct.unpack(self.order + "II", self.read(8))
+
+    def element(self) -> bytes:
+        """The data of the next element. Up to four bytes are packed into the tag itself."""
+        (word,) = struct.unpack(self.order + "I", self.read(4))
+        if word >> 16:
+            return self.read(4)[: word >> 16]
+        (size,) = struct.unpack(self.order + "I", self.read(4))
+        return self.read(size + -size % 8)[:size]
+
+    def numbers(self) -> tuple[int, ...]:
+        data = self.element()
+        return struct.unpack(f"{self.order}{len(data) // 4}i", data)
