@@ -104,6 +104,14 @@ def test_the_minimal_solution_rises_with_c_but_not_every_entry_falls_with_alpha(
     assert more_alpha[0, 0] < X[0, 0] and more_alpha[-1, 0] > X[-1, 0]
 
 
+def test_from_zero_every_entry_rises_to_the_minimal_solution():
+    problem = transport(20, 0.5, 0.5)
+    sol = ndre.solve(problem, (0, 12), t_eval=np.linspace(0, 12, 49), rtol=1e-11)
+    path = np.array([X.toarray() for X in sol.X])
+    assert np.diff(path, axis=0).min() > -1e-11 and (path[1] > 0).all()
+    assert_allclose(path[-1], ndre.steady_state(problem).X[0].toarray(), rtol=1e-8)
+
+
 @pytest.mark.parametrize("row", SLABS, ids=str)
 def test_published_slabs_to_their_printed_digits(row):
     c, tau, n, quantity, mu0, mu, printed = row
