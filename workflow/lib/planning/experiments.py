@@ -1,0 +1,222 @@
+"""Expand one of the config's experiments into problem files, runs and cells."""
+
+import functools
+import importlib
+import inspect
+import itertools
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from ndre.io.expressions import build_method, suggestion
+from workflow.lib.planning import sources
+from workflow.lib.planning.code_hash import digest
+from workflow.lib.planning.config import ConfigError
+from workflow.lib.planning.jobs import FILES, KINDS, Job, ProblemJob, RunJob
+from workflow.scripts.problems import _files
+
+Entry = dict[str, Any]
+
+
+class Cell(NamedTuple):
+    """One method at one size, as a table or figure sees it.
+
+    `parameters` and `settings` are the swept ones of the problem and the method. `run` and
+    `reference` are a path and its fingerprint, or None where the config asks for none.
+    """
+
+    experiment: str
+    parameters: Entry
+    n: int
+    method: str
+    label: str
+    settings: Entry
+    run: tuple[str, str] | None = None
+    reference: tuple[str, str] | None = None
+
+
+def slug(name: str) -> str:
+    """A name that is safe in a path. Others keep a hash, so that they stay distinct."""
+    if re.fullmatch(r"\w[\w.+-]{0,99}", name, re.ASCII):
+        return name
+    return re.sub(r"\W+", "_", name, flags=re.ASCII)[:60] + digest(name)[:6]
+
+
+def require_known(name: str, known: Iterable[str], key: str) -> None:
+    if name not in known:
+        raise ConfigError(key, f"{name!r} is unknown; {suggestion(name, known)}")
+
+
+def _sweep(values: Mapping[str, Any]) -> Iterator[tuple[Entry, Entry]]:
+    """Every combination of the listed values, with the part of it that varies."""
+    lists = {key: value for key, value in values.items() if isinstance(value, list)}
+    for combination in itertools.product(*lists.values()):
+        varied = dict(zip(lists, combination, strict=True))
+        yield {**values, **varied}, varied
+
+
+def _suffixed(name: str, varied: Entry) -> str:
+    return slug(name) + "".join(f"_{slug(key)}{value}" for key, value in varied.items())
+
+
+class Experiment:
+    """Nothing is expanded, and none of the user's files is opened, until it is asked for."""
+
+    def __init__(self, name: str, config: Entry) -> None:
+        self.name, self.config, self.key = name, config, f"experiments.{name}"
+        self.entry = config["experiments"][name]
+        for field in ("methods", "overrides"):
+            for method in self.entry.get(field, ()):
+                require_known(method, config["methods"], f"{self.key}.{field}")
+        self.references = {r for m in self.entry["methods"] if (r := self._reference_of(m))}
+        for reference in self.references:
+            require_known(reference, config["methods"], f"{self.key}.reference")
+        #: The parameters of each problem and the swept ones, by the name of its files.
+        self.folders = {
+            _suffixed(name, varied): (parameters, varied)
+            for parameters, varied in _sweep(self.entry.get("parameters", {}))
+        }
+        self._expanded: dict[str, tuple[dict[str, Job], list[Cell]]] = {}
+
+    def jobs(self, folder: str) -> dict[str, Job]:
+        """One problem's jobs at every size, by the path of their file."""
+        return self._expand(folder)[0]
+
+    @functools.cached_property
+    def cells(self) -> list[Cell]:
+        return [cell for folder in self.folders for cell in self._expand(folder)[1]]
+
+    @functools.cached_property
+    def outline(self) -> _files.Outline:
+        """The headers of the user's files."""
+        try:
+            return _files.outline(**self._file_arguments())
+        except (ValueError, OSError) as error:
+            raise ConfigError(f"{self.key}.files", str(error)) from None
+
+    def runs(self, method: str) -> bool:
+        """Whether the method runs at some size."""
+        allowed = self._method(method).get("sizes")
+        return allowed is None or bool(set(allowed) & set(self.entry.get("sizes", allowed)))
+
+    def _file_arguments(self) -> Entry:
+        options = {k: self.entry[k] for k in ("lqr", "variables", "decimal") if k in self.entry}
+        return {"paths": self.entry["files"], **options}
+
+    def _method(self, method: str) -> Entry:
+        base, override = self.config["methods"][method], self.entry.get("overrides", {})
+        override = override.get(method, {})
+        shared = {key: self.config[key] for key in ("rtol", "truncation", "time_limit")}
+        settings = {**base.get("settings", {}), **override.get("settings", {})}
+        return {**shared, **base, **override, "settings": settings}
+
+    def _reference_of(self, method: str) -> str | None:
+        reference = self.entry.get("reference", "reference")
+        reference = reference and self._method(method).get("reference", reference)
+        return None if reference == method else reference
+
+    def _expand(self, folder: str) -> tuple[dict[str, Job], list[Cell]]:
+        if folder not in self._expanded:
+            jobs: dict[str, Job] = {}
+            parameters, varied = self.folders[folder]
+            cells = []
+            for n, problem in self._problems(parameters):
+                jobs[f"data/problems/{folder}-n{n}.h5"] = problem
+                for method in self.entry["methods"]:
+                    place = Cell(self.name, varied, n, method, method, {})
+                    cells += self._cells(place, folder, problem, jobs)
+            self._expanded[folder] = jobs, cells
+        return self._expanded[folder]
+
+    def _problems(self, parameters: Entry) -> Iterator[tuple[int, ProblemJob]]:
+        generated = {"problem", "sizes", "parameters"} & self.entry.keys()
+        from_files = {"files", "lqr", "variables", "decimal"} & self.entry.keys()
+        if "files" in self.entry and not generated:
+            yield self.outline.n, ProblemJob(FILES, self._file_arguments(), self.outline.contents)
+            return
+        if from_files or not {"problem", "sizes"} <= generated:
+            raise ConfigError(self.key, "expected either problem and sizes, or files")
+        _check_parameters(self.entry["problem"], parameters, self.key)
+        for n in self.entry["sizes"]:
+            yield n, ProblemJob(self.entry["problem"], {"n": n, **parameters})
+
+    def _cells(self, place: Cell, folder: str, problem: Job, jobs: dict[str, Job]) -> list[Cell]:
+        def add(stem: str, job: RunJob) -> tuple[str, str]:
+            path = f"data/runs/{folder}/{stem}-n{place.n}.h5"
+            if jobs.setdefault(path, job) != job:
+                raise ConfigError(self.key, f"two different jobs would write {path}; rename one")
+            return path, job.fingerprint
+
+        entry, reference, cells = self._method(place.method), self._reference_of(place.method), []
+        steady = entry.get("steady", False)
+        for values, varied in _sweep({**entry["settings"], "rtol": entry["rtol"]}):
+            cell = place._replace(label=entry.get("label", place.method), settings=varied)
+            if place.n in entry.get("sizes", [place.n]):
+                run = self._run(place.method, entry, values, problem, steady, timed=True)
+                cell = cell._replace(run=add(_suffixed(place.method, varied), run))
+                if reference:
+                    run = self._reference_run(reference, problem, steady)
+                    cell = cell._replace(reference=add(slug(reference) + "-steady" * steady, run))
+            cells.append(cell)
+        return cells
+
+    def _reference_run(self, name: str, problem: Job, steady: bool) -> RunJob:
+        """It is neither timed nor measured, unless it is one of the experiment's own runs too."""
+        timed = name in self.entry["methods"] and not steady
+        entry = self._method(name) if timed else {"measure": [], **self._method(name)}
+        values = {**entry["settings"], "rtol": entry["rtol"]}
+        if any(isinstance(value, list) for value in values.values()):
+            raise ConfigError(f"{self.key}.reference", f"{name!r} is a sweep, not one run")
+        return self._run(name, entry, values, problem, steady, timed)
+
+    def _run(
+        self, name: str, entry: Entry, values: Entry, problem: Job, steady: bool, timed: bool
+    ) -> RunJob:
+        try:
+            solver = _spelled_out(entry["solver"], *(i for i in values.items() if i[0] != "rtol"))
+        except ValueError as error:
+            overridden = name in self.entry.get("overrides", {})
+            where = f"{self.key}.overrides" if overridden else "methods"
+            raise ConfigError(f"{where}.{name}", str(error)) from None
+        timing = self.config["timing"]
+        return RunJob(
+            problem=problem.fingerprint,
+            solver=solver,
+            rtol=float(values["rtol"]),
+            t_final=math.inf if steady else float(self.entry.get("t_final", 1)),
+            outputs=1 if steady else self.entry.get("outputs", 1),
+            truncation=float(entry["truncation"]),
+            time_limit=float(entry["time_limit"]),
+            measure=tuple(entry.get("measure", ["residual"])),
+            keep_factors=entry.get("keep_factors", True),
+            repeats=timing["repeats"] if timed else 1,
+            threads=timing["threads"],
+            exclusive=timed and timing["exclusive"],
+        )
+
+
+@functools.cache
+def _spelled_out(solver: str, *settings: tuple[str, float]) -> str:
+    """With double quotes, which read better inside a shell's single ones."""
+    return repr(build_method(solver, dict(settings))).replace("'", '"')
+
+
+def _check_parameters(kind: str, parameters: Entry, key: str) -> None:
+    """A kind that names a `TRIAL_SIZE` is made at that size, so that bad values fail early."""
+    require_known(kind, _kinds(), f"{key}.problem")
+    module = importlib.import_module(f"{KINDS}.{kind}")
+    signature = inspect.signature(module.make)
+    for name in parameters:
+        require_known(name, list(signature.parameters)[1:], f"{key}.parameters")
+    try:
+        signature.bind(1, **parameters)
+        if hasattr(module, "TRIAL_SIZE"):
+            module.make(module.TRIAL_SIZE, **parameters)
+    except (ValueError, TypeError) as error:
+        raise ConfigError(f"{key}.parameters", str(error)) from None
+
+
+@functools.cache
+def _kinds() -> list[str]:
+    return sources.plug_ins(KINDS)

@@ -1,0 +1,195 @@
+"""Everything that the config asks for: experiments, and the tables and figures made from them."""
+
+import csv
+import dataclasses
+import functools
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from workflow.lib.planning import sources
+from workflow.lib.planning.code_hash import code_hash, digest
+from workflow.lib.planning.config import ConfigError, checked
+from workflow.lib.planning.experiments import Cell, Entry, Experiment, require_known, slug
+from workflow.lib.planning.jobs import Job
+
+FIGURES, CLAIMS = "workflow.scripts.figures", "workflow.lib.reporting.claims"
+_TAKEN = {"all", "reproduce", "problem", "solve", "snapshot", "reference"}
+_SHARED_KEYS = ("rtol", "truncation", "time_limit", "timing")
+
+
+@dataclasses.dataclass(frozen=True)
+class Product:
+    """A table or figure, made by the first of `roots` from the runs of some experiments.
+
+    `entry` is its own part of the config. Only the given `methods` take part, if any are given.
+    """
+
+    name: str
+    roots: tuple[str, ...]
+    suffixes: tuple[str, ...]
+    caption: str
+    experiments: list[Experiment]
+    entry: Entry = dataclasses.field(default_factory=dict)
+    methods: list[str] | None = None
+
+    @property
+    def outputs(self) -> list[str]:
+        return [f"figures/{self.name}.{suffix}" for suffix in self.suffixes]
+
+    @functools.cached_property
+    def cells(self) -> list[Cell]:
+        cells = [cell for experiment in self.experiments for cell in experiment.cells]
+        if self.methods is None:
+            return cells
+        return [cell for cell in cells if cell.run and cell.method in self.methods]
+
+    @property
+    def runs(self) -> dict[str, str]:
+        """The timed runs, each with its fingerprint."""
+        return dict(cell.run for cell in self.cells if cell.run)
+
+    @property
+    def references(self) -> dict[str, str]:
+        return dict(cell.reference for cell in self.cells if cell.reference)
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        # Without sorted keys, since their order is that of a table's columns.
+        entries = [
+            repr(experiment.entry.get(key)) for experiment in self.experiments for key in _SHOWN
+        ]
+        parts = self.name, self.caption, repr(self.cells), entries, published()
+        return digest([*parts, code_hash(*self.roots)])
+
+    def config(self) -> Entry:
+        """The part of the config from which a job can plan this product again."""
+        whole = self.experiments[0].config
+        used = {m for e in self.experiments for m in (*e.entry["methods"], *e.references)}
+        used |= {m for e in self.experiments for m in e.entry.get("overrides", ())}
+        used |= set(self.methods or ())
+        return {
+            "experiments": {experiment.name: experiment.entry for experiment in self.experiments},
+            "methods": {name: entry for name, entry in whole["methods"].items() if name in used},
+            **self.entry,
+            **{key: whole[key] for key in _SHARED_KEYS},
+        }
+
+
+# What a table shows of its experiments, besides their cells.
+_SHOWN = ("parameters", "paper_table", "distances")
+
+
+@functools.cache
+def published() -> list[dict[str, str]]:
+    """The cells of the paper's tables."""
+    with (sources.ROOT / "data/paper/tables.csv").open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+class Plan:
+    """The experiments by their names, and the products by the names of their rules."""
+
+    def __init__(self, config: Mapping[str, Any]) -> None:
+        self.config = checked(config)
+        self.experiments = {
+            name: Experiment(name, self.config)
+            for name, entry in self.config["experiments"].items()
+            if entry is not None
+        }
+        self._folders: dict[str, Experiment] = {}
+        for experiment in self.experiments.values():
+            for folder in experiment.folders:
+                if self._folders.setdefault(folder, experiment) is not experiment:
+                    raise ConfigError(experiment.key, f"another experiment writes to {folder} too")
+        self.products: dict[str, Product] = {}
+        self.claims = [self._add(*found) for found in self._claims()]
+        self.provenance = [self._add(*found) for found in self._provenance()]
+        self.tables = [self._add(*found) for found in self._tables()]
+        self.figures = [self._add(*found) for found in self._figures()]
+
+    def job(self, folder: str, path: str) -> Job | None:
+        """The job that writes a file. It expands no more than that one problem."""
+        experiment = self._folders.get(folder)
+        return None if experiment is None else experiment.jobs(folder).get(path)
+
+    def experiment(self, folder: str) -> Experiment:
+        return self._folders[folder]
+
+    @functools.cached_property
+    def jobs(self) -> dict[str, Job]:
+        """All problem and run jobs. Listing them finishes the check of the config."""
+        return {k: v for name, e in self._folders.items() for k, v in e.jobs(name).items()}
+
+    def reference_methods(self) -> set[str]:
+        """The methods that serve only to measure errors against."""
+        experiments = self.experiments.values()
+        timed = {method for experiment in experiments for method in experiment.entry["methods"]}
+        return {method for experiment in experiments for method in experiment.references} - timed
+
+    def _add(self, key: str, product: Product) -> Product:
+        if product.name in _TAKEN or product.name in self.products:
+            raise ConfigError(key, f"the name {product.name!r} is taken; choose another")
+        self.products[product.name] = product
+        return product
+
+    def _named(self, names: list[str], key: str) -> list[Experiment]:
+        for name in names:
+            require_known(name, self.config["experiments"], key)
+        return [self.experiments[name] for name in names if name in self.experiments]
+
+    def _tables(self) -> Iterator[tuple[str, Product]]:
+        """Experiments that name the same table share it."""
+        groups: dict[str, list[Experiment]] = {}
+        for name, experiment in self.experiments.items():
+            if number := experiment.entry.get("paper_table"):
+                known = {row["table"] for row in published()}
+                require_known(number, known, f"{experiment.key}.paper_table")
+            if (table := experiment.entry.get("table", f"table_{name}")) is not None:
+                groups.setdefault(table, []).append(experiment)
+        for table, group in groups.items():
+            title, roots = (
+                group[0].entry.get("title", group[0].name),
+                ("workflow.scripts.make_table",),
+            )
+            product = Product(_rule_name(table), roots, ("html", "csv", "md", "tex"), title, group)
+            yield f"{group[0].key}.table", product
+
+    def _figures(self) -> Iterator[tuple[str, Product]]:
+        scripts = [f"figure_{name}" for name in sources.plug_ins(FIGURES)]
+        for name, figure in (self.config.get("figures") or {}).items():
+            if figure is None:
+                continue
+            key = f"figures.{name}"
+            require_known(figure["script"], scripts, f"{key}.script")
+            for method in figure.get("methods", ()):
+                require_known(method, self.config["methods"], f"{key}.methods")
+            experiments = self._named(figure["experiments"], f"{key}.experiments")
+            running = [m for e in experiments for m in e.entry["methods"] if e.runs(m)]
+            if methods := [m for m in running if m in figure.get("methods", running)]:
+                own = {**figure, "experiments": [experiment.name for experiment in experiments]}
+                own["methods"] = list(dict.fromkeys(methods))
+                module = f"{FIGURES}.{figure['script'].removeprefix('figure_')}"
+                parts = ("workflow.scripts.make_figure", module), ("png", "pdf"), figure["caption"]
+                entry = {"figures": {name: own}}
+                yield key, Product(_rule_name(name), *parts, experiments, entry, methods)
+
+    def _claims(self) -> Iterator[tuple[str, Product]]:
+        names = (self.config.get("claims") or {}).get("experiments", [])
+        if experiments := self._named(names, "claims.experiments"):
+            rules = (f"{CLAIMS}.{name}" for name in sources.plug_ins(CLAIMS))
+            parts = ("workflow.scripts.judge_claims", *rules), ("html", "csv", "md")
+            caption = "The paper's claims, each with a verdict computed from the run files"
+            entry = {"claims": {"experiments": [experiment.name for experiment in experiments]}}
+            yield "claims", Product("claims", *parts, caption, experiments, entry)
+
+    def _provenance(self) -> Iterator[tuple[str, Product]]:
+        if experiments := list(self.experiments.values()):
+            parts = ("workflow.scripts.list_provenance",), ("html", "csv", "md")
+            caption = "Every run, with its timings and provenance"
+            yield "experiments", Product("provenance", *parts, caption, experiments)
+
+
+def _rule_name(name: str) -> str:
+    name = re.sub(r"\W", "_", slug(name))
+    return name if name.isidentifier() else f"_{name}{digest(name)[:4]}"
