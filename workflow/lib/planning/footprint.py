@@ -1,0 +1,48 @@
+"""How large a problem is. Its job measures that, and the requests of its runs rest on it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ndre.problem import TERMS, Problem
+
+
+class Footprint(NamedTuple):
+    """The larger order, the rank of Q and X0, the terms' bytes, and the entries of their LUs."""
+
+    order: int
+    rank: int
+    bytes: int
+    fill: int
+
+
+def footprint(problem: Problem) -> Footprint:
+    sides = [(problem.A, problem.M), (problem.D, problem.N)][: 2 - problem.symmetric]
+    return Footprint(
+        max(problem.shape),
+        problem.Q.rank + problem.X0.rank,
+        sum(_bytes(getattr(problem, name)) for name in TERMS),
+        sum(_fill(*side) for side in sides),
+    )
+
+
+def _bytes(term: Any) -> int:
+    parts = [term] if term is None or isinstance(term, np.ndarray) else vars(term).values()
+    return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
+
+
+def _fill(A: Any, mass: Any) -> int:
+    """From the bandwidth, which stands for the largest separator of a mesh in any dimension."""
+    n = A.shape[0]
+    if not sp.issparse(A):
+        return n * n if isinstance(A, np.ndarray) else n
+    pattern = abs(A) if mass is None else abs(A) + abs(mass)
+    pattern = sp.csr_array(pattern + pattern.T)
+    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    rows, columns = pattern.nonzero()
+    width = int(np.abs(place[rows] - place[columns]).max(initial=0)) + 1
+    dissected = pattern.nnz + 8 * n * math.log2(width + 1) + 50 * width**2
+    return int(min(n * n, 3 * n * (width + 4), dissected))
