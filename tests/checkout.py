@@ -8,6 +8,8 @@ from pathlib import Path
 
 import yaml
 
+import ndre
+
 ROOT = Path(__file__).resolve().parents[1]
 PARTS = ("Snakefile", "workflow", "config", "profiles", "data/paper", "ndre")
 
@@ -18,7 +20,7 @@ class Checkout:
 
     @classmethod
     def fresh(cls, parent):
-        path = parent / "répertoire d'essai"
+        path = parent / "répertoire d'essai: 1"
         path.mkdir()
         for part in PARTS:
             (shutil.copytree if (ROOT / part).is_dir() else shutil.copy)(ROOT / part, path / part)
@@ -51,11 +53,14 @@ class Checkout:
         """The HDF5 files that a dry run would write, and the tables and figures."""
         printed = self.run("--dry-run", *arguments, **options)
         outputs = re.findall(r"^ +output: ([^,\n]+)", printed, re.MULTILINE)
-        products = {Path(name).stem for name in outputs if name.startswith("figures/")}
+        products = {Path(name).stem for name in outputs if "figures/" in name}
         return {name for name in outputs if name.endswith(".h5")}, products
 
     def files(self, pattern="**/*.h5"):
         return {p.relative_to(self.path).as_posix() for p in (self.path / "data").glob(pattern)}
+
+    def norm(self, run):
+        return ndre.load_solution(self.path / "data/runs" / run).X[-1].norm()
 
     def edit(self, name, old, new):
         text = (self.path / name).read_text()
@@ -65,3 +70,12 @@ class Checkout:
     def change_code(self, name):
         with (self.path / name).open("a") as file:
             file.write("\nCHANGED = True\n")
+
+
+def compiles(table):
+    start = r"\documentclass{article}\usepackage{graphicx}\begin{document}"
+    (table.parent / "main.tex").write_text(start + rf"\input{{{table.name}}}\end{{document}}")
+    command = ["pdflatex", "-halt-on-error", "-no-shell-escape", "main.tex"]
+    done = subprocess.run(command, cwd=table.parent, capture_output=True, stdin=subprocess.DEVNULL)
+    assert done.returncode == 0, done.stdout[-1500:]
+    return (table.parent / "main.pdf").stat().st_size > 1000
