@@ -113,7 +113,8 @@ experiments:
     methods: [eba-bdf1, eba-exp, default]
     overrides:
       eba-exp:
-        solver: Projection(ExtendedKrylov(), DavisonMaki(), stop="residual")
+        # The direct method, as in the paper: one exponential over the whole interval.
+        solver: Projection(ExtendedKrylov(), DavisonMaki(1, allow_unsafe=True), stop="residual")
     table: table_6_3
     paper_table: "6.3"
   comparison:
@@ -147,7 +148,11 @@ experiments:
     problem: transport
     parameters: {c: 0.5, alpha: 0.5}
     sizes: [100]
-    methods: [davison-maki]
+    methods: [davison-maki, eba-bdf1, eba-exp]
+    overrides:
+      eba-exp:
+        # The paper's own sub-steps, at a size at which a safe number of them is affordable.
+        solver: Projection(ExtendedKrylov(), DavisonMaki(), stop="residual")
     table: null
   thousand-substeps:
     problem: transport
@@ -224,6 +229,7 @@ figures:
   davison_maki:
     script: figure_substeps
     experiments: [substeps]
+    methods: [davison-maki]
     caption: The error of the modified Davison-Maki method against its number of sub-steps.
   error_vs_time:
     script: figure_accuracy
@@ -232,9 +238,9 @@ figures:
   scaling:
     script: figure_scaling
     experiments: [scaling, example2]
-    caption: Time and peak memory against n, on transport.
+    caption: Time and peak memory against n on transport, with the factors formed.
 
 claims:
   experiments:
-    [example1, example2, example3, example4, comparison, accuracy, thousand-substeps, monotonicity,
-     bound-cyclic, bound-transport]
+    [example1, example2, example3, example4, comparison, accuracy, substeps, thousand-substeps,
+     monotonicity, bound-cyclic, bound-transport]

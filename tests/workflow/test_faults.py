@@ -2,6 +2,7 @@
 
 import os
 import resource
+import shutil
 import signal
 import subprocess
 import time
@@ -12,7 +13,7 @@ import pandas as pd
 import pytest
 
 import ndre
-from checkout import Checkout
+from checkout import Checkout, compiles
 
 pytestmark = pytest.mark.xdist_group("faults")
 TINY = {"problem": "transport", "parameters": {"c": 0.5, "alpha": 0.5}, "sizes": [20]}
@@ -40,14 +41,15 @@ def test_a_live_run_keeps_its_lock_and_a_killed_one_loses_it(work):
     (work.path / RUN).unlink()
     before = contents(work)
     # Hold the job at the worst moment: written, but not yet renamed.
-    (work.path / "sitecustomize.py").write_text(
-        "import os, time\nif 'HOLD' in os.environ and 'NDRE_PYTHON' in os.environ:\n"
+    (hooks := work.path.parent / "hooks").mkdir()
+    (hooks / "sitecustomize.py").write_text(
+        "import os, sys, time\nif 'run_method' in sys.argv:\n"
         "    os.fsync = lambda descriptor: time.sleep(100)\n"
     )
     process = subprocess.Popen(
         work.command(TARGET, RUN),
         cwd=work.path,
-        env=os.environ | {"HOLD": "1"},
+        env=os.environ | {"PYTHONPATH": str(hooks)},
         start_new_session=True,
     )
     try:
@@ -119,6 +121,14 @@ def test_failures_are_marked_cells_and_names_stay_text(work):
     )
     assert list(pd.read_csv(work.path / "figures/table_mine.csv").status) == ["blow_up", "refused"]
     assert "pole at t = 1.5707" in (work.path / "figures/table_mine.md").read_text()
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is missing")
+def test_a_refusal_and_a_greek_label_compile(work):
+    method = {"solver": "Dense(DavisonMaki(2))", "label": "β-scheme, Δt ≤ 0.1"}
+    work.only({"tiny": TINY | {"methods": ["few"]}}, methods={"few": method}).run(TARGET)
+    assert "ℋ" in (work.path / "figures/table_tiny.md").read_text()
+    assert compiles(work.path / "figures/table_tiny.tex")
 
 
 def test_config_spellings_and_mistakes(work):

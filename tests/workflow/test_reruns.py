@@ -7,7 +7,7 @@ import time
 import pandas as pd
 import pytest
 
-from checkout import Checkout
+from checkout import Checkout, compiles
 
 pytestmark = pytest.mark.xdist_group("smoke")
 
@@ -32,14 +32,23 @@ def test_the_tables_and_claims(finished):
     assert table.error[100, "eba-bdf1"] == pytest.approx(7.3e-4, rel=0.02)
     verdicts = pd.read_csv(finished.path / "figures/claims.csv").set_index("id").verdict
     assert verdicts.newton_agreement == "holds" and verdicts.exp_less_accurate == "does not hold"
-    assert verdicts.thousand_substeps == "not tested"
+    assert verdicts.thousand_substeps == "not tested" and verdicts.exp_gap == "holds"
+    assert verdicts.printed_bound == "does not apply" and verdicts.block_slower == "inconclusive"
+    assert verdicts.direct_method == verdicts.monotone_convergence == "holds"
+    lines = (finished.path / "figures/table_6_1.md").read_text().splitlines()
+    assert lines[2].count("|") == 8 and lines[2].count("The paper's") == 2
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is missing")
+def test_the_tables_compile(work):
+    assert all(map(compiles, list(work.path.glob("figures/*.tex"))))
 
 
 def test_touch_comments_docstrings_and_layout_rerun_nothing(work):
     work.edit("ndre/linalg/lowrank.py", '"""The Frobenius norm."""', '"""Other."""  # a note\n\n')
     work.edit("ndre/integrators/bdf.py", "known = alphas[0] * Y", "known = (\n alphas[0]*Y)")
-    work.edit("workflow/scripts/table.py", "import math", "# a note\nimport math")
-    work.edit("workflow/rules/solve.smk", "rule solve:", "# a note\nrule solve:")
+    work.edit("workflow/lib/reporting/tables.py", "import math", "# a note\nimport math")
+    work.edit("workflow/rules/runs.smk", "rule solve:", "# a note\nrule solve:")
     for path in work.path.rglob("*"):
         if path.suffix in (".py", ".smk", ".yaml") or path.name in ("Snakefile", "tables.csv"):
             os.utime(path, (time.time() + 60,) * 2)
@@ -66,8 +75,8 @@ def test_shared_numerics(work):
 
 def test_plotting_and_table_code(work):
     for name in (
-        "workflow/scripts/figure_limit.py",
-        "workflow/scripts/table.py",
+        "workflow/scripts/figures/limit.py",
+        "workflow/lib/reporting/tables.py",
         "ndre/cli/show.py",
     ):
         work.change_code(name)

@@ -1,7 +1,7 @@
-# Snakemake's lint asks each rule to name an environment. The jobs run in the Python that runs
-# Snakemake, so this only records what that needs.
+# Snakemake's lint asks each rule to name an environment. This is the one to start Snakemake from:
+# the jobs run in that same Python, and --sdm conda is refused.
 channels: [conda-forge]
 dependencies:
   - python=3.11
   - pip
-  - pip: [fastgl, h5py, matplotlib, numpy, pandas, psutil, pyyaml, scipy, threadpoolctl]
+  - pip: ["../..[workflow]"]

@@ -6,7 +6,8 @@ required: [rtol, truncation, time_limit, timing, methods, experiments]
 properties:
   rtol: &tolerance {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
   truncation: *tolerance
-  time_limit: &positive {type: number, exclusiveMinimum: 0}
+  # The system's timer takes no more than about this many seconds.
+  time_limit: &seconds {type: number, exclusiveMinimum: 0, maximum: 9.0e+9}
   timing:
     type: object
     additionalProperties: false
@@ -38,7 +39,7 @@ properties:
           uniqueItems: true
           items: *tolerance
         truncation: *tolerance
-        time_limit: *positive
+        time_limit: *seconds
         steady: {type: boolean}
         reference: &optional {type: [string, "null"], minLength: 1}
         measure: {type: array, items: {enum: [residual, bound]}}
@@ -52,7 +53,7 @@ properties:
       required: [methods]
       properties:
         title: *text
-        problem: {enum: [transport, cyclic]}
+        problem: *text
         parameters: *values
         sizes: {<<: *sizes, minItems: 1}
         files: {type: array, minItems: 1, items: *text}
@@ -76,7 +77,7 @@ properties:
       additionalProperties: false
       required: [script, experiments, caption]
       properties:
-        script: {type: string, pattern: "^figure_[a-z_]+$"}
+        script: {type: string, pattern: "^figure_\\w+$"}
         experiments: *names
         methods: *names
         caption: *text

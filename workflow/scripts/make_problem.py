@@ -1,24 +1,38 @@
 """Write one problem file."""
 
+import argparse
 import importlib
 import json
-import operator
 
-from job_format import read_job
+import numpy as np
+
 from ndre.io.hdf5 import save
+from workflow.lib.planning.footprint import footprint
+from workflow.lib.planning.jobs import FILES, KINDS, ProblemJob
+from workflow.lib.planning.stored import require_planned
 
 
-def main() -> None:
-    job = read_job()
-    # By name, so that this job's code hash covers its own maker and no other.
-    make = operator.attrgetter(job["maker"])(importlib.import_module("ndre"))
-    metadata = {key: job[key] for key in ("fingerprint", "code_hash", "maker")}
-    save(
-        job["output"],
-        make(**job["arguments"]),
-        {**metadata, "arguments": json.dumps(job["arguments"])},
-    )
+def main(words: list[str]) -> None:
+    parser = argparse.ArgumentParser("make_problem", description=__doc__)
+    parser.add_argument("output")
+    parser.add_argument("--kind", required=True, help="a file in workflow/scripts/problems")
+    parser.add_argument("--arguments", required=True, type=json.loads, help="for its make, as JSON")
+    parser.add_argument("--planned", help="write nothing unless this is the fingerprint")
+    args = parser.parse_args(words)
+    # By name, so that this job's code hash covers its own kind and no other.
+    kind = importlib.import_module(f"{KINDS}.{args.kind}")
 
+    def current() -> ProblemJob:
+        contents = kind.outline(**args.arguments).contents if args.kind == FILES else {}
+        return ProblemJob(args.kind, args.arguments, contents)
 
-if __name__ == "__main__":
-    main()
+    job = current()
+    require_planned(job.fingerprint, args.planned)
+    try:
+        problem = kind.make(**args.arguments)
+    except ValueError as error:  # the user's input, which needs no traceback
+        raise SystemExit(str(error)) from None
+    require_planned(current().fingerprint, job.fingerprint)  # a file may have changed meanwhile
+    metadata = {"fingerprint": job.fingerprint, "code_hash": job.code_hash, "maker": job.kind}
+    more = {"arguments": json.dumps(args.arguments), "footprint": np.array(footprint(problem))}
+    save(args.output, problem, {**metadata, **more})

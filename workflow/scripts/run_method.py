@@ -1,11 +1,12 @@
 """Solve one problem by one method, and write the run file."""
 
+import argparse
 import contextlib
 import dataclasses
 import importlib
 import json
+import math
 import signal
-import sys
 import time
 from collections.abc import Iterator
 from typing import Any, NoReturn
@@ -13,15 +14,15 @@ from typing import Any, NoReturn
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from job_format import read_job
 from ndre.errors import FileFormatError, TooLargeError, UnsuitableError
 from ndre.io.expressions import build_method
-from ndre.io.hdf5 import load_problem, save
+from ndre.io.hdf5 import load_metadata, load_problem, save
 from ndre.io.provenance import peak_bytes
 from ndre.problem import Problem
 from ndre.solution import Solution
 from ndre.solving import solve, steady_state
-from stored import verified
+from workflow.lib.planning.jobs import RunJob
+from workflow.lib.planning.stored import require_planned
 
 
 @contextlib.contextmanager
@@ -37,26 +38,30 @@ def time_limit(seconds: float) -> Iterator[None]:
         signal.setitimer(signal.ITIMER_REAL, 0)
 
 
-def attempt(problem: Problem, method: Any, job: dict[str, Any]) -> Solution:
+def attempt(problem: Problem, method: Any, job: RunJob) -> Solution:
     """A failure of the method is a result; any other exception is a bug, and fails the job."""
-    options = {"method": method, "rtol": job["rtol"], "on_failure": "return"}
+    options: dict[str, Any] = {"method": method, "rtol": job.rtol, "on_failure": "return"}
     try:
-        with time_limit(job["time_limit"]):
-            if job["t_final"] is None:
-                return steady_state(problem, **options)
-            times = np.linspace(0, job["t_final"], job["outputs"]) if job["outputs"] > 1 else None
-            return solve(problem, (0, job["t_final"]), times, **options)
+        with time_limit(job.time_limit):
+            if job.t_final == math.inf:
+                solution = steady_state(problem, **options)
+            else:
+                times = np.linspace(0, job.t_final, job.outputs) if job.outputs > 1 else None
+                solution = solve(problem, (0, job.t_final), times, **options)
+            # The default forms its long factors only on demand, and has to pay for them too.
+            for X in solution.X[-1:] if solution.status == "converged" else ():
+                X.factors(job.truncation)
+            return solution
     except TimeoutError as error:
         return Solution(np.empty(0), [], [], "time_limit", str(error))
     except (TooLargeError, UnsuitableError) as error:
         return Solution(np.empty(0), [], [], "refused", str(error))
 
 
-def run(job: dict[str, Any]) -> None:
-    verified({job["inputs"][0]: job["problem"]})
-    problem, method = load_problem(job["inputs"][0]), build_method(job["solver"])
+def run(job: RunJob, problem: Problem, output: str) -> None:
+    method = build_method(job.solver)
     wall, cpu = [], []
-    for _ in range(job["timing"]["repeats"]):
+    for _ in range(job.repeats):
         solution = Solution(np.empty(0), [], [])  # frees the last repeat's bases
         start = time.perf_counter(), time.process_time()
         solution = attempt(problem, method, job)
@@ -64,30 +69,47 @@ def run(job: dict[str, Any]) -> None:
         cpu.append(time.process_time() - start[1])
         if solution.status != "converged":
             break
-    metadata = {key: job[key] for key in ("fingerprint", "code_hash", "solver", "rtol")}
-    metadata.update(
-        settings=json.dumps(job), wall_seconds=np.array(wall), cpu_seconds=np.array(cpu)
-    )
-    metadata["solve_peak_memory"] = peak_bytes()
-    if solution.trajectory is not None or (solution.X and job["t_final"] is None):
-        for what in job["measure"] if solution.status != "blow_up" else ():
+    metadata = {key: getattr(job, key) for key in ("fingerprint", "code_hash", "rtol")}
+    metadata["solver"] = repr(method)
+    metadata.update(settings=json.dumps(job.describe()), solve_peak_memory=peak_bytes())
+    metadata.update(wall_seconds=np.array(wall), cpu_seconds=np.array(cpu))
+    if solution.trajectory is not None or (solution.X and job.t_final == math.inf):
+        for what in job.measure if solution.status != "blow_up" else ():
             # By name, so that only the runs that use a measurement depend on its code.
-            metadata.update(importlib.import_module(f"measure_{what}").measure(problem, solution))
-    if not job["keep_factors"]:
+            module = importlib.import_module(f"workflow.scripts.measures.{what}")
+            metadata.update(module.measure(problem, solution))
+    if not job.keep_factors:
         solution = dataclasses.replace(solution, t=np.empty(0), X=[], X_dot=[])
-    solution = solution.truncated(job["truncation"])
-    save(job["output"], solution, {**metadata, "peak_memory": peak_bytes()})
+    solution = solution.truncated(job.truncation)
+    save(output, solution, {**metadata, "peak_memory": peak_bytes()})
     print(f"{solution.status} in {np.median(wall):.3g} s. {solution.message}")
 
 
-def main() -> None:
-    job = read_job()
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("run_method", description=__doc__)
+    add = parser.add_argument
+    add("input", help="a problem file")
+    add("output")
+    add("--solver", required=True, help="a method, as in the config")
+    for name in ("rtol", "t-final", "truncation", "time-limit"):
+        add(f"--{name}", required=True, type=float)
+    for name in ("outputs", "repeats", "threads"):
+        add(f"--{name}", default=1, type=int)
+    add("--measure", default=(), type=lambda text: () if text == "none" else (*text.split(","),))
+    add("--keep-factors", default=True, type=json.loads, metavar="true|false")
+    add("--exclusive", default=False, type=json.loads, metavar="true|false", help="for the record")
+    add("--planned", help="write nothing unless this is the fingerprint")
+    return parser
+
+
+def main(words: list[str]) -> None:
+    settings = vars(_parser().parse_args(words))
+    source, output, planned = (settings.pop(key) for key in ("input", "output", "planned"))
     try:
-        with threadpool_limits(job["timing"]["threads"]):
-            run(job)
+        problem = load_problem(source)
+        job = RunJob(load_metadata(source).get("fingerprint", ""), **settings)
     except FileFormatError as error:
-        sys.exit(str(error))
-
-
-if __name__ == "__main__":
-    main()
+        raise SystemExit(str(error)) from None
+    require_planned(job.fingerprint, planned)
+    with threadpool_limits(job.threads):
+        run(job, problem, output)

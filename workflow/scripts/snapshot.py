@@ -1,6 +1,5 @@
 """Copy the pictures and tables into the folder that is committed."""
 
-import sys
 from pathlib import Path
 
 from ndre.io.atomic import replacing
@@ -8,14 +7,9 @@ from ndre.io.atomic import replacing
 _KEPT = (".png", ".md", ".csv")
 
 
-def main() -> None:
-    folder, *paths = map(Path, sys.argv[1:])
-    folder.mkdir(parents=True, exist_ok=True)
-    for path in paths:
+def main(words: list[str]) -> None:
+    for path in map(Path, words):
         if path.suffix in _KEPT:
-            with replacing(folder / path.name) as file:
+            (path.parent / "reference").mkdir(exist_ok=True)
+            with replacing(path.parent / "reference" / path.name) as file:
                 file.write(path.read_bytes())
-
-
-if __name__ == "__main__":
-    main()

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from plotting import look, main, plain
-from results import Cell
+from workflow.lib.reporting.cells import Cell
+from workflow.lib.reporting.plotting import look, plain
 
 
 def draw(axes: Any, cells: list[Cell]) -> None:
@@ -24,7 +24,3 @@ def draw(axes: Any, cells: list[Cell]) -> None:
     axes.set(
         xlabel="Sub-steps", ylabel="Relative error at $t_f$", title=f"Transport, $n = {cells[0].n}$"
     )
-
-
-if __name__ == "__main__":
-    main(draw)

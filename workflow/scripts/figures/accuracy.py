@@ -2,8 +2,11 @@
 
 from typing import Any
 
-from plotting import look, main, plain
-from results import Cell, distance, grouped
+from workflow.lib.reporting.cells import Cell, distance, grouped
+from workflow.lib.reporting.plotting import look, plain
+
+PANELS = 2
+LEGEND_BELOW = True
 
 
 def draw(panels: Any, cells: list[Cell]) -> None:
@@ -24,7 +27,3 @@ def draw(panels: Any, cells: list[Cell]) -> None:
     along.set(xlabel="$t$", title="Each method's most accurate run")
     along.sharey(cost)
     along.autoscale()
-
-
-if __name__ == "__main__":
-    main(draw, panels=2, legend_below=True)

@@ -4,8 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from plotting import look, main, plain
-from results import Cell, grouped
+from workflow.lib.reporting.cells import Cell, grouped
+from workflow.lib.reporting.plotting import look, plain
+
+PANELS = 2
+LEGEND_BELOW = True
 
 
 def draw(panels: Any, cells: list[Cell]) -> None:
@@ -26,7 +29,3 @@ def draw(panels: Any, cells: list[Cell]) -> None:
             axes.semilogy(steps, values, label=label, **look(index))
         title = f"{plain(name.removeprefix('bound-').capitalize())}, $n = {group[0].n}$"
         axes.set(xlabel="Extended Arnoldi steps $m$", title=title, xticks=np.nan_to_num(steps))
-
-
-if __name__ == "__main__":
-    main(draw, panels=2, legend_below=True)

@@ -2,8 +2,11 @@
 
 from typing import Any
 
-from plotting import look, main, plain
-from results import Cell, grouped
+from workflow.lib.reporting.cells import Cell, grouped
+from workflow.lib.reporting.plotting import look, plain
+
+PANELS = 2
+LEGEND_BELOW = True
 
 
 def draw(panels: Any, cells: list[Cell]) -> None:
@@ -17,11 +20,7 @@ def draw(panels: Any, cells: list[Cell]) -> None:
         memory.loglog(
             sizes, [by_size[n].number("solve_peak_memory") / 1e6 for n in sizes], **look(index)
         )
-    time.set(xlabel="$n$", ylabel="Time of the solve (s)")
+    time.set(xlabel="$n$", ylabel="Time to the factors (s)")
     memory.set(xlabel="$n$", ylabel="Peak memory of the process (MB)")
     memory.yaxis.set_major_formatter("{x:g}")
     memory.yaxis.set_minor_formatter("{x:g}")
-
-
-if __name__ == "__main__":
-    main(draw, panels=2, legend_below=True)

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from plotting import look, main, plain
-from results import Cell
+from workflow.lib.reporting.cells import Cell
+from workflow.lib.reporting.plotting import look, plain
 
 
 def draw(axes: Any, cells: list[Cell]) -> None:
@@ -14,7 +14,3 @@ def draw(axes: Any, cells: list[Cell]) -> None:
         axes.plot(steps[-1], cell.number("residual"), label="Measured from the factors", **style)
         axes.axhline(cell.metadata["rtol"], color="0.4", linestyle=":", label="Tolerance")
     axes.set(xlabel="Extended Arnoldi steps $m$", ylabel=r"$\|R_m(t_f)\|_F \,/\, \|FG^T\|_F$")
-
-
-if __name__ == "__main__":
-    main(draw)

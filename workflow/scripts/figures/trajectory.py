@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from plotting import look, main, plain
-from results import Cell
+from workflow.lib.reporting.cells import Cell
+from workflow.lib.reporting.plotting import look, plain
 
 
 def draw(axes: Any, cells: list[Cell]) -> None:
@@ -18,7 +18,3 @@ def draw(axes: Any, cells: list[Cell]) -> None:
             style = {**look(1), "marker": "o", "linestyle": "none", "fillstyle": "none"}
             axes.plot(t[shown], cell.first_entry()[shown], label=label, **style)
     axes.set(xlabel="$t$", ylabel="$X_{11}(t)$", title=f"Transport, $n = {cells[0].n}$")
-
-
-if __name__ == "__main__":
-    main(draw)

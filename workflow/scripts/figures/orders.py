@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from plotting import look, main, plain
-from results import Cell, grouped
+from workflow.lib.reporting.cells import Cell, grouped
+from workflow.lib.reporting.plotting import look, plain
+
+LEGEND_BELOW = True
 
 
 def draw(axes: Any, cells: list[Cell]) -> None:
@@ -26,7 +28,3 @@ def draw(axes: Any, cells: list[Cell]) -> None:
     axes.set(
         xlabel="Step $h$", ylabel="Relative error at $t_f$", title=f"Transport, $n = {cells[0].n}$"
     )
-
-
-if __name__ == "__main__":
-    main(draw, legend_below=True)

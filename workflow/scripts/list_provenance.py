@@ -3,17 +3,20 @@
 import numpy as np
 import pandas as pd
 
-from job_format import read_job
-from markup import Grid, write_csv, write_documents
 from ndre.io.container import attributes, opened
-from stored import run_files, verified
+from workflow.lib.reporting.markup import Grid, write_csv, write_documents
+from workflow.lib.reporting.product import Making, making
 
 
-def main() -> None:
-    job = read_job()
+def main(words: list[str]) -> None:
+    with making(words, __doc__) as job:
+        write(job)
+
+
+def write(job: Making) -> None:
     rows = []
-    for path, metadata in verified(run_files(job["cells"])).items():
-        with opened(path) as file:
+    for path, metadata in job.metadata.items():
+        with opened(job.base / path) as file:
             status = attributes(file)["status"]
         rows.append(
             {
@@ -29,15 +32,11 @@ def main() -> None:
             }
         )
     frame = pd.DataFrame(rows)
-    write_csv(job["stem"], frame)
+    write_csv(job.stem, frame)
     shown = frame.drop(columns=["solver", "rtol"], errors="ignore").astype(str)
     shared = [name for name in shown.columns[6:] if shown[name].nunique() == 1]
     notes = [f"{name}: {shown[name].iloc[0]}" for name in shared]
     shown = shown.drop(columns=shared)
     write_documents(
-        job["stem"], job["caption"], [Grid(list(shown.columns), shown.values.tolist())], notes
+        job.stem, job.product.caption, [Grid(list(shown.columns), shown.values.tolist())], notes
     )
-
-
-if __name__ == "__main__":
-    main()

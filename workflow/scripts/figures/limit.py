@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from plotting import look, main, plain
-from results import Cell
+from workflow.lib.reporting.cells import Cell
+from workflow.lib.reporting.plotting import look, plain
 
 
 def draw(axes: Any, cells: list[Cell]) -> None:
@@ -21,7 +21,3 @@ def draw(axes: Any, cells: list[Cell]) -> None:
     axes.set(
         xlabel="$t$", ylabel="$|X_{11}(t) - X^*_{11}|$", title=f"Transport, $n = {cells[0].n}$"
     )
-
-
-if __name__ == "__main__":
-    main(draw)
