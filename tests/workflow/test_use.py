@@ -1,0 +1,122 @@
+"""The workflow as its users meet it: pasted commands, modules, sites and additions."""
+
+import re
+import shutil
+import subprocess
+
+import pandas as pd
+import pytest
+
+from checkout import Checkout
+
+pytestmark = pytest.mark.xdist_group("use")
+TINY = {"problem": "transport", "parameters": {"c": 0.5, "alpha": 0.5}, "sizes": [6]}
+TINY |= {"methods": ["eba-exp"], "reference": None}
+
+
+@pytest.fixture
+def work(tmp_path):
+    return Checkout.fresh(tmp_path).only({"t": TINY})
+
+
+def tree(work):
+    own = "log", "iocache"  # Snakemake writes these in every dry run of any workflow
+    files = (p for p in work.path.rglob("*") if p.is_file() and p.parent.name not in own)
+    return {path: path.stat().st_mtime_ns for path in files}
+
+
+def test_a_dry_run_changes_nothing_and_prints_commands_that_can_be_pasted(work):
+    (work.path / ".snakemake/locks").mkdir(parents=True)
+    (work.path / ".snakemake/locks/0.input.lock").touch()
+    before = tree(work)
+    commands = re.findall(r"^Shell command: (.+job\.py.+)", work.run("table_t", "-np"), re.M)
+    assert tree(work) == before and len(commands) == 3
+    assert 'ExtendedKrylov(max_steps=400), integrator=Doubling(), stop="residual"' in commands[1]
+    for folder in ("data/problems", "data/runs/t", "figures"):
+        for path in (folder, f"logs/{folder.removeprefix('data/')}"):
+            (work.path / path).mkdir(parents=True)  # Snakemake's part, in any workflow
+    for command in commands:
+        subprocess.run(["bash", "-c", command], cwd=work.path, env={}, check=True)
+    assert list(pd.read_csv(work.path / "figures/table_t.csv").status) == ["converged"]
+    assert work.planned("table_t") == (set(), set())
+
+
+def test_as_a_module_with_a_prefix_and_part_of_a_config(work, tmp_path):
+    (project := tmp_path / "project/workflow").mkdir(parents=True)
+    (project.parent / "mine.yaml").write_text("{}")
+    parent = Checkout(project.parent, "mine.yaml")
+
+    def configure(rtol):
+        (project / "Snakefile").write_text(
+            f"module ndre:\n    snakefile: {str(work.path / 'workflow/Snakefile')!r}\n"
+            f"    config: { {'experiments': {'t': TINY}, 'rtol': rtol} }\n"
+            "    prefix: 'results/riccati'\nuse rule * from ndre as ndre_*\n"
+        )
+
+    configure(1e-6)
+    parent.run("ndre_table_t")
+    assert pd.read_csv(parent.path / "results/riccati/figures/table_t.csv").residual[0] < 1e-6
+    assert not any((parent.path / name).exists() for name in ("data", "figures", "logs"))
+    shutil.rmtree(parent.path / ".snakemake")
+    assert "Nothing to be done" in parent.run("ndre_table_t", "-n")
+    configure(1e-7)
+    assert parent.planned("ndre_table_t")[0] == {"results/riccati/data/runs/t/eba-exp-n6.h5"}
+
+
+@pytest.mark.parametrize("exclusive", [False, True])
+def test_a_sites_slurm_options_survive(work, exclusive):
+    work.only({"t": TINY | {"reference": "reference"}}, timing={"exclusive": exclusive})
+    printed = work.run("table_t", "-n", "--default-resources", "slurm_extra='--qos=long'")
+    options = dict(re.findall(r"^rule (\w+):.*?slurm_extra=([^,\n]*)", printed, re.M | re.S))
+    assert options["solve"] == "--qos=long" + " --exclusive" * exclusive
+    assert options["problem"] == options["reference"] == "--qos=long"
+
+
+def test_conda_is_refused_with_the_way_out(work):
+    assert "not offered" in work.run("-n", "--sdm", "conda", succeeds=False)
+
+
+def test_a_kind_a_figure_and_a_claim_are_one_file_each(work):
+    files = {
+        "scripts/problems/decay.py": """
+import ndre
+def make(n, rate):
+    return ndre.Problem(rate, 0, 0, n)
+""",
+        "scripts/figures/bars.py": """
+def draw(axes, cells):
+    axes.plot([cell.n for cell in cells], [cell.seconds for cell in cells], label="seconds")
+""",
+        "lib/reporting/claims/mine.py": """
+from workflow.lib.reporting.verdicts import Finding, Verdict, claim
+@claim("Section 9", "It decays", "X is below n")
+def decays(runs):
+    value = runs.all("d", "dense")[0].first_entry()[-1]
+    return Finding(Verdict.of(value < 3), f"{value:.4f}")
+""",
+    }
+    for name, text in files.items():
+        (work.path / "workflow" / name).write_text(text)
+    experiment = TINY | {"problem": "decay", "parameters": {"rate": 1}, "sizes": [3]}
+    work.only(
+        {"d": experiment | {"methods": ["dense"]}},
+        figures={"mine": {"script": "figure_bars", "experiments": ["d"], "caption": "Mine"}},
+        claims={"experiments": ["d"]},
+    )
+    work.run("mine", "claims")
+    last = pd.read_csv(work.path / "figures/claims.csv").iloc[-1]
+    assert (last.id, last.verdict, last.measurement) == ("decays", "holds", "1.8964")  # 3(1 - 1/e)
+    assert (work.path / "figures/mine.png").stat().st_size > 10000
+
+
+def test_users_text_stays_text_in_the_report(work):
+    odd = "</script><!-- <b>x</b> {{ 7*7 }} β"
+    work.only(
+        {odd: TINY | {"title": odd, "table": "odd", "overrides": {"eba-exp": {"label": odd}}}},
+        figures={"f": {"script": "figure_residual", "experiments": [odd], "caption": odd}},
+    )
+    work.run()
+    work.run("--report", "report.html")
+    page = (work.path / "report.html").read_text()
+    assert "<b>x</b>" not in page and "<!-- <b>" not in page and "7*7" in page
+    assert "<b>" not in (work.path / "figures/odd.html").read_text()
