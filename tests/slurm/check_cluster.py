@@ -1,24 +1,33 @@
 """Run the smoke workflow through a one-node Slurm, and compare it with a local run.
 
+It also checks each job's peak memory against its request, and a retry after a job has failed.
+
 Needs root on Debian. The cluster lives in a network namespace that has only a loopback device.
 """
 
 import contextlib
 import os
+import re
 import shutil
 import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
+import scipy.io
+import scipy.sparse as sp
+import yaml
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import ndre
 from checkout import Checkout
+from oracles import convection_diffusion
 
 PACKAGES = ("slurmctld", "slurmd", "slurm-client", "munge", "iproute2")
 CONFIG = """\
@@ -31,8 +40,6 @@ StateSaveLocation={dir}/state
 SlurmdSpoolDir={dir}/spool
 SlurmctldPidFile={dir}/ctld.pid
 SlurmdPidFile={dir}/d.pid
-JobCompType=jobcomp/filetxt
-JobCompLoc={dir}/completed
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
@@ -42,7 +49,7 @@ MinJobAge=3600
 MailProg=/bin/true
 ReturnToService=2
 SlurmdParameters=config_overrides
-NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=4000
+NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=16000
 PartitionName=debug Nodes=ALL Default=YES State=UP
 """
 
@@ -135,30 +142,118 @@ def compare(local, remote):
     return worst
 
 
+@contextlib.contextmanager
+def watching(peaks, victim):
+    """Record each job's peak resident memory in MiB, summed over its processes.
+
+    The first solve whose command holds `victim` is killed, as the kernel would kill it for memory.
+    """
+    done, killed = threading.Event(), []
+
+    def watch():
+        while not done.wait(0.1):
+            totals = {}
+            for process in job_steps():
+                with contextlib.suppress(psutil.Error, KeyError):
+                    job = int(process.environ()["SLURM_JOB_ID"])
+                    totals[job] = totals.get(job, 0) + high_water(process)
+                    if not killed and {"run_method", victim} <= set(process.cmdline()):
+                        process.kill()
+                        killed.append(job)
+            for job, total in totals.items():
+                peaks[job] = max(peaks.get(job, 0), total)
+
+    thread = threading.Thread(target=watch)
+    thread.start()
+    try:
+        yield killed
+    finally:
+        done.set()
+        thread.join()
+
+
+def job_steps():
+    """The processes of this cluster's jobs. Their parents leave our tree, but not our network."""
+    ours, found = os.readlink("/proc/self/ns/net"), set()
+    for process in psutil.process_iter(["name"]):
+        with contextlib.suppress(psutil.Error, OSError):
+            if (
+                process.info["name"] == "slurmstepd"
+                and os.readlink(f"/proc/{process.pid}/ns/net") == ours
+            ):
+                found.update(process.children(recursive=True))
+    return list(found)
+
+
+def high_water(process):
+    with contextlib.suppress(OSError, IndexError):
+        return (
+            int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0])
+            / 1024
+        )
+    return 0
+
+
+def jobs_run():
+    """Slurm's record of each job, by its number."""
+    lines = output("scontrol", "show", "job", "-o").splitlines()
+    records = [dict(re.findall(r"(\w+)=(\S*)", line)) for line in lines]
+    return {int(record["JobId"]): record for record in records}
+
+
+def requested(record):
+    size, unit = re.fullmatch(r"([\d.]+)([MG])", record["MinMemoryNode"]).groups()
+    return float(size) * (1024 if unit == "G" else 1)
+
+
+def with_users_model(checkout):
+    """Add a mesh of 40000 states, in a file that also holds 72 MB which are no term."""
+    A, rng = -convection_diffusion(200, (10, 20)), np.random.default_rng(0)
+    model = {"A": sp.csc_array(A), "B": rng.random((40000, 2)), "C": rng.random((2, 40000))}
+    scipy.io.savemat(checkout.path / "model.mat", {"sys": model, "notes": rng.random((3000, 3000))})
+    config = yaml.safe_load((checkout.path / checkout.config).read_text())
+    mine = {"files": ["model.mat"], "lqr": True, "methods": ["default"], "reference": None}
+    config["experiments"]["mine"] = mine
+    (checkout.path / checkout.config).write_text(yaml.safe_dump(config, sort_keys=False))
+    return checkout
+
+
 def main(folder):
     checkouts = []
     for name in ("local", "remote"):
         (folder / name).mkdir()
-        checkouts.append(Checkout.fresh(folder / name))
+        checkouts.append(with_users_model(Checkout.fresh(folder / name)))
     local, remote = checkouts
     local.run()
     slurm = ["--profile", "profiles/slurm", "--slurm-init-seconds-before-status-checks", "2"]
     slurm += ["--seconds-between-status-checks", "2"]
+    slurm += ["--default-resources", "slurm_extra='--nice=7'"]
+    run, peaks = "data/runs/example4/eba-exp-n70.h5", {}
     with cluster(folder):
-        remote.run(*slurm, timeout=2400)
-        jobs = (folder / "completed").read_text().count("JobState=COMPLETED")
-        assert jobs == len(remote.files()), f"{jobs} Slurm jobs for {len(remote.files())} files"
+        with watching(peaks, victim=run) as killed:
+            remote.run(*slurm, timeout=2400)
+        jobs = jobs_run()
+        done = {number for number, job in jobs.items() if job["JobState"] == "COMPLETED"}
+        assert len(done) == len(remote.files()), f"{len(done)} jobs for {len(remote.files())} files"
+        assert list(jobs.keys() - done) == killed != [], (jobs.keys() - done, killed)
+        first = jobs[killed[0]]
+        (retry,) = (jobs[k] for k in done if jobs[k]["Comment"] == first["Comment"])
+        assert abs(requested(retry) - 2 * requested(first)) <= 2, "the retry did not ask for more"
+        shares = {number: peaks[number] / requested(jobs[number]) for number in done}
+        assert max(shares.values()) <= 1, {
+            jobs[k]["Comment"]: s for k, s in shares.items() if s > 1
+        }
+        assert all(job["Nice"] == "7" for job in jobs.values()), "the site's slurm_extra was lost"
         worst = compare(local, remote)
         assert remote.planned() == (set(), set()), "a local run would redo the cluster's work"
-        remote.run(
-            "data/runs/example4/eba-exp-n70.h5",
-            *slurm,
-            "--config",
-            "timing={exclusive: true}",
-            timeout=300,
-        )
-        assert "OverSubscribe=NO" in output("scontrol", "show", "job", str(jobs + 1))
-    print(f"Slurm ran {jobs} jobs; the largest difference from the local run is {worst:.1e}.")
+        remote.run(run, *slurm, "--config", "timing={exclusive: true}", timeout=300)
+        last = jobs_run()[len(jobs) + 1]
+        assert (last["OverSubscribe"], last["Nice"]) == ("NO", "7")
+    print(
+        f"Slurm ran {len(done)} jobs, one of them twice. They used {min(shares.values()):.0%} to "
+        f"{max(shares.values()):.0%} of the memory that they asked for. The largest difference "
+        f"from the local run is {worst:.1e}."
+    )
 
 
 if __name__ == "__main__":
