@@ -2,14 +2,19 @@ PYTHON ?= $(shell command -v python3.11 >/dev/null && python3.11 -c '' 2>/dev/nu
 CORES ?= all
 # More arguments for Snakemake, such as ARGS="--configfile config/smoke.yaml".
 ARGS ?=
-PY := .venv/bin/python
-READY := .venv/installed
+# Python refuses to make an environment in a path with a colon.
+VENV ?= $(if $(findstring :,$(CURDIR)),$(HOME)/.cache/ndre/$(shell pwd | cksum | cut -d' ' -f1),.venv)
+PY := $(VENV)/bin/python
+READY := $(VENV)/installed
 SNAKEMAKE := $(PY) -m snakemake
 
-.PHONY: reproduce smoke report snapshot test test-accuracy test-slurm test-wheel lint bench requirements
+.PHONY: reproduce reproduce-full smoke report snapshot snapshot-newton test test-accuracy test-slurm test-wheel lint bench requirements
 
 reproduce: $(READY)
 	$(SNAKEMAKE) $(ARGS) --cores $(CORES)
+
+reproduce-full: $(READY)
+	$(SNAKEMAKE) --configfile config/full.yaml $(ARGS) --cores $(CORES)
 
 # In a folder of its own, so that it leaves the full-size tables alone.
 smoke: $(READY)
@@ -19,7 +24,11 @@ report: reproduce
 	$(SNAKEMAKE) $(ARGS) --report report.html
 
 snapshot: $(READY)
-	$(SNAKEMAKE) snapshot $(ARGS) --cores $(CORES)
+	$(SNAKEMAKE) snapshot --configfile config/snapshot.yaml $(ARGS) --cores $(CORES)
+
+snapshot-newton: $(READY)
+	$(SNAKEMAKE) table_newton --configfile config/full.yaml $(ARGS) --cores $(CORES)
+	cp figures/table_newton.csv figures/table_newton.md figures/reference
 
 test: $(READY)
 	$(PY) -m pytest -q -n 2 --dist loadgroup
@@ -35,11 +44,11 @@ test-wheel: $(READY)
 	$(PY) tests/install/check_install.py
 
 lint: $(READY)
-	.venv/bin/ruff check .
-	.venv/bin/ruff format --check .
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
 	$(PY) -m mypy
-	.venv/bin/lint-imports
-	.venv/bin/snakefmt --check Snakefile workflow
+	$(VENV)/bin/lint-imports
+	$(VENV)/bin/snakefmt --check Snakefile workflow
 	$(SNAKEMAKE) --lint
 
 # RAIL is the path of rail_5177.mat; CASES picks among small, medium, large, convection and rail.
@@ -55,7 +64,7 @@ requirements:
 		--no-header --no-annotate -q -o requirements.txt
 
 $(READY): requirements.txt pyproject.toml
-	test -x $(PY) || $(PYTHON) -m venv .venv
+	test -x $(PY) || $(PYTHON) -m venv $(VENV)
 	$(PY) -m pip install -q -r requirements.txt
 	$(PY) -m pip install -q --no-deps -e .
 	touch $@
