@@ -1,5 +1,6 @@
 """A private copy of the repository, in which Snakemake itself is run."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -43,6 +44,8 @@ class Checkout:
 
     def run(self, *arguments, succeeds=True, **options):
         """Return all that Snakemake printed."""
+        # As for most users. It also spares every job the compiling of the package.
+        options["env"] = options.get("env", os.environ) | {"PYTHONDONTWRITEBYTECODE": ""}
         done = subprocess.run(
             self.command(*arguments), cwd=self.path, capture_output=True, text=True, **options
         )

@@ -48,6 +48,11 @@ def freeze() -> None:
     sys.meta_path.insert(0, _Finder())
 
 
+def is_frozen() -> bool:
+    """Whether this process is a job."""
+    return any(isinstance(finder, _Finder) for finder in sys.meta_path)
+
+
 class _Finder:
     def find_spec(self, name: str, path: Sequence[str] | None = None, target: Any = None) -> Any:
         if (source := modules().get(name)) is None:
