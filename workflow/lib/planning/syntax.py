@@ -43,7 +43,8 @@ def _summarise(module: str, source: sources.Source) -> Summary:
             body[:] = [item for item in body if not _is_prose(item)]
         nodes.append(node)
     folder = module.split(".")[: None if source.path.name == "__init__.py" else -1]
-    uses, aliases = set(), {}
+    uses: set[str] = set()
+    aliases: dict[str, str] = {}
     for node in nodes:
         if isinstance(node, ast.Import | ast.ImportFrom):
             base = _base(folder, node) if isinstance(node, ast.ImportFrom) else []
