@@ -28,6 +28,8 @@ _LOUDEST_NOISE = 1e-6
 # An X that has died away to below the rounding of its peak may still be resolved, if it decays as
 # one mode does. The bases may grow by this factor for that.
 _PATIENCE = 1.5
+# An error that is this share of the two before it is still falling.
+_PROGRESS = 0.1
 
 
 class ErrorTest(StoppingTest):
@@ -196,6 +198,10 @@ class ErrorTest(StoppingTest):
         if buried and latest.steps >= _PATIENCE * self._only_dying_since:
             return True
         if not (self.progress.stalled(2, 1.4) and min(self._lenient) < _LOUDEST_NOISE):
+            return False
+        # The noise of an output that has died away must not hide the progress everywhere else.
+        falling = latest.merit < _PROGRESS * min(self._lenient[:-1], default=math.inf)
+        if falling and self.task.rtol < latest.merit < latest.value:
             return False
         if min(self._lenient) < 1e2 * EPS * max(self.stiffness, 1e2):
             return True
