@@ -9,7 +9,7 @@ import scipy.linalg as la
 from ndre.errors import UnsuitableError
 from ndre.integrators.base import Flow, SmallProblem
 from ndre.integrators.doubling import Doubling
-from ndre.integrators.ladder import CANCELLATION
+from ndre.integrators.doubling.ladder import CANCELLATION
 from ndre.integrators.stepping import FixedStep, SteppedFlow, Stepper, step_count
 from ndre.linalg.checks import Array, whole_number
 from ndre.linalg.lowrank import frobenius

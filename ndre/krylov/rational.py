@@ -7,7 +7,7 @@ import numpy as np
 
 from ndre.errors import SingularError
 from ndre.krylov.basis import Basis, Space
-from ndre.krylov.poles import PoleChooser
+from ndre.krylov.shifts import PoleChooser
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.operators import Operator, Solver

@@ -13,9 +13,9 @@ from ndre.linalg.checks import Array
 from ndre.linalg.composite import as_operator
 from ndre.linalg.operators import Operator
 from ndre.methods.base import Method, Task
+from ndre.methods.compression import solve_compressed
 from ndre.methods.dense import Dense
 from ndre.methods.projection import Projection
-from ndre.methods.structured import solve_compressed
 from ndre.problem import Problem
 from ndre.solution import Solution
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from ndre.accuracy import rounding, verdict
 from ndre.accuracy.scales import Errors, Path
-from ndre.accuracy.stepping import exact_path, stepping_errors
+from ndre.accuracy.time_error import exact_path, stepping_errors
 from ndre.errors import BlowUpError, ConvergenceError
 from ndre.integrators.base import Factors, Integrator, Jitter, SmallProblem, jitterer
 from ndre.integrators.doubling import Doubling, GaveUp
-from ndre.integrators.equilibrium import polished
+from ndre.integrators.doubling.equilibrium import polished
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory, threads_for

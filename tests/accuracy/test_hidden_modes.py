@@ -11,7 +11,7 @@ from cases import INF, blocks, equation, regulator, rotation
 from ndre import LowRank, Problem
 from ndre.accuracy.survey import survey
 from ndre.linalg.composite import Factorised, as_operator
-from ndre.methods.audit import ErrorTest
+from ndre.methods.projection.audit import ErrorTest
 from ndre.problems import lqr
 from oracles import convection_diffusion, error
 from reference import by_modes, by_newton
@@ -93,7 +93,9 @@ def test_products_tell_an_undriven_mode_from_one_that_is_driven_below_rounding(f
 
 def test_the_residual_alone_stops_a_false_agreement(monkeypatch):
     """Even if all bases seemed to agree, the audit would go on to the tolerance."""
-    monkeypatch.setattr("ndre.methods.candidate.Candidate.gaps_from", lambda *_: np.zeros_like)
+    monkeypatch.setattr(
+        "ndre.methods.projection.candidate.Candidate.gaps_from", lambda *_: np.zeros_like
+    )
     monkeypatch.setattr(ErrorTest, "next_steps", lambda self: self.galerkin.steps + 2)
     A, f = blocks(np.geomspace(1, 1e6, 400)), np.ones(400)
     problem = lyapunov(A, f, 2)[0]

@@ -4,8 +4,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import ndre
-from ndre.krylov.octaves import OctaveBasis
 from ndre.linalg.composite import as_operator
+from ndre.methods.compression.octaves import OctaveBasis
 from oracles import banded, convection_diffusion, oscillators
 
 SPACES = [ndre.BlockKrylov(), ndre.ExtendedKrylov(), ndre.RationalKrylov()]

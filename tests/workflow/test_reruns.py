@@ -56,14 +56,14 @@ def test_touch_comments_docstrings_and_layout_rerun_nothing(work):
 
 
 def test_one_methods_code(work):
-    work.change_code("ndre/methods/bdf_newton.py")
+    work.change_code("ndre/methods/bdf_newton/inner.py")
     runs, products = work.planned()
     assert runs == work.files("runs/*/bdf1-newton-ba-*") != set()
     assert {"table_6_1", "claims"} <= products and not {"table_6_3", "figure_6_1"} & products
 
 
 def test_the_default_methods_code_leaves_the_papers_methods_alone(work):
-    work.change_code("ndre/krylov/poles.py")
+    work.change_code("ndre/krylov/shifts.py")
     expected = [work.files(f"runs/*/{name}*") for name in ("default", "reference", "steady")]
     assert work.planned()[0] == set().union(*expected)
 

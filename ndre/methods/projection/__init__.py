@@ -5,18 +5,18 @@ import enum
 import math
 
 from ndre.accuracy import verdict
-from ndre.accuracy.stepping import exact_path, stepping_errors
+from ndre.accuracy.time_error import exact_path, stepping_errors
 from ndre.errors import BlowUpError, ConvergenceError, SolverError
 from ndre.integrators.base import Flow, Integrator, SmallProblem
-from ndre.integrators.equilibrium import stable_equilibrium
+from ndre.integrators.doubling.equilibrium import stable_equilibrium
 from ndre.krylov.basis import Space
 from ndre.linalg.checks import whole_number
 from ndre.linalg.machine import threads_for
-from ndre.methods.audit import ErrorTest
 from ndre.methods.base import Lifted, Method, Record, Task, as_columns, require_kind, zero_solution
-from ndre.methods.candidate import Candidate
-from ndre.methods.galerkin import Frame, Galerkin
-from ndre.methods.stopping import ResidualTest, StartOver
+from ndre.methods.projection.audit import ErrorTest
+from ndre.methods.projection.candidate import Candidate
+from ndre.methods.projection.galerkin import Frame, Galerkin
+from ndre.methods.projection.stopping import ResidualTest, StartOver
 from ndre.solution import Solution
 
 # Three successive bases have to give a pole's time to this.

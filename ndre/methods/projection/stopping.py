@@ -8,15 +8,15 @@ import numpy as np
 
 from ndre.accuracy import rounding, verdict
 from ndre.accuracy.scales import ROUNDING, Errors, Norm, Path
-from ndre.accuracy.stepping import exact_path
+from ndre.accuracy.time_error import exact_path
 from ndre.errors import SolverError
 from ndre.integrators.base import Flow, SmallProblem
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import frobenius
 from ndre.methods.base import Lifted, Record, Task
-from ndre.methods.candidate import Candidate
-from ndre.methods.control import Progress
-from ndre.methods.galerkin import Frame, Galerkin
+from ndre.methods.projection.candidate import Candidate
+from ndre.methods.projection.galerkin import Frame, Galerkin
+from ndre.methods.projection.progress import Progress
 from ndre.residuals import residual_matrix, residual_scale
 
 # A residual that rounding holds within this many rtol passes.

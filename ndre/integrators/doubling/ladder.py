@@ -8,7 +8,7 @@ import numpy as np
 
 from ndre.errors import ConvergenceError
 from ndre.integrators.base import SmallProblem
-from ndre.integrators.flowmap import FlowMap, Split, series_radius
+from ndre.integrators.doubling.flowmap import FlowMap, Split, series_radius
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.doubledouble import DoubleDouble, norm, plus_diagonal, rounded, solve
 from ndre.linalg.lowrank import frobenius

@@ -6,7 +6,7 @@ import numpy as np
 
 from ndre.accuracy import rounding, verdict
 from ndre.accuracy.scales import FLOOR, NOISE, ROUNDING, Errors, Path
-from ndre.accuracy.stepping import exact_path
+from ndre.accuracy.time_error import exact_path
 from ndre.errors import BlowUpError, SolverError
 from ndre.integrators.base import Flow, SmallProblem
 from ndre.integrators.doubling import Doubling, GaveUp
@@ -14,10 +14,10 @@ from ndre.linalg.checks import EPS
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.operators import Spectrum
 from ndre.methods.base import Record, Task
-from ndre.methods.candidate import Candidate
-from ndre.methods.galerkin import Frame, Galerkin
-from ndre.methods.stopping import StartOver, StoppingTest
-from ndre.methods.unreached import Unreached
+from ndre.methods.projection.candidate import Candidate
+from ndre.methods.projection.galerkin import Frame, Galerkin
+from ndre.methods.projection.stopping import StartOver, StoppingTest
+from ndre.methods.projection.unreached import Unreached
 
 # So many of the outputs that miss the tolerance join the samples at a time.
 _MOST_WATCHED = 4

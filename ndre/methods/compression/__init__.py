@@ -8,13 +8,13 @@ import numpy as np
 from ndre.accuracy.scales import Errors, Norm, Path, Weight, weighted
 from ndre.errors import SolverError
 from ndre.integrators.base import Flow
-from ndre.krylov.octaves import OctaveBasis
 from ndre.linalg.checks import Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.embedded import Embedded, Embedding, Factor, Identity
 from ndre.linalg.lowrank import LowRank, triangular_factor
 from ndre.linalg.machine import threads_for
 from ndre.methods.base import Lifted, Method, Task, Trajectory
+from ndre.methods.compression.octaves import OctaveBasis
 from ndre.problem import Problem, Side
 from ndre.solution import Solution
 

@@ -10,7 +10,7 @@ import scipy.linalg as la
 
 from ndre.accuracy import verdict
 from ndre.accuracy.scales import Norm, Path
-from ndre.accuracy.stepping import stepping_errors
+from ndre.accuracy.time_error import stepping_errors
 from ndre.errors import ConvergenceError, UnsuitableError
 from ndre.integrators.base import Flow, SmallProblem
 from ndre.integrators.bdf import bdf_step
@@ -23,7 +23,7 @@ from ndre.linalg.composite import Shifted, Updated, as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
 from ndre.methods.base import Method, Record, Task, as_columns, require_kind, zero_solution
-from ndre.methods.sylvester import solve_sylvester
+from ndre.methods.bdf_newton.inner import solve_sylvester
 from ndre.problem import Problem
 from ndre.solution import Solution
 

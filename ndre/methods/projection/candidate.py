@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ndre.accuracy.scales import Errors, Gaps, Path
-from ndre.methods.galerkin import Frame
+from ndre.methods.projection.galerkin import Frame
 
 
 @dataclasses.dataclass(eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ndre.errors import BlowUpError, ConvergenceError
 from ndre.integrators.base import Flow, Integrator, SmallProblem
-from ndre.integrators.ladder import CANCELLATION, Ladder, UncentredLadder
+from ndre.integrators.doubling.ladder import CANCELLATION, Ladder, UncentredLadder
 from ndre.linalg.checks import Array
 from ndre.linalg.doubledouble import norm, rounded
 

@@ -10,7 +10,7 @@ from ndre.accuracy.scales import Norm, Path
 from ndre.accuracy.survey import grows_or_rings
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import frobenius
-from ndre.methods.galerkin import Frame, Galerkin
+from ndre.methods.projection.galerkin import Frame, Galerkin
 
 # Every third halving of the interval is enough, as the bands of rates are wider than that.
 _THINNING = 3
