@@ -15,7 +15,7 @@ import numpy as np
 
 from ndre.accuracy.scales import Weight, weighted
 from ndre.errors import SingularError
-from ndre.krylov.basis import View
+from ndre.krylov.basis import Subspace
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.lowrank import frobenius
@@ -26,7 +26,7 @@ _BAND = 16.0
 _SKETCHES = 2
 
 
-class Half(NamedTuple):
+class ResidualSide(NamedTuple):
     """One side of a projected equation, written as if it were the left.
 
     Attributes
@@ -45,46 +45,48 @@ class Half(NamedTuple):
 
     operator: Factorised
     solves: bool
-    view: View
+    subspace: Subspace
     opposite: Array
     S: Array
     feedback: Callable[[Array], Array]
     weight: Weight
     opposite_weight: Weight
 
-    def leak(self, Y: Array) -> Array:
+    def arnoldi_residual(self, Y: Array) -> Array:
         """(A V - V T) Y."""
-        return self.operator @ (self.view.V @ Y) - self.view.V @ (self.view.T @ Y)
+        return self.operator @ (self.subspace.V @ Y) - self.subspace.V @ (self.subspace.T @ Y)
 
 
-def first_order_error(half: Half, times: Array, values: list[Array], scales: Array) -> float:
+def first_order_error(
+    side: ResidualSide, times: Array, values: list[Array], scales: Array
+) -> float:
     """The root of the sum over the times of the squared errors, each relative to its scale."""
-    rates, sums = _sketch(half, times, values, scales)
-    residuals, (V, T) = half.leak(np.hstack(sums)), half.view[:2]
+    rates, sums = _sketch(side, times, values, scales)
+    residuals, (V, T) = side.arnoldi_residual(np.hstack(sums)), side.subspace[:2]
     X = np.hstack(
         [
-            _response(half, R, rate)
+            _response(side, R, rate)
             for R, rate in zip(np.split(residuals, len(rates), axis=1), rates, strict=True)
         ]
     )
-    if half.S.any():
+    if side.S.any():
         # Woodbury's formula for -XS, with the projected resolvent in place of the full one.
-        closed, driven = T - values[-1] @ half.S, values[-1] @ half.feedback(X)
+        closed, driven = T - values[-1] @ side.S, values[-1] @ side.feedback(X)
         parts = zip(np.split(driven, len(rates), axis=1), rates, strict=True)
         X += V @ np.hstack([_shifted_solve(closed, rate, Z) for Z, rate in parts])
-    error = frobenius(weighted(half.weight, X)) / math.sqrt(_SKETCHES)
+    error = frobenius(weighted(side.weight, X)) / math.sqrt(_SKETCHES)
     return math.inf if math.isnan(error) else error
 
 
 def _sketch(
-    half: Half, times: Array, values: list[Array], scales: Array
+    side: ResidualSide, times: Array, values: list[Array], scales: Array
 ) -> tuple[Array, list[Array]]:
     """The rate of each band, and random sums of the columns of Y that decay at about that rate."""
-    P, sigma, Zt = np.linalg.svd(half.opposite - half.S @ values[-1])
+    P, sigma, Zt = np.linalg.svd(side.opposite - side.S @ values[-1])
     rates = np.maximum(sigma + 1 / times[:, None], EPS**2 * sigma[0] + 1e-300)
     slowest = rates.min()
     levels, bands = np.unique(np.round(np.log(rates / slowest) / math.log(_BAND)), False, True)
-    in_users_units = weighted(half.opposite_weight, P)
+    in_users_units = weighted(side.opposite_weight, P)
     rng = np.random.default_rng(0)
     sums = np.zeros((len(values[0]), len(levels) * _SKETCHES))
     for Y, scale, band in zip(values, scales, bands.reshape(rates.shape), strict=True):
@@ -95,13 +97,13 @@ def _sketch(
     return slowest * _BAND**levels, np.split(sums, len(levels), axis=1)
 
 
-def _response(half: Half, R: Array, rate: float) -> Array:
+def _response(side: ResidualSide, R: Array, rate: float) -> Array:
     """About (A + rate)⁻¹ R, by the nearest factorisation at hand."""
-    if not (half.solves and R.any()):
+    if not (side.solves and R.any()):
         return R / rate
-    shift = half.operator.shift_near(rate)
+    shift = side.operator.shift_near(rate)
     try:
-        X = half.operator.solver(shift)(R).real
+        X = side.operator.solver(shift)(R).real
     except SingularError:
         return R / rate
     # Make up for the other shift as if X were an eigenvector.

@@ -152,16 +152,16 @@ class _Ritz(NamedTuple):
 
 
 def _ritz(basis: Basis, v: Array, slowest: float, fastest: float) -> _Ritz:
-    view = basis.view()
-    values, vectors = np.linalg.eig(view.T)
+    subspace = basis.subspace()
+    values, vectors = np.linalg.eig(subspace.T)
     if basis.complete:
         return _Ritz(values.astype(complex), vectors, np.zeros(len(values)), True)
     # The residuals of all vectors of the space are multiples of one.
-    leak = basis.leak(np.eye(basis.size))
+    leak = basis.arnoldi_residual(np.eye(basis.size))
     largest = leak[:, np.argmax(np.einsum("ij,ij->j", leak, leak))]
     multiples = (largest @ leak) @ vectors / (np.linalg.norm(largest) or 1.0)
     multiples[np.abs(multiples) <= _NOISE * fastest] = 0
-    weights = multiples * np.linalg.lstsq(vectors, view.coordinates(v)[:, 0], 0)[0]
+    weights = multiples * np.linalg.lstsq(vectors, subspace.coordinates(v)[:, 0], 0)[0]
     highest = 4 * max(fastest, slowest, np.abs(values).max())
     frequencies = np.concatenate([[0], np.geomspace(slowest, highest, 160), np.abs(values.imag)])
     edge = frequencies * (1 / _RINGING + 1j) - slowest

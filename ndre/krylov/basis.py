@@ -43,7 +43,7 @@ class Space(abc.ABC):
             ) from None
 
 
-class View(NamedTuple):
+class Subspace(NamedTuple):
     """Orthonormal columns V, which are a basis times `rotation`, and the operator T in them."""
 
     V: Array
@@ -60,8 +60,8 @@ class View(NamedTuple):
     def solve(self, Z: Array) -> Array:
         return Z if self.gram is None else np.linalg.solve(self.gram, Z)
 
-    def embedding(self, old: View) -> Array:
-        """The matrix that carries the coordinates of an earlier view into this one."""
+    def embedding(self, old: Subspace) -> Array:
+        """The matrix that carries the coordinates of an earlier subspace into this one."""
         size = len(old.T)
         E = np.eye(len(self.T), size) if self.rotation is None else self.rotation[:size].T
         return E if old.rotation is None else E @ old.rotation
@@ -109,17 +109,17 @@ class Basis(abc.ABC):
         return self._rows[: self.size].T
 
     @abc.abstractmethod
-    def _extend(self, remaining: int) -> None:
+    def extend(self, remaining: int) -> None:
         """Append the next block, with `remaining` blocks wanted before the next projection."""
 
-    def _seed(self, block: Array) -> None:
+    def seed(self, block: Array) -> None:
         """Append a block from which the recurrence goes on."""
-        self._append(block)
+        self.append(block)
 
     def continue_from(self, block: Array) -> None:
         """Add `block`, and grow from it alone: the other columns are taken to be done with."""
         before = self.size
-        self._seed(block)
+        self.seed(block)
         self._close_block(before)
 
     def restart(self, invariant: Array, start: Array) -> None:
@@ -128,7 +128,7 @@ class Basis(abc.ABC):
         A faint part of `start` along them then has a coordinate of its own, with all its digits.
         """
         self._clear()
-        self.invariant = len(self._append(invariant))
+        self.invariant = len(self.append(invariant))
         self.continue_from(start)
         self.steps = 1
 
@@ -136,7 +136,7 @@ class Basis(abc.ABC):
         """Add blocks until there are `steps`, or the space is complete."""
         while self.steps < steps and not self.complete:
             before = self.size
-            self._extend(steps - self.steps)
+            self.extend(steps - self.steps)
             self._close_block(before)
 
     def _close_block(self, before: int) -> None:
@@ -145,7 +145,7 @@ class Basis(abc.ABC):
             self.steps += 1
             self.last_block = before
 
-    def _append(self, block: Array) -> list[int]:
+    def append(self, block: Array) -> list[int]:
         """Orthogonalise the columns in their order, and return the indices of those kept."""
         if block.shape[1] == 1 and self.n * self.size < 10**5:
             return self._append_one(block[:, 0])
@@ -234,32 +234,32 @@ class Basis(abc.ABC):
             return np.linalg.solve(self._VMV, self._VAV)
         return self._VAV if self.mass is None else self.V.T @ (self.operator @ self.V)
 
-    def view(self, graded: bool = False) -> View:
+    def subspace(self, rotated: bool = False) -> Subspace:
         """The basis as it stands, or rotated so as to separate slow from fast directions.
 
         In the rotated basis each entry of T is rounded at its own scale and not at that of ‖A‖.
         T is computed afresh, so its rounding errors show when two solutions are compared.
         """
         T, mass = self.projected(), self.mass if self._weighted() else None
-        if not graded:
-            return View(self.V, T, None, mass, None if mass is None else self._VMV)
+        if not rotated:
+            return Subspace(self.V, T, None, mass, None if mass is None else self._VMV)
         Z, rest = np.eye(self.size), slice(self.invariant, None)
         Z[rest, rest] = np.linalg.eigh((T + T.T)[rest, rest])[1]
-        return self.reprojected(View(self.V @ Z, T, Z, mass, None))
+        return self.reprojected(Subspace(self.V @ Z, T, Z, mass, None))
 
-    def reprojected(self, view: View, oblique: bool = False) -> View:
-        """The view with the operator projected afresh onto its columns.
+    def reprojected(self, subspace: Subspace, oblique: bool = False) -> Subspace:
+        """The subspace with the operator projected afresh onto its columns.
 
         `oblique` allows for the rounding in their orthogonality.
         """
-        V = view.V
-        if view.mass is not None:
-            view = view._replace(gram=V.T @ (view.mass @ V))
-            return view._replace(T=view.solve(V.T @ (self._A @ V)))
-        view = view._replace(gram=V.T @ V if oblique else None)
-        return view._replace(T=view.solve(V.T @ (self.operator @ V)))
+        V = subspace.V
+        if subspace.mass is not None:
+            subspace = subspace._replace(gram=V.T @ (subspace.mass @ V))
+            return subspace._replace(T=subspace.solve(V.T @ (self._A @ V)))
+        subspace = subspace._replace(gram=V.T @ V if oblique else None)
+        return subspace._replace(T=subspace.solve(V.T @ (self.operator @ V)))
 
-    def leak(self, Y: Array, first: int = 0) -> Array:
+    def arnoldi_residual(self, Y: Array, first: int = 0) -> Array:
         """(A V - V T) Y, for a Y that stands for the rows from `first` on."""
         # By rows, as the basis is stored: that way round BLAS need not repack it.
         rows, TY = self._rows[: self.size], self.projected()[:, first:] @ Y
@@ -267,7 +267,9 @@ class Basis(abc.ABC):
 
     def subdiagonal(self) -> Array:
         """The paper's T_{m+1,m}, up to a rotation of the next block."""
-        R = triangular_factor(self.leak(np.eye(self.size - self.last_block), self.last_block))
+        R = triangular_factor(
+            self.arnoldi_residual(np.eye(self.size - self.last_block), self.last_block)
+        )
         return np.zeros_like(R) if self.complete else R
 
 

@@ -30,5 +30,5 @@ class _BlockBasis(Basis):
         super().__init__(operator)
         self.continue_from(start)
 
-    def _extend(self, remaining: int) -> None:
-        self._append(self.operator @ self.V[:, self.last_block :])
+    def extend(self, remaining: int) -> None:
+        self.append(self.operator @ self.V[:, self.last_block :])

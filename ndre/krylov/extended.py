@@ -34,17 +34,17 @@ class _ExtendedBasis(Basis):
             raise SingularError("the matrix is singular to working precision")
         self.continue_from(start)
 
-    def _seed(self, block: Array) -> None:
+    def seed(self, block: Array) -> None:
         before = self.size
-        self._forward = len(self._append(block))
+        self._forward = len(self.append(block))
         self.solves += self._forward
         if self._forward:
-            self._append(self._solve(self.V[:, before:]))
+            self.append(self._solve(self.V[:, before:]))
 
-    def _extend(self, remaining: int) -> None:
+    def extend(self, remaining: int) -> None:
         block, forward = self.V[:, self.last_block :], self._forward
         parts = [self.operator @ block[:, :forward]]
         if block.shape[1] > forward:
             parts.append(self._solve(block[:, forward:]))
             self.solves += block.shape[1] - forward
-        self._forward = sum(i < forward for i in self._append(np.hstack(parts)))
+        self._forward = sum(i < forward for i in self.append(np.hstack(parts)))

@@ -1,8 +1,8 @@
-"""Poles for a rational Krylov space, chosen from its Ritz values.
+"""Shifts for a rational Krylov space, chosen from its Ritz values.
 
 The rule is Druskin and Simoncini's (Systems & Control Letters 60, 2011): the residual of the
-shifted system (A + s) x = F is proportional to ∏|s - sⱼ| / ∏|s + θⱼ| for the poles sⱼ and Ritz
-values θⱼ so far, and the next pole goes where that is largest on the mirrored spectrum.
+shifted system (A + s) x = F is proportional to ∏|s - sⱼ| / ∏|s + θⱼ| for the shifts sⱼ and Ritz
+values θⱼ so far, and the next shift goes where that is largest on the mirrored spectrum.
 """
 
 import numpy as np
@@ -10,15 +10,15 @@ import numpy as np
 from ndre.linalg.checks import Array
 
 
-class PoleChooser:
-    """Candidate poles, with the logarithm of the residual at each.
+class ShiftChooser:
+    """Candidate shifts, with the logarithm of the residual at each.
 
     Parameters
     ----------
     ritz : ndarray
         The eigenvalues of the projected operator.
     used : list of complex
-        The pole of each column so far.
+        The shift of each column so far.
     slowest, fastest : float
         The rates between which the dynamics matter.
     """
@@ -28,18 +28,18 @@ class PoleChooser:
         self.lowest = float(np.abs(mirrored).min())
         highest = max(float(np.abs(mirrored).max()), fastest)
         self.candidates = np.geomspace(max(self.lowest / 2, slowest), highest, 160)
-        # Real poles serve a spectrum within 45° of the real axis at half the price.
+        # Real shifts serve a spectrum within 45° of the real axis at half the price.
         wavy = mirrored[mirrored.imag > mirrored.real]
         if len(wavy):
             wavy = wavy[np.argsort(wavy.imag)]
             self.candidates = np.concatenate([self.candidates, wavy, (wavy[1:] + wavy[:-1]) / 2])
-        poles, width = np.array(used), max(1, len(ritz) - len(used))
-        # Ritz values alone send a whole batch of poles to one end of the spectrum, and the next
-        # to the other. Averaging with the poles' own mirror images evens that out. The root of
+        shifts, width = np.array(used), max(1, len(ritz) - len(used))
+        # Ritz values alone send a whole batch of shifts to one end of the spectrum, and the next
+        # to the other. Averaging with the shifts' own mirror images evens that out. The root of
         # |s| allows for a residual doing less harm at a small shift.
         self.residual = (
-            self._log_product(poles)
-            - (self._log_product(-mirrored) + self._log_product(-poles.conj())) / 2
+            self._log_product(shifts)
+            - (self._log_product(-mirrored) + self._log_product(-shifts.conj())) / 2
             + width / 4 * np.log(np.abs(self.candidates))
         )
 
@@ -50,12 +50,12 @@ class PoleChooser:
         """The candidate with the largest residual."""
         return complex(self.candidates[np.argmax(self.residual)])
 
-    def distance(self, wanted: complex, pole: complex) -> float:
-        """About the share of the residual at `wanted` that a solve with `pole` leaves."""
-        return abs(wanted - pole) / abs(wanted + pole.conjugate() + self.lowest)
+    def distance(self, wanted: complex, shift: complex) -> float:
+        """About the share of the residual at `wanted` that a solve with `shift` leaves."""
+        return abs(wanted - shift) / abs(wanted + shift.conjugate() + self.lowest)
 
-    def take(self, pole: complex, width: int) -> None:
-        """Account for a solve, supposing that it brings Ritz values at the pole's mirror image."""
-        for s in {pole, pole.conjugate()}:
+    def take(self, shift: complex, width: int) -> None:
+        """Account for a solve, supposing that it brings Ritz values at the shift's mirror image."""
+        for s in {shift, shift.conjugate()}:
             ratio = np.abs(self.candidates - s) / np.abs(self.candidates + s.conjugate())
             self.residual += width * np.log(ratio + 1e-300)

@@ -63,7 +63,7 @@ def _first_pole_or_flow(problem: SmallProblem, duration: float) -> Flow:
             raise first
 
 
-class _Leg(NamedTuple):
+class _Segment(NamedTuple):
     """Where a ladder starts. With `factors` of that value, it is not centred on it."""
 
     t: float
@@ -82,7 +82,7 @@ class ExactFlow(Flow):
         self.integrator = Doubling()
         self.counts = {"doublings": 0, "restarts": 0}
         self._working = problem.in_working_precision()
-        self._legs: list[_Leg] = []
+        self._segments: list[_Segment] = []
         self._ladders: dict[int, Ladder] = {}
         self._monotone = problem.pole_free and not problem.Y0.any()
         t, Y = 0.0, self._working.Y0
@@ -91,8 +91,8 @@ class ExactFlow(Flow):
             span = min(duration - t, longest_step)
             if not self._working.centred(Y).rate < 1e300 / max(1.0, min(span, 1e30)):
                 raise Overflow("overflows", t)
-            self._legs.append(_Leg(t, Y, span, factors))
-            ladder = self._ladder(len(self._legs) - 1)
+            self._segments.append(_Segment(t, Y, span, factors))
+            ladder = self._ladder(len(self._segments) - 1)
             self.counts["doublings"] += len(ladder.maps) - 1
             finished = ladder.settled or ladder.length == duration - t
             t, Y, before = t + ladder.length, ladder.end(), norm(Y)
@@ -126,7 +126,7 @@ class ExactFlow(Flow):
             maps = sum(len(ladder.maps) for ladder in self._ladders.values())
             if maps * 12 * sum(self.problem.Y0.shape) ** 2 > _KEPT_BYTES:
                 self._ladders.popitem()
-            _, Y, span, factors = self._legs[index]
+            _, Y, span, factors = self._segments[index]
             self._ladders[index] = (
                 Ladder(self._working, Y, span, self._monotone)
                 if factors is None
@@ -137,9 +137,11 @@ class ExactFlow(Flow):
     def values(self, times: Array) -> list[Array]:
         result: list[Array] = []
         inside = times[times < self.duration]
-        legs = np.searchsorted([leg.t for leg in self._legs], inside, side="right") - 1
-        for index in np.unique(legs):
-            offsets = inside[legs == index] - self._legs[index].t
+        owners = (
+            np.searchsorted([segment.t for segment in self._segments], inside, side="right") - 1
+        )
+        for index in np.unique(owners):
+            offsets = inside[owners == index] - self._segments[index].t
             result.extend(map(rounded, self._ladder(index).values(offsets)))
         return result + [self._final] * (len(times) - len(inside))
 

@@ -152,14 +152,18 @@ class _March:
             return interpolate(next(recent for k, recent in steps if k == last), x)
 
     def solution(self, task: Task) -> Solution:
-        m, newton, shadow = self.method, _Newton(self.method, self.problem), _Shadow(self.problem)
+        m, newton, reference = (
+            self.method,
+            _Newton(self.method, self.problem),
+            _Reference(self.problem),
+        )
         stencils = collections.deque(stencil(t, self.h, self.count, m.order) for t in task.times)
         result = Solution(task.times, [], [], trajectory=self)
         records: list[Record] = []
         try:
             for k, recent in self.steps(newton):
                 X = recent[-1]
-                shadow.include(X)
+                reference.include(X)
                 self.kept += recent[-1 if k > 1 else 0 :] * m.keep_steps
                 task.report(records, step=k, t=k * self.h, dimension=X.rank, **newton.record)
                 # Truncation would inflate the residual that is measured from the output.
@@ -169,12 +173,12 @@ class _March:
                     result.X.append(interpolate(window, x))
                     result.X_dot.append(interpolate(window, x, derivative=True) / self.h)
         except ConvergenceError as error:
-            shadow.flow(self.duration)  # raises if a pole is the cause
+            reference.flow(self.duration)  # raises if a pole is the cause
             result.trajectory, result.history = None, as_columns(records)
             message = f"{error} (step {len(records) + 1}); try a smaller step than {self.h:.3g}"
             raise ConvergenceError(message, result) from None
         inner = newton.defect / (X.norm() or 1.0)
-        steps = shadow.verdict(task, result.X, inner)
+        steps = reference.verdict(task, result.X, inner)
         result.error_estimate, result.errors = steps.estimate, steps.errors
         result.history = as_columns(records)
         result.stats.update(newton.counts, time_steps=self.count, dimension=X.rank)
@@ -188,7 +192,7 @@ class _March:
         return result
 
 
-class _Shadow:
+class _Reference:
     """Bases that span the path so far. The exact flow on them shows time errors and poles."""
 
     def __init__(self, problem: Problem) -> None:

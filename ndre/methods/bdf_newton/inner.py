@@ -45,7 +45,7 @@ def solve_sylvester(
         Y = schur_solver(left.projected(), right.projected().T)(known)
         if not np.isfinite(Y).all():
             return SylvesterResult(guess, math.inf, steps)
-        leaks = [basis.leak(_sums(Z, rng)) for basis, Z in ((left, Y), (right, Y.T))]
+        leaks = [basis.arnoldi_residual(_sums(Z, rng)) for basis, Z in ((left, Y), (right, Y.T))]
         residual = math.hypot(*map(frobenius, leaks)) / size
         last = steps >= limit or (left.complete and right.complete)
         if residual <= tol or last:
@@ -66,7 +66,7 @@ def _residual(left: Basis, right: Basis, Y: Array) -> float:
     """The residual's norm, from the part of Y that is above rounding."""
     U, sigma, Zt = la.svd(Y, full_matrices=False)
     rank = max(1, np.count_nonzero(sigma > EPS * sigma[0] / 100))
-    leaks = left.leak(Y @ Zt[:rank].T), right.leak(Y.T @ U[:, :rank])
+    leaks = left.arnoldi_residual(Y @ Zt[:rank].T), right.arnoldi_residual(Y.T @ U[:, :rank])
     return math.hypot(*map(frobenius, leaks))
 
 

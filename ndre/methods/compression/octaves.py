@@ -33,8 +33,8 @@ class OctaveBasis:
     ) -> None:
         self.n, self.terms = len(A.d), terms
         self._order, self._edges = _octaves(A.d)
-        self._drivers = _independent(np.hstack([A.U, start]))
-        self._A, self.width = A, self._drivers.shape[1]
+        self._generators = _independent(np.hstack([A.U, start]))
+        self._A, self.width = A, self._generators.shape[1]
         lengths, firsts = np.diff(self._edges), A.d[self._order][self._edges[:-1]]
         self._whole = (lengths <= terms * self.width) | (firsts < -1 / horizon)
         self.size = int(np.where(self._whole, lengths, terms * self.width).sum())
@@ -42,7 +42,7 @@ class OctaveBasis:
 
     def build(self) -> DiagonalPlusLowRank:
         """Do the O(n) work, and return Pᵀ A P."""
-        d, B = self._A.d[self._order], self._drivers[self._order]
+        d, B = self._A.d[self._order], self._generators[self._order]
         diagonal, column = [], 0
         for first, last, whole in zip(self._edges, self._edges[1:], self._whole, strict=False):
             rows, Q, values, rotation = slice(first, last), None, d[first:last], np.empty((0, 0))

@@ -15,7 +15,7 @@ from ndre.linalg.machine import threads_for
 from ndre.methods.base import Lifted, Method, Record, Task, as_columns, require_kind, zero_solution
 from ndre.methods.projection.audit import ErrorTest
 from ndre.methods.projection.candidate import Candidate
-from ndre.methods.projection.galerkin import Frame, Galerkin
+from ndre.methods.projection.galerkin import Galerkin, Subspaces
 from ndre.methods.projection.stopping import ResidualTest, StartOver
 from ndre.solution import Solution
 
@@ -98,7 +98,7 @@ class _Run:
     def finish(self) -> Solution:
         end = self._iterate()
         best = self._choose(end)
-        path, frame = best.path, best.frame
+        path, pair = best.path, best.pair
         with threads_for(self.galerkin.dimension):
             failure = self._too_small(best) if end is _End.SIZE else ""
             result = self.test.verdict(best, end is _End.ROUNDING, failure)
@@ -107,7 +107,7 @@ class _Run:
                 result = verdict.with_steps(result, exact, stepping)
         stats: dict[str, float] = {**self.galerkin.work(), "checks": len(self.records)}
         stats["rounding"] = best.rounding.interval if best.rounding else 0.0
-        return Lifted(frame.left.V, frame.right.V, path.flow).solution(
+        return Lifted(pair.left.V, pair.right.V, path.flow).solution(
             path, result, history=as_columns(self.records), stats=stats
         )
 
@@ -139,18 +139,18 @@ class _Run:
 
     def _check(self) -> Candidate | None:
         galerkin, test = self.galerkin, self.test
-        frame = galerkin.frame(test.wants_grading())
-        small = galerkin.project(frame, test.extended)
+        pair = galerkin.pair(test.wants_rotation())
+        small = galerkin.project(pair, test.extended)
         new: Candidate | None = None
         record: Record = {}
         with threads_for(galerkin.dimension):
             try:
-                new, record = test.judge(flow := self._integrate(small, frame), frame)
+                new, record = test.judge(flow := self._integrate(small, pair), pair)
                 if new.value <= self.task.rtol or test.progress.stalled(1):
                     flow.exact()  # fixed steps may have crossed a pole
             except SolverError as error:
                 new = None
-                self._failed(error, small, frame)
+                self._failed(error, small, pair)
         self.task.report(self.records, step=galerkin.steps, dimension=galerkin.dimension, **record)
         if new is not None:
             self.failures.clear()
@@ -158,15 +158,15 @@ class _Run:
                 self.best = new
         return new
 
-    def _integrate(self, small: SmallProblem, frame: Frame) -> Flow:
+    def _integrate(self, small: SmallProblem, pair: Subspaces) -> Flow:
         flow, old = None, self.best
         benign = self.task.steady and small.pole_free and not small.extended
         if benign and old and old.value < 1 and not old.path.flow.amplifies:
-            guess = frame.carry(old.frame, old.path.values(self.task.times))[0]
+            guess = pair.carry(old.pair, old.path.values(self.task.times))[0]
             flow = stable_equilibrium(small, guess)
         return flow or self.method.integrator.integrate(small, self.task.duration)
 
-    def _failed(self, error: SolverError, small: SmallProblem, frame: Frame) -> None:
+    def _failed(self, error: SolverError, small: SmallProblem, pair: Subspaces) -> None:
         """A failure of the small equation is the problem's own only if larger bases repeat it."""
         self.failures.append(error)
         times = [e.time for e in self.failures[-3:] if isinstance(e, BlowUpError)]
@@ -175,7 +175,7 @@ class _Run:
             if times
             else len(self.failures) >= _REPEATED_FAILURES
         )
-        if (repeated or self.galerkin.complete) and self.test.is_real(error, small, frame):
+        if (repeated or self.galerkin.complete) and self.test.is_real(error, small, pair):
             raise error
         if self.galerkin.complete:
             raise ConvergenceError(f"X(t) could not be resolved: the projected equation {error}")
@@ -190,7 +190,7 @@ class _Run:
             )
         if end is _End.ROUNDING and best is not latest:
             times = latest.path.samples
-            gap = latest.distance(best.path, best.frame, times, times == self.task.duration)
+            gap = latest.distance(best.path, best.pair, times, times == self.task.duration)
             return latest if gap > 10 * (latest.estimate + best.estimate) else best
         return best
 

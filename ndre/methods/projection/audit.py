@@ -15,7 +15,7 @@ from ndre.linalg.lowrank import frobenius
 from ndre.linalg.operators import Spectrum
 from ndre.methods.base import Record, Task
 from ndre.methods.projection.candidate import Candidate
-from ndre.methods.projection.galerkin import Frame, Galerkin
+from ndre.methods.projection.galerkin import Galerkin, Subspaces
 from ndre.methods.projection.stopping import StartOver, StoppingTest
 from ndre.methods.projection.unreached import Unreached
 
@@ -56,13 +56,13 @@ class ErrorTest(StoppingTest):
         #: The rounding comes from projecting, and more digits afterwards would not lower it.
         self._inherent = False
 
-    def judge(self, flow: Flow, frame: Frame) -> tuple[Candidate, Record]:
+    def judge(self, flow: Flow, pair: Subspaces) -> tuple[Candidate, Record]:
         task, complete = self.task, self.galerkin.complete
         if flow.amplifies:  # a restart is likely, and is cheapest now
             self._survey(ringing=False)
-        path = Path(flow, task.times, task.norm.on(frame.left.V, frame.right.V))
+        path = Path(flow, task.times, task.norm.on(pair.left.V, pair.right.V))
         times = np.union1d(path.samples, self.watched)
-        new = self._compare(path, frame, times, (times[:, None] == self.watched).any(axis=1))
+        new = self._compare(path, pair, times, (times[:, None] == self.watched).any(axis=1))
         self.stiffness = flow.problem.rate * _memory(path)
         new.value = lenient = new.estimate
         if complete or new.value <= task.rtol:
@@ -107,7 +107,7 @@ class ErrorTest(StoppingTest):
         if not (matters and rounding.needs_mending(error, rtol)) or self._inherent:
             return errors
         if rounding.can_extend(path.flow.problem, path.flow.counts.get("doublings"), error, rtol):
-            jittered = self._jittered(candidate.frame, path.flow.problem)
+            jittered = self._jittered(candidate.pair, path.flow.problem)
             self._inherent = rounding.is_inherent(path, jittered, error, rtol)
             if not self._inherent:
                 self.extended = True
@@ -123,7 +123,7 @@ class ErrorTest(StoppingTest):
         """Set the candidate's `errors`, or unless `final`, its `value` once that is too large."""
         path, rtol = candidate.path, self.task.rtol
         whole = self.galerkin.complete and candidate is self.latest
-        unreached = self._unreached(exact_path(path), candidate.frame, final)
+        unreached = self._unreached(exact_path(path), candidate.pair, final)
         if unreached > rtol and not (final or whole):
             candidate.value = unreached
             return
@@ -138,7 +138,7 @@ class ErrorTest(StoppingTest):
         candidate.errors = errors | path.uniform(unreached)
         candidate.value = candidate.errors.worst
 
-    def _unreached(self, path: Path, frame: Frame, final: bool) -> float:
+    def _unreached(self, path: Path, pair: Subspaces, final: bool) -> float:
         """The check that does not rest on comparing bases."""
         galerkin, rtol = self.galerkin, self.task.rtol
         strict = self.watched[self.watched <= path.flow.duration]
@@ -146,20 +146,20 @@ class ErrorTest(StoppingTest):
         if not final:
             self._survey(ringing=False)
         galerkin.resurvey()
-        check = Unreached(galerkin, self.task.norm, path, frame, strict)
+        check = Unreached(galerkin, self.task.norm, path, pair, strict)
         ringing = check.resonance(memory := _memory(path))
         if not final and galerkin.may_ring_unseen() and (ringing > rtol or check.rings()):
             self._survey(ringing=True)
             ringing = check.resonance(memory)
         return max(check.first_order(), check.creeping(), check.growth(), ringing)
 
-    def is_real(self, error: SolverError, small: SmallProblem, frame: Frame) -> bool:
+    def is_real(self, error: SolverError, small: SmallProblem, pair: Subspaces) -> bool:
         self._survey(ringing=False)
         if not isinstance(error, BlowUpError):
             if not isinstance(error, GaveUp):
                 self._extend(small)
             return True
-        jittered = self._jittered(frame, small)
+        jittered = self._jittered(pair, small)
         if not rounding.blows_up_too(jittered, self.task.duration, error):
             self._extend(small)
             raise rounding.uncertain(error)
@@ -167,11 +167,11 @@ class ErrorTest(StoppingTest):
             flow = Doubling().integrate(small, _BEFORE_POLE * error.time)
         except SolverError:
             return False
-        norm = self.task.norm.on(frame.left.V, frame.right.V)
-        before = self._unreached(Path(flow, np.array([flow.duration]), norm), frame, True)
+        norm = self.task.norm.on(pair.left.V, pair.right.V)
+        before = self._unreached(Path(flow, np.array([flow.duration]), norm), pair, True)
         return self.galerkin.complete or before <= _ACCURATE_BEFORE_POLE
 
-    def wants_grading(self) -> bool:
+    def wants_rotation(self) -> bool:
         return EPS * self.stiffness > self.task.rtol
 
     def next_steps(self) -> float:
@@ -206,7 +206,7 @@ class ErrorTest(StoppingTest):
         if min(self._lenient) < 1e2 * EPS * max(self.stiffness, 1e2):
             return True
         # Growth amplifies the rounding of the bases too. Such changes leave no residual.
-        check = Unreached(self.galerkin, self.task.norm, latest.path, latest.frame, self.watched)
+        check = Unreached(self.galerkin, self.task.norm, latest.path, latest.pair, self.watched)
         return latest.path.flow.amplifies and 100 * check.first_order() < latest.change
 
     def verdict(self, candidate: Candidate, at_floor: bool, failure: str) -> verdict.Verdict:

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ndre.accuracy.scales import Errors, Gaps, Path
-from ndre.methods.projection.galerkin import Frame
+from ndre.methods.projection.galerkin import Subspaces
 
 
 @dataclasses.dataclass(eq=False)
@@ -17,7 +17,7 @@ class Candidate:
 
     Attributes
     ----------
-    previous : (Path, Frame) or None
+    previous : (Path, Subspaces) or None
         The solution on smaller bases.
     change, next_change : float
         The relative distances to that one and to the next.
@@ -32,9 +32,9 @@ class Candidate:
     """
 
     path: Path
-    frame: Frame
+    pair: Subspaces
     steps: int
-    previous: tuple[Path, Frame] | None = None
+    previous: tuple[Path, Subspaces] | None = None
     change: float = math.inf
     next_change: float = math.inf
     credit: float = 1.0
@@ -48,13 +48,13 @@ class Candidate:
         """The error as far as it is known."""
         return self.change * self.credit if self.errors is None else self.errors.worst
 
-    def gaps_from(self, path: Path, frame: Frame) -> Gaps:
+    def gaps_from(self, path: Path, pair: Subspaces) -> Gaps:
         """The distances from a solution on smaller bases."""
-        return self.path.gaps_from(lambda times: self.frame.carry(frame, path.values(times)))
+        return self.path.gaps_from(lambda times: self.pair.carry(pair, path.values(times)))
 
-    def distance(self, path: Path, frame: Frame, times: np.ndarray, own: np.ndarray) -> float:
+    def distance(self, path: Path, pair: Subspaces, times: np.ndarray, own: np.ndarray) -> float:
         """The largest relative one of them; see `Path.scales` for `own`."""
-        return float(np.max(self.gaps_from(path, frame)(times) / self.path.scales(times, own)))
+        return float(np.max(self.gaps_from(path, pair)(times) / self.path.scales(times, own)))
 
     def changes(self, rtol: float) -> Errors:
         """The errors that the change from the previous solution suggests, at every output."""

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.correction import Half
+from ndre.accuracy.correction import ResidualSide
 from ndre.accuracy.scales import Norm
 from ndre.accuracy.survey import BUDGET, Survey, survey
 from ndre.integrators.base import Factors, Jitter, SmallProblem
-from ndre.krylov.basis import Basis, Space, View
+from ndre.krylov.basis import Basis, Space, Subspace
 from ndre.linalg.checks import Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.lowrank import LowRank, frobenius
@@ -18,14 +18,14 @@ from ndre.linalg.operators import Spectrum
 from ndre.problem import Problem
 
 
-class Frame(NamedTuple):
+class Subspaces(NamedTuple):
     """The coordinates of one projected problem."""
 
-    left: View
-    right: View
+    left: Subspace
+    right: Subspace
 
-    def carry(self, old: "Frame", values: list[Array]) -> list[Array]:
-        """Matrices of an earlier frame, in this one's coordinates."""
+    def carry(self, old: "Subspaces", values: list[Array]) -> list[Array]:
+        """Matrices of an earlier pair, in this one's coordinates."""
         Ev, Ew = self.left.embedding(old.left), self.right.embedding(old.right)
         if self.left.rotation is not None or old.left.rotation is not None:
             return [Ev @ Y @ Ew.T for Y in values]
@@ -113,22 +113,22 @@ class Galerkin:
             for proved, found in zip(self._spectra, self.surveys, strict=True)
         )
 
-    def frame(self, graded: bool = False) -> Frame:
-        """The bases as they stand, in graded coordinates if asked (see `Basis.view`)."""
-        views = [basis.view(graded) for basis in self.bases]
-        return Frame(views[0], views[-1])
+    def pair(self, rotated: bool = False) -> Subspaces:
+        """The bases as they stand, in rotated coordinates if asked (see `Basis.subspace`)."""
+        subspaces = [basis.subspace(rotated) for basis in self.bases]
+        return Subspaces(subspaces[0], subspaces[-1])
 
-    def jittered(self, frame: Frame, extended: bool, changed: Jitter) -> SmallProblem:
+    def jittered(self, pair: Subspaces, extended: bool, changed: Jitter) -> SmallProblem:
         """The equation projected once more, so that all its rounding errors are new."""
-        views = [
-            basis.reprojected(view._replace(V=changed(view.V)), oblique=True)
-            for basis, view in zip(self.bases, frame, strict=False)
+        subspaces = [
+            basis.reprojected(subspace._replace(V=changed(subspace.V)), oblique=True)
+            for basis, subspace in zip(self.bases, pair, strict=False)
         ]
-        return self.project(Frame(views[0], views[-1]), extended).jittered(changed)
+        return self.project(Subspaces(subspaces[0], subspaces[-1]), extended).jittered(changed)
 
-    def project(self, frame: Frame, extended: bool = False) -> SmallProblem:
+    def project(self, pair: Subspaces, extended: bool = False) -> SmallProblem:
         """``Y' = -VᵀAV Y - Y WᵀDW + Y WᵀSV Y + VᵀQW``, with ``Y(0) = VᵀX0 W``."""
-        (left, right), problem, sides = frame, self.problem, self.sides
+        (left, right), problem, sides = pair, self.problem, self.sides
         S: Array | Factors
         if isinstance(problem.S, LowRank):
             S = right.V.T @ problem.S.left, left.V.T @ problem.S.right
@@ -141,16 +141,18 @@ class Galerkin:
             left.T, right.T.T, S, Q, Y0, **flags, extended=extended, projected=True
         )
 
-    def halves(self, frame: Frame, small: SmallProblem, full: Norm, norm: Norm) -> list[Half]:
-        """Each basis with what judges its residual. `norm` is `full` on the frame."""
-        (left, right), S = frame, self.problem.S
+    def halves(
+        self, pair: Subspaces, small: SmallProblem, full: Norm, norm: Norm
+    ) -> list[ResidualSide]:
+        """Each basis with what judges its residual. `norm` is `full` on the pair."""
+        (left, right), S = pair, self.problem.S
         solves = [not basis.polynomial for basis in self.bases]
         return [
-            Half(
+            ResidualSide(
                 *(self.operators[0], solves[0], left, small.D, small.S),
                 *(lambda X: right.V.T @ (S @ X), full.left, norm.right),
             ),
-            Half(
+            ResidualSide(
                 *(self.operators[-1], solves[-1], right, small.A.T, small.S.T),
                 *(lambda X: left.V.T @ (S.T @ X), full.right, norm.left),
             ),
@@ -167,4 +169,4 @@ def leak(basis: Basis, Y: Array) -> float:
         return 0.0
     if basis.hessenberg:
         return frobenius(basis.subdiagonal() @ Y[basis.last_block :])
-    return frobenius(basis.leak(Y))
+    return frobenius(basis.arnoldi_residual(Y))

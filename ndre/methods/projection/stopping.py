@@ -15,7 +15,7 @@ from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import frobenius
 from ndre.methods.base import Lifted, Record, Task
 from ndre.methods.projection.candidate import Candidate
-from ndre.methods.projection.galerkin import Frame, Galerkin
+from ndre.methods.projection.galerkin import Galerkin, Subspaces
 from ndre.methods.projection.progress import Progress
 from ndre.residuals import residual_matrix, residual_scale
 
@@ -46,7 +46,7 @@ class StoppingTest(abc.ABC):
         self.latest: Candidate | None = None
 
     @abc.abstractmethod
-    def judge(self, flow: Flow, frame: Frame) -> tuple[Candidate, Record]:
+    def judge(self, flow: Flow, pair: Subspaces) -> tuple[Candidate, Record]:
         """The solution with its `value`, and the history's entries."""
 
     @abc.abstractmethod
@@ -61,20 +61,20 @@ class StoppingTest(abc.ABC):
     def at_floor(self) -> bool:
         """Whether rounding has stopped all progress."""
 
-    def is_real(self, error: SolverError, small: SmallProblem, frame: Frame) -> bool:
+    def is_real(self, error: SolverError, small: SmallProblem, pair: Subspaces) -> bool:
         """Whether a failure that successive bases repeat belongs to the full equation."""
         return True
 
-    def wants_grading(self) -> bool:
+    def wants_rotation(self) -> bool:
         return False
 
-    def _compare(self, path: Path, frame: Frame, times: Array, own: Array) -> Candidate:
+    def _compare(self, path: Path, pair: Subspaces, times: Array, own: Array) -> Candidate:
         """Estimate the error from the change since the last check."""
-        last, new = self.latest, Candidate(path, frame, self.galerkin.steps)
+        last, new = self.latest, Candidate(path, pair, self.galerkin.steps)
         self.latest = new
         if last is None:
             return new
-        new.previous = last.path, last.frame
+        new.previous = last.path, last.pair
         new.change = last.next_change = change = new.distance(*new.previous, times, own)
         # The change is the old solution's error. The new one is credited with only the
         # root of the gain that the recent rate promises, and never more than a factor 9.
@@ -86,12 +86,12 @@ class StoppingTest(abc.ABC):
         new.credit = max(gain / (1 - gain), noise)
         return new
 
-    def _jittered(self, frame: Frame, small: SmallProblem) -> rounding.Jittered:
-        return functools.partial(self.galerkin.jittered, frame, small.extended)
+    def _jittered(self, pair: Subspaces, small: SmallProblem) -> rounding.Jittered:
+        return functools.partial(self.galerkin.jittered, pair, small.extended)
 
     def _rounding(self, candidate: Candidate) -> Errors:
         if candidate.rounding is None:
-            jittered = self._jittered(candidate.frame, candidate.path.flow.problem)
+            jittered = self._jittered(candidate.pair, candidate.path.flow.problem)
             exact = exact_path(candidate.path)
             candidate.rounding = rounding.rounding_errors(exact, jittered, self.task.rtol)
         return candidate.rounding
@@ -104,16 +104,16 @@ class ResidualTest(StoppingTest):
         super().__init__(task, galerkin)
         self.scale = residual_scale(task.problem)
 
-    def judge(self, flow: Flow, frame: Frame) -> tuple[Candidate, Record]:
+    def judge(self, flow: Flow, pair: Subspaces) -> tuple[Candidate, Record]:
         task, galerkin = self.task, self.galerkin
         path, end = Path(flow, task.times, Norm()), np.array([task.duration])
         path.samples = np.unique([task.times[0], task.duration])
-        new = self._compare(path, frame, path.samples, np.array(False))
+        new = self._compare(path, pair, path.samples, np.array(False))
         if galerkin.complete:
             new.errors = self._rounding(new)
         Y = path.values(end)[0]
         if task.problem.has_mass:
-            lift = Lifted(frame.left.V, frame.right.V, flow).lift
+            lift = Lifted(pair.left.V, pair.right.V, flow).lift
             size = residual_matrix(task.problem, lift(Y), lift(flow.problem.rhs(Y))).norm()
         else:
             size = galerkin.cheap_residual(Y)

@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
-from ndre.accuracy.correction import Half, first_order_error
+from ndre.accuracy.correction import ResidualSide, first_order_error
 from ndre.accuracy.scales import Norm, Path
 from ndre.accuracy.survey import grows_or_rings
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import frobenius
-from ndre.methods.projection.galerkin import Frame, Galerkin
+from ndre.methods.projection.galerkin import Galerkin, Subspaces
 
 # Every third halving of the interval is enough, as the bands of rates are wider than that.
 _THINNING = 3
@@ -28,11 +28,11 @@ class Unreached:
     """Estimates from the residual of one projected solution, relative as the promise has it."""
 
     def __init__(
-        self, galerkin: Galerkin, full: Norm, path: Path, frame: Frame, strict: Array
+        self, galerkin: Galerkin, full: Norm, path: Path, pair: Subspaces, strict: Array
     ) -> None:
         """`strict` are the times at which the error is relative to X's own norm."""
         self.galerkin, self.path, self.problem = galerkin, path, path.flow.problem
-        self.halves = galerkin.halves(frame, self.problem, full, path.norm)
+        self.halves = galerkin.halves(pair, self.problem, full, path.norm)
         self.times = np.union1d(path.samples[::-_THINNING], strict)
         self.values = path.values(self.times)
         self.scales = path.scales(self.times, np.isin(self.times, strict))
@@ -42,7 +42,7 @@ class Unreached:
         errors = [
             first_order_error(half, self.times, self._seen_from(i), self.scales)
             for i, half in enumerate(self.halves)
-            if half.view.V.shape[1] < half.view.V.shape[0]
+            if half.subspace.V.shape[1] < half.subspace.V.shape[0]
         ]
         return math.hypot(*errors * (2 // len(self.halves)))
 
@@ -98,7 +98,7 @@ class Unreached:
 
     @functools.cached_property
     def _ritz(self) -> list[Array]:
-        return [np.linalg.eigvals(half.view.T) for half in self.halves]
+        return [np.linalg.eigvals(half.subspace.T) for half in self.halves]
 
     def rings(self) -> bool:
         """Whether a mode in the bases rings, which an unseen one on the other side could answer."""
@@ -137,12 +137,12 @@ class Unreached:
         return result
 
 
-def _unseen_drive(half: Half, F: Array) -> float:
+def _unseen_drive(half: ResidualSide, F: Array) -> float:
     """A bound on |yᵀF| for the unit left eigenvectors y of undamped modes outside the basis.
 
     For the eigenvalue iω it is the residual of the projected solution of (A - iω) x = F.
     """
-    T, rng = half.view.T, np.random.default_rng(0)
+    T, rng = half.subspace.T, np.random.default_rng(0)
     rates = np.linalg.svd(T, compute_uv=False)
     low, high = max(rates[-1], EPS * rates[0]) / _SPACING**2, rates[0] * _SPACING
     if not low:
@@ -151,11 +151,11 @@ def _unseen_drive(half: Half, F: Array) -> float:
     for frequency in np.geomspace(low, high, math.ceil(math.log(high / low, _SPACING))):
         mix = rng.standard_normal((F.shape[1], _SUMS))
         X += np.linalg.solve(T - 1j * frequency * np.eye(len(T)), F @ mix)
-    drive = frobenius(half.leak(np.hstack([X.real, X.imag])))
+    drive = frobenius(half.arnoldi_residual(np.hstack([X.real, X.imag])))
     return drive / math.sqrt(_SUMS) if drive > 10 * EPS * rates[0] * np.linalg.norm(X) else 0.0
 
 
-def _leak(half: Half, Y: Array) -> float:
+def _leak(half: ResidualSide, Y: Array) -> float:
     """‖(A V - V T) Y‖ from a few random sums of Y's columns, which spares n k² operations."""
     mix = np.random.default_rng(0).standard_normal((Y.shape[1], _SUMS))
-    return frobenius(half.leak(Y @ mix)) / math.sqrt(_SUMS)
+    return frobenius(half.arnoldi_residual(Y @ mix)) / math.sqrt(_SUMS)
