@@ -16,7 +16,7 @@ import numpy as np
 from ndre.accuracy.scales import Weight, weighted
 from ndre.errors import SingularError
 from ndre.krylov.basis import Subspace
-from ndre.linalg.checks import EPS, Array
+from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.lowrank import frobenius
 
@@ -83,7 +83,7 @@ def _sketch(
 ) -> tuple[Array, list[Array]]:
     """The rate of each band, and random sums of the columns of Y that decay at about that rate."""
     P, sigma, Zt = np.linalg.svd(side.opposite - side.S @ values[-1])
-    rates = np.maximum(sigma + 1 / times[:, None], EPS**2 * sigma[0] + 1e-300)
+    rates = np.maximum(sigma + 1 / times[:, None], EPS**2 * sigma[0] + TINY)
     slowest = rates.min()
     levels, bands = np.unique(np.round(np.log(rates / slowest) / math.log(_BAND)), False, True)
     in_users_units = weighted(side.opposite_weight, P)

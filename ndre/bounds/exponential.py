@@ -1,4 +1,4 @@
-"""Bounds on the matrix exponential: the paper's Table 3.1."""
+"""Bounds on the matrix exponential: the paper's (3.23) and Table 3.1."""
 
 import math
 from typing import Any
@@ -9,6 +9,10 @@ import scipy.linalg as la
 from ndre.linalg.checks import Array, real_array, real_matrix, require_shape, whole_number
 
 EXPONENTIAL_BOUNDS = ("power_series", "log_norm", "jordan_1", "jordan_2", "schur")
+# Rounding splits a double eigenvalue by √eps, so eigenvectors this ill-conditioned may be one.
+_DEFECTIVE = 1e7
+# A given basis is singular beyond this condition number, and has to give a Jordan form to this.
+_SINGULAR, _JORDAN_TOLERANCE = 1e14, 1e-8
 
 
 def exponential_bound(P: Any, t: Any, kind: str, jordan: tuple[Any, int] | None = None) -> Any:
@@ -64,18 +68,18 @@ def _nilpotency(N: Array) -> int:
 def _jordan(P: Array, given: Any) -> tuple[float, float, int]:
     if given is None:
         values, Y = la.eig(P)
-        if not (condition := np.linalg.cond(Y)) < 1e7:
+        if not (condition := np.linalg.cond(Y)) < _DEFECTIVE:
             raise ValueError("P is defective, or nearly so; give jordan=(Y, largest_block)")
         return condition, values.real.max(), 1
     Y, block = np.asarray(given[0], dtype=complex), whole_number(given[1], "jordan's block size")
     require_shape(Y.shape, P.shape, "jordan's Y")
-    if not (condition := np.linalg.cond(Y)) < 1e14:
+    if not (condition := np.linalg.cond(Y)) < _SINGULAR:
         raise ValueError("jordan's Y is singular; expected a basis")
     J = np.linalg.solve(Y, P @ Y)
     links = np.abs(np.diag(J, 1)) > 0.5
     form = np.diag(np.diag(J)) + np.diag(links, 1)
     defect = max(la.norm(J - form), la.norm(np.diff(np.diag(J)) * links))
     longest = 1 + max(map(len, "".join("x" if link else " " for link in links).split()), default=0)
-    if defect > 1e-8 * (1 + la.norm(J)) or longest > block:
+    if defect > _JORDAN_TOLERANCE * (1 + la.norm(J)) or longest > block:
         raise ValueError(f"jordan's Y does not bring P to Jordan blocks of size {block} or less")
     return condition, np.diag(J).real.max(), block

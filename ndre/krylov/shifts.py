@@ -7,7 +7,12 @@ values θⱼ so far, and the next shift goes where that is largest on the mirror
 
 import numpy as np
 
-from ndre.linalg.checks import Array
+from ndre.linalg.checks import TINY, Array
+
+#: Over the sixteen decades that rates can span, neighbouring candidates are a quarter apart.
+GRID_POINTS = 160
+# A residual does less harm at a small shift. This power of |s|, for each column, allows for that.
+_HARM_EXPONENT = 0.25
 
 
 class ShiftChooser:
@@ -27,7 +32,7 @@ class ShiftChooser:
         mirrored = np.abs(ritz.real) + slowest + 1j * ritz.imag
         self.lowest = float(np.abs(mirrored).min())
         highest = max(float(np.abs(mirrored).max()), fastest)
-        self.candidates = np.geomspace(max(self.lowest / 2, slowest), highest, 160)
+        self.candidates = np.geomspace(max(self.lowest / 2, slowest), highest, GRID_POINTS)
         # Real shifts serve a spectrum within 45° of the real axis at half the price.
         wavy = mirrored[mirrored.imag > mirrored.real]
         if len(wavy):
@@ -35,16 +40,15 @@ class ShiftChooser:
             self.candidates = np.concatenate([self.candidates, wavy, (wavy[1:] + wavy[:-1]) / 2])
         shifts, width = np.array(used), max(1, len(ritz) - len(used))
         # Ritz values alone send a whole batch of shifts to one end of the spectrum, and the next
-        # to the other. Averaging with the shifts' own mirror images evens that out. The root of
-        # |s| allows for a residual doing less harm at a small shift.
+        # to the other. Averaging with the shifts' own mirror images evens that out.
         self.residual = (
             self._log_product(shifts)
             - (self._log_product(-mirrored) + self._log_product(-shifts.conj())) / 2
-            + width / 4 * np.log(np.abs(self.candidates))
+            + width * _HARM_EXPONENT * np.log(np.abs(self.candidates))
         )
 
     def _log_product(self, roots: Array) -> Array:
-        return np.log(np.abs(self.candidates[:, None] - roots) + 1e-300).sum(axis=1)
+        return np.log(np.abs(self.candidates[:, None] - roots) + TINY).sum(axis=1)
 
     def best(self) -> complex:
         """The candidate with the largest residual."""
@@ -58,4 +62,4 @@ class ShiftChooser:
         """Account for a solve, supposing that it brings Ritz values at the shift's mirror image."""
         for s in {shift, shift.conjugate()}:
             ratio = np.abs(self.candidates - s) / np.abs(self.candidates + s.conjugate())
-            self.residual += width * np.log(ratio + 1e-300)
+            self.residual += width * np.log(ratio + TINY)

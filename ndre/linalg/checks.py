@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 EPS = float(np.finfo(float).eps)
+#: Keeps a divisor or a logarithm's argument off zero, and leaves its reciprocal finite.
+TINY = 1e-300
 
 
 def real_array(value: Any, name: str) -> Array:
@@ -55,6 +57,11 @@ def real_sparse(value: Any, name: str) -> Any:
     matrix.sum_duplicates()
     real_array(matrix.data, name)
     return matrix
+
+
+def explicit_matrix(value: Any, name: str) -> Any:
+    """A checked array or sparse matrix."""
+    return real_sparse(value, name) if sp.issparse(value) else real_matrix(value, name)
 
 
 def real_number(value: Any, name: str) -> float:

@@ -1,4 +1,4 @@
-"""Factors for matrices that users give in full."""
+"""Factors L Rᵀ for matrices that users give in full, by elimination with complete pivoting."""
 
 from typing import Any
 
@@ -16,6 +16,10 @@ _MOST_PIVOTS = 64
 _EQUILIBRATION_ROUNDS = 12
 # The product of two scales has to stay finite, although an entry may be subnormal.
 _LARGEST_SCALE = 2.0**480
+# A pivot below this share of the first is rounding, in the data or in one step of the elimination.
+_RANK_NOISE = 16 * EPS
+# The full block, its equilibrated copy, and the work space of its QR.
+_COPIES = 4.0
 
 
 def as_lowrank(X: Any, name: str) -> LowRank:
@@ -26,7 +30,7 @@ def as_lowrank(X: Any, name: str) -> LowRank:
         return LowRank.from_core(*_skeleton(X))
     rows, columns = (np.unique(index) for index in X.nonzero())
     require_memory(
-        4.0 * len(rows) * len(columns) + sum(X.shape) * min(len(rows), len(columns)),
+        _COPIES * len(rows) * len(columns) + sum(X.shape) * min(len(rows), len(columns)),
         f"factorising {name}, with its {len(rows)} nonzero rows and {len(columns)} columns,",
         f"give {name} as LowRank(left, right)",
     )
@@ -82,7 +86,7 @@ def _eliminated(X: Array) -> tuple[Array, Array] | None:
         if X.shape[0] == X.shape[1] and abs(X[i, i]) > abs(X[i, j]) / 2:
             j = i  # keeps the factors of a symmetric matrix parallel
         # Every step adds its own rounding to that of the data.
-        if abs(X[i, j]) <= 16 * EPS * len(left):
+        if abs(X[i, j]) <= _RANK_NOISE * len(left):
             return np.column_stack(left), np.column_stack(right)
         root = abs(X[i, j]) ** 0.5
         left.append(X[:, j] / (root * np.sign(X[i, j])))
@@ -94,5 +98,5 @@ def _eliminated(X: Array) -> tuple[Array, Array] | None:
 
 def _pivoted_qr(X: Array) -> tuple[Array, Array]:
     Q, R, order = la.qr(X, mode="economic", pivoting=True, overwrite_a=True)
-    rank = int(np.count_nonzero(np.abs(np.diag(R)) > 16 * EPS * abs(R[0, 0])))
+    rank = int(np.count_nonzero(np.abs(np.diag(R)) > _RANK_NOISE * abs(R[0, 0])))
     return Q[:, :rank], R[:rank, np.argsort(order)].T

@@ -19,6 +19,11 @@ from ndre.linalg.lowrank import frobenius
 EXTENDED_EPS = 2.0**-94
 # Each refinement gains the digits that the condition number leaves, which may be only two or three.
 _MOST_REFINEMENTS = 12
+_FRACTION_BITS = 52
+# Multiplying by this splits a float64 into two halves of 26 bits (Dekker, 1971).
+_SPLITTER = 2.0**27 + 1
+# Adding this times a power of two rounds a smaller number of either sign at one and the same bit.
+_MID_BINADE = 1.5
 
 
 class DoubleDouble:
@@ -91,7 +96,7 @@ def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
 
 def _halves(a: Any) -> tuple[Any, Any]:
     """Two numbers of 26 bits that add up to a."""
-    scaled = (2.0**27 + 1) * a
+    scaled = _SPLITTER * a
     first = scaled - (scaled - a)
     return first, a - first
 
@@ -100,8 +105,7 @@ def _slices(Z: Any, axis: int, bits: int) -> tuple[Array, Array, Array]:
     """Two slices of so many bits, aligned along `axis`, and all that they leave."""
     high = rounded(Z)
     exponents = np.frexp(np.abs(high).max(axis=axis, keepdims=True, initial=0))[1]
-    # Adding this number rounds to whole multiples of the slice's last bit.
-    pivot = np.ldexp(1.5, exponents + 52 - bits)
+    pivot = np.ldexp(_MID_BINADE, exponents + _FRACTION_BITS - bits)
     first = (high + pivot) - pivot
     rest, pivot = high - first, np.ldexp(pivot, -bits)
     second = (rest + pivot) - pivot
@@ -110,7 +114,7 @@ def _slices(Z: Any, axis: int, bits: int) -> tuple[Array, Array, Array]:
 
 
 def _product(A: Any, B: Any) -> DoubleDouble:
-    bits = (52 - math.ceil(math.log2(max(len(B), 1)))) // 2
+    bits = (_FRACTION_BITS - math.ceil(math.log2(max(len(B), 1)))) // 2
     (A1, A2, A3), (B1, B2, B3) = _slices(A, 1, bits), _slices(B, 0, bits)
     total, lost = _two_sum(A1 @ B1, A1 @ B2 + A2 @ B1)
     return DoubleDouble(*_two_sum(total, lost + (A1 @ B3 + A2 @ (B2 + B3) + A3 @ rounded(B))))

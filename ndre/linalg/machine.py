@@ -11,6 +11,10 @@ from threadpoolctl import ThreadpoolController
 
 from ndre.errors import TooLargeError
 
+_FLOAT_BYTES, _GIGABYTE = 8, 1e9
+# Below this order, waking more BLAS threads costs more than they save.
+_THREADED_ORDER = 500
+
 
 @functools.cache
 def memory_limit() -> int:
@@ -39,10 +43,10 @@ def cgroup_limits(root: Path) -> list[int]:
 
 def require_memory(numbers: float, what: str, remedy: str = "") -> None:
     """Refuse at once when so many float64 values cannot fit."""
-    if 8 * numbers > memory_limit():
+    if (needed := _FLOAT_BYTES * numbers) > memory_limit():
         raise TooLargeError(
-            f"{what} would need {8 * numbers / 1e9:,.1f} GB of memory, and this process may use "
-            f"{memory_limit() / 1e9:,.1f} GB" + (f"; {remedy}" if remedy else "")
+            f"{what} would need {needed / _GIGABYTE:,.1f} GB of memory, and this process may use "
+            f"{memory_limit() / _GIGABYTE:,.1f} GB" + (f"; {remedy}" if remedy else "")
         )
 
 
@@ -52,5 +56,5 @@ def _blas() -> Any:
 
 
 def threads_for(order: int) -> contextlib.AbstractContextManager[Any]:
-    """Use one BLAS thread for small matrices, on which waking more costs more than it saves."""
-    return _blas().limit(limits=1) if order < 500 else contextlib.nullcontext()
+    """Use one BLAS thread for work on small matrices."""
+    return _blas().limit(limits=1) if order < _THREADED_ORDER else contextlib.nullcontext()

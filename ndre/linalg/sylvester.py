@@ -1,4 +1,7 @@
-"""Small Sylvester equations A X + X D = C, factorised once for many right-hand sides."""
+"""Small Sylvester equations A X + X D = C, factorised once for many right-hand sides.
+
+The method is Bartels and Stewart's (Communications of the ACM 15, 1972).
+"""
 
 import numpy as np
 import scipy.linalg as la
@@ -6,9 +9,14 @@ import scipy.linalg as la
 from ndre.linalg.checks import Array
 from ndre.linalg.operators import Solver
 
+# Up to this order LAPACK's trsyl is faster than recursing on matrix products.
+_LEAF_ORDER = 32
+# Eigenvectors this ill-conditioned leave half the digits, which an iteration can still use.
+_WORST_CONDITION = 1e8
+
 
 def schur_solver(A: Array, D: Array) -> Solver:
-    """Bartels and Stewart's method: backward stable for any A and D."""
+    """Backward stable for any A and D."""
     (TA, QA), (TD, QD) = la.schur(A), la.schur(D)
     return lambda C: QA @ triangular_solve(TA, TD, QA.T @ C @ QD) @ QD.T
 
@@ -16,7 +24,7 @@ def schur_solver(A: Array, D: Array) -> Solver:
 def triangular_solve(A: Array, D: Array, C: Array) -> Array:
     """For A and D in real Schur form. It recurses, as LAPACK's trsyl uses no matrix products."""
     n, p = C.shape
-    if max(n, p) <= 32:
+    if max(n, p) <= _LEAF_ORDER:
         X, scale, _ = la.lapack.dtrsyl(A, D, C)
         return X / scale
     if n >= p:
@@ -36,7 +44,7 @@ def approximate_solver(A: Array, D: Array) -> Solver:
         P_inv, R_inv = np.linalg.inv(P), np.linalg.inv(R)
     except np.linalg.LinAlgError:
         return schur_solver(A, D)
-    if not (np.abs(P_inv).max() * np.abs(R_inv).max() < 1e8 and sums.all()):
+    if not (np.abs(P_inv).max() * np.abs(R_inv).max() < _WORST_CONDITION and sums.all()):
         return schur_solver(A, D)
     reciprocal = 1 / sums
     return lambda C: (P @ ((P_inv @ C @ R) * reciprocal) @ R_inv).real

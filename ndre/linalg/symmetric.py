@@ -10,6 +10,8 @@ from ndre.linalg.lowrank import LowRank, frobenius
 
 # Factors that were made from the same column differ by a few roundings.
 _PARALLEL = 16 * EPS
+# An eigenvalue below this share of the largest is the rounding of the decomposition.
+_ZERO_SHARE = 4 * EPS
 
 
 class SymmetricForm(NamedTuple):
@@ -47,6 +49,6 @@ def symmetric_form(X: LowRank) -> SymmetricForm:
     Y = (B.T @ (L / rows)) @ (B.T @ (R / rows)).T
     d, Z = np.linalg.eigh((Y + Y.T) / 2)
     shares = d / (np.abs(d).max() or 1.0)
-    kept = np.abs(shares) > 4 * EPS
+    kept = np.abs(shares) > _ZERO_SHARE
     asymmetry = frobenius(Y - Y.T) / (frobenius(Y) or 1.0)
     return SymmetricForm(rows * (B @ Z[:, kept]), d[kept], shares[kept], asymmetry)

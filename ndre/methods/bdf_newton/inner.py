@@ -12,9 +12,16 @@ from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.operators import Operator
 from ndre.linalg.sylvester import schur_solver
 
+# As in the paper's experiments.
 _CHECK_EVERY = 5
 # So many random sums of Y's columns show the residual's few directions, and its size to a fifth.
 _SUMS = 12
+# A direction of the residual is left alone below this share of the tolerance.
+_SHARE_OF_TOLERANCE = 0.25
+# The Gram matrix is exact enough for the directions within this share of the largest.
+_LEADING = 0.03
+# A singular value of Y, or a column of the first block, below these shares is rounding.
+_CORE_NOISE, _RANGE_NOISE = EPS / 100, 4 * EPS
 
 
 class SylvesterResult(NamedTuple):
@@ -45,16 +52,16 @@ def solve_sylvester(
         Y = schur_solver(left.projected(), right.projected().T)(known)
         if not np.isfinite(Y).all():
             return SylvesterResult(guess, math.inf, steps)
-        leaks = [basis.arnoldi_residual(_sums(Z, rng)) for basis, Z in ((left, Y), (right, Y.T))]
-        residual = math.hypot(*map(frobenius, leaks)) / size
+        sides = [basis.arnoldi_residual(_sums(Z, rng)) for basis, Z in ((left, Y), (right, Y.T))]
+        residual = math.hypot(*map(frobenius, sides)) / size
         last = steps >= limit or (left.complete and right.complete)
         if residual <= tol or last:
             residual = _residual(left, right, Y) / size
         if residual <= tol or last:
             return SylvesterResult(LowRank.from_core(V, Y, W, orthonormal=True), residual, steps)
         count = min(_CHECK_EVERY, limit - steps)
-        for basis, leak in zip((left, right), leaks, strict=True):
-            _advance(basis, leak, tol * size / 4, count)
+        for basis, side in zip((left, right), sides, strict=True):
+            _advance(basis, side, tol * size * _SHARE_OF_TOLERANCE, count)
         steps += count
 
 
@@ -65,25 +72,25 @@ def _sums(Y: Array, rng: np.random.Generator) -> Array:
 def _residual(left: Basis, right: Basis, Y: Array) -> float:
     """The residual's norm, from the part of Y that is above rounding."""
     U, sigma, Zt = la.svd(Y, full_matrices=False)
-    rank = max(1, np.count_nonzero(sigma > EPS * sigma[0] / 100))
-    leaks = left.arnoldi_residual(Y @ Zt[:rank].T), right.arnoldi_residual(Y.T @ U[:, :rank])
-    return math.hypot(*map(frobenius, leaks))
+    rank = max(1, np.count_nonzero(sigma > _CORE_NOISE * sigma[0]))
+    sides = left.arnoldi_residual(Y @ Zt[:rank].T), right.arnoldi_residual(Y.T @ U[:, :rank])
+    return math.hypot(*map(frobenius, sides))
 
 
 def _joint_range(C: LowRank, guess: LowRank) -> Array:
     """The columns of both matrices, weighted by their share, without those that do not count."""
     parts = [Z.left / Z.norm() for Z in (C, guess) if Z.norm() > 0]
     Q, R, _ = la.qr(np.hstack(parts), mode="economic", pivoting=True, check_finite=False)
-    return Q[:, np.abs(np.diag(R)) > 4 * EPS]
+    return Q[:, np.abs(np.diag(R)) > _RANGE_NOISE]
 
 
-def _advance(basis: Basis, leak: Array, floor: float, count: int) -> None:
-    # The Gram matrix is exact enough for directions within a factor 30 of the largest.
-    size = frobenius(leak) or 1.0
-    squares, Z = np.linalg.eigh((leak / size).T @ (leak / size))
+def _advance(basis: Basis, side: Array, floor: float, count: int) -> None:
+    """Grow from the leading directions of one side's residual."""
+    size = frobenius(side) or 1.0
+    squares, Z = np.linalg.eigh((side / size).T @ (side / size))
     sigma, Zt = size * np.sqrt(np.abs(squares[::-1])), Z.T[::-1]
-    matters = sigma > max(floor, 0.03 * sigma[0])
+    matters = sigma > max(floor, _LEADING * sigma[0])
     if matters.any():
         target = basis.steps + count
-        basis.continue_from(leak @ Zt[matters].T)
+        basis.continue_from(side @ Zt[matters].T)
         basis.grow_to(target)

@@ -1,7 +1,9 @@
 """Piecewise polynomials in the diagonal of a diagonal-plus-low-rank matrix.
 
-For A = diag(d) + U Vᵀ, all that A generates from a block F has the form φ(d) ∘ [U, F] with φ
-smooth on each octave of d. A few polynomials per octave therefore span it, whatever n is.
+An *octave* is the set of states whose dᵢ have one sign and lie between two successive powers of 2.
+For A = diag(d) + U Vᵀ, every vector that A makes from a block F has the form φ(d) ∘ g, where g is
+one of the *generators*, the columns of [U, F]. On an octave each φ is smooth, so that a few
+polynomials there span it, whatever n is.
 """
 
 import math
@@ -13,6 +15,13 @@ import scipy.linalg as la
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.lowrank import triangular_factor
+
+# A column that keeps less than this share of its norm is spanned by the earlier ones.
+_DEPENDENT = 64 * EPS
+# Lifts every binary exponent, which is at least -1074, above zero.
+_EXPONENT_BIAS = 1100
+# Cholesky QR loses eps times the Gram matrix's condition number, which is 50 at this ratio.
+_WELL_CONDITIONED = 0.02
 
 
 class _Octave(NamedTuple):
@@ -108,7 +117,7 @@ class OctaveBasis:
 
 def _octaves(d: Array) -> tuple[Array | slice, Array]:
     """An order that groups d by sign and binary exponent, and the groups' edges."""
-    key = (np.sign(d) * (np.frexp(d)[1] + 1100)).astype(np.int16)
+    key = (np.sign(d) * (np.frexp(d)[1] + _EXPONENT_BIAS)).astype(np.int16)
     change = np.diff(key)
     order: Array | slice = slice(None)
     if (change < 0).any() and (change > 0).any():
@@ -127,7 +136,7 @@ def _independent(B: Array) -> Array:
         size = np.linalg.norm(v)
         for u in kept * 2:
             v -= (u @ v) * u
-        if np.linalg.norm(v) > 64 * EPS * size:
+        if np.linalg.norm(v) > _DEPENDENT * size:
             kept.append(v / np.linalg.norm(v))
     return np.array(kept).reshape(len(kept), len(B)).T
 
@@ -149,6 +158,6 @@ def _orthonormal(Z: Array) -> Array:
     """Q of Z = QR. Cholesky is several times faster where Z is well conditioned, as is usual."""
     gram = Z.T @ Z
     spectrum = np.linalg.eigvalsh(gram)
-    if spectrum[0] > 0.02 * spectrum[-1]:
+    if spectrum[0] > _WELL_CONDITIONED * spectrum[-1]:
         return (np.linalg.inv(np.linalg.cholesky(gram)) @ Z.T).T
     return la.qr(Z, mode="economic", overwrite_a=True, check_finite=False)[0]

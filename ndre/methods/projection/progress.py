@@ -2,6 +2,21 @@
 
 import math
 
+from ndre.linalg.checks import TINY
+
+# A value has to fall below this share of the best so far to count as a gain, and not as scatter.
+_CLEAR_GAIN = 0.3
+# A plateau ends within this growth of the bases, where a rounding floor does not.
+_PLATEAU_GROWTH = 1.4
+# The bases grow by at most this factor between checks, or by so many blocks if that is more. An
+# extrapolation from early checks is not to be trusted further.
+_MOST_GROWTH, _MOST_EARLY_STEPS = 1.6, 5
+
+
+def furthest_check(steps: int) -> float:
+    """The latest that the next check may come."""
+    return max(steps + _MOST_EARLY_STEPS, _MOST_GROWTH * steps)
+
 
 class Progress:
     """A quantity that falls, roughly geometrically, as the bases grow."""
@@ -12,7 +27,7 @@ class Progress:
 
     def add(self, steps: int, value: float) -> None:
         self.steps.append(steps)
-        self.values.append(min(max(value, 1e-300), 1e300))
+        self.values.append(min(max(value, TINY), 1 / TINY))
 
     def rate(self, checks: int = 1) -> float:
         """The fall per step over the last checks, as a logarithm; zero if there is none."""
@@ -31,4 +46,8 @@ class Progress:
     def stalled(self, checks: int, growth: float = 1.0) -> bool:
         """Whether there was no clear gain over so many checks and such a growth in steps."""
         old = sum(growth * steps <= self.steps[-1] for steps in self.steps[:-checks])
-        return old > 0 and min(self.values[old:]) > 0.3 * min(self.values[:old])
+        return old > 0 and min(self.values[old:]) > _CLEAR_GAIN * min(self.values[:old])
+
+    def has_levelled(self) -> bool:
+        """Whether the quantity has stalled for longer than a plateau lasts."""
+        return self.stalled(2, _PLATEAU_GROWTH)
