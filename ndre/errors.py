@@ -23,6 +23,14 @@ class BlowUpError(SolverError):
         self.time = time
 
 
+class Overflow(BlowUpError):
+    """The solution leaves the floating-point range without a pole."""
+
+
+class GaveUp(ConvergenceError):
+    """The work ran out, which more digits would not change."""
+
+
 class SingularError(ValueError):
     """A matrix that has to be solved with is singular."""
 
@@ -37,3 +45,7 @@ class TooLargeError(ValueError, MemoryError):
 
 class FileFormatError(ValueError):
     """A file cannot be read as what it should hold."""
+
+
+class UnknownPart(ValueError):
+    """A saved solution needs an integrator that is not registered."""

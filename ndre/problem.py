@@ -1,26 +1,27 @@
-"""The equation, with its input checked."""
+"""The equation, the paper's (1.1), with mass matrices and with its input checked."""
 
 from __future__ import annotations
 
 import copy
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ndre.linalg.checks import EPS, Array, real_matrix, real_sparse, require_shape
-from ndre.linalg.composite import Pencil, as_operator
+from ndre.linalg.checks import Array, explicit_matrix, require_shape
+from ndre.linalg.composite import Pencil
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.diagonal import DiagonalPlusLowRank
+from ndre.linalg.explicit import SparseOperator
+from ndre.linalg.factorise import superlu
+from ndre.linalg.foreign import as_operator, require_transpose
 from ndre.linalg.lowrank import LowRank
-from ndre.linalg.operators import Operator
-from ndre.linalg.sparse import SparseOperator
-from ndre.linalg.symmetric import symmetric_form
+from ndre.linalg.operators import Factoriser, Operator
+from ndre.registry import Role, register
+from ndre.structure import Structure, structure_of
 
 TERMS = ("A", "D", "S", "Q", "X0", "M", "N")
-# A term that is symmetric or semidefinite to this share of its size is so but for rounding.
-_STRUCTURE_NOISE = 64 * EPS
 
 
 class Side(NamedTuple):
@@ -37,6 +38,7 @@ class Side(NamedTuple):
         return np.hstack([self.forcing, self.initial])
 
 
+@register
 class Problem:
     """The equation ``M X' N = -A X N - M X D + M X S X N + Q`` for an n×p matrix X(t).
 
@@ -44,20 +46,30 @@ class Problem:
 
     Parameters
     ----------
-    A, D : array_like, sparse matrix, DiagonalPlusLowRank or LinearOperator
-        Of shapes (n, n) and (p, p). A LinearOperator for D needs `rmatvec`.
+    A, D : array_like, sparse matrix, Operator or LinearOperator
+        Of shapes (n, n) and (p, p). `DiagonalPlusLowRank` and `SparsePlusLowRank` are operators.
+        A LinearOperator for D needs `rmatvec`.
     S : array_like, sparse matrix or LowRank, shape (p, n)
     Q, X0 : array_like, sparse matrix or LowRank, shape (n, p)
         The constant term and the value at the start of the interval. Both are kept as LowRank.
         None or a plain 0 stands for a zero S, Q or X0.
     M, N : array_like or sparse matrix, optional
         Invertible mass matrices of shapes (n, n) and (p, p).
+
+    Attributes
+    ----------
+    symmetric : bool
+        D = Aᵀ and N = Mᵀ, and S, Q and X0 are symmetric, so that one basis serves both sides.
+    pole_free : bool
+        Besides, -S, Q and X0 are semidefinite, which rules out a pole. A kind of problem may
+        claim either flag. Each solve checks the claim against the terms.
     """
 
-    #: D = Aᵀ and N = Mᵀ, and S, Q and X0 are symmetric, so one basis serves both sides.
+    _role = Role.PROBLEM
     symmetric = False
-    #: Theory rules out a pole.
     pole_free = False
+    #: What factorises its sparse matrices. `solve` sets a user's on a copy.
+    _factorise: Factoriser = staticmethod(superlu)
 
     def __init__(
         self, A: Any, D: Any, S: Any, Q: Any, X0: Any = None, M: Any = None, N: Any = None
@@ -76,18 +88,33 @@ class Problem:
 
     @property
     def has_mass(self) -> bool:
+        """Whether M or N is given."""
         return self.M is not None or self.N is not None
+
+    @classmethod
+    def _restored(cls, terms: dict[str, Any], extras: dict[str, Any]) -> Self:
+        """A saved problem. A kind's own constructor may take other arguments than the terms."""
+        problem = cls.__new__(cls)
+        Problem.__init__(problem, **terms)
+        vars(problem).update(extras)
+        return problem
 
     def sides(self) -> tuple[Side, Side]:
         """The left and right halves of the equation, with the mass matrices solved for."""
-        left = _side("A", as_operator(self.A, "A"), self.Q.left, self.X0.left, self.M, "M")
+        left = self._side("A", left_operator(self), self.Q.left, self.X0.left, self.M, "M")
         if self.symmetric:
             forcing = self.Q.right
             if isinstance(left.operator, Pencil):
                 forcing = left.operator.solve_mass(forcing)
             return left, Side("D", left.operator, forcing, self.X0.right)
         mass = None if self.N is None else self.N.T
-        return left, _side("D", as_operator(self.D, "D").T, self.Q.right, self.X0.right, mass, "N")
+        return left, self._side("D", right_operator(self), self.Q.right, self.X0.right, mass, "N")
+
+    def _side(self, name: str, A: Operator, F: Array, Z: Array, mass: Any, mass_name: str) -> Side:
+        if mass is None:
+            return Side(name, A, F, Z)
+        pencil = Pencil(A, SparseOperator(mass, self._factorise), mass_name)
+        return Side(name, pencil, pencil.solve_mass(F), Z)
 
     def replace(self, **changes: Any) -> Problem:
         """A shallow copy with other terms or attributes.
@@ -115,17 +142,10 @@ class Problem:
 
     def verified(self) -> Problem:
         """The problem without a flag that its terms do not bear out."""
-        if not (self.symmetric or self.pole_free):
+        if not (claimed := claimed_structure(self)):
             return self
-        symmetric = _transposes(self.A, self.D) and _transposes(self.M, self.N)
-        terms = (as_lowrank(Z, "S") for Z in (-self.S, self.Q, self.X0))
-        symmetric &= all(Z.shape == self.shape for Z in (self.S, self.Q, self.X0))
-        forms = [symmetric_form(Z) for Z in terms] if symmetric else []
-        symmetric &= all(form.asymmetry <= _STRUCTURE_NOISE for form in forms)
-        definite = symmetric and all((form.shares >= -_STRUCTURE_NOISE).all() for form in forms)
-        flags = {"symmetric": symmetric, "pole_free": definite}
-        lost = {name: False for name, holds in flags.items() if getattr(self, name) and not holds}
-        return self.derived(**lost) if lost else self
+        found = structure_of(*(getattr(self, name) for name in TERMS))
+        return self if claimed in found else self.derived(**(claimed & found).flags())
 
     def backwards(self) -> Problem:
         """The equation that X(t0 - s) solves as s grows."""
@@ -139,28 +159,19 @@ class Problem:
         return f"<{type(self).__name__} {self.shape[0]}×{self.shape[1]}, Q of rank {self.Q.rank}>"
 
 
-def _transposes(A: Any, D: Any) -> bool:
-    """Whether D = Aᵀ; None is the identity."""
-    if A is None or D is None or A.shape != D.shape:
-        return A is D
-    if all(sp.issparse(Z) or isinstance(Z, np.ndarray) for Z in (A, D)):
-        return not (abs(A.T - D) > _STRUCTURE_NOISE * abs(D)).sum()
-    x = np.random.default_rng(0).standard_normal((A.shape[0], 2))
-    ours, theirs = as_operator(A, "A") @ x, as_operator(D, "D").T @ x
-    # Row by row, so that the units of the states do not hide a difference.
-    return bool((abs(ours - theirs).max(axis=1) <= EPS**0.75 * abs(ours).max(axis=1)).all())
+def claimed_structure(problem: Problem) -> Structure:
+    """What the problem's flags say, which is true once it is `verified`."""
+    return Structure.from_flags(problem.symmetric, problem.pole_free)
 
 
-def _side(name: str, A: Operator, F: Array, Z: Array, mass: Any, mass_name: str) -> Side:
-    if mass is None:
-        return Side(name, A, F, Z)
-    pencil = Pencil(A, SparseOperator(mass), mass_name)
-    return Side(name, pencil, pencil.solve_mass(F), Z)
+def left_operator(problem: Problem) -> Operator:
+    """A, which acts on the columns of X."""
+    return as_operator(problem.A, "A").solving_by(problem._factorise)
 
 
-def explicit_matrix(value: Any, name: str) -> Any:
-    """A checked array or sparse matrix."""
-    return real_sparse(value, name) if sp.issparse(value) else real_matrix(value, name)
+def right_operator(problem: Problem) -> Operator:
+    """Dᵀ, which acts on the columns of Xᵀ."""
+    return as_operator(problem.D, "D").T.solving_by(problem._factorise)
 
 
 def coefficient(value: Any, name: str) -> Any:
@@ -174,6 +185,8 @@ def coefficient(value: Any, name: str) -> Any:
         value = explicit_matrix(value, name)
     if value.shape[0] != value.shape[1] or value.shape[0] == 0:
         raise ValueError(f"{name} has shape {value.shape}; expected a square matrix, not empty")
+    if isinstance(value, Operator) and value.has_solve and value.guarded() is not value:
+        require_transpose(value, name)
     return value
 
 

@@ -1,19 +1,22 @@
-"""The residual, measured from the factors."""
+"""The residual ``R = M X' N + A X N + M X D - M X S X N - Q``, measured from the factors."""
 
 import numpy as np
 
-from ndre.linalg.checks import require_shape
-from ndre.linalg.composite import as_operator
+from ndre.linalg.checks import EPS, require_shape
+from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem
 from ndre.solution import Solution
 
+#: A residual below this share of ‖A‖‖X‖ is the rounding of its own terms.
+RESIDUAL_NOISE = 10 * EPS
+
 
 def residual_matrix(problem: Problem, X: LowRank, X_dot: LowRank) -> LowRank:
-    """``M X' N + A X N + M X D - M X S X N - Q``, in factors."""
+    """R, in factors."""
     V, Y, W = X.V, X.Y, X.W
     inner = -Y @ (W.T @ (problem.S @ V)) @ Y
-    shared = X_dot.V is V and X_dot.W is W
+    shared = X_dot.shares_bases(X)
     # Y goes in before A does: the large entries of A V would drown the result in rounding.
     AX, XD = as_operator(problem.A, "A") @ (V @ Y), as_operator(problem.D, "D").T @ (W @ Y.T)
     MV = V if problem.M is None else problem.M @ V

@@ -11,6 +11,15 @@ import numpy as np
 from ndre.linalg.checks import EPS, Array, real_number
 from ndre.linalg.lowrank import LowRank
 
+# A time that is computed from the ends of an interval can miss them by this share.
+_TIME_ROUNDING = 4 * EPS
+
+
+def within(times: Any, t0: float, t1: float) -> bool:
+    """Whether the times lie between t0 and t1, to rounding."""
+    slack = _TIME_ROUNDING * max(abs(t0), abs(t1))
+    return bool(min(t0, t1) - slack <= np.min(times) and np.max(times) <= max(t0, t1) + slack)
+
 
 @dataclasses.dataclass(repr=False, eq=False)
 class Solution:
@@ -54,15 +63,20 @@ class Solution:
         if len(self.errors) != len(self.t):
             self.errors = np.full(len(self.t), np.nan)
 
+    @property
+    def converged(self) -> bool:
+        """Whether `status` is "converged"."""
+        return self.status == "converged"
+
     def __call__(self, t: float) -> LowRank:
+        """X at any time of the interval."""
         if np.ndim(t) == 0 and len(stored := np.flatnonzero(self.t == t)):
             return self.X[stored[0]]
         t = real_number(t, "t")
         if self.trajectory is None:
             raise ValueError(f"t is {t}, but this solution holds only the times in its .t")
         t0, t1 = self.t_span
-        slack = 4 * EPS * max(abs(t0), abs(t1))
-        if not min(t0, t1) - slack <= t <= max(t0, t1) + slack:
+        if not within(t, t0, t1):
             raise ValueError(f"t is {t}; expected a time in the solved interval {self.t_span}")
         return self.trajectory(min(abs(t - t0), abs(t1 - t0)))
 

@@ -4,21 +4,36 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ndre.errors import BlowUpError, ConvergenceError, SolverError
-from ndre.linalg.checks import EPS, Array, positive_number, real_array
+from ndre.linalg.checks import Array, positive_number, real_array
 from ndre.linalg.lowrank import LowRank
+from ndre.linalg.operators import Solver
+from ndre.linalg.user_solver import UserSolver
 from ndre.methods import critical
 from ndre.methods.auto import Auto
+from ndre.methods.balancing import choose_units
 from ndre.methods.base import Method, Record, Task, require_kind
-from ndre.methods.units import choose_units
 from ndre.problem import Problem
-from ndre.solution import Solution
+from ndre.registry import spelled
+from ndre.solution import Solution, within
 
 Callback = Callable[[Record], Any]
+LinearSolver = Callable[[Any], Solver]
+
+# After a blow-up the solution reaches this share of the way to it. The second is tried if X is
+# too sensitive at the first.
+_SHORT_OF_BLOW_UP = 0.99, 0.8
+
+
+class _Outcome(NamedTuple):
+    """What a method reached, and the time at which X blows up, if it does."""
+
+    solution: Solution
+    blow_up_time: float | None = None
 
 
 def solve(
@@ -29,6 +44,8 @@ def solve(
     rtol: float = 1e-10,
     callback: Callback | None = None,
     on_failure: str = "raise",
+    *,
+    linear_solver: LinearSolver | None = None,
 ) -> Solution:
     """Integrate the Riccati equation from X(t0) = problem.X0.
 
@@ -49,6 +66,9 @@ def solve(
         Called with each row of the history, a dict, as it is made.
     on_failure : {"raise", "return"}
         "return" hands back what was reached, with its `status` and `message`.
+    linear_solver : callable, optional
+        In place of SuperLU. It takes a sparse matrix in CSC form, and returns a function that
+        solves with it for an array of columns. It may be inexact, or for real matrices only.
 
     Returns
     -------
@@ -68,15 +88,15 @@ def solve(
     method, rtol = _options(problem, method, rtol, callback, on_failure)
     sign, duration = math.copysign(1, t1 - t0), abs(t1 - t0)
     elapsed = np.minimum(np.abs(times - t0), duration)
-    problem = problem.verified()
+    problem = _solving_by(problem.verified(), linear_solver)
     task = Task(problem if sign > 0 else problem.backwards(), duration, elapsed, rtol, callback)
-    solution = _attempt(task, method, on_failure, lambda t: t0 + sign * t)
-    if solution.status != "blow_up":
+    solution, blow_up_time = outcome = _attempt(task, method, on_failure, lambda t: t0 + sign * t)
+    if blow_up_time is None:
         solution.t_span = (t0, t1)
     solution.t = times[: len(solution.X)]
     if sign < 0:
         solution.X_dot = [-X for X in solution.X_dot]
-    return _deliver(solution, on_failure)
+    return _deliver(outcome, on_failure)
 
 
 def steady_state(
@@ -85,6 +105,8 @@ def steady_state(
     method: Method | None = None,
     callback: Callback | None = None,
     on_failure: str = "raise",
+    *,
+    linear_solver: LinearSolver | None = None,
 ) -> Solution:
     """The limit of X(t) from X(0) = 0, which solves the algebraic Riccati equation.
 
@@ -99,18 +121,20 @@ def steady_state(
     """
     method, rtol = _options(problem, method, rtol, callback, on_failure)
     from_zero = problem.derived(X0=LowRank.zeros(*problem.shape)).verified()
-    task = Task(from_zero, math.inf, np.array([math.inf]), rtol, callback)
-    solution = _attempt(task, method, on_failure, lambda t: t)
+    task = Task(
+        _solving_by(from_zero, linear_solver), math.inf, np.array([math.inf]), rtol, callback
+    )
+    solution, _ = outcome = _attempt(task, method, on_failure, lambda t: t)
     solution.trajectory, solution.t_span = None, (0.0, math.inf)
     solution.X_dot = [X.with_core(np.zeros_like(X.Y)) for X in solution.X]
-    return _deliver(solution, on_failure)
+    return _deliver(outcome, on_failure)
 
 
 def _attempt(
     task: Task, method: Method, on_failure: str, clock: Callable[[float], float]
-) -> Solution:
+) -> _Outcome:
     """Run the method, and turn its failures into a status. `clock` maps elapsed time to t."""
-    started, units, shifted = time.perf_counter(), None, None
+    started, units, shifted, blow_up_time = time.perf_counter(), None, None, None
     if method.balances:
         with np.errstate(all="ignore"):
             units = choose_units(task.problem, task.duration, method.factorises)
@@ -123,10 +147,10 @@ def _attempt(
             solution = method.run(task)
     except BlowUpError as error:
         wanted = on_failure == "return" and not task.steady
-        solution, reached = _before(task, method, 0.99 * error.time if wanted else 0.0)
+        solution, reached = _before(task, method, error.time if wanted else 0.0)
         solution.status, solution.t_span = "blow_up", (clock(0.0), clock(reached))
-        solution.stats["blow_up_time"] = clock(error.time)
-        solution.message = f"X(t) {error} at t = {clock(error.time):.7g}, so " + (
+        solution.stats["blow_up_time"] = blow_up_time = clock(error.time)
+        solution.message = f"X(t) {error} at t = {blow_up_time:.7g}, so " + (
             "it has no limit" if task.steady else "it blows up inside t_span"
         )
     except ConvergenceError as error:
@@ -138,14 +162,15 @@ def _attempt(
         units.restore(solution)
     if task.steady:
         solution.stats["shifted"] = shifted is not None
-    solution.stats.setdefault("method", repr(method))
+    solution.stats.setdefault("method", spelled(method))
     solution.stats["seconds"] = time.perf_counter() - started
-    return solution
+    return _Outcome(solution, blow_up_time)
 
 
-def _before(task: Task, method: Method, end: float) -> tuple[Solution, float]:
+def _before(task: Task, method: Method, blow_up: float) -> tuple[Solution, float]:
     """The solution up to shortly before a blow-up, and how far it reaches."""
-    for duration in (end, 0.8 * end) if end > 0 else ():
+    for share in _SHORT_OF_BLOW_UP if blow_up > 0 else ():
+        duration = share * blow_up
         times = task.times[task.times <= duration]
         shorter = dataclasses.replace(task, duration=duration, times=np.append(times, duration))
         try:
@@ -159,12 +184,24 @@ def _before(task: Task, method: Method, end: float) -> tuple[Solution, float]:
     return Solution(np.empty(0), [], []), 0.0
 
 
-def _deliver(solution: Solution, on_failure: str) -> Solution:
-    if solution.status == "converged" or on_failure == "return":
+def _deliver(outcome: _Outcome, on_failure: str) -> Solution:
+    solution, blow_up_time = outcome
+    if solution.converged or on_failure == "return":
         return solution
-    if solution.status == "blow_up":
-        raise BlowUpError(solution.message, solution.stats["blow_up_time"], solution)
+    if blow_up_time is not None:
+        raise BlowUpError(solution.message, blow_up_time, solution)
     raise ConvergenceError(solution.message, solution)
+
+
+def _solving_by(problem: Problem, linear_solver: LinearSolver | None) -> Problem:
+    if linear_solver is None:
+        return problem
+    if not callable(linear_solver):
+        raise ValueError(
+            f"linear_solver is {linear_solver!r}; expected a function of a sparse matrix, "
+            "such as lambda matrix: splu(matrix).solve"
+        )
+    return problem.derived(_factorise=UserSolver(linear_solver))
 
 
 def _options(
@@ -183,11 +220,13 @@ def _options(
 
 
 def _interval(t_span: Any) -> tuple[float, float]:
-    try:
-        span = real_array(t_span, "t_span")
-    except ValueError as error:
-        hint = " (steady_state gives the limit)" if "inf" in str(error) else ""
-        raise ValueError(f"{error}{hint}") from None
+    if isinstance(t_span, tuple | list | np.ndarray) and any(
+        np.ndim(t) == 0 and t in (math.inf, -math.inf) for t in np.array(t_span, object).flat
+    ):
+        raise ValueError(
+            f"t_span is {t_span}; expected finite times (steady_state gives the limit)"
+        )
+    span = real_array(t_span, "t_span")
     if span.shape != (2,) or span[0] == span[1]:
         raise ValueError(f"t_span is {t_span}; expected two different times (t0, t1)")
     return float(span[0]), float(span[1])
@@ -197,8 +236,7 @@ def _output_times(t_eval: Any, t0: float, t1: float) -> Array:
     times = np.atleast_1d(real_array(t1 if t_eval is None else t_eval, "t_eval"))
     if times.ndim != 1 or not times.size:
         raise ValueError(f"t_eval has shape {times.shape}; expected a vector of times")
-    slack = 4 * EPS * max(abs(t0), abs(t1))
-    if times.min() < min(t0, t1) - slack or times.max() > max(t0, t1) + slack:
+    if not within(times, t0, t1):
         raise ValueError(
             f"t_eval runs from {times.min()} to {times.max()}; "
             f"expected times in t_span ({t0}, {t1})"

@@ -1,4 +1,7 @@
-"""What rounding costs, measured by solving again with the last bits of the data changed."""
+"""What rounding costs, measured by solving again with the last bits of the data changed.
+
+Such a change is a *jitter*, as in stochastic arithmetic.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,11 +12,13 @@ import numpy as np
 from ndre.accuracy.scales import ROUNDING, Errors, Path
 from ndre.accuracy.verdict import SLACK, report
 from ndre.errors import BlowUpError, ConvergenceError, SolverError
-from ndre.integrators.base import Jitter, SmallProblem, jitterer
 from ndre.integrators.doubling import Doubling
+from ndre.integrators.small import Jitter, SmallProblem, jitterer
 
 # Doublings times the cube of the order that take about a minute in plain arithmetic.
 _MOST_WORK = 1e11
+# An answer that would pass as it is gets a few seconds only.
+_OPTIONAL_WORK = _MOST_WORK / 20
 # Double-double arithmetic is slower by this factor.
 _EXTENDED_COST = 15.0
 # Below this order the overhead of a call outweighs its arithmetic.
@@ -65,7 +70,7 @@ def needs_mending(error: float, rtol: float) -> bool:
 def affordable(order: int, doublings: float | None, error: float, rtol: float) -> bool:
     """Whether a remedy of so many doublings is worth it. Averting a refusal is worth more."""
     work = (doublings or _TYPICAL_DOUBLINGS) * max(order, _OVERHEAD_ORDER) ** 3
-    return work <= (_MOST_WORK / 20 if error <= SLACK * rtol else _MOST_WORK)
+    return work <= (_OPTIONAL_WORK if error <= SLACK * rtol else _MOST_WORK)
 
 
 def can_extend(

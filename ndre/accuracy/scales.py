@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ndre.integrators.base import Flow
-from ndre.linalg.checks import EPS, Array
+from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.lowrank import frobenius, triangular_factor
 
 #: Between outputs, where X is below this share of its peak, errors are relative to that share.
@@ -29,6 +29,14 @@ NOISE = 1e-13
 # In exponential decay t‖X'‖/‖X‖ is log(peak/‖X‖) or more. The powers of t by which feedback
 # removes a large X0 stay below this share of that.
 _DYING_PACE = 0.7
+# The interval is sampled at its eighths, from the third on. Halvings cover its start.
+_EIGHTHS = np.arange(3, 9) / 8
+# Even an equation that is not stiff is sampled down to this fraction of the interval.
+_LEAST_DEPTH = 16.0
+# A fall by powers of t is smooth in log t, so that every third halving is enough for it.
+_POWER_LAW_STRIDE = 3
+# So many times or more may be evenly spaced, and then cheaper all together than one by one.
+_STRIDED = 5
 
 #: What takes a side's coordinates to the user's units: nothing, a diagonal or a matrix.
 Weight: TypeAlias = Array | None
@@ -97,8 +105,7 @@ class Path:
     def values(self, times: Array) -> list[Array]:
         """Y at increasing times."""
         if missing := sorted({t for t in times.tolist() if t not in self._values}):
-            # Evenly spaced times are cheaper together than with some of them left out.
-            wanted = times if 2 * len(missing) > len(times) > 4 else np.array(missing)
+            wanted = times if 2 * len(missing) > len(times) >= _STRIDED else np.array(missing)
             self.remember(wanted, self.flow.values(wanted))
         return [self._values[t] for t in times.tolist()]
 
@@ -119,13 +126,13 @@ class Path:
         problem, duration = self.flow.problem, self.flow.duration
         if duration == math.inf:
             return np.array([math.inf])
-        depth = math.ceil(math.log2(max(duration * problem.rate, 16.0)))
-        # An LQR solution that starts from zero only rises, and so hides nothing between samples.
-        rising = problem.pole_free and not problem.Y0.any()
-        late = np.array([0.5, 1]) if rising else np.arange(3, 9) / 8
-        # Feedback brings a large X0 down sooner than that, by powers of t, which need few samples.
+        depth = math.ceil(math.log2(max(duration * problem.rate, _LEAST_DEPTH)))
+        # A solution that only rises hides nothing between samples.
+        late = np.array([0.5, 1]) if problem.monotone else _EIGHTHS
+        # Feedback brings a large X0 down sooner than that, by powers of t.
         collapse = duration * frobenius(problem.S) * frobenius(problem.Y0)
-        early = np.arange(math.ceil(math.log2(min(max(collapse, 1.0), 1e300))), depth, -3)
+        deepest = math.ceil(math.log2(min(max(collapse, 1.0), 1 / TINY)))
+        early = np.arange(deepest, depth, -_POWER_LAW_STRIDE)
         return duration * np.concatenate([0.5**early, 0.5 ** np.arange(depth, 1, -1), late])
 
     @functools.cached_property
@@ -146,7 +153,7 @@ class Path:
         """What the error at each time is relative to; where `own` is true, X's own norm."""
         norms = self.norms(times)
         between = np.maximum(norms, FLOOR * self.peaks(times))
-        return np.maximum(np.where(own & (norms > UNDERFLOW), norms, between), 1e-300)
+        return np.maximum(np.where(own & (norms > UNDERFLOW), norms, between), TINY)
 
     def dying(self, times: Array) -> Array:
         """Where X is far below its peak because it dies away or passes through zero.

@@ -14,10 +14,11 @@ import numpy as np
 from ndre.errors import SingularError
 from ndre.krylov.basis import Basis, Space
 from ndre.krylov.orthogonalise import orthonormal_rows
+from ndre.krylov.shifts import GRID_POINTS
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.lowrank import frobenius
-from ndre.linalg.operators import Spectrum
+from ndre.linalg.operators import Spectrum, times
 
 #: The most columns that a survey takes, unless it is allowed more.
 BUDGET = 100
@@ -37,6 +38,22 @@ _MOST_CAYLEY_STEPS = 3000
 _AMPLIFIED = 10.0
 # An eigenvector this near the span of the others would not be exact after orthogonalising.
 _INDEPENDENT = 1e-3
+# Most spectra are cleared by the first look, after so many blocks. Later ones follow at this ratio.
+_FIRST_STEPS, _GROWTH = 14, 1.4
+# A Ritz value whose residual is above this share of it may be no eigenvalue at all.
+_CREDIBLE = 0.1
+# The Cayley steps take a shift for each decade of frequencies, and at most so many.
+_MOST_CAYLEY_SHIFTS = 5
+# They end once the vector has grown so much that its growing part is all that counts.
+_DOMINANT = _AMPLIFIED**4
+# The edge is followed to this multiple of the fastest rate, since that is only estimated.
+_BEYOND_FASTEST = 4
+# Each Rayleigh quotient squares the shift's error, so that three bring one digit to eight.
+_REFINEMENTS = 3
+# A shift keeps this share away from the eigenvalue, where the matrix would be singular.
+_OFF_EIGENVALUE = 1e-10
+# An entry below this is what is left of other blocks of A, and growth would amplify it.
+_FOREIGN_ENTRY = EPS**3
 
 
 class Survey(NamedTuple):
@@ -78,12 +95,12 @@ def survey(
     slowest = max(1 / horizon, _NOISE * fastest) or 1.0
 
     def explore(v: Array) -> tuple[Basis, _Ritz]:
-        basis, steps = space.begin(name, operator, v, horizon), 14
+        basis, steps = space.begin(name, operator, v, horizon), _FIRST_STEPS
         while True:
             basis.grow_to(steps)
             if (ritz := _ritz(basis, v, slowest, fastest)).exhaustive or basis.size >= budget:
                 return basis, ritz
-            steps = math.ceil(1.4 * steps)
+            steps = math.ceil(_GROWTH * steps)
 
     v = np.random.default_rng(0).standard_normal((n, 1))
     v *= 1 if reached is None else reached[:, None]
@@ -97,19 +114,22 @@ def survey(
             solves += basis.solves
     growing = values.real < -slowest
     wanted = (grows_or_rings(values, slowest) if exhaustive else growing) & (values.imag >= 0)
-    # A Ritz value with a large residual may be no eigenvalue at all.
-    wanted &= residuals <= (0.1 * np.abs(values) if not basis.polynomial else math.inf)
+    wanted &= residuals <= (_CREDIBLE * np.abs(values) if not basis.polynomial else math.inf)
     suspects: list[complex] = []
     found = [np.empty((n, 0))]
     for rank, i in enumerate(sorted(np.flatnonzero(wanted), key=lambda i: values[i].real)):
-        exact = None
+        exact: _Eigenspace | None = None
         if rank < _MOST_EXACT and not basis.polynomial:
             exact = _eigenvectors(operator, values[i], basis.V @ vectors[:, i], start)
         if exact is None and (not growing[i] or 2 * residuals[i] < -values[i].real):
             suspects.append(values[i])
-        elif exact is not None and exact[1].size and grows_or_rings(np.array(exact[0]), slowest):
-            suspects.append(exact[0])
-            found += [exact[1].real, exact[1].imag]
+        elif (
+            exact is not None
+            and exact.driven.size
+            and grows_or_rings(np.array(exact.value), slowest)
+        ):
+            suspects.append(exact.value)
+            found += [exact.driven.real, exact.driven.imag]
     rows = np.hstack(found).T.copy()
     independent = orthonormal_rows(rows, np.full(len(rows), _INDEPENDENT))[1].T
     return Survey(exhaustive, np.array(suspects, complex), independent, columns, solves)
@@ -124,12 +144,12 @@ def _amplified(operator: Factorised, v: Array, ringing: Array, horizon: float) -
     if not len(ringing):
         return v, 0
     low, high = np.abs(ringing).min(), np.abs(ringing).max()
-    shifts = np.geomspace(low, high, min(2 + int(math.log10(high / low)), 5))
+    shifts = np.geomspace(low, high, min(2 + int(math.log10(high / low)), _MOST_CAYLEY_SHIFTS))
     try:
         solvers = [(s, operator.solver_once(s)) for s in shifts]
     except SingularError:
         return v, 0
-    limit, count = _AMPLIFIED**4 * frobenius(v), 0
+    limit, count = _DOMINANT * frobenius(v), 0
     while count < min(_MOST_CAYLEY_STEPS, len(shifts) * high * horizon) and frobenius(v) < limit:
         for shift, solve in solvers:
             v = v - 2 * shift * solve(v)
@@ -157,21 +177,28 @@ def _ritz(basis: Basis, v: Array, slowest: float, fastest: float) -> _Ritz:
     if basis.complete:
         return _Ritz(values.astype(complex), vectors, np.zeros(len(values)), True)
     # The residuals of all vectors of the space are multiples of one.
-    leak = basis.arnoldi_residual(np.eye(basis.size))
-    largest = leak[:, np.argmax(np.einsum("ij,ij->j", leak, leak))]
-    multiples = (largest @ leak) @ vectors / (np.linalg.norm(largest) or 1.0)
+    residual = basis.arnoldi_residual(np.eye(basis.size))
+    largest = residual[:, np.argmax(np.einsum("ij,ij->j", residual, residual))]
+    multiples = (largest @ residual) @ vectors / (np.linalg.norm(largest) or 1.0)
     multiples[np.abs(multiples) <= _NOISE * fastest] = 0
     weights = multiples * np.linalg.lstsq(vectors, subspace.coordinates(v)[:, 0], 0)[0]
-    highest = 4 * max(fastest, slowest, np.abs(values).max())
-    frequencies = np.concatenate([[0], np.geomspace(slowest, highest, 160), np.abs(values.imag)])
+    highest = _BEYOND_FASTEST * max(fastest, slowest, np.abs(values).max())
+    frequencies = np.concatenate(
+        [[0], np.geomspace(slowest, highest, GRID_POINTS), np.abs(values.imag)]
+    )
     edge = frequencies * (1 / _RINGING + 1j) - slowest
     rho = np.abs((weights / (edge[:, None] - values)).sum(axis=1))
     return _Ritz(values.astype(complex), vectors, np.abs(multiples), bool(rho.max() <= _CHANCE))
 
 
+class _Eigenspace(NamedTuple):
+    value: complex
+    driven: Array
+
+
 def _eigenvectors(
     operator: Factorised, value: complex, guess: Array, start: Array
-) -> tuple[complex, Array] | None:
+) -> _Eigenspace | None:
     """An eigenvalue near `value`, and the eigenvectors for it that `start` drives.
 
     Inverse iteration from `start` finds only those, which matters for a multiple eigenvalue.
@@ -180,23 +207,22 @@ def _eigenvectors(
     tolerance = _NOISE * operator.radius()
     X = np.column_stack([guess, start[:, start.any(axis=0)]])
     X = X.astype(complex) if value.imag else X.real
-    for refinement in range(3):
+    for refinement in range(_REFINEMENTS):
         shift = value if np.iscomplexobj(X) else value.real
         try:
-            # Not quite the eigenvalue, where the matrix would be singular.
-            solve = operator.solver_once(-shift * (1 + 1e-10))
+            solve = operator.solver_once(-shift * (1 + _OFF_EIGENVALUE))
         except SingularError:
             return None
         for _ in range(_INVERSE_STEPS):
             X = solve(X / np.abs(X).max(axis=0))
         X /= np.linalg.norm(X, axis=0)
-        X[np.abs(X) < EPS**3] = 0  # what is left of the other blocks, which growth would amplify
-        AX = operator @ X.real + 1j * (operator @ X.imag) if value.imag else operator @ X
+        X[np.abs(X) < _FOREIGN_ENTRY] = 0
+        AX = times(operator, X)
         quotients = np.einsum("ij,ij->j", X.conj(), AX)
         if not np.isfinite(quotients).all():
             return None
         exact = np.linalg.norm(AX - X * quotients[0], axis=0) <= tolerance
         if exact.all() or (exact[0] and refinement):
-            return complex(quotients[0]), X[:, 1:][:, exact[1:]]
+            return _Eigenspace(complex(quotients[0]), X[:, 1:][:, exact[1:]])
         value = complex(quotients[0])
     return None

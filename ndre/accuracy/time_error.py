@@ -1,12 +1,13 @@
 """The error of time steps, measured against the exact flow of the same small equation."""
 
 from ndre.accuracy.scales import Errors, Path
+from ndre.integrators.doubling import reference_flow
 from ndre.linalg.checks import Array
 
 
 def exact_path(path: Path) -> Path:
     """The path without time-stepping error. Raises BlowUpError if that has a pole."""
-    exact = path.flow.exact()
+    exact = reference_flow(path.flow)
     return path if exact is path.flow else Path(exact, path.outputs, path.norm)
 
 

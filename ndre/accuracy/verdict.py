@@ -31,6 +31,10 @@ class Verdict(NamedTuple):
     def status(self) -> str:
         return "converged" if self.converged else "not_converged"
 
+    def failed(self, reason: str) -> "Verdict":
+        """The same errors, in a solve that has not converged."""
+        return self._replace(converged=False, message=reason)
+
 
 def judge(path: Path, errors: Errors, rtol: float, inherent: bool = False) -> Verdict:
     """The verdict on errors that further work cannot lower.
@@ -69,12 +73,12 @@ def out_of_reach(rtol: float, best: float, what: str = "error", inherent: bool =
     )
 
 
-def report(path: Path, errors: Errors, failure: str = "") -> Verdict:
-    """The errors as they are, where something other than they decides the status."""
+def report(path: Path, errors: Errors) -> Verdict:
+    """The errors as they are, where they do not decide the status."""
     errors |= path.uniform(ROUNDING)
     visible = path.norms(path.outputs) >= NOISE * path.peaks(path.outputs)
     estimate = float(errors.outputs[visible].max(initial=errors.interval))
-    return Verdict(not failure, failure, estimate, errors.outputs)
+    return Verdict(True, "", estimate, errors.outputs)
 
 
 def with_steps(verdict: Verdict, exact: Path, stepping: Errors) -> Verdict:

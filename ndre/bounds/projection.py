@@ -1,4 +1,9 @@
-"""The perturbed equation that a projection solves, and the bound on its error."""
+"""The perturbed equation that a projection solves, and the bound on its error.
+
+These are the paper's Theorems 3.2 and 3.3, equations (3.7) to (3.22):
+
+    ‖X - Xₘ‖₂ ≤ 2a₁ / (1 + √(1 - 4a₀a₁))   if   a₀a₁ ≤ 1/4.
+"""
 
 import dataclasses
 import math
@@ -7,13 +12,20 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
+from ndre.integrators.base import Flow
 from ndre.linalg.checks import Array, whole_number
-from ndre.linalg.composite import as_operator
 from ndre.linalg.compress import as_lowrank
+from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank, triangular_factor
 from ndre.linalg.machine import require_memory
+from ndre.methods.base import Trajectory
 from ndre.problem import Problem
 from ndre.solution import Solution
+
+# A, D, a closed loop, its symmetric part and LAPACK's copy.
+_FULL_MATRICES = 5.0
+# Exponents and their results are capped, so that the products in a₀a₁ stay finite.
+_LARGEST_EXPONENT, _LARGEST = 300.0, 1e150
 
 
 def perturbations(problem: Problem, solution: Solution) -> tuple[LowRank, LowRank]:
@@ -24,22 +36,20 @@ def perturbations(problem: Problem, solution: Solution) -> tuple[LowRank, LowRan
     """
     if problem.has_mass:
         raise ValueError("problem has mass matrices, which the paper's theory does not cover")
-    if not hasattr(solution.trajectory, "flow") or solution.X[-1].shape != problem.shape:
-        raise ValueError("solution has no bases for this problem; expected one from Projection")
+    small = _flow(problem, solution).problem
     X, (t0, t1) = solution.X[-1], solution.t_span
-    small = solution.trajectory.flow.problem  # type: ignore[union-attr]
 
-    def outflow(operator: Any, V: Array, T: Array) -> LowRank:
+    def perturbation(operator: Any, V: Array, T: Array) -> LowRank:
         AV = operator @ V
         if X.orthonormal:
             return LowRank.from_core(AV - V @ (V.T @ AV), None, V)
         # The bases are orthonormal in other units, in which the projection was made.
         Q, R = np.linalg.qr(V)
-        leak = AV - V @ T * np.sign(t1 - t0)
-        return LowRank.from_core(la.solve_triangular(R, leak.T, trans="T").T, None, Q)
+        residual = AV - V @ T * np.sign(t1 - t0)
+        return LowRank.from_core(la.solve_triangular(R, residual.T, trans="T").T, None, Q)
 
     A, Dt = as_operator(problem.A, "A"), as_operator(problem.D, "D").T
-    return outflow(A, X.V, small.A), outflow(Dt, X.W, small.D.T).T
+    return perturbation(A, X.V, small.A), perturbation(Dt, X.W, small.D.T).T
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,10 +101,10 @@ def error_bound(
     if form not in ("residual", "printed"):
         raise ValueError(f"form is {form!r}; expected 'residual' or 'printed'")
     DA, DD = perturbations(problem, solution)
-    (t0, t1), flow = solution.t_span, solution.trajectory.flow  # type: ignore[union-attr]
+    (t0, t1), flow = solution.t_span, _flow(problem, solution)
     if t1 < t0 or not flow.integrator.exact:
         raise ValueError("solution has time-stepping error or runs backwards; use Doubling()")
-    require_memory(5.0 * max(problem.shape) ** 2, "the logarithmic norms")
+    require_memory(_FULL_MATRICES * max(problem.shape) ** 2, "the logarithmic norms")
     first = (t1 - t0) / whole_number(samples, "samples")
     halvings = math.ceil(math.log2(max(first * flow.problem.rate, 2)))
     times = np.r_[0, first * 0.5 ** np.arange(halvings, 0, -1), first * np.arange(1, samples + 1)]
@@ -110,6 +120,12 @@ def error_bound(
         drive = max(max(la.norm(RA @ Y, 2), la.norm(Y @ RD.T, 2)) for Y in cores)
     a1 = nu * drive + kappa * _norm(path[0] - problem.X0)
     return ErrorBound(nu, kappa, nu * _norm(as_lowrank(problem.S, "S")), float(a1))
+
+
+def _flow(problem: Problem, solution: Solution) -> Flow:
+    if not isinstance(solution.trajectory, Trajectory) or solution.X[-1].shape != problem.shape:
+        raise ValueError("solution has no bases for this problem; expected one from Projection")
+    return solution.trajectory.flow
 
 
 def _norm(X: LowRank) -> float:
@@ -132,8 +148,8 @@ def _propagators(times: Array, rates: Array) -> tuple[float, float]:
     """The maxima of ∫₀ᵗ exp(∫_τᵗ λ) dτ and exp(∫₀ᵗ λ), with λ at its larger end on each part."""
     integral, growth, nu, kappa = 0.0, 1.0, 0.0, 1.0
     for h, rate in zip(np.diff(times), np.maximum(rates[1:], rates[:-1]), strict=True):
-        x = min(h * rate, 300.0)
-        integral = min(integral * math.exp(x) + h * (math.expm1(x) / x if x else 1.0), 1e150)
-        growth = min(growth * math.exp(x), 1e150)
+        x = min(h * rate, _LARGEST_EXPONENT)
+        integral = min(integral * math.exp(x) + h * (math.expm1(x) / x if x else 1.0), _LARGEST)
+        growth = min(growth * math.exp(x), _LARGEST)
         nu, kappa = max(nu, integral), max(kappa, growth)
     return float(nu), float(kappa)

@@ -1,150 +1,41 @@
-"""The small dense equation, and what an integrator makes of it."""
+"""What an integrator has to do: turn a small dense equation into its flow t ↦ Y(t)."""
 
 from __future__ import annotations
 
 import abc
-import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, TypeAlias
 
-import numpy as np
+from ndre.integrators.small import SmallProblem
+from ndre.linalg.checks import Array
+from ndre.registry import Role
 
-from ndre.linalg.checks import EPS, Array
-from ndre.linalg.doubledouble import EXTENDED_EPS, DoubleDouble, block, rounded
-
-#: (L, R), standing for L Rᵀ.
-Factors: TypeAlias = tuple[Array, Array]
-#: Changes the last bits of an array.
-Jitter: TypeAlias = Callable[[Array], Array]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class SmallProblem:
-    """``Y' = -A Y - Y D + Y S Y + Q`` with ``Y(0) = Y0``, all full matrices.
-
-    Where S, Q or Y0 has factors, those are the data. Their rounded product has noise of full rank,
-    which can outweigh a faint part of Q, or the answer that is left of a large Y0.
-    """
-
-    A: Array
-    D: Array
-    S: Array
-    Q: Array
-    Y0: Array
-    symmetric: bool = False
-    pole_free: bool = False
-    S_factors: Factors | None = None
-    Q_factors: Factors | None = None
-    Y0_factors: Factors | None = None
-    #: Doubling works in double-double arithmetic.
-    extended: bool = False
-    #: The entries carry the rounding of a projection, so that a tiny damping may be noise.
-    projected: bool = False
-    #: Doubling makes each short step from two halves. The series is cut off in norm, and in bad
-    #: units it can miss the entries that count; this shows it.
-    halved: bool = False
-
-    @classmethod
-    def from_factors(
-        cls, A: Array, D: Array, S: Array | Factors, Q: Factors, Y0: Factors, **flags: Any
-    ) -> SmallProblem:
-        """The equation with these factors, and with their products as its terms."""
-        terms = [_multiplied(Z, flags.get("symmetric", False)) for Z in (S, Q, Y0)]
-        factors = S if isinstance(S, tuple) else None, Q, Y0
-        named: dict[str, Any] = dict(zip(FACTORS, factors, strict=True))
-        return cls(A, D, terms[0], terms[1], terms[2], **named, **flags)
-
-    @property
-    def eps(self) -> float:
-        """The rounding of the arithmetic."""
-        return EXTENDED_EPS if self.extended else EPS
-
-    def in_working_precision(self) -> SmallProblem:
-        """The equation as it is, or if it is `extended`, with DoubleDouble matrices."""
-        if not self.extended:
-            return self
-        terms: dict[str, Any] = {name: DoubleDouble(getattr(self, name)) for name in MATRICES}
-        for name in FACTORS:
-            if (factors := getattr(self, name)) is not None:
-                pair = DoubleDouble(factors[0]), factors[1]
-                terms[name.removesuffix("_factors")] = _multiplied(pair, self.symmetric)
-        return dataclasses.replace(self, **terms)
-
-    def rhs(self, Y: Any) -> Any:
-        """The derivative at Y."""
-        if self.S_factors is None or 2 * self.S_factors[0].shape[1] >= min(Y.shape):
-            return self.Q - Y @ self.D + (Y @ self.S - self.A) @ Y
-        L, R = self.S_factors
-        AY = self.A @ Y
-        return self.Q - AY - (AY.T if self.symmetric else Y @ self.D) + (Y @ L) @ (R.T @ Y)
-
-    def centred(self, Y: Any) -> SmallProblem:
-        """The equation of the departure from Y, which starts at zero."""
-        zero: dict[str, Any] = {"Y0": 0.0 * Y, "Y0_factors": None}
-        if not Y.any():
-            return dataclasses.replace(self, **zero) if self.Y0.any() else self
-        A, D = self.A - Y @ self.S, self.D - self.S @ Y
-        return dataclasses.replace(self, A=A, D=D, Q=self.rhs(Y), Q_factors=None, **zero)
-
-    def hamiltonian(self) -> Array:
-        """ℋ = [[D, -S], [Q, -A]], whose linear flow carries the graph of Y."""
-        return block([[self.D, -self.S], [self.Q, -self.A]])
-
-    @functools.cached_property
-    def rate(self) -> float:
-        """A bound on ‖ℋ‖₁ after the scaling of Y that makes S and Q equal in size."""
-        terms = self.A, self.D, self.S, self.Q
-        A, D, S, Q = (float(np.abs(rounded(Z)).sum(axis=0).max()) for Z in terms)
-        return max(A, D) + S**0.5 * Q**0.5
-
-    def jittered(self, changed: Jitter) -> SmallProblem:
-        """The same equation with its last bits changed: solving both shows what rounding costs."""
-
-        def term(name: str) -> Any:
-            if (factors := getattr(self, name + "_factors")) is None:
-                Z = changed(getattr(self, name))
-                return Z if name == "S" else (Z, np.eye(Z.shape[1]))
-            if self.symmetric and factors[0].shape == factors[1].shape:
-                # One pattern for both keeps L Rᵀ semidefinite, if it is.
-                both = changed(np.ones(factors[0].shape))
-                return factors[0] * both, factors[1] * both
-            return changed(factors[0]), changed(factors[1])
-
-        A = changed(self.A)
-        D = A.T if self.symmetric else changed(self.D)
-        flags = {name: getattr(self, name) for name in FLAGS} | {"halved": True}
-        return SmallProblem.from_factors(A, D, term("S"), term("Q"), term("Y0"), **flags)
-
-
-MATRICES = ("A", "D", "S", "Q", "Y0")
-FACTORS = ("S_factors", "Q_factors", "Y0_factors")
-FLAGS = ("symmetric", "pole_free", "extended", "projected")
-
-
-def jitterer(seed: int, units: float = 1.0) -> Jitter:
-    """A function that changes each entry at random, by about so many units in its last place."""
-    rng = np.random.default_rng(seed)
-    # No two of these cancel in a product.
-    return lambda Z: Z * (1 + units * EPS * rng.choice((-1.5, -0.5, 1, 2), Z.shape))
-
-
-def _multiplied(term: Any, symmetric: bool) -> Any:
-    Z = term[0] @ term[1].T if isinstance(term, tuple) else term
-    return (Z + Z.T) / 2 if symmetric else Z
+#: A flow may keep so many bytes of its steps. Beyond that it computes them again.
+KEPT_BYTES = 2e8
 
 
 class Flow(abc.ABC):
-    """The solution of a SmallProblem on [0, duration]."""
+    """The solution of a `SmallProblem` on [0, duration].
+
+    Attributes
+    ----------
+    counts : dict
+        Counts of the work, which go into the solution's `stats`. Nothing depends on them.
+    """
 
     #: The integrator that makes this flow again.
     integrator: Integrator
+    #: It comes from doubling, against which all other flows are measured.
+    is_reference = False
     #: Small changes grow on the way, or Y shrinks far, so that rounding has to be measured.
     amplifies = False
+    #: The number of doublings that it took, which is the measure of its cost.
+    doublings: int | None = None
+    #: On an endless interval, the time by which Y has reached its limit.
+    settling_time = 0.0
 
     def __init__(self, problem: SmallProblem, duration: float) -> None:
         self.problem, self.duration = problem, duration
         self.counts: dict[str, float] = {}
+        self.reference: Flow | None = None
 
     @abc.abstractmethod
     def values(self, times: Array) -> list[Array]:
@@ -154,15 +45,18 @@ class Flow(abc.ABC):
         """Y' as the integrator sees it."""
         return [self.problem.rhs(Y) for Y in values]
 
-    def exact(self) -> Flow:
-        """The flow without time-stepping error. Raises BlowUpError if that has a pole."""
-        return self
-
 
 class Integrator(abc.ABC):
-    """A way to solve a SmallProblem."""
+    """A way to solve a `SmallProblem`. For equal steps, derive from `FixedStep`.
 
-    #: It has no time-stepping error.
+    Attributes
+    ----------
+    exact : bool
+        It claims to have no time-stepping error, so that `rtol` applies to it. That error is
+        measured either way, and is part of the solution's estimate.
+    """
+
+    _role = Role.INTEGRATOR
     exact = True
 
     @property
@@ -172,4 +66,11 @@ class Integrator(abc.ABC):
 
     @abc.abstractmethod
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:
-        """Solve on [0, duration], or raise a SolverError."""
+        """Solve on [0, duration], or raise a `SolverError`."""
+
+
+def flow_by(integrator: Integrator, problem: SmallProblem, duration: float) -> Flow:
+    """The integrator's flow, which remembers what made it."""
+    flow = integrator.integrate(problem, duration)
+    flow.integrator = integrator
+    return flow

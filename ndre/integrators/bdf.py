@@ -1,4 +1,7 @@
-"""Backward differentiation formulas."""
+"""Backward differentiation formulas, the paper's (3.29): ``Y₊ = Σ αᵢ Y₋ᵢ + hβ f(Y₊)``.
+
+Each step is an algebraic Riccati equation, its (3.30), which Newton's method solves.
+"""
 
 import dataclasses
 import math
@@ -8,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from ndre.errors import ConvergenceError
-from ndre.integrators.base import Flow, SmallProblem
-from ndre.integrators.stepping import FixedStep, SteppedFlow, Stepper, interpolate, step_count
+from ndre.integrators.base import Flow
+from ndre.integrators.small import SmallProblem
+from ndre.integrators.stepping import FixedStep, SteppedFlow, Stepper, interpolate
 from ndre.linalg.checks import Array, positive_number, whole_number
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.operators import Solver
 from ndre.linalg.sylvester import approximate_solver
+from ndre.registry import register
 
 #: β and α₀, α₁, … of Y₊ = Σ αᵢ Y₋ᵢ + hβ f(Y₊), by order (the paper's Table 3.2).
 COEFFICIENTS = {
@@ -21,6 +26,14 @@ COEFFICIENTS = {
     2: (2 / 3, (4 / 3, -1 / 3)),
     3: (6 / 11, (18 / 11, -9 / 11, 2 / 11)),
 }
+# Newton's method ends at this relative change, which is rounding.
+_CONVERGED = 1e-14
+# Stiffness can hold the change above that. Below this level, a stall is such rounding.
+_ROUNDING_FLOOR = 1e-9
+# The Jacobian is renewed when an iteration gains less than a digit.
+_SLOW_RATE = 0.1
+# Far from the root Newton's method halves the error, so this covers a factor 1e9 and the end game.
+_MOST_ITERATIONS = 40
 
 
 def bdf_step(
@@ -47,6 +60,7 @@ def bdf_step(
     return implicit(known, h * beta, guess)
 
 
+@register
 @dataclasses.dataclass(frozen=True)
 class BDF(FixedStep):
     """The backward differentiation formula of order 1, 2 or 3.
@@ -59,11 +73,8 @@ class BDF(FixedStep):
     step: float = 0.01
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "order", whole_number(self.order, "order", 1, 3))
+        object.__setattr__(self, "order", whole_number(self.order, "order", 1, max(COEFFICIENTS)))
         object.__setattr__(self, "step", positive_number(self.step, "step"))
-
-    def steps(self, problem: SmallProblem, duration: float) -> int:
-        return step_count(duration, self.step)
 
     def stepper(self, problem: SmallProblem, h: float) -> Stepper:
         newton = _Newton(problem)
@@ -99,17 +110,17 @@ class _Newton:
         # After a sharp transient the extrapolated guess can lead to the equation's other root.
         Y = guess if frobenius(guess - C) <= 0.5 * frobenius(C) else C
         previous = math.inf
-        for iteration in range(40):
+        for iteration in range(_MOST_ITERATIONS):
             correction = self.jacobians[tau](C - Y + tau * self.problem.rhs(Y))
             Y = Y + correction
             change = frobenius(correction) / (max(frobenius(Y), frobenius(C)) or 1.0)
             if not math.isfinite(change):
                 break
             rate = change / previous
-            at_floor = rate > 0.5 and change < 1e-9
-            if change < 1e-14 or at_floor or (iteration and rate * change < 1e-14):
+            at_floor = rate > 0.5 and change < _ROUNDING_FLOOR
+            if change < _CONVERGED or at_floor or (iteration and rate * change < _CONVERGED):
                 return Y
-            if rate > 0.1 and change > 1e-9:
+            if rate > _SLOW_RATE and change > _ROUNDING_FLOOR:
                 self._factorise(Y, tau)
             previous = change
         raise ConvergenceError("Newton's method found no solution of a BDF step")

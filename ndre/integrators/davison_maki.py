@@ -1,4 +1,7 @@
-"""The modified Davison–Maki method."""
+"""The modified Davison–Maki method: the paper's (3.26) and (3.27), restarted at each sub-step.
+
+Y ← (P₂₁ + P₂₂Y)(P₁₁ + P₁₂Y)⁻¹,    P = exp(hℋ),    ℋ = [[D, -S], [Q, -A]]
+"""
 
 import dataclasses
 import math
@@ -7,20 +10,26 @@ import numpy as np
 import scipy.linalg as la
 
 from ndre.errors import UnsuitableError
-from ndre.integrators.base import Flow, SmallProblem
-from ndre.integrators.doubling import Doubling
+from ndre.integrators.base import Flow, flow_by
+from ndre.integrators.doubling import Doubling, reference_flow
 from ndre.integrators.doubling.ladder import CANCELLATION
-from ndre.integrators.stepping import FixedStep, SteppedFlow, Stepper, step_count
-from ndre.linalg.checks import Array, whole_number
+from ndre.integrators.small import SmallProblem
+from ndre.integrators.stepping import STEP_SLACK, FixedStep, SteppedFlow, Stepper, step_count
+from ndre.linalg.checks import TINY, Array, whole_number
 from ndre.linalg.lowrank import frobenius
+from ndre.registry import register
 
-# A sub-step loses about exp(h‖ℋ‖) units of rounding.
+# A sub-step loses about exp(h‖ℋ‖) units of rounding: two digits and four at these values.
 _CHOSEN, _SAFE = 4.0, 10.0
+# More sub-steps than this take minutes, where doubling takes a fraction of a second.
 _MOST_CHOSEN = 10**6
 # What sub-steps of the chosen length lose on a well-scaled problem, at most.
 _USUAL_LOSS = 1e-12
+# What is left of a time after whole sub-steps is rounding below this share of it.
+_NO_REST = 1e-15
 
 
+@register
 @dataclasses.dataclass(frozen=True)
 class DavisonMaki(FixedStep):
     """Sub-steps ``Y ← (P₂₁ + P₂₂Y)(P₁₁ + P₁₂Y)⁻¹`` with P = exp(hℋ), taken one by one.
@@ -52,14 +61,14 @@ class DavisonMaki(FixedStep):
     def steps(self, problem: SmallProblem, duration: float) -> int:
         rate = _norm(problem)
         if self.substeps is None:
-            count = step_count(duration, _CHOSEN / (rate or 1e-300))
+            count = step_count(duration, _CHOSEN / (rate or TINY))
             if count > _MOST_CHOSEN:
                 raise UnsuitableError(
                     f"DavisonMaki would need substeps={count} on so stiff a problem; "
                     "Doubling() gives the same flow in a few dozen steps"
                 )
             return count
-        needed = step_count(duration, _SAFE / (rate or 1e-300))
+        needed = step_count(duration, _SAFE / (rate or TINY))
         if self.substeps < needed and not self.allow_unsafe:
             raise UnsuitableError(
                 f"substeps is {self.substeps}, which is unsafe: h‖ℋ‖ = "
@@ -82,7 +91,7 @@ class DavisonMaki(FixedStep):
 
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:
         count = self.steps(problem, duration)
-        exact = Doubling().integrate(problem, duration)  # sub-steps cross poles without a sign
+        exact = flow_by(Doubling(), problem, duration)  # sub-steps cross poles without a sign
         steps = np.r_[0, 2 ** np.arange(math.ceil(math.log2(count))), count]
         times = duration * (steps / count)
         values = exact.values(times) if problem.Y0.any() else []
@@ -108,19 +117,19 @@ def _agree(Y: Array, exact: Array) -> bool:
 
 class _Substeps(SteppedFlow):
     def __init__(self, exact: Flow, integrator: DavisonMaki, first: int) -> None:
-        self._exact, self.amplifies = exact, exact.amplifies
-        super().__init__(exact.problem, exact.duration, integrator, first)
+        super().__init__(exact.problem, exact.duration, integrator, exact, first)
+        self.amplifies = exact.amplifies
 
     def values(self, times: Array) -> list[Array]:
         """A shorter sub-step reaches a time between two others exactly."""
         result = []
         for t in times:
-            k = min(math.floor(t / self.h + 1e-12), self.count)
+            k = min(math.floor(t / self.h + STEP_SLACK), self.count)
             if k < self.first:
-                result += self.exact().values(np.array([t]))
+                result += reference_flow(self).values(np.array([t]))
                 continue
             recent, rest = self.recent(k), t - k * self.h
-            on_grid = abs(rest) <= 1e-15 * t
+            on_grid = abs(rest) <= _NO_REST * t
             result.append(
                 recent[-1] if on_grid else DavisonMaki().stepper(self.problem, rest)(recent)
             )

@@ -1,19 +1,29 @@
-"""The two-stage Rosenbrock method."""
+"""The two-stage Rosenbrock method: the paper's (3.31) to (3.33), with their signs corrected.
+
+With 𝓛 H = (γ(A - YS) + I/2h) H + H (γ(D - SY) + I/2h),
+
+    𝓛 H₁ = f(Y),    𝓛 H₂ = f(Y + H₁) - 2H₁/h,    Y₊ = Y + 3H₁/2 + H₂/2.
+"""
 
 import dataclasses
 
 import numpy as np
 
-from ndre.integrators.base import SmallProblem
-from ndre.integrators.stepping import FixedStep, Stepper, step_count
+from ndre.integrators.small import SmallProblem
+from ndre.integrators.stepping import FixedStep, Stepper
 from ndre.linalg.checks import Array, positive_number
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.operators import Solver
 from ndre.linalg.sylvester import schur_solver
+from ndre.registry import register
 
+# This value makes the method L-stable.
 _GAMMA = 1 + 0.5**0.5
+# The Jacobian is renewed once its eigenvalues may have moved by this share of 1/h.
+_MOST_DRIFT = 0.25
 
 
+@register
 @dataclasses.dataclass(frozen=True)
 class Rosenbrock(FixedStep):
     """The L-stable two-stage Rosenbrock method, of order 2, with equal steps of at most `step`.
@@ -26,9 +36,6 @@ class Rosenbrock(FixedStep):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "step", positive_number(self.step, "step"))
-
-    def steps(self, problem: SmallProblem, duration: float) -> int:
-        return step_count(duration, self.step)
 
     def stepper(self, problem: SmallProblem, h: float) -> Stepper:
         A, D, S = problem.A, problem.D, problem.S
@@ -46,7 +53,7 @@ class Rosenbrock(FixedStep):
             Y = recent[-1]
             # The order holds with any Jacobian; only stability needs a recent one.
             drift = S @ (Y - centre)
-            if h * frobenius(drift @ drift) ** 0.5 > 0.25:
+            if h * frobenius(drift @ drift) ** 0.5 > _MOST_DRIFT:
                 centre, solve = Y, factorise(Y)
             H1 = solve(problem.rhs(Y))
             H2 = solve(problem.rhs(Y + H1) - (2 / h) * H1)

@@ -1,4 +1,4 @@
-"""The time loop that all fixed-step integrators share."""
+"""The time loop that all fixed-step integrators share, and the polynomials between its steps."""
 
 import abc
 import functools
@@ -9,23 +9,30 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ndre.errors import ConvergenceError, UnsuitableError
-from ndre.integrators.base import Flow, Integrator, SmallProblem
-from ndre.integrators.doubling import Doubling
-from ndre.linalg.checks import Array
+from ndre.integrators.base import KEPT_BYTES, Flow, Integrator
+from ndre.integrators.doubling import reference_flow
+from ndre.integrators.small import SmallProblem
+from ndre.linalg.checks import Array, positive_number
 from ndre.linalg.lowrank import frobenius
 
 #: Takes the latest values, oldest first, and returns the next.
 Stepper: TypeAlias = Callable[[list[Array]], Array]
 
-_KEPT_BYTES = 2e8
+#: A step may exceed the wanted one by this share, so that rounding adds no step to 1/0.01.
+STEP_SLACK = 1e-12
+# A time within this share of a step from a grid point is that point.
+_ON_GRID = 1e-9
+# A stepper sees so many past values: BDF3 needs four, and its guess gains from one more.
 _MEMORY = 5
+# What Python spends on an array besides its numbers.
+_OVERHEAD_BYTES = 200
 
 
 def step_count(duration: float, step: float) -> int:
     """The fewest equal steps of at most `step` that end exactly at `duration`."""
     if duration == math.inf:
         raise UnsuitableError("method has fixed steps, which reach no steady state; use Doubling")
-    return max(1, math.ceil(duration / step * (1 - 1e-12)))
+    return max(1, math.ceil(duration / step * (1 - STEP_SLACK)))
 
 
 def interpolate(values: Sequence[Any], x: float, derivative: bool = False) -> Any:
@@ -53,25 +60,38 @@ def _weights(count: int, x: float, derivative: bool) -> list[float]:
 def stencil(t: float, h: float, count: int, order: int) -> tuple[int, int, float]:
     """The first and last step that interpolate at time t, and t's position among them."""
     x = t / h
-    x = round(x) if abs(x - round(x)) < 1e-9 else x
+    x = round(x) if abs(x - round(x)) < _ON_GRID else x
     last = min(max(math.ceil(x), order), count)
     first = max(last - order, 0)
     return first, last, x - first
 
 
 class FixedStep(Integrator):
-    """An integrator with equal steps."""
+    """An integrator with equal steps. A subclass needs `order`, `step` and `stepper`.
+
+    Attributes
+    ----------
+    order : int
+        Its order of convergence. Between steps, Y is a polynomial of that degree.
+    step : float
+        The longest step. It is shortened where it does not divide the interval.
+    """
 
     order: int
+    step: float
     exact = False
 
-    @abc.abstractmethod
     def steps(self, problem: SmallProblem, duration: float) -> int:
         """The number of steps."""
+        return step_count(duration, positive_number(self.step, "step"))
 
     @abc.abstractmethod
     def stepper(self, problem: SmallProblem, h: float) -> Stepper:
-        """Prepare steps of length h."""
+        """Prepare steps of length h.
+
+        The result takes a list of the latest values, oldest first, and returns the next. It must
+        leave them as they are. It may raise `ConvergenceError`.
+        """
 
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:
         return SteppedFlow(problem, duration, self)
@@ -84,32 +104,39 @@ class SteppedFlow(Flow):
     The steps before the `first` are left to the exact flow.
     """
 
-    _exact: Flow | None = None
-
     def __init__(
-        self, problem: SmallProblem, duration: float, integrator: FixedStep, first: int = 0
+        self,
+        problem: SmallProblem,
+        duration: float,
+        integrator: FixedStep,
+        reference: Flow | None = None,
+        first: int = 0,
     ) -> None:
         super().__init__(problem, duration)
-        self.integrator, self.first = integrator, first
+        self.reference, self.first = reference, first
         self.count, self.order = integrator.steps(problem, duration), integrator.order
         self.h = duration / self.count
         self.counts = {"time_steps": self.count}
-        self._stride = max(1, math.ceil(self.count * (problem.Y0.nbytes + 200) / _KEPT_BYTES))
+        self._memory = max(_MEMORY, self.order + 1)
+        self._stride = math.ceil(self.count * (problem.Y0.nbytes + _OVERHEAD_BYTES) / KEPT_BYTES)
         if self._stride > 1:
-            self._stride *= _MEMORY
+            self._stride *= self._memory
         try:
             self.step = integrator.stepper(problem, self.h)
             self._checkpoints = self._march()
         except (ConvergenceError, np.linalg.LinAlgError) as error:
-            self.exact()  # a pole is the likeliest cause, and has the better message
+            reference_flow(self)  # a pole is the likeliest cause, and has the better message
             raise ConvergenceError(f"{error}; try a smaller step than {self.h:.3g}") from None
+
+    def _advanced(self, recent: list[Array]) -> list[Array]:
+        return [*recent[1 - self._memory :], self.step(recent)]
 
     def _march(self) -> dict[int, list[Array]]:
         start = np.array([self.duration * (self.first / self.count)])
-        recent = self.exact().values(start) if self.first else [self.problem.Y0]
+        recent = reference_flow(self).values(start) if self.first else [self.problem.Y0]
         checkpoints = {self.first: recent}
         for k in range(self.first + 1, self.count + 1):
-            recent = [*recent[1 - _MEMORY :], self.step(recent)]
+            recent = self._advanced(recent)
             if not frobenius(recent[-1]) < math.inf:
                 raise ConvergenceError(f"the time steps overflowed at step {k} of {self.count}")
             if k % self._stride == 0 or k == self.count:
@@ -123,7 +150,7 @@ class SteppedFlow(Flow):
         kept = max(k - k % self._stride, self.first)
         recent = self._checkpoints[kept]
         for _ in range(k - kept):
-            recent = [*recent[1 - _MEMORY :], self.step(recent)]
+            recent = self._advanced(recent)
         return recent
 
     def _between(self, t: float, derivative: bool) -> Array:
@@ -132,7 +159,3 @@ class SteppedFlow(Flow):
 
     def values(self, times: Array) -> list[Array]:
         return [self._between(float(t), False) for t in times]
-
-    def exact(self) -> Flow:
-        self._exact = self._exact or Doubling().integrate(self.problem, self.duration)
-        return self._exact

@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from ndre.errors import FileFormatError, TooLargeError
 from ndre.io.atomic import PathLike, replacing
@@ -16,9 +17,17 @@ from ndre.linalg.checks import Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory
+from ndre.linalg.updated import SparsePlusLowRank
 
 FORMAT_VERSION = 1
 _REMEDY = "move or delete it, and make it again"
+# A checksum needs chunks, whose index outweighs an array of up to so many numbers.
+_UNCHECKED_SIZE = 256
+# Each matrix that is made of parts: its class, and the attributes that hold them.
+_COMPOUND: dict[str, tuple[type, tuple[str, ...]]] = {
+    "diagonal_plus_low_rank": (DiagonalPlusLowRank, ("d", "U", "V")),
+    "sparse_plus_low_rank": (SparsePlusLowRank, ("A", "U", "V")),
+}
 
 
 @contextlib.contextmanager
@@ -77,28 +86,30 @@ class Writer:
         if id(value) in self._written:
             group[name] = self._written[id(value)][1]
             return
-        # A checksum needs chunks, whose index outweighs a small array.
-        dataset = group.create_dataset(name, data=value, fletcher32=value.size > 256)
+        dataset = group.create_dataset(name, data=value, fletcher32=value.size > _UNCHECKED_SIZE)
         self._written[id(value)] = value, dataset
 
     def matrix(self, parent: h5py.Group, name: str, value: Any) -> None:
         if isinstance(value, np.ndarray):
             self.array(parent, name, value)
             return
+        extra: dict[str, Any] = {}
+        parts: tuple[str, ...]
         if isinstance(value, LowRank):
-            kind, parts = "low_rank", "V Y W"
-            extra = {"orthonormal": int(value.orthonormal)}
-        elif isinstance(value, DiagonalPlusLowRank):
-            kind, parts, extra = "diagonal_plus_low_rank", "d U V", {}
+            kind, parts = "low_rank", ("V", "Y", "W")
+            extra["orthonormal"] = int(value.orthonormal)
         elif sp.issparse(value):
             value = sp.csr_array(value)
-            kind, parts, extra = "csr", "data indices indptr", {"shape": value.shape}
+            kind, parts, extra["shape"] = "csr", ("data", "indices", "indptr"), value.shape
+        elif kinds := [kind for kind, (cls, _) in _COMPOUND.items() if isinstance(value, cls)]:
+            kind, parts = kinds[0], _COMPOUND[kinds[0]][1]
         else:
-            raise ValueError(f"{name} is a LinearOperator, which cannot be saved; expected entries")
+            what = "a LinearOperator" if isinstance(value, LinearOperator) else "an Operator"
+            raise ValueError(f"{name} is {what}, which cannot be saved; expected entries")
         group = parent.create_group(name)
         group.attrs.update(type=kind, **extra)
-        for part in parts.split():
-            self.array(group, part, getattr(value, part))
+        for part in parts:
+            self.matrix(group, part, getattr(value, part))
 
 
 class Reader:
@@ -116,11 +127,13 @@ class Reader:
     def matrix(self, node: Any) -> Any:
         if isinstance(node, h5py.Dataset):
             return self.array(node)
-        part, kind = {name: self.array(node[name]) for name in node}, node.attrs["type"]
+        part, kind = {name: self.matrix(node[name]) for name in node}, node.attrs["type"]
         if kind == "low_rank":
             return LowRank.from_core(**part, orthonormal=bool(node.attrs["orthonormal"]))
-        if kind == "diagonal_plus_low_rank":
-            return DiagonalPlusLowRank(**part)
+        if kind in _COMPOUND:
+            return _COMPOUND[kind][0](**part)
+        if kind != "csr":
+            raise FileFormatError(f"{node.file.filename} has a matrix of type {kind}; upgrade ndre")
         shape = tuple(node.attrs["shape"])
         matrix = sp.csr_array((part["data"], part["indices"], part["indptr"]), shape=shape)
         matrix.check_format()

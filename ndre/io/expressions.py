@@ -1,20 +1,22 @@
 """Methods written as text, such as ``Projection(ExtendedKrylov(), BDF(1, step))``.
 
-The text is parsed and never run as Python: it can only name the package's methods, spaces and
-integrators, constants, and the given settings.
+The text is parsed and never run as Python: it can only name what is registered, constants, and the
+given settings.
 """
 
 import ast
-import dataclasses
 import difflib
-import importlib
-from collections.abc import Iterable, Mapping
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from ndre.integrators.base import Integrator
-from ndre.krylov.basis import Space
+from ndre import registry
 from ndre.methods.base import Method
+from ndre.problem import Problem
 
+# An error message repeats so much of a text.
+_QUOTED = 200
 _TOO_DEEP = "the text is nested too deeply; expected a call such as Dense(Doubling())"
 
 
@@ -25,26 +27,29 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"did you mean {close[0]!r}?" if close else f"expected one of: {', '.join(known)}"
 
 
-def _parts() -> dict[str, Any]:
-    # Looked up by name, so that reading a file does not depend on the code of every method.
-    public = vars(importlib.import_module("ndre"))
-    kinds = Method, Space, Integrator
-    return {k: v for k, v in public.items() if isinstance(v, type) and issubclass(v, kinds)}
-
-
 def build(text: str, settings: Mapping[str, Any] | None = None) -> Any:
     """The method, space or integrator that `text` spells out."""
+    return _built(text, settings or {}, registry.known(*registry.PARTS))
+
+
+def build_problem(text: str) -> Problem:
+    """The problem that a call such as ``transport(1000, 0.5, 0.5)`` spells out."""
+    if not isinstance(problem := _built(text, {}, registry.known(registry.Role.PROBLEM)), Problem):
+        raise ValueError(f"{text} is not a problem; expected a call such as cyclic(100)")
+    return problem
+
+
+def _built(text: str, settings: Mapping[str, Any], parts: Mapping[str, Callable[..., Any]]) -> Any:
     try:
         tree = ast.parse(text.strip(), mode="eval")
     except (RecursionError, MemoryError):
         raise ValueError(_TOO_DEEP) from None
     except (SyntaxError, ValueError):
         raise ValueError(
-            f"cannot read {text[:200]!r}; expected a call such as Dense(Doubling())"
+            f"cannot read {text[:_QUOTED]!r}; expected a call such as Dense(Doubling())"
         ) from None
-    settings = settings or {}
     try:
-        value = _evaluate(tree.body, settings)
+        value = _evaluate(tree.body, settings, parts)
     except RecursionError:
         raise ValueError(_TOO_DEEP) from None
     used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
@@ -60,25 +65,27 @@ def build_method(text: str, settings: Mapping[str, Any] | None = None) -> Method
     return method
 
 
-def _evaluate(node: ast.expr, settings: Mapping[str, Any]) -> Any:
+def _evaluate(node: ast.expr, settings: Mapping[str, Any], parts: Mapping[str, Any]) -> Any:
     if isinstance(node, ast.Name):
         if node.id in settings:
             return settings[node.id]
-        known = [*settings, *(f"{part}()" for part in _parts())]
+        if node.id == "inf":
+            return math.inf
+        known = [*settings, *(f"{part}()" for part in parts)]
         raise ValueError(f"unknown setting {node.id!r}; {suggestion(node.id, known)}")
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
         try:
             return ast.literal_eval(node)
         except (ValueError, TypeError):
             raise ValueError(f"{ast.unparse(node)} is not a constant, setting or part") from None
-    name, parts = node.func.id, _parts()
+    name = node.func.id
     if name not in parts:
         raise ValueError(f"unknown name {name!r}; {suggestion(name, parts)}")
-    fields = [field.name for field in dataclasses.fields(parts[name])]
-    keywords = {str(item.arg): _evaluate(item.value, settings) for item in node.keywords}
+    fields = inspect.signature(parts[name]).parameters
+    keywords = {str(item.arg): _evaluate(item.value, settings, parts) for item in node.keywords}
     for key in keywords.keys() - set(fields):
         raise ValueError(f"{name} has no argument {key!r}; {suggestion(key, fields)}")
     try:
-        return parts[name](*(_evaluate(item, settings) for item in node.args), **keywords)
+        return parts[name](*(_evaluate(item, settings, parts) for item in node.args), **keywords)
     except (TypeError, OverflowError) as error:
         raise ValueError(str(error).replace(".__init__", "")) from None

@@ -1,23 +1,28 @@
 """Problems and solutions in HDF5. docs/files.md gives the layout."""
 
 import functools
-import importlib
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import h5py
 import numpy as np
 
-from ndre.integrators.base import FACTORS, FLAGS, MATRICES, Flow, SmallProblem
+from ndre import registry
+from ndre.errors import UnknownPart
+from ndre.integrators.base import Flow, Integrator, flow_by
+from ndre.integrators.small import FACTORS, MATRICES, SmallProblem
 from ndre.io.atomic import PathLike
 from ndre.io.container import Reader, Writer, attributes, create, opened
 from ndre.io.expressions import build
 from ndre.io.provenance import provenance
-from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
-from ndre.methods.base import Trajectory
+from ndre.methods.base import Recipe, Trajectory
 from ndre.problem import TERMS, Problem
 from ndre.solution import Solution
+from ndre.structure import Structure
+
+_REGISTER = "import or give as a plug-in the file that registers it"
 
 
 def save(
@@ -41,16 +46,23 @@ def save(
 
 
 def load_problem(path: PathLike) -> Problem:
-    """Read a problem that `save` wrote."""
+    """Read a problem that `save` wrote.
+
+    One of a class that is not registered comes back as a plain `Problem`, with a warning.
+    """
     with opened(path, "problem") as file:
-        reader = Reader()
-        # By name, so that solving one kind of problem does not depend on the code of the others.
-        kind = getattr(importlib.import_module("ndre.problems"), file.attrs["class"], Problem)
-        if not (isinstance(kind, type) and issubclass(kind, Problem)):
-            raise ValueError(f"unknown class {file.attrs['class']}")
-        problem = kind(**{name: reader.matrix(file[name]) for name in TERMS if name in file})
-        vars(problem).update(_read_mapping(file["extras"], reader))
-        return problem
+        reader, name = Reader(), file.attrs["class"]
+        terms = {name: reader.matrix(file[name]) for name in TERMS if name in file}
+        kind = registry.known(registry.Role.PROBLEM).get(name)
+        known = kind if isinstance(kind, type) and issubclass(kind, Problem) else None
+        problem = (known or Problem)._restored(terms, _read_mapping(file["extras"], reader))
+    if known is None:
+        warnings.warn(
+            f"{path} holds a {name}, which is not registered, so it is loaded as a plain Problem "
+            f"without that class's methods; {_REGISTER}",
+            stacklevel=2,
+        )
+    return problem
 
 
 def problem_shape(path: PathLike) -> tuple[int, int]:
@@ -90,7 +102,7 @@ def load_metadata(path: PathLike) -> dict[str, Any]:
 
 
 def _write_problem(file: h5py.File, writer: Writer, problem: Problem) -> None:
-    file.attrs["class"] = type(problem).__name__
+    file.attrs["class"] = registry.name_of(type(problem))
     for name in TERMS:
         if getattr(problem, name) is not None:
             writer.matrix(file, name, getattr(problem, name))
@@ -109,14 +121,15 @@ def _write_solution(file: h5py.File, writer: Writer, solution: Solution) -> None
     _write_mapping(file, writer, "history", solution.history)
     _write_mapping(file, writer, "stats", solution.stats)
     if isinstance(trajectory := solution.trajectory, Trajectory):
-        flow, group = trajectory.flow, file.create_group("flow")
-        group.attrs.update(integrator=repr(flow.integrator), duration=flow.duration)
-        group.attrs.update({name: int(getattr(flow.problem, name)) for name in FLAGS})
-        writer.matrix(group, "start", trajectory.lift(flow.problem.Y0))
+        (small, duration, integrator), group = trajectory.recipe(), file.create_group("flow")
+        group.attrs.update(integrator=integrator, duration=duration)
+        flags = small.structure.flags() | {"extended": small.extended, "projected": small.projected}
+        group.attrs.update({name: int(flag) for name, flag in flags.items()})
+        writer.matrix(group, "start", trajectory.lift(small.Y0))
         for name in MATRICES:
-            writer.array(group, name, getattr(flow.problem, name))
+            writer.array(group, name, getattr(small, name))
         for name in FACTORS:
-            if (factors := getattr(flow.problem, name)) is not None:
+            if (factors := getattr(small, name)) is not None:
                 writer.matrix(group, name, LowRank.from_core(factors[0], None, factors[1]))
 
 
@@ -139,20 +152,32 @@ class _Restored(Trajectory):
     """The stored small equation, which is integrated again when it is first called."""
 
     def __init__(self, group: h5py.Group, reader: Reader) -> None:
-        self._attrs, self._start = attributes(group), reader.matrix(group["start"])
+        attrs, self._start = attributes(group), reader.matrix(group["start"])
         parts: dict[str, Any] = {name: reader.array(group[name]) for name in MATRICES}
-        parts.update({name: bool(self._attrs.get(name, False)) for name in FLAGS})
+        parts.update({name: bool(attrs.get(name)) for name in ("extended", "projected")})
         for name in set(FACTORS) & set(group):
             factors = reader.matrix(group[name])
             parts[name] = factors.V, factors.W
-        self._problem = SmallProblem(**parts)
+        structure = Structure.from_flags(bool(attrs["symmetric"]), bool(attrs["pole_free"]))
+        small = SmallProblem(**parts, structure=structure)
+        self._recipe = Recipe(small, attrs["duration"], attrs["integrator"])
+
+    def recipe(self) -> Recipe:
+        return self._recipe
 
     @functools.cached_property
     def flow(self) -> Flow:  # type: ignore[override]
+        small, duration, text = self._recipe
+        try:
+            if not isinstance(integrator := build(text), Integrator):
+                raise ValueError("it is not an integrator")
+        except ValueError as error:
+            raise UnknownPart(
+                f"X between the output times needs the integrator {text}, which cannot be made "
+                f"({error}); {_REGISTER}"
+            ) from None
         with np.errstate(all="ignore"):
-            return build(self._attrs["integrator"]).integrate(
-                self._problem, self._attrs["duration"]
-            )
+            return flow_by(integrator, small, duration)
 
-    def lift(self, Y: Array) -> LowRank:
+    def lift(self, Y: Any) -> LowRank:
         return self._start.with_core(Y)

@@ -1,4 +1,8 @@
-"""An orthonormal basis that grows, and the projection of an operator onto it."""
+"""An orthonormal basis V that grows, and the projection T = VᵀAV of an operator onto it.
+
+The Arnoldi relation, the paper's (3.1), is ``A V = V T + R``. What A carries out of the space,
+R = (I - VVᵀ) A V, is the Arnoldi residual. In a Krylov space it has the rank of one block.
+"""
 
 from __future__ import annotations
 
@@ -15,15 +19,29 @@ from ndre.linalg.checks import EPS, Array, whole_number
 from ndre.linalg.lowrank import frobenius, triangular_factor
 from ndre.linalg.machine import require_memory
 from ndre.linalg.operators import Operator
+from ndre.registry import Role
+
+# The two bases, and a copy of each while it is enlarged or rotated.
+_COPIES = 4.0
+# Room is reserved at once for so many columns, which most solves stay within, or so many numbers.
+_AMPLE_COLUMNS, _AMPLE_NUMBERS = 320, 10**8
+# So many new columns are multiplied by A at a time, which bounds the work space.
+_BORDER_WIDTH = 16
 
 
 @dataclasses.dataclass(frozen=True)
 class Space(abc.ABC):
-    """A kind of Krylov space, of at most `max_steps` blocks."""
+    """A kind of Krylov space, of at most `max_steps` blocks. A subclass needs `basis`.
+
+    Attributes
+    ----------
+    factorises : bool
+        It solves with the operator, where there is a solve.
+    """
 
     max_steps: int = 400
-    #: It solves with the operator, where there is a solve.
     factorises = True
+    _role = Role.SPACE
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_steps", whole_number(self.max_steps, "max_steps"))
@@ -70,8 +88,14 @@ class Subspace(NamedTuple):
 class Basis(abc.ABC):
     """Orthonormal columns V, kept with Vᵀ A V.
 
+    A subclass begins with ``self.continue_from(start)``, and implements `extend`. Each new block
+    has to be a polynomial or rational function of A times the earlier ones.
+
     Attributes
     ----------
+    operator : Operator
+    size, last_block : int
+        The number of columns, and the first column of the latest block.
     steps : int
         The number of blocks.
     complete : bool
@@ -81,7 +105,7 @@ class Basis(abc.ABC):
     """
 
     #: A V leaves the span of V through the last block only.
-    hessenberg = True
+    hessenberg = False
     #: Nothing but products went into the basis.
     polynomial = False
     #: A column that keeps less than this share of its norm is dependent.
@@ -106,11 +130,12 @@ class Basis(abc.ABC):
 
     @property
     def V(self) -> Array:
+        """The columns so far."""
         return self._rows[: self.size].T
 
     @abc.abstractmethod
     def extend(self, remaining: int) -> None:
-        """Append the next block, with `remaining` blocks wanted before the next projection."""
+        """`append` the next block. So many are `remaining` before the next projection."""
 
     def seed(self, block: Array) -> None:
         """Append a block from which the recurrence goes on."""
@@ -192,17 +217,17 @@ class Basis(abc.ABC):
     def _reserve(self, size: int) -> None:
         if size <= len(self._rows):
             return
-        require_memory(4.0 * size * self.n, f"a basis of {size} columns of length {self.n}")
+        require_memory(_COPIES * size * self.n, f"a basis of {size} columns of length {self.n}")
         # Untouched pages cost nothing, so ample room saves copies for free.
-        room = min(self.n, max(2 * size, min(320, 10**8 // self.n)))
+        room = min(self.n, max(2 * size, min(_AMPLE_COLUMNS, _AMPLE_NUMBERS // self.n)))
         rows = np.empty((room, self.n))
         rows[: self.size] = self._rows[: self.size]
         self._rows = rows
 
     def _update(self) -> None:
-        """Border the projected matrices, some columns at a time to bound the work space."""
-        for done in range(len(self._VAV), self.size, 16):
-            rows = self._rows[: min(done + 16, self.size)]
+        """Border the projected matrices with the new columns."""
+        for done in range(len(self._VAV), self.size, _BORDER_WIDTH):
+            rows = self._rows[: min(done + _BORDER_WIDTH, self.size)]
             new = np.ascontiguousarray(rows[done:].T)
             image = self._A @ new
             if self._At is None:

@@ -1,4 +1,4 @@
-"""Block Arnoldi."""
+"""Block Arnoldi, the paper's BA: an orthonormal basis of span{F, A F, A² F, …}."""
 
 import dataclasses
 import math
@@ -6,8 +6,10 @@ import math
 from ndre.krylov.basis import Basis, Space
 from ndre.linalg.checks import Array
 from ndre.linalg.operators import Operator
+from ndre.registry import register
 
 
+@register
 @dataclasses.dataclass(frozen=True)
 class BlockKrylov(Space):
     """The span of F, A F, A² F, …, in at most `max_steps` blocks.
@@ -24,7 +26,7 @@ class BlockKrylov(Space):
 
 
 class _BlockBasis(Basis):
-    polynomial = True
+    hessenberg = polynomial = True
 
     def __init__(self, operator: Operator, start: Array) -> None:
         super().__init__(operator)

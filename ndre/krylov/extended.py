@@ -1,4 +1,8 @@
-"""Extended block Arnoldi."""
+"""Extended block Arnoldi, the paper's EBA (section 3.1 and Algorithm 1).
+
+It builds an orthonormal basis of span{F, A⁻¹F, A F, A⁻²F, …}. Each block has two halves, of which
+A continues the first and A⁻¹ the second.
+"""
 
 import dataclasses
 import math
@@ -9,8 +13,14 @@ from ndre.errors import SingularError
 from ndre.krylov.basis import Basis, Space
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.operators import Operator
+from ndre.registry import register
+
+# A counts as singular if a solve leaves this share of a random right-hand side, or shows this
+# condition number. That is generous, since badly scaled matrices are solved well beyond 1/eps.
+_WORST_RESIDUAL, _WORST_CONDITION = 1e-4, 1e3 / EPS
 
 
+@register
 @dataclasses.dataclass(frozen=True)
 class ExtendedKrylov(Space):
     """The span of F, A⁻¹F, A F, A⁻²F, …, in at most `max_steps` pairs of blocks.
@@ -23,6 +33,8 @@ class ExtendedKrylov(Space):
 
 
 class _ExtendedBasis(Basis):
+    hessenberg = True
+
     def __init__(self, operator: Operator, start: Array) -> None:
         super().__init__(operator)
         self._solve, self.factorisations = operator.solver(), 1
@@ -30,7 +42,8 @@ class _ExtendedBasis(Basis):
         probe = np.random.default_rng(0).standard_normal((self.n, 1))
         x = self._solve(probe)
         defect = np.linalg.norm(operator @ x - probe) / np.linalg.norm(probe)
-        if not defect < 1e-4 or not np.abs(x).max() * np.abs(operator @ probe).max() < 1e3 / EPS:
+        condition = np.abs(x).max() * np.abs(operator @ probe).max()
+        if not (defect < _WORST_RESIDUAL and condition < _WORST_CONDITION):
             raise SingularError("the matrix is singular to working precision")
         self.continue_from(start)
 

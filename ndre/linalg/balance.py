@@ -4,9 +4,12 @@ An orthonormal basis mixes all states, so it rounds each at the size of the larg
 here return logarithms x of scales d such that diag(d)⁻¹ A diag(d) is better for that. They leave
 alone what is not clearly bad: balancing a convection term to the end would grade the states
 exponentially, and the error has to be small in the user's units.
+
+The iteration is Osborne's (Journal of the ACM 7, 1960). A *port* is, as in systems theory, where
+the equation meets the states: the columns that drive them, and those through which S sees them.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,19 +17,25 @@ from scipy.sparse.csgraph import connected_components
 
 from ndre.errors import SingularError
 from ndre.linalg.checks import Array
-from ndre.linalg.composite import as_operator
+from ndre.linalg.explicit import DenseOperator, SparseOperator, rescaled
 from ndre.linalg.lowrank import frobenius
-from ndre.linalg.operators import DenseOperator, Operator, Solver, Spectrum, gershgorin
+from ndre.linalg.operators import Factoriser, Operator, Solver, Spectrum, gershgorin
 
 #: An entry or a norm has to be too large by this factor before scaling is worth it.
 WORTH = 8.0
 # Each sweep halves the logarithm of a local imbalance, and smooths what is left.
 _SWEEPS = 40
+# Osborne's step is the fourth root of a ratio of squares. On all states at once, it is halved.
+_STEP_EXPONENT = 1 / 8
+# So many random vectors give a row's norm to within a factor two, in at most so many rounds.
 _PROBES, _PROBE_ROUNDS = 6, 12
+# A round of probing has to shrink the norm by this factor, or it has only found the probes' noise.
+_PROBE_GAIN = 1.5
 # Solves are shifted by this share of a typical rate, which keeps a singular A's regular.
 _LEAST_SHIFT = 1e-6
 # ‖F‖‖S‖ may exceed the gain of the loop through them by this much.
 _PORT_IMBALANCE = 100.0
+# A state that is all but undriven is magnified no further, so that its products cannot overflow.
 _SMALLEST_SCALE = 1e-20
 # Entries that agree to this leave scaling nothing to gain.
 _SYMMETRIC = 1e-10
@@ -34,26 +43,15 @@ _SYMMETRIC = 1e-10
 _FULL = 0.2
 
 
-def rescaled(A: Any, rows: Array, columns: Array) -> Any:
-    """diag(rows) A diag(columns), for an array or a sparse matrix."""
-    if not sp.issparse(A):
-        return rows[:, None] * A * columns
-    return sp.csr_array(sp.diags_array(rows) @ A @ sp.diags_array(columns))
-
-
 def _similar(A: Any, x: Array) -> Any:
     return rescaled(A, np.exp(-x), np.exp(x))
-
-
-def _operator(A: Any) -> Operator:
-    return DenseOperator(A.toarray()) if A.nnz > _FULL * A.shape[0] ** 2 else as_operator(A, "A")
 
 
 class Graph:
     """The couplings of a sparse A, with a mass matrix M of unit diagonal or none."""
 
-    def __init__(self, A: Any, M: Any, horizon: float) -> None:
-        size = abs(A)
+    def __init__(self, A: Any, M: Any, horizon: float, factorise: Factoriser) -> None:
+        size, self._factorise = abs(A), factorise
         # Neither the diagonal nor the products a_ij a_ji depend on the units.
         root = size.sqrt()
         rates = root.multiply(root.T).max(axis=1).toarray().ravel()
@@ -65,6 +63,10 @@ class Graph:
         self.couplings = sp.coo_array(size if M is None else size + typical * abs(M))
         self.couplings.data[self.couplings.row == self.couplings.col] = 0
         self.couplings.eliminate_zeros()
+
+    def _operator(self, A: Any) -> Operator:
+        full = A.nnz > _FULL * A.shape[0] ** 2
+        return DenseOperator(A.toarray()) if full else SparseOperator(A, self._factorise)
 
     def components(self, connection: str) -> Array:
         """A label for each state: of its "weak" or its "strong" component."""
@@ -87,7 +89,7 @@ class Graph:
         for _ in range(_SWEEPS):
             squares = (self._entries(x) / unit) ** 2
             rows, columns = (np.bincount(index, squares, n) + floor for index in (C.row, C.col))
-            x = x + np.log(rows / columns) / 8
+            x = x + np.log(rows / columns) * _STEP_EXPONENT
         return x
 
     def levelled(self, x: Array) -> Array | None:
@@ -101,7 +103,7 @@ class Graph:
         B.data[labels[B.row] != labels[B.col]] = 0
         B.eliminate_zeros()
         try:
-            operator = _operator(sp.csr_array(B))
+            operator = self._operator(sp.csr_array(B))
             step = by_probes(operator.solver(), operator.T.solver(), len(x))
         except SingularError:
             return None
@@ -122,7 +124,7 @@ class Graph:
         if not (labels.any() and seen.any() and loop > _PORT_IMBALANCE * self.shift**2):
             return x
         try:
-            operator = _operator(A + self.shift * M)
+            operator = self._operator(A + self.shift * M)
             u, v = operator.solver()(driven), operator.T.solver()(seen)
         except SingularError:
             return x
@@ -150,6 +152,15 @@ def _at_odds(u: Array, v: Array) -> bool:
     return frobenius(u) * frobenius(v) > _PORT_IMBALANCE * float(u @ v)
 
 
+class _Probed(NamedTuple):
+    """The estimated norms of an operator's rows and columns in the units x, and their sum."""
+
+    x: Array
+    rows: Array
+    columns: Array
+    total: float
+
+
 def by_probes(apply: Solver, transposed: Solver, n: int) -> Array | None:
     """Balance an operator's rows and columns from random products; None if that gains little.
 
@@ -157,24 +168,23 @@ def by_probes(apply: Solver, transposed: Solver, n: int) -> Array | None:
     """
     probes = np.random.default_rng(0).standard_normal((n, _PROBES))
 
-    def sizes(x: Array) -> tuple[Array, Array, float]:
+    def probed(x: Array) -> _Probed:
         d = np.exp(x)[:, None]
         rows = np.linalg.norm(apply(probes * d) / d, axis=1)
         columns = np.linalg.norm(transposed(probes / d) * d, axis=1)
-        return rows, columns, frobenius(rows) + frobenius(columns)
+        total = frobenius(rows) + frobenius(columns)
+        return _Probed(x, rows, columns, np.inf if np.isnan(total) else total)
 
-    x = np.zeros(n)
-    rows, columns, total = sizes(x)
-    first = total
+    first = best = probed(np.zeros(n))
     for _ in range(_PROBE_ROUNDS):
-        step = np.log(np.divide(rows, columns, np.ones(n), where=(rows > 0) & (columns > 0))) / 2
+        seen = (best.rows > 0) & (best.columns > 0)
+        step = np.log(np.divide(best.rows, best.columns, np.ones(n), where=seen)) / 2
         # The full step is exact for long-range couplings, and half of it for a pair of states.
-        trials = [(x + share * step, *sizes(x + share * step)) for share in (1.0, 0.5)]
-        trial = min(trials, key=lambda trial: np.nan_to_num(trial[3], nan=np.inf))
-        if not trial[3] < total / 1.5:
+        trial = min((probed(best.x + share * step) for share in (1.0, 0.5)), key=lambda p: p.total)
+        if not trial.total < best.total / _PROBE_GAIN:
             break
-        x, rows, columns, total = trial
-    return x if WORTH * total < first else None
+        best = trial
+    return best.x if WORTH * best.total < first.total else None
 
 
 def row_sizes(*blocks: Array, weight: Array | float = 1.0) -> Array:

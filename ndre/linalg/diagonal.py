@@ -1,16 +1,23 @@
-"""Diagonal-plus-low-rank coefficients."""
+"""Coefficients diag(d) + U Vᵀ, such as Δ - e qᵀ of the paper's (5.1), solved by Woodbury."""
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ndre.errors import SingularError
 from ndre.linalg.checks import Array, real_array, real_matrix, require_shape
+from ndre.linalg.explicit import scaled_rows
+from ndre.linalg.factorise import superlu, woodbury
 from ndre.linalg.machine import require_memory
-from ndre.linalg.operators import Operator, Solver, Spectrum, woodbury
+from ndre.linalg.operators import Entries, Factoriser, Operator, Solver, Spectrum
 
+# Dividing by a diagonal entry this far below the low-rank part's own would cancel six digits.
+_WEAK_DIAGONAL = 1e-6
+# Each weak entry that is moved adds a column to U and V. With more, only the zeros are moved.
 _MOST_PATCHES = 64
 
 
@@ -33,7 +40,8 @@ class DiagonalPlusLowRank(Operator):
         require_shape(self.U.shape, (len(self.d), self.U.shape[1]), "U")
         require_shape(self.V.shape, self.U.shape, "V")
         self.shape = (len(self.d), len(self.d))
-        self._patch_below = 1e-6 * np.abs(np.einsum("ij,ij->i", self.U, self.V))
+        self._patch_below = _WEAK_DIAGONAL * np.abs(np.einsum("ij,ij->i", self.U, self.V))
+        self._factorise: Factoriser = superlu
 
     def __matmul__(self, B: Array) -> Array:
         B = np.asarray(B)
@@ -57,12 +65,39 @@ class DiagonalPlusLowRank(Operator):
             raise SingularError("the matrix is singular")
         if len(weak):
             # Woodbury divides by the diagonal, so its near-zeros move into the low-rank part.
-            size = 1e6 * self._patch_below[weak].max() or np.abs(d).max() or 1.0
+            size = self._patch_below[weak].max() / _WEAK_DIAGONAL or np.abs(d).max() or 1.0
             units = np.zeros((len(d), len(weak)))
             units[weak, np.arange(len(weak))] = 1
             d[weak] += size
             U, V = np.hstack([U, -size * units]), np.hstack([V, units])
         return woodbury(lambda B: (B.T / d).T, U, V)
+
+    def solver_with_mass(self, shift: complex, M: Any) -> Solver:
+        solve = self._factorise(sp.csc_array(sp.diags_array(self.d) + shift * M)).solve
+        return woodbury(solve, self.U, self.V)
+
+    def solving_by(self, factorise: Factoriser) -> DiagonalPlusLowRank:
+        other = copy.copy(self)
+        other._factorise = factorise
+        return other
+
+    def plus_low_rank(self, U: Array, V: Array) -> DiagonalPlusLowRank:
+        return DiagonalPlusLowRank(self.d, np.hstack([self.U, U]), np.hstack([self.V, V]))
+
+    def in_units(self, kept: Array | slice, rows: Array | None, states: Array | None) -> Operator:
+        d = self.d[kept] if rows is None or states is None else self.d[kept] * (rows * states)
+        return DiagonalPlusLowRank(
+            d, scaled_rows(self.U, kept, rows), scaled_rows(self.V, kept, states)
+        )
+
+    def guarded(self) -> Operator:
+        return self
+
+    def as_entries(self) -> Entries:
+        return Entries(sp.diags_array(self.d, format="csr"), self.U, self.V)
+
+    def as_diagonal(self) -> DiagonalPlusLowRank:
+        return self
 
     def spectrum(self) -> Spectrum:
         """With products UᵢVᵢ of one sign, a rank-one update is similar to a symmetric one."""

@@ -1,14 +1,20 @@
-"""Matrices kept as a product of thin factors."""
+"""Matrices kept as a product V Y Wᵀ of thin factors and a small core: the paper's (3.2)."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
 from ndre.linalg.checks import Array, real_matrix, real_number, require_shape
+from ndre.linalg.factor import Factor
 from ndre.linalg.machine import require_memory
+
+# A slab of a tall QR has so many rows, which stay in cache, and is at least so much taller than
+# wide, so that its R is much smaller than it is.
+_SLAB_ROWS, _SLAB_ASPECT = 4096, 8
 
 
 def frobenius(X: Array) -> float:
@@ -19,7 +25,7 @@ def frobenius(X: Array) -> float:
 
 def triangular_factor(Z: Array) -> Array:
     """R of Z = QR. Slabs of rows stay in cache, and no copy of Z is needed."""
-    rows = max(4096, 8 * Z.shape[1])
+    rows = max(_SLAB_ROWS, _SLAB_ASPECT * Z.shape[1])
     if len(Z) <= rows:
         return np.asarray(np.linalg.qr(Z, mode="r"))
     slabs = [np.linalg.qr(Z[i : i + rows], mode="r") for i in range(0, len(Z), rows)]
@@ -33,6 +39,10 @@ class LowRank:
     ----------
     left, right : array_like, shapes (n, r) and (p, r)
         Real factors, which are copied. A vector counts as one column.
+    core : ndarray or callable, optional
+        Y in ``left @ Y @ right.T``, or a function that gives it when it is first needed.
+    orthonormal : bool
+        A promise that both factors have orthonormal columns, which makes norms cheap.
 
     Attributes
     ----------
@@ -41,29 +51,32 @@ class LowRank:
     """
 
     __array_ufunc__ = None  # makes `array @ X` reach __rmatmul__
-    V: Array
-    Y: Array
-    W: Array
-    orthonormal: bool
 
-    def __init__(self, left: Any, right: Any) -> None:
-        self.V = real_matrix(left, "LowRank's left factor")
-        self.W = real_matrix(right, "LowRank's right factor")
-        if self.V.shape[1] != self.W.shape[1]:
+    def __init__(
+        self,
+        left: Any,
+        right: Any,
+        *,
+        core: Array | Callable[[], Array] | None = None,
+        orthonormal: bool = False,
+    ) -> None:
+        self._left, self._right = _factor(left, "left"), _factor(right, "right")
+        self.orthonormal = orthonormal
+        V, W = self._left.C, self._right.C
+        if core is None and V.shape[1] != W.shape[1]:
             raise ValueError(
-                f"LowRank's left factor has shape {self.V.shape} and its right factor "
-                f"{self.W.shape}; expected the same number of columns"
+                f"LowRank's left factor has shape {V.shape} and its right factor "
+                f"{W.shape}; expected the same number of columns"
             )
-        self.Y = np.eye(self.V.shape[1])
-        self.orthonormal = False
+        if not (core is None or callable(core) or isinstance(left, Factor)):
+            core = real_matrix(core, "LowRank's core")
+            require_shape(core.shape, (V.shape[1], W.shape[1]), "LowRank's core")
+        self._core = np.eye(V.shape[1]) if core is None else core
 
     @classmethod
     def from_core(cls, V: Array, Y: Array | None, W: Array, orthonormal: bool = False) -> LowRank:
         """V Y Wᵀ, neither copied nor checked. None stands for Y = I."""
-        X = cls.__new__(cls)
-        X.V, X.W, X.orthonormal = V, W, orthonormal
-        X.Y = np.eye(V.shape[1]) if Y is None else Y
-        return X
+        return cls(Factor(V), Factor(W), core=Y, orthonormal=orthonormal)
 
     @classmethod
     def zeros(cls, n: int, p: int) -> LowRank:
@@ -71,16 +84,44 @@ class LowRank:
         return cls.from_core(np.zeros((n, 0)), None, np.zeros((p, 0)), orthonormal=True)
 
     @property
+    def V(self) -> Array:
+        return self._left.array
+
+    @V.setter
+    def V(self, value: Array) -> None:
+        self._left = Factor(value)
+
+    @property
+    def W(self) -> Array:
+        return self._right.array
+
+    @W.setter
+    def W(self, value: Array) -> None:
+        self._right = Factor(value)
+
+    @property
+    def Y(self) -> Array:
+        if callable(self._core):
+            self._core = self._core()
+        return self._core
+
+    @Y.setter
+    def Y(self, value: Array) -> None:
+        self._core = value
+
+    @property
     def left(self) -> Array:
-        return self.V @ self.Y
+        """V Y."""
+        return self._left @ self.Y
 
     @property
     def right(self) -> Array:
+        """W."""
         return self.W
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.V), len(self.W)
+        return len(self._left), len(self._right)
 
     @property
     def rank(self) -> int:
@@ -89,30 +130,34 @@ class LowRank:
 
     @property
     def T(self) -> LowRank:
-        return LowRank.from_core(self.W, self.Y.T, self.V, self.orthonormal)
+        """The transpose."""
+        return LowRank(self._right, self._left, core=self.Y.T, orthonormal=self.orthonormal)
 
-    def with_core(self, Y: Array) -> LowRank:
+    def with_core(self, Y: Array | Callable[[], Array]) -> LowRank:
         """Another matrix on the same bases."""
-        return LowRank.from_core(self.V, Y, self.W, self.orthonormal)
+        return LowRank(self._left, self._right, core=Y, orthonormal=self.orthonormal)
+
+    def shares_bases(self, other: LowRank) -> bool:
+        """Whether both stand on the same V and W, as the matrices of one solution do."""
+        return self._left.is_same(other._left) and self._right.is_same(other._right)
 
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, LowRank):
-            return LowRank.from_core(self.V, self.Y @ (self.W.T @ other.V) @ other.Y, other.W)
-        return self.V @ (self.Y @ (self.W.T @ other))
+            core = self.Y @ (self.W.T @ other.V) @ other.Y
+            return LowRank(self._left, other._right, core=core)
+        return self._left @ (self.Y @ self._right.coordinates(other))
 
     def __rmatmul__(self, other: Any) -> Array:
-        return ((other @ self.V) @ self.Y) @ self.W.T
+        if np.ndim(other) > 2:
+            return ((other @ self.V) @ self.Y) @ self.W.T
+        return (self.T @ (other.T if hasattr(other, "T") else np.transpose(other))).T
 
     def __getitem__(self, index: Any) -> Any:
         i, j = index if isinstance(index, tuple) else (index, slice(None))
-        rows, columns = self._rows(i, j)
-        rows = rows @ self.Y
+        rows, columns = self._left.rows(i) @ self.Y, self._right.rows(j)
         if isinstance(i, slice) or isinstance(j, slice):
             return rows @ columns.T
         return np.sum(rows * columns, axis=-1)
-
-    def _rows(self, i: Any, j: Any) -> tuple[Array, Array]:
-        return self.V[i], self.W[j]
 
     def __mul__(self, factor: float) -> LowRank:
         return self.with_core(real_number(factor, "factor") * self.Y)
@@ -130,7 +175,7 @@ class LowRank:
             other = real_matrix(other, "the other term")
             other = LowRank.from_core(other, None, np.eye(other.shape[1]))
         require_shape(other.shape, self.shape, "the other term")
-        if other.V is self.V and other.W is self.W:
+        if self.shares_bases(other):
             return self.with_core(self.Y + other.Y)
         Y = np.zeros(np.add(self.Y.shape, other.Y.shape))
         k, m = self.Y.shape
@@ -161,24 +206,30 @@ class LowRank:
 
     def truncate(self, rtol: float = 1e-12) -> LowRank:
         """The matrix of least rank within `rtol` of this one, relative, in the Frobenius norm."""
-        if real_number(rtol, "rtol") < 0:
-            raise ValueError(f"rtol is {rtol}; expected zero or more")
-        V, Y, W = self.V, self.Y, self.W
-        if Y.size and not self.orthonormal:
-            (V, Rv), (W, Rw) = (la.qr(Z, mode="economic", check_finite=False) for Z in (V, W))
-            Y = Rv @ Y @ Rw.T
-        if not Y.any():
-            return LowRank.zeros(*self.shape)
-        U, sigma, Zt = la.svd(Y, full_matrices=False, lapack_driver="gesvd")
-        tails = np.sqrt(np.cumsum((sigma[::-1] / sigma[0]) ** 2))[::-1]
-        r = int(np.count_nonzero(tails > rtol * tails[0]))
-        return LowRank.from_core(V @ U[:, :r], np.diag(sigma[:r]), W @ Zt[:r].T, orthonormal=True)
+        left, U, sigma, right, Z = self._svd(rtol)
+        return LowRank.from_core(left @ U, np.diag(sigma), right @ Z, orthonormal=True)
 
     def factors(self, rtol: float = 1e-12) -> tuple[Array, Array]:
         """Truncated factors with X ≈ Z1 @ Z2.T, each carrying the roots of the singular values."""
-        X = self.truncate(rtol)
-        roots = np.sqrt(np.diag(X.Y))
-        return X.V * roots, X.W * roots
+        left, U, sigma, right, Z = self._svd(rtol)
+        return left @ (U * np.sqrt(sigma)), right @ (Z * np.sqrt(sigma))
+
+    def _svd(self, rtol: float) -> tuple[Factor, Array, Array, Factor, Array]:
+        """The truncated singular value decomposition ``(left U) diag(σ) (right Z)ᵀ``."""
+        if real_number(rtol, "rtol") < 0:
+            raise ValueError(f"rtol is {rtol}; expected zero or more")
+        left, Y, right = self._left, self.Y, self._right
+        if Y.size and not self.orthonormal:
+            (V, Rv), (W, Rw) = (
+                la.qr(Z, mode="economic", check_finite=False) for Z in (self.V, self.W)
+            )
+            left, Y, right = Factor(V), Rv @ Y @ Rw.T, Factor(W)
+        if not Y.any():
+            return left, Y[:, :0], np.empty(0), right, Y.T[:, :0]
+        U, sigma, Zt = la.svd(Y, full_matrices=False, lapack_driver="gesvd")
+        tails = np.sqrt(np.cumsum((sigma[::-1] / sigma[0]) ** 2))[::-1]
+        r = int(np.count_nonzero(tails > rtol * tails[0]))
+        return left, U[:, :r], sigma[:r], right, Zt[:r].T
 
     def toarray(self) -> Array:
         """The full matrix."""
@@ -188,3 +239,9 @@ class LowRank:
 
     def __repr__(self) -> str:
         return f"<LowRank {self.shape[0]}×{self.shape[1]} of rank {self.rank}>"
+
+
+def _factor(value: Any, side: str) -> Factor:
+    if isinstance(value, Factor):
+        return value
+    return Factor(real_matrix(value, f"LowRank's {side} factor"))

@@ -1,19 +1,54 @@
-"""What the solvers ask of a square coefficient: products, a transpose and shifted solves."""
+"""What the solvers ask of a square coefficient A: products A B, Aᵀ, and solves with A + s I.
+
+All else follows from those, and an operator that knows a better way overrides it. So no caller has
+to ask what type an operator has.
+"""
 
 from __future__ import annotations
 
 import abc
 import enum
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
-import scipy.linalg as la
 
-from ndre.errors import SingularError
+from ndre.errors import UnsuitableError
 from ndre.linalg.checks import EPS, Array
 
+if TYPE_CHECKING:
+    from ndre.linalg.diagonal import DiagonalPlusLowRank
+
 Solver: TypeAlias = Callable[[Array], Array]
+
+# Weak dominance is the usual case, and has to survive the rounding of a row's sum.
+_SUM_ROUNDING = 8 * EPS
+# Six products bring the power method to within a small factor of the spectral radius.
+_POWER_STEPS = 3
+
+
+class Factorisation(NamedTuple):
+    """A solver, and the work that it took to make, in solves with one column."""
+
+    solve: Solver
+    cost: float
+
+
+#: Factorises a sparse matrix in CSC form.
+Factoriser: TypeAlias = Callable[[Any], Factorisation]
+
+
+class Entries(NamedTuple):
+    """An operator written out as ``matrix + U Vᵀ``, with a full or sparse matrix."""
+
+    matrix: Any
+    U: Array
+    V: Array
+
+    @classmethod
+    def of(cls, matrix: Any) -> Entries:
+        none = np.empty((matrix.shape[0], 0))
+        return cls(matrix, none, none)
 
 
 class Spectrum(enum.IntEnum):
@@ -31,8 +66,7 @@ def gershgorin(A: Any) -> Spectrum:
     size, diagonal = abs(A), A.diagonal()
 
     def dominant(sums: Array) -> bool:
-        # Weak dominance is the usual case, and has to survive the rounding of the sums.
-        return bool((sums <= 2 * diagonal * (1 + 8 * EPS)).all())
+        return bool((sums <= 2 * diagonal * (1 + _SUM_ROUNDING)).all())
 
     if dominant(size.sum(axis=1)):
         return Spectrum.STABLE if (A != A.T).sum() else Spectrum.REAL_AND_STABLE
@@ -42,23 +76,94 @@ def gershgorin(A: Any) -> Spectrum:
 
 
 class Operator(abc.ABC):
-    """A real square matrix, known through its action on blocks of columns."""
+    """A real square matrix, known through its action on blocks of columns.
+
+    A subclass can stand for A or D, forwards, backwards and in `steady_state`. It needs `shape`,
+    `T`, ``__matmul__`` and `solver`, and beside a mass matrix `solver_with_mass` too.
+
+    Attributes
+    ----------
+    shape : (int, int)
+    has_solve : bool
+        Set it to False if `solver` cannot work. The default method then uses products alone.
+    factor_cost : float
+        The work of one call of `solver`, in solves with one column. The dearer it is, the more
+        often `RationalKrylov` uses a shift again.
+    """
 
     shape: tuple[int, int]
     has_solve = True
-    #: The work of one factorisation, in solves with one column. Exact after the first.
     factor_cost = 0.0
 
     @abc.abstractmethod
-    def __matmul__(self, B: Array) -> Array: ...
+    def __matmul__(self, B: Array) -> Array:
+        """The product with a real array of shape (n, k)."""
 
     @property
     @abc.abstractmethod
-    def T(self) -> Operator: ...
+    def T(self) -> Operator:
+        """The transpose."""
 
     @abc.abstractmethod
     def solver(self, shift: complex = 0.0) -> Solver:
-        """Factorise ``self + shift·I``, and return the function that solves with it."""
+        """Factorise ``self + shift·I``, and return the function that solves with it.
+
+        The shift may be complex. The function takes and returns arrays of shape (n, k). Raise
+        `numpy.linalg.LinAlgError` if the matrix is singular.
+        """
+
+    def solver_with_mass(self, shift: complex, M: Any) -> Solver:
+        """The same for ``self + shift·M``, where M is a sparse array."""
+        if shift == 0:
+            return self.solver()
+        raise UnsuitableError(
+            f"{type(self).__name__} cannot solve beside a mass matrix; add the method "
+            "solver_with_mass(self, shift, M), which factorises self + shift·M, "
+            "or use Projection(ExtendedKrylov(), Doubling())"
+        )
+
+    # The operators that these return derive from this class, and so are imported late.
+
+    def __neg__(self) -> Operator:
+        from ndre.linalg.composite import Negated
+
+        return Negated(self.guarded())
+
+    def plus_identity(self, shift: float) -> Operator:
+        """``self + shift·I``."""
+        from ndre.linalg.composite import Shifted
+
+        return Shifted(self.guarded(), shift)
+
+    def plus_low_rank(self, U: Array, V: Array) -> Operator:
+        """``self + U Vᵀ``."""
+        from ndre.linalg.updated import Updated
+
+        return Updated(self.guarded(), U, V)
+
+    def in_units(self, kept: Array | slice, rows: Array | None, states: Array | None) -> Operator:
+        """``diag(rows) self[kept, kept] diag(states)``. Without entries, only a similarity."""
+        from ndre.linalg.composite import Similar
+
+        return self if states is None else Similar(self.guarded(), states)
+
+    def guarded(self) -> Operator:
+        """The operator, with a check on what it returns if that is up to a user's code."""
+        from ndre.linalg.foreign import Guarded
+
+        return Guarded(self) if self.as_entries() is None else self
+
+    def solving_by(self, factorise: Factoriser) -> Operator:
+        """The operator with another solver for any sparse matrix that it has to factorise."""
+        return self
+
+    def as_entries(self) -> Entries | None:
+        """The entries, where they are known."""
+        return None
+
+    def as_diagonal(self) -> DiagonalPlusLowRank | None:
+        """The operator as a diagonal plus low rank, where it is one."""
+        return None
 
     def pencil(self) -> tuple[Operator, Operator | None]:
         """(A, M) with ``self = M⁻¹A``; M is None where it is the identity."""
@@ -75,7 +180,7 @@ class Operator(abc.ABC):
     def radius(self) -> float:
         """The spectral radius to within a small factor, from a few steps of the power method."""
         v, size = np.random.default_rng(0).standard_normal((self.shape[0], 1)), 0.0
-        for _ in range(3):
+        for _ in range(_POWER_STEPS):
             # Two products at a time, since first-order oscillators alternate in size.
             v = self @ (self @ (v / np.linalg.norm(v)))
             size = float(np.linalg.norm(v))
@@ -84,51 +189,8 @@ class Operator(abc.ABC):
         return float(np.sqrt(size))
 
 
-def lu_solver(A: Array) -> Solver:
-    """Factorise a full matrix, and return the function that solves with it."""
-    getrf, getrs = la.get_lapack_funcs(("getrf", "getrs"), (A,))
-    lu, pivots, info = getrf(A)
-    if info > 0:
-        raise SingularError("the matrix is singular")
-    return lambda B: getrs(lu, pivots, B)[0]
-
-
-def woodbury(solve: Solver, U: Array, V: Array) -> Solver:
-    """Extend a solver for L to L + U Vᵀ."""
-    if not U.shape[1]:
-        return solve
-    LU = solve(U)
-    if U.shape[1] == 1 and (pivot := 1 + V[:, 0] @ LU[:, 0]):
-        return lambda B: (X := solve(B)) - np.dot(LU, (V.T @ X) / pivot)
-    inner = lu_solver(np.eye(U.shape[1]) + V.T @ LU)
-
-    def solve_updated(B: Array) -> Array:
-        X = solve(B)
-        return X - LU @ inner(V.T @ X)
-
-    return solve_updated
-
-
-class DenseOperator(Operator):
-    """A full matrix, solved by LU."""
-
-    def __init__(self, matrix: Array) -> None:
-        self.matrix = matrix
-        self.shape = (len(matrix), len(matrix))
-        self.factor_cost = len(matrix) / 30
-
-    def __matmul__(self, B: Array) -> Array:
-        return self.matrix @ B
-
-    @property
-    def T(self) -> DenseOperator:
-        return DenseOperator(self.matrix.T)
-
-    def solver(self, shift: complex = 0.0) -> Solver:
-        return lu_solver(self.matrix + shift * np.eye(self.shape[0]))
-
-    def spectrum(self) -> Spectrum:
-        return gershgorin(self.matrix)
-
-    def toarray(self) -> Array:
-        return self.matrix
+def times(operator: Operator, X: Array) -> Array:
+    """The product with a block that may be complex, from real products."""
+    if np.iscomplexobj(X):
+        return operator @ X.real + 1j * (operator @ X.imag)
+    return operator @ X

@@ -10,16 +10,25 @@ from ndre.krylov.basis import Basis, Space
 from ndre.krylov.block import BlockKrylov
 from ndre.krylov.rational import RationalKrylov
 from ndre.linalg.checks import Array
-from ndre.linalg.composite import as_operator
+from ndre.linalg.foreign import as_operator
 from ndre.linalg.operators import Operator
-from ndre.methods.base import Method, Task
+from ndre.methods.base import Lifted, Method, Task
 from ndre.methods.compression import solve_compressed
 from ndre.methods.dense import Dense
 from ndre.methods.projection import Projection
 from ndre.problem import Problem
+from ndre.registry import register, spelled
 from ndre.solution import Solution
 
+# Up to this order, the checks of a projection cost more than the whole dense solve.
+_SMALL_ORDER = 64
+# A projection takes at least so many blocks, and one that nears the full space only adds work.
+_LEAST_BLOCKS = 12
+# Beyond this order a dense solve takes minutes and gigabytes.
+_LARGEST_DENSE = 2000
 
+
+@register
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
     """What ``method=None`` means. The solution's ``stats["method"]`` says what it picked.
@@ -47,7 +56,7 @@ class Auto(Method):
 
 def _labelled(method: Method, task: Task, path: str) -> Solution:
     solution = method.run(task)
-    solution.stats.update(method=repr(method), path=path)
+    solution.stats.update(method=spelled(method), path=path)
     return solution
 
 
@@ -67,19 +76,21 @@ class _Rescued(Method):
             return _labelled(Dense(), task, "dense")
         error = first.error_estimate
         missed = error > task.rtol and needs_mending(error, 0)
-        if not (missed and affordable(order, first.stats.get("doublings"), error, task.rtol)):
+        doublings = (
+            first.trajectory.flow.doublings if isinstance(first.trajectory, Lifted) else None
+        )
+        if not (missed and affordable(order, doublings, error, task.rtol)):
             return first
         try:
             second = _labelled(Dense(), task, "dense")
         except (ConvergenceError, TooLargeError):
             return first
-        return min(second, first, key=lambda s: (s.status != "converged", s.error_estimate))
+        return min(second, first, key=lambda s: (not s.converged, s.error_estimate))
 
 
 def _pick(problem: Problem) -> Method:
     order, rank = max(problem.shape), problem.Q.rank + problem.X0.rank
-    # Some twenty blocks are typical; a basis that nears the full space only adds work.
-    if order <= 64 or order <= min(12 * rank, 2000):
+    if order <= _SMALL_ORDER or order <= min(_LEAST_BLOCKS * rank, _LARGEST_DENSE):
         return Dense(Doubling())
     solves = [as_operator(Z, "A").has_solve for Z in (problem.A, problem.D)]
     if all(solves):
@@ -87,6 +98,7 @@ def _pick(problem: Problem) -> Method:
     return Projection(RationalOrBlockKrylov() if any(solves) else BlockKrylov(), Doubling())
 
 
+@register
 @dataclasses.dataclass(frozen=True)
 class RationalOrBlockKrylov(Space):
     """RationalKrylov on the side that has a solve, and BlockKrylov on the other."""

@@ -5,16 +5,19 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ndre.accuracy.scales import Norm, Path
 from ndre.accuracy.verdict import Verdict
 from ndre.integrators.base import Flow
+from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import Array
+from ndre.linalg.factor import Factor
 from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem
+from ndre.registry import Role, spelled
 from ndre.solution import Solution
 
 Record: TypeAlias = dict[str, float]
@@ -48,6 +51,8 @@ class Task:
 class Method(abc.ABC):
     """A way to solve a Problem."""
 
+    _role = Role.METHOD
+
     @property
     def balances(self) -> bool:
         """It may be given the problem in better units, and measures errors by `Task.norm`."""
@@ -75,57 +80,83 @@ def as_columns(records: list[Record]) -> dict[str, Array]:
     return {key: np.array([record.get(key, math.nan) for record in records]) for key in keys}
 
 
+class Recipe(NamedTuple):
+    """All that is needed to make a flow again. `integrator` is spelled out as text."""
+
+    problem: SmallProblem
+    duration: float
+    integrator: str
+
+
 class Trajectory(abc.ABC):
     """X(t) = V Y(t) Wᵀ for a small flow Y."""
 
     flow: Flow
 
     @abc.abstractmethod
-    def lift(self, Y: Array) -> LowRank:
-        """V Y Wᵀ."""
+    def lift(self, Y: Any) -> LowRank:
+        """V Y Wᵀ. Y may be a function that gives it when it is needed."""
+
+    def recipe(self) -> Recipe:
+        return Recipe(self.flow.problem, self.flow.duration, spelled(self.flow.integrator))
 
     def __call__(self, t: float) -> LowRank:
         with np.errstate(all="ignore"):
             return self.lift(self.flow.values(np.array([t]))[0])
 
+    def outputs(self, times: Array, values: list[Array]) -> tuple[list[LowRank], list[LowRank]]:
+        """X and X' at the times at which Y has these values.
+
+        X' waits until it is used: with many outputs, most never are.
+        """
+        pairs = zip(times, values, strict=True)
+        slopes = [self.lift(functools.partial(_slope, self.flow, t, Y)) for t, Y in pairs]
+        return [self.lift(Y) for Y in values], slopes
+
+
+def _slope(flow: Flow, t: float, Y: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return flow.derivatives(np.array([t]), [Y])[0]
+
 
 @dataclasses.dataclass(frozen=True)
 class Lifted(Trajectory):
-    """A trajectory whose bases are arrays."""
+    """A trajectory on given bases. `rounding` is the measured effect of the last bits on it."""
 
-    V: Array
-    W: Array
+    left: Factor
+    right: Factor
     flow: Flow
     orthonormal: bool = True
+    rounding: float = 0.0
 
-    def lift(self, Y: Array) -> LowRank:
-        return LowRank.from_core(self.V, Y, self.W, self.orthonormal)
+    @classmethod
+    def on(cls, V: Array, W: Array, flow: Flow, **more: Any) -> "Lifted":
+        return cls(Factor(V), Factor(W), flow, **more)
 
-    def outputs(self, times: Array, values: list[Array]) -> tuple[list[LowRank], list[LowRank]]:
-        """X and X' at the times at which Y has these values."""
-        slopes: list[LowRank] = [_Slope(self, t, Y) for t, Y in zip(times, values, strict=True)]
-        return [self.lift(Y) for Y in values], slopes
+    @property
+    def V(self) -> Array:
+        return self.left.array
+
+    @property
+    def W(self) -> Array:
+        return self.right.array
+
+    def lift(self, Y: Any) -> LowRank:
+        return LowRank(self.left, self.right, core=Y, orthonormal=self.orthonormal)
 
     def solution(self, path: Path, verdict: Verdict, **fields: Any) -> Solution:
         """The solution at the path's outputs."""
         X, X_dot = self.outputs(path.outputs, path.values(path.outputs))
         fields.update(error_estimate=verdict.estimate, errors=verdict.errors, trajectory=self)
         solution = Solution(path.outputs, X, X_dot, verdict.status, verdict.message, **fields)
-        solution.stats.update(self.flow.counts, dimension=max(self.V.shape[1], self.W.shape[1]))
+        dimension = max(self.flow.problem.Y0.shape)
+        solution.stats.update(rounding=self.rounding, **self.flow.counts, dimension=dimension)
         return solution
 
-
-class _Slope(LowRank):
-    """X'(t), computed when it is first used: with many outputs, most never are."""
-
-    def __init__(self, path: Lifted, t: float, Y: Array) -> None:
-        self.V, self.W, self.orthonormal = path.V, path.W, path.orthonormal
-        self._flow, self._t, self._value = path.flow, t, Y
-
-    @functools.cached_property
-    def Y(self) -> Array:  # type: ignore[override]
-        with np.errstate(all="ignore"):
-            return self._flow.derivatives(np.array([self._t]), [self._value])[0]
+    def take_over(self, solution: Solution) -> None:
+        """Put a solution of the same small flow on these bases."""
+        solution.trajectory, times = self, solution.t[: len(solution.X)]
+        solution.X, solution.X_dot = self.outputs(times, [X.Y for X in solution.X])
 
 
 def zero_solution(task: Task) -> Solution:

@@ -1,28 +1,40 @@
-"""The direct method: an integrator on the full matrices."""
+"""The direct method: an integrator on the whole equation, with full matrices."""
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from ndre.accuracy import rounding, verdict
 from ndre.accuracy.scales import Errors, Path
 from ndre.accuracy.time_error import exact_path, stepping_errors
-from ndre.errors import BlowUpError, ConvergenceError
-from ndre.integrators.base import Factors, Integrator, Jitter, SmallProblem, jitterer
-from ndre.integrators.doubling import Doubling, GaveUp
+from ndre.errors import BlowUpError, ConvergenceError, GaveUp
+from ndre.integrators.base import Integrator, flow_by
+from ndre.integrators.doubling import Doubling
 from ndre.integrators.doubling.equilibrium import polished
+from ndre.integrators.small import Factors, Jitter, SmallProblem, jitterer
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory, threads_for
 from ndre.methods.base import Lifted, Method, Record, Task, as_columns, require_kind
-from ndre.problem import Problem
+from ndre.problem import Problem, claimed_structure
+from ndre.registry import register
 from ndre.solution import Solution
 
 # About 60 matrices of order n + p are alive at once in a doubling of 30 levels.
 _MATRICES = 60
 
 
+class _Measured(NamedTuple):
+    """A flow, what rounding costs it, and whether that is down to the data's last bits."""
+
+    path: Path
+    rounding: Errors
+    inherent: bool
+
+
+@register
 @dataclasses.dataclass(frozen=True)
 class Dense(Method):
     """`integrator` applied to the whole equation, at a cost of order (n + p)³.
@@ -49,33 +61,36 @@ class Dense(Method):
             "use the default method",
         )
         with threads_for(max(n, p)):
-            path, result, measured = self._solve(task)
+            small = _full(task.problem)
+            if self.integrator.exact:
+                measured = self._exactly(task, small)
+            else:
+                path = self._path(task, small)
+                measured = _Measured(path, path.uniform(0.0), inherent=False)
+            result = self._verdict(task, measured)
             records: list[Record] = []
             task.report(records, step=1, dimension=max(n, p), error_estimate=result.estimate)
-            return Lifted(np.eye(n), np.eye(p), path.flow).solution(
-                path, result, history=as_columns(records), stats={"rounding": measured}
-            )
+            path, errors, _ = measured
+            lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=errors.interval)
+            return lifted.solution(path, result, history=as_columns(records))
 
-    def _solve(self, task: Task) -> tuple[Path, verdict.Verdict, float]:
-        small = _full(task.problem)
-        if not self.integrator.exact:
-            path = Path(self.integrator.integrate(small, task.duration), task.times, task.norm)
-            exact = exact_path(path)
-            return path, verdict.report(exact, stepping_errors(exact, path.values(task.times))), 0.0
-        path, errors, inherent = self._exactly(task, small)
-        measured, exact = errors.interval, exact_path(path)
-        if exact is not path:
+    def _path(self, task: Task, small: SmallProblem) -> Path:
+        return Path(flow_by(self.integrator, small, task.duration), task.times, task.norm)
+
+    def _verdict(self, task: Task, measured: _Measured) -> verdict.Verdict:
+        path, errors, inherent = measured
+        if (exact := exact_path(path)) is not path:
             errors, inherent = errors + stepping_errors(exact, path.values(task.times)), False
-        if not self.integrator.safe:
-            return path, verdict.report(exact, errors), measured
-        return path, verdict.judge(exact, errors, task.rtol, inherent), measured
+        if self.integrator.exact and self.integrator.safe:
+            return verdict.judge(exact, errors, task.rtol, inherent)
+        return verdict.report(exact, errors)
 
-    def _exactly(self, task: Task, small: SmallProblem) -> tuple[Path, Errors, bool]:
-        """The flow, what rounding costs it, and whether that is down to the data's last bits."""
+    def _exactly(self, task: Task, small: SmallProblem) -> _Measured:
+        """Solve, measure the rounding, and try the remedies if that matters."""
         jittered = functools.partial(_jittered, task.problem, small)
         extended = dataclasses.replace(small, extended=True)
         try:
-            path = Path(self.integrator.integrate(small, task.duration), task.times, task.norm)
+            exact = exact_path(path := self._path(task, small))
         except BlowUpError as error:
             if small.extended or rounding.blows_up_too(jittered, task.duration, error):
                 raise
@@ -86,28 +101,28 @@ class Dense(Method):
             if isinstance(error, GaveUp) or not rounding.can_extend(small):
                 raise
             return self._exactly(task, extended)
-        errors = rounding.rounding_errors(exact := exact_path(path), jittered, task.rtol)
+        errors = rounding.rounding_errors(exact, jittered, task.rtol)
         worst = verdict.report(exact, errors).estimate
         if small.extended or not rounding.needs_mending(worst, task.rtol):
-            return path, errors, small.extended
+            return _Measured(path, errors, inherent=small.extended)
         if task.steady and (mended := _corrected(task, path, jittered(jitterer(0)))) is not None:
-            return *mended, True
+            return mended
         if rounding.is_inherent(exact, jittered, worst, task.rtol):
-            return path, errors, True
-        if rounding.can_extend(small, exact.flow.counts["doublings"], worst, task.rtol):
+            return _Measured(path, errors, inherent=True)
+        if rounding.can_extend(small, exact.flow.doublings, worst, task.rtol):
             return self._exactly(task, extended)
-        return path, errors, False
+        return _Measured(path, errors, inherent=False)
 
 
-def _corrected(task: Task, path: Path, jittered: SmallProblem) -> tuple[Path, Errors] | None:
+def _corrected(task: Task, path: Path, jittered: SmallProblem) -> _Measured | None:
     """The steady state after Newton's method, and how far the data's last bits move it."""
     ours = polished(path.flow.problem, path.values(task.times)[0])
     other = None if ours is None else polished(jittered, ours.Y)
     if ours is None or other is None:
         return None
-    ours.counts = path.flow.counts
+    ours.counts, ours.doublings = path.flow.counts, path.flow.doublings
     path = Path(ours, task.times, task.norm)
-    return path, path.errors(path.gaps_from(other.values))
+    return _Measured(path, path.errors(path.gaps_from(other.values)), inherent=True)
 
 
 def _full(problem: Problem) -> SmallProblem:
@@ -117,8 +132,7 @@ def _full(problem: Problem) -> SmallProblem:
         S = (problem.S.left, problem.S.right) if isinstance(S, LowRank) else problem.S.toarray()
     A, D = left.operator.toarray(), right.operator.toarray().T
     Q, X0 = (left.forcing, right.forcing), (left.initial, right.initial)
-    flags = {"symmetric": problem.symmetric, "pole_free": problem.pole_free}
-    return SmallProblem.from_factors(A, D, S, Q, X0, **flags)
+    return SmallProblem.from_factors(A, D, S, Q, X0, claimed_structure(problem))
 
 
 def _jittered(problem: Problem, small: SmallProblem, changed: Jitter) -> SmallProblem:

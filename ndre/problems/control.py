@@ -1,22 +1,26 @@
-"""The linear-quadratic regulator."""
+"""The linear-quadratic regulator: ``Eᵀ X' E = AᵀX E + EᵀX A - EᵀX B R⁻¹BᵀX E + CᵀC``."""
 
-import weakref
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from ndre.linalg.checks import Array, real_matrix, require_shape
+from ndre.linalg.checks import Array, explicit_matrix, real_matrix, require_shape
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.symmetric import symmetric_form
-from ndre.problem import Problem, coefficient, explicit_matrix, mass_matrix
+from ndre.problem import Problem, coefficient, mass_matrix
+from ndre.registry import register
 
 # A computed terminal cost has negative eigenvalues of this relative size from rounding alone.
 _NEGATIVE_NOISE = 1e-13
+# R is typed or is a small product, but a terminal cost may come from a solver with a tolerance.
+_SKEW_OF_R, _SKEW_OF_TERMINAL = 1e-12, 1e-10
 
 
+@register
 class LQR(Problem):
     """An LQR problem. Its `A`, `D`, `M` and `N` are in the convention of `Problem`.
 
@@ -34,24 +38,22 @@ class LQR(Problem):
     def gain(self, X: LowRank | Array) -> Array:
         """``K = R⁻¹ Bᵀ X E``; the optimal input is u = -K x."""
         require_shape(X.shape, self.shape, "X")
-        if type(X) is LowRank and X.orthonormal and X.V is X.W:
-            K = (np.linalg.solve(self.R, _projected(self.B, X.V)) @ X.Y) @ X.V.T
-        else:
-            K = np.linalg.solve(self.R, self.B.T @ X)
+        return self._with_mass(np.linalg.solve(self.R, self.B.T @ X))
+
+    def gains(self, X: Sequence[LowRank]) -> Array:
+        """The gains for a solution's ``X``, with time as the first axis.
+
+        It is faster than `gain` at each time, since those share their bases.
+        """
+        if not (len(X) and all(isinstance(Z, LowRank) and Z.shares_bases(X[0]) for Z in X)):
+            return np.reshape([self.gain(Z) for Z in X], (len(X), *self.B.T.shape))
+        require_shape(X[0].shape, self.shape, "X")
+        weighted = np.linalg.solve(self.R, self.B.T @ X[0].V)
+        K = self._with_mass(np.vstack([weighted @ Z.Y for Z in X]) @ X[0].W.T)
+        return K.reshape(len(X), *self.B.T.shape)
+
+    def _with_mass(self, K: Array) -> Array:
         return K if self.N is None else K @ self.N
-
-
-_latest: list[tuple[Any, Any, Array]] = []
-
-
-def _projected(B: Array, V: Array) -> Array:
-    """Bᵀ V, remembered for the last pair: all times of a solution share V."""
-    for seen_B, seen_V, product in _latest:
-        if seen_B() is B and seen_V() is V:
-            return product
-    product = B.T @ V
-    _latest[:] = [(weakref.ref(B), weakref.ref(V), product)]
-    return product
 
 
 def lqr(A: Any, B: Any, C: Any, E: Any = None, R: Any = None, terminal: Any = None) -> LQR:
@@ -62,7 +64,7 @@ def lqr(A: Any, B: Any, C: Any, E: Any = None, R: Any = None, terminal: Any = No
 
     Parameters
     ----------
-    A : array_like, sparse matrix, DiagonalPlusLowRank or LinearOperator, shape (n, n)
+    A : array_like, sparse matrix, Operator or LinearOperator, shape (n, n)
     B, C : array_like or sparse matrix, shapes (n, m) and (q, n)
     E : array_like or sparse matrix, optional
     R : array_like, shape (m, m), optional
@@ -100,7 +102,7 @@ def _input_weight(value: Any, m: int) -> Array:
     R = real_matrix(1.0 if value is None else value, "R")
     R = R.item() * np.eye(m) if R.size == 1 else R
     require_shape(R.shape, (m, m), "R")
-    if frobenius(R - R.T) > 1e-12 * frobenius(R) or (np.linalg.eigvalsh(R) <= 0).any():
+    if frobenius(R - R.T) > _SKEW_OF_R * frobenius(R) or (np.linalg.eigvalsh(R) <= 0).any():
         raise ValueError("R is not symmetric positive definite; expected a cost on every input")
     return (R + R.T) / 2
 
@@ -112,7 +114,7 @@ def _terminal(value: Any, n: int) -> tuple[LowRank | None, bool]:
     X = value if isinstance(value, LowRank) else explicit_matrix(value, "terminal")
     require_shape(X.shape, (n, n), "terminal")
     skew, size = (_size(Z) for Z in (X - X.T, X))
-    if skew > 1e-10 * size:
+    if skew > _SKEW_OF_TERMINAL * size:
         raise ValueError("terminal is not symmetric; expected the matrix of a quadratic cost")
     X = X if isinstance(X, LowRank) else as_lowrank((X + X.T) / 2, "terminal")
     V, d, shares, _ = symmetric_form(X)

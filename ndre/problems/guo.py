@@ -7,8 +7,13 @@ from ndre.linalg.checks import whole_number
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory
 from ndre.problem import Problem
+from ndre.registry import register
+
+# The sparse matrices with their copies, and F and G.
+_NUMBERS_PER_STATE = 30.0
 
 
+@register
 def cyclic(n: int, seed: int = 0) -> Problem:
     """A = D = 2I minus the cyclic shift, S = diag(1, 1, 0, …, 0) and Q = F Gᵀ.
 
@@ -16,7 +21,7 @@ def cyclic(n: int, seed: int = 0) -> Problem:
     For many seeds the solution has a pole between t = 3 and t = 10.
     """
     n = whole_number(n, "n", 2)
-    require_memory(30.0 * n, f"the cyclic problem with n = {n}")
+    require_memory(_NUMBERS_PER_STATE * n, f"the cyclic problem with n = {n}")
     rng = np.random.default_rng(whole_number(seed, "seed", 0))
     A = 2 * sp.eye_array(n) - sp.eye_array(n, k=1) - sp.eye_array(n, k=1 - n)
     S = sp.coo_array(([1.0, 1.0], ([0, 1], [0, 1])), shape=(n, n))

@@ -1,4 +1,8 @@
-"""Markov-modulated fluid queues."""
+"""Markov-modulated fluid queues.
+
+With the generator's rows divided by their |rates|, and split into rising and falling states, the
+first-return matrix is the minimal solution of ``T₊₋ + T₊₊ Ψ + Ψ T₋₋ + Ψ T₋₊ Ψ = 0``.
+"""
 
 from typing import Any
 
@@ -7,10 +11,15 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import spsolve
 
-from ndre.linalg.checks import Array, real_array
-from ndre.problem import Problem, explicit_matrix
+from ndre.linalg.checks import Array, explicit_matrix, real_array
+from ndre.problem import Problem
+from ndre.registry import register
+
+# Rates that were kept in single precision leave a row's sum off by this share of them.
+_ROW_SUM_TOLERANCE = 1e-6
 
 
+@register
 class FluidQueue(Problem):
     """A fluid queue, whose steady state is the first-return matrix Ψ.
 
@@ -63,7 +72,7 @@ def _generator(T: Any) -> Any:
         raise ValueError("generator has a negative entry off its diagonal; expected rates ≥ 0")
     leaving = jumps.sum(axis=1)
     sums = leaving + T.diagonal()
-    if len(bad := np.flatnonzero(np.abs(sums) > 1e-6 * leaving)):
+    if len(bad := np.flatnonzero(np.abs(sums) > _ROW_SUM_TOLERANCE * leaving)):
         raise ValueError(f"generator's row {bad[0]} sums to {sums[bad[0]]:.3g}; expected zero")
     return sp.csr_array(jumps - sp.diags_array(leaving))
 

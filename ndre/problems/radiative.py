@@ -1,4 +1,4 @@
-"""The Riccati equation of transport theory: the paper's section 5."""
+"""The Riccati equation of transport theory: the paper's (5.1) to (5.4)."""
 
 from typing import Any
 
@@ -10,8 +10,13 @@ from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory
 from ndre.problem import Problem
+from ndre.registry import register
+
+# The factors of A, D, S and Q, and the work space of the quadrature.
+_NUMBERS_PER_STATE = 20.0
 
 
+@register
 class Transport(Problem):
     """A transport problem. For α = 0, X(cτ) is the scattering function of a slab of thickness τ.
 
@@ -49,6 +54,7 @@ class Transport(Problem):
         return 1 + X @ (self.weights / (2 * self.nodes))
 
 
+@register
 def transport(n: int, c: float, alpha: float, extra_nodes: Any = ()) -> Transport:
     """``X' = (e + X q)(e + Xᵀq)ᵀ - ΔX - XΓ`` on n Gauss–Legendre nodes μ of [0, 1].
 
@@ -69,7 +75,7 @@ def transport(n: int, c: float, alpha: float, extra_nodes: Any = ()) -> Transpor
         raise ValueError(f"c is {c}; expected 0 < c ≤ 1")
     if not 0 <= alpha < 1:
         raise ValueError(f"alpha is {alpha}; expected 0 ≤ alpha < 1")
-    require_memory(20.0 * n, f"the transport problem with n = {n}")
+    require_memory(_NUMBERS_PER_STATE * n, f"the transport problem with n = {n}")
     extra = directions(extra_nodes, "extra_nodes").ravel()
     nodes, weights = gauss_legendre(n)
     nodes, weights = np.append(nodes, extra), np.append(weights, np.zeros(len(extra)))

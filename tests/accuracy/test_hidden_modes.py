@@ -10,7 +10,8 @@ import ndre
 from cases import INF, blocks, equation, regulator, rotation
 from ndre import LowRank, Problem
 from ndre.accuracy.survey import survey
-from ndre.linalg.composite import Factorised, as_operator
+from ndre.linalg.composite import Factorised
+from ndre.linalg.foreign import as_operator
 from ndre.methods.projection.audit import ErrorTest
 from ndre.problems import lqr
 from oracles import convection_diffusion, error

@@ -4,7 +4,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import ndre
-from ndre.linalg.composite import as_operator
+from ndre.linalg.foreign import as_operator
 from ndre.methods.compression.octaves import OctaveBasis
 from oracles import banded, convection_diffusion, oscillators
 

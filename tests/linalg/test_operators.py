@@ -3,9 +3,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ndre import DiagonalPlusLowRank
-from ndre.linalg.composite import Pencil, Shifted, Updated, as_operator
-from ndre.linalg.sparse import SparseOperator
+from ndre.linalg.composite import Pencil, Shifted
+from ndre.linalg.explicit import SparseOperator
+from ndre.linalg.foreign import as_operator
 from ndre.linalg.sylvester import approximate_solver, schur_solver
+from ndre.linalg.updated import Updated
 from oracles import banded
 
 rng = np.random.default_rng(0)

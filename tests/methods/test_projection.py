@@ -44,7 +44,7 @@ def test_the_right_basis_has_to_come_from_the_transpose_of_d():
     def galerkin_error(right):
         bases = []
         for matrix, start in ((A, problem.Q.left), (right, problem.Q.right)):
-            basis = ExtendedKrylov().basis(ndre.linalg.operators.DenseOperator(matrix), start)
+            basis = ExtendedKrylov().basis(ndre.linalg.explicit.DenseOperator(matrix), start)
             basis.grow_to(10)
             bases.append(basis.V)
         V, W = bases

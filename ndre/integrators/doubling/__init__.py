@@ -1,36 +1,41 @@
-"""The exact flow, by doubling."""
+"""The exact flow, by doubling.
+
+By Radon's lemma, the paper's (2.4), a step of length h is ``Y ↦ (P₂₁ + P₂₂Y)(P₁₁ + P₁₂Y)⁻¹`` with
+P = exp(hℋ) and ℋ = [[D, -S], [Q, -A]]. Taking P₁₁ out of the inverse turns that into
+
+    Y ↦ K + U Y (I - J Y)⁻¹ E,      E = P₁₁⁻¹,  J = -E P₁₂,  K = P₂₁ E,  U = P₂₂ + P₂₁ J.
+
+P grows exponentially with h, but on a stable problem these four stay bounded. Put the map into
+itself, and use Y (I - J Y)⁻¹ = (I - Y J)⁻¹ Y. The result has the same form, with
+
+    E ← E (I - JK)⁻¹ E          J ← J + E J (I - KJ)⁻¹ U
+    U ← U (I - KJ)⁻¹ U          K ← K + U K (I - JK)⁻¹ E.
+
+So k such doublings make a step of 2ᵏh. These are the adding and doubling formulas of radiative
+transfer. See Anderson, "Second-order convergent algorithms for the steady-state Riccati equation",
+Int. J. Control 28 (1978), and Guo, Lin and Xu, Numer. Math. 103 (2006), for the nonsymmetric case.
+
+`flowmap` has the map, `ladder` the sequence of its doublings, `poles` the tests that keep a step
+from crossing a blow-up, `limit` those for a steady state, and `flow` the chain of ladders.
+"""
 
 import dataclasses
-import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from ndre.errors import BlowUpError, ConvergenceError
-from ndre.integrators.base import Flow, Integrator, SmallProblem
-from ndre.integrators.doubling.ladder import CANCELLATION, Ladder, UncentredLadder
-from ndre.linalg.checks import Array
-from ndre.linalg.doubledouble import norm, rounded
+from ndre.errors import BlowUpError, ConvergenceError, Overflow
+from ndre.integrators.base import Flow, Integrator, flow_by
+from ndre.integrators.doubling.flow import ExactFlow
+from ndre.integrators.small import SmallProblem
+from ndre.registry import register
 
-_MOST_RESTARTS = 2000
-_LARGEST = 1e230
-_KEPT_BYTES = 2e8
-# Rounding can split a double pole into a near miss about √eps away from the real axis.
-_POLE_RESOLUTION = 1e-7
-# Steps that are this short on the coefficients' own time scale are forced by the size of Y.
-_POLE_STEP = 1e-2
-# Below this growth, rounding stays within what a comparison of two solutions shows.
-_HARMLESS_GROWTH = 10.0
+# The search for an earlier pole ends this near the known one, which is the accuracy of its time.
+_SHORT_OF_POLE = 0.999
+# It takes at least so many steps, which resolves the few periods that one long step can cross.
+_SEARCH_STEPS = 48
 
 
-class Overflow(BlowUpError):
-    """The solution leaves the floating-point range without a pole."""
-
-
-class GaveUp(ConvergenceError):
-    """The work ran out, which more digits would not change."""
-
-
+@register
 @dataclasses.dataclass(frozen=True)
 class Doubling(Integrator):
     """The exact flow: 2ᵏ Davison–Maki sub-steps for the price of k.
@@ -46,6 +51,15 @@ class Doubling(Integrator):
             raise ConvergenceError("doubling met a matrix that rounding made singular") from None
 
 
+def reference_flow(flow: Flow) -> Flow:
+    """The same flow without time-stepping error. Raises BlowUpError if that has a pole."""
+    if flow.is_reference:
+        return flow
+    if flow.reference is None:
+        flow.reference = flow_by(Doubling(), flow.problem, flow.duration)
+    return flow.reference
+
+
 def _first_pole_or_flow(problem: SmallProblem, duration: float) -> Flow:
     try:
         return ExactFlow(problem, duration)
@@ -56,103 +70,8 @@ def _first_pole_or_flow(problem: SmallProblem, duration: float) -> Flow:
     # Long steps through an oscillation can land on a later pole than the first.
     while True:
         try:
-            ExactFlow(problem, 0.999 * first.time, longest_step=first.time / 48)
+            ExactFlow(problem, _SHORT_OF_POLE * first.time, first.time / _SEARCH_STEPS)
         except BlowUpError as error:
             first = error
         else:
             raise first
-
-
-class _Segment(NamedTuple):
-    """Where a ladder starts. With `factors` of that value, it is not centred on it."""
-
-    t: float
-    Y: Any
-    span: float
-    factors: tuple[Any, Any] | None
-
-
-class ExactFlow(Flow):
-    """A chain of ladders. Those that do not fit in memory are built again from their starts."""
-
-    def __init__(
-        self, problem: SmallProblem, duration: float, longest_step: float = math.inf
-    ) -> None:
-        super().__init__(problem, duration)
-        self.integrator = Doubling()
-        self.counts = {"doublings": 0, "restarts": 0}
-        self._working = problem.in_working_precision()
-        self._segments: list[_Segment] = []
-        self._ladders: dict[int, Ladder] = {}
-        self._monotone = problem.pole_free and not problem.Y0.any()
-        t, Y = 0.0, self._working.Y0
-        factors = (problem.Y0_factors or _trivial_factors(Y)) if Y.any() else None
-        while True:
-            span = min(duration - t, longest_step)
-            if not self._working.centred(Y).rate < 1e300 / max(1.0, min(span, 1e30)):
-                raise Overflow("overflows", t)
-            self._segments.append(_Segment(t, Y, span, factors))
-            ladder = self._ladder(len(self._segments) - 1)
-            self.counts["doublings"] += len(ladder.maps) - 1
-            finished = ladder.settled or ladder.length == duration - t
-            t, Y, before = t + ladder.length, ladder.end(), norm(Y)
-            self.amplifies |= ladder.growth > _HARMLESS_GROWTH or before > CANCELLATION * norm(Y)
-            _require_finite(t, ladder.length, before, norm(Y))
-            if ladder.rate_of_growth:
-                raise Overflow(
-                    "overflows", t + math.log(_LARGEST / norm(Y)) / ladder.rate_of_growth
-                )
-            if finished:
-                break
-            self._restart(t, ladder.length, norm(Y) > before)
-            factors = _trivial_factors(Y) if ladder.shrank else None
-        self._final, self.settling_time = rounded(Y), t
-
-    def _restart(self, t: float, step: float, rising: bool) -> None:
-        if rising and step < _POLE_RESOLUTION * t and step * self.problem.rate < _POLE_STEP:
-            if self.problem.pole_free:
-                raise ConvergenceError(f"rounding errors swamp X(t) near t = {t:.6g}")
-            raise BlowUpError("has a pole", t + step)
-        self.amplifies = True
-        self.counts["restarts"] += 1
-        if self.counts["restarts"] > _MOST_RESTARTS:
-            raise GaveUp(
-                f"X(t) could not be followed beyond t = {t:.6g}: it keeps swinging widely, and "
-                f"doubling gave up after {_MOST_RESTARTS} restarts"
-            )
-
-    def _ladder(self, index: int) -> Ladder:
-        if index not in self._ladders:
-            maps = sum(len(ladder.maps) for ladder in self._ladders.values())
-            if maps * 12 * sum(self.problem.Y0.shape) ** 2 > _KEPT_BYTES:
-                self._ladders.popitem()
-            _, Y, span, factors = self._segments[index]
-            self._ladders[index] = (
-                Ladder(self._working, Y, span, self._monotone)
-                if factors is None
-                else UncentredLadder(self._working, factors, span)
-            )
-        return self._ladders[index]
-
-    def values(self, times: Array) -> list[Array]:
-        result: list[Array] = []
-        inside = times[times < self.duration]
-        owners = (
-            np.searchsorted([segment.t for segment in self._segments], inside, side="right") - 1
-        )
-        for index in np.unique(owners):
-            offsets = inside[owners == index] - self._segments[index].t
-            result.extend(map(rounded, self._ladder(index).values(offsets)))
-        return result + [self._final] * (len(times) - len(inside))
-
-
-def _trivial_factors(Y: Any) -> tuple[Any, Any]:
-    return Y, np.eye(Y.shape[1])
-
-
-def _require_finite(t: float, step: float, before: float, after: float) -> None:
-    if not after < _LARGEST:
-        # Exponential growth gives the same time wherever the steps happen to fall.
-        size, start = math.log(after), math.log(before or 1.0)
-        excess = (size - math.log(_LARGEST)) / max(size - start, 1.0)
-        raise Overflow("overflows", t - step * (excess if excess < 1 else 1))

@@ -1,4 +1,9 @@
-"""A steady state from a good guess, by Newton's method."""
+"""A steady state, the paper's (1.2), from a good guess Y by Newton's method:
+
+    (A - Y S) H + H (D - S Y) = Q - A Y - Y D + Y S Y,    Y ← Y + H.
+
+The left side is factorised once, at the guess.
+"""
 
 import dataclasses
 import math
@@ -6,22 +11,34 @@ import math
 import numpy as np
 import scipy.linalg as la
 
-from ndre.integrators.base import Flow, SmallProblem
-from ndre.linalg.checks import EPS, Array
+from ndre.integrators.base import Flow
+from ndre.integrators.doubling.ladder import NEGLIGIBLE
+from ndre.integrators.small import SmallProblem
+from ndre.linalg.checks import Array
 from ndre.linalg.doubledouble import DoubleDouble, rounded
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.sylvester import schur_solver, triangular_solve
 
 # A guess that Newton's method moves by more than this may belong to another root.
 _NEAR = 1e-2
+# The slowest mode has decayed to rounding after -log(eps) of its own time scales.
+_TIME_SCALES = 36
+# A Schur form blurs the modes whose rates are below this share of the fastest.
+_SLOWEST = 1e-8
+# Steps that each gain two digits reach this change, which is rounding, within so many.
+_CONVERGED, _MOST_STEPS = 1e-15, 8
+# Polishing has to gain this factor at each step, or the solves are too rough for it.
+_LEAST_GAIN = 4
 
 
 class Equilibrium(Flow):
     """A flow of which only the limit is known."""
 
+    is_reference = True
+
     def __init__(self, problem: SmallProblem, Y: Array, decay: float) -> None:
         super().__init__(problem, math.inf)
-        self.Y, self.settling_time = Y, 36 / decay
+        self.Y, self.settling_time = Y, _TIME_SCALES / decay
 
     def values(self, times: Array) -> list[Array]:
         return [self.Y] * len(times)
@@ -34,18 +51,18 @@ def stable_equilibrium(problem: SmallProblem, Y: Array) -> Equilibrium | None:
     """
     T, Z = la.schur(problem.A - Y @ problem.S)
     decay = 2 * np.diag(T).min()
-    if not decay > 1e-8 * problem.rate:  # the Schur form would blur the slow modes
+    if not decay > _SLOWEST * problem.rate:
         return None
     flipped, previous = np.ascontiguousarray(T[::-1, ::-1].T), 1.0
-    for _ in range(8):
+    for _ in range(_MOST_STEPS):
         # T H + H Tᵀ = C has upper triangular factors once the columns are reversed.
         H = triangular_solve(T, flipped, (Z.T @ problem.rhs(Y) @ Z)[:, ::-1])[:, ::-1]
         H = Z @ H @ Z.T
         Y = Y + (H + H.T) / 2
         change = frobenius(H) / (frobenius(Y) or 1.0)
-        if not change < 0.01 * previous:
+        if not change < _NEAR * previous:
             return None
-        if change * change / previous < 1e-15:
+        if change * change / previous < _CONVERGED:
             return Equilibrium(problem, Y, decay)
         previous = change
     return None
@@ -66,8 +83,8 @@ def polished(problem: SmallProblem, Y: Array) -> Equilibrium | None:
         H = solve(rounded(exact.rhs(root)))
         root += (H + H.T) / 2 if problem.symmetric else H
         change = frobenius(H) / (frobenius(Y) or 1.0)
-        if change <= EPS / 16:
+        if change <= NEGLIGIBLE:
             return Equilibrium(problem, rounded(root), decay)
         if not change < previous:
             return None
-        previous = change / 4
+        previous = change / _LEAST_GAIN

@@ -1,4 +1,4 @@
-"""The exact step of a Riccati equation, in a form that stays bounded.
+"""The exact step ``Y ↦ K + U Y (I - J Y)⁻¹ E``, and its doubling. The package derives both.
 
 The matrices are plain arrays, or DoubleDouble ones throughout.
 """
@@ -11,16 +11,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ndre.integrators.base import SmallProblem
+from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.doubledouble import DoubleDouble, norm, plus_diagonal, rounded, solve
 
-_SERIES_TERMS = 12
+#: Growth of E and U by this much, like a J K of this size, costs the other modes three digits.
+MOST_GROWTH = 1e3
+# The exponential series is summed in chunks of three terms, as far as the twelfth. The next term
+# is below rounding up to these radii, in plain and in double-double arithmetic.
+_CHUNK, _SERIES_TERMS = 3, 12
+_RADIUS, _EXTENDED_RADIUS = 0.25, 2.0**-6
+# Below this ‖J‖‖Y‖, dropping J's smallest singular values loses no more than two digits.
+_MILD_FEEDBACK = 100
+# Below this norm, three squarings of the geometric series reach rounding.
+_SMALL_PRODUCT = 0.01
+# A term of that series may be dropped below these, in plain and in double-double arithmetic.
+_DROPPED, _EXTENDED_DROPPED = 1e-16, 1e-30
 
 
 def series_radius(problem: SmallProblem) -> float:
     """The largest h‖ℋ‖ for which the terms of the exponential series reach rounding."""
-    return 2.0**-6 if problem.extended else 0.25
+    return _EXTENDED_RADIUS if problem.extended else _RADIUS
 
 
 class Propagator(NamedTuple):
@@ -112,7 +123,7 @@ class FlowMap(NamedTuple):
         L, E, U = L * sigma, self.E.full, self.U.full
         for _ in range(count):
             size = norm(Y)
-            if sigma[0] * size < 100 and not isinstance(Y, DoubleDouble):
+            if sigma[0] * size < _MILD_FEEDBACK and not isinstance(Y, DoubleDouble):
                 rank = np.count_nonzero(sigma * size > EPS)
                 YL, RY = Y @ L[:, :rank], R[:rank] @ Y
                 inner = np.linalg.inv(plus_diagonal(-R[:rank] @ YL))
@@ -136,7 +147,7 @@ class FlowMap(NamedTuple):
         """Only the product of E and U matters, so one need not overflow as the other vanishes."""
         size_E, size_U = norm(self.E.full), norm(self.U.full)
         larger, smaller = max(size_E, size_U), min(size_E, size_U)
-        if not 1e3 < larger < math.inf or smaller > 0.5:
+        if not MOST_GROWTH < larger < math.inf or smaller > 0.5:
             return self
         c = math.ldexp(1, math.frexp(larger)[1] * (1 if size_U > size_E else -1))
         return FlowMap(self.E.times(c), self.U.times(1 / c), self.J, self.K)
@@ -154,18 +165,22 @@ def _expm1(H: Any) -> Any:
     common = math.factorial(_SERIES_TERMS)
 
     def chunk(k: int) -> Any:
-        a, b, c = (float(common // math.factorial(k + i)) for i in (1, 2, 3))
+        a, b, c = (float(common // math.factorial(k + i)) for i in range(1, _CHUNK + 1))
         return a * H + b * H2 + c * H3
 
-    return (chunk(0) + H3 @ (chunk(3) + H3 @ (chunk(6) + H3 @ chunk(9)))) / float(common)
+    *lower, highest = range(0, _SERIES_TERMS, _CHUNK)
+    total = chunk(highest)
+    for k in reversed(lower):
+        total = chunk(k) + H3 @ total
+    return total / float(common)
 
 
 def _resolvent_minus_identity(Z: Any) -> Any:
     """(I - Z)⁻¹ - I. On most levels Z is tiny, and a few products beat a factorisation."""
     size = norm(Z)
-    if not size < 0.01:
+    if not size < _SMALL_PRODUCT:
         return solve(plus_diagonal(-Z), Z)
-    negligible = 1e-30 if isinstance(Z, DoubleDouble) else 1e-16
+    negligible = _EXTENDED_DROPPED if isinstance(Z, DoubleDouble) else _DROPPED
     total, power, term = Z, Z, size
     while term > negligible:
         total = total + power @ total

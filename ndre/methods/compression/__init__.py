@@ -1,4 +1,8 @@
-"""The fast path: shrink diagonal-plus-low-rank coefficients before solving."""
+"""The structured path: shrink diagonal-plus-low-rank coefficients before solving.
+
+With the block-diagonal bases P and Pᵣ of `octaves`, X = P Y Pᵣᵀ, and Y solves the equation with
+PᵀA P, PᵣᵀD Pᵣ, PᵣᵀS P and PᵀQ Pᵣ. Its order is a few hundred, whatever n is.
+"""
 
 import dataclasses
 import math
@@ -7,31 +11,44 @@ import numpy as np
 
 from ndre.accuracy.scales import Errors, Norm, Path, Weight, weighted
 from ndre.errors import SolverError
-from ndre.integrators.base import Flow
 from ndre.linalg.checks import Array
-from ndre.linalg.diagonal import DiagonalPlusLowRank
-from ndre.linalg.embedded import Embedded, Embedding, Factor, Identity
+from ndre.linalg.factor import Factor
+from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank, triangular_factor
 from ndre.linalg.machine import threads_for
-from ndre.methods.base import Lifted, Method, Task, Trajectory
+from ndre.methods.base import Lifted, Method, Task
 from ndre.methods.compression.octaves import OctaveBasis
 from ndre.problem import Problem, Side
 from ndre.solution import Solution
 
 # On [1, 2], polynomials approach a function that is analytic for Re d > 0 by this factor a degree.
 _GAIN = 3 + 8**0.5
-_MOST_TERMS = 20
+# So many terms are exact to rounding. A second attempt takes at least six more than the first.
+_MOST_TERMS, _MORE_TERMS = 20, 6
+# The compressed order is 300 to 500, and has to be at most half of the full one to pay.
+_LEAST_ORDER = 1000
+# With more generators than this, the compressed order is beyond a few thousand.
+_MOST_GENERATORS = 8
+# An error in the coefficients begins to add up after so many of the slowest time scales.
+_FORGOTTEN_AFTER = 10
+# The long sums of the compression round like so many changes of the last bit. Up to this level
+# the general path would do no better.
+_SUM_ROUNDINGS, _TOLERABLE_ROUNDING = 30, 1e-11
+# So many columns of a basis are formed at a time, as the whole may not fit in memory.
+_CHUNK_COLUMNS = 32
+# The loss is smooth in log t, so that every third sample is enough for it.
+_THINNING = 3
 
 
 def solve_compressed(task: Task, method: Method) -> Solution | None:
     """Run `method` on the problem projected onto octave bases; None if they do not fit."""
     problem = task.problem
-    if problem.has_mass or not any(
-        isinstance(Z, DiagonalPlusLowRank) and Z.shape[0] > 1000 for Z in (problem.A, problem.D)
-    ):
+    forms = (as_operator(Z, "A").as_diagonal() for Z in (problem.A, problem.D))
+    diagonals = [form.d for form in forms if form is not None]
+    if problem.has_mass or not any(len(d) > _LEAST_ORDER for d in diagonals):
         return None
-    terms, sides = _terms(task), problem.sides()
-    for attempt in (terms, max(terms + 6, _MOST_TERMS)):
+    terms, sides = _terms(task, diagonals), problem.sides()
+    for attempt in (terms, max(terms + _MORE_TERMS, _MOST_TERMS)):
         with threads_for(0):
             left, right = (_basis(side, attempt, task.duration) for side in sides)
             if left is None and right is None:
@@ -46,9 +63,7 @@ def solve_compressed(task: Task, method: Method) -> Solution | None:
             continue  # a pole has to survive a compression that is exact to rounding
         if not isinstance(lifted := solution.trajectory, Lifted):
             return None
-        # The long sums of the compression round like some thirty changes of the last bit.
-        rounding = 30 * solution.stats.get("rounding", 0.0)
-        if rounding > max(task.rtol, 1e-11):
+        if (rounding := _SUM_ROUNDINGS * lifted.rounding) > max(task.rtol, _TOLERABLE_ROUNDING):
             return None
         lost = _lost(solution, lifted, norm, left, right)
         if lost.interval <= max(task.rtol, solution.error_estimate) and (
@@ -58,62 +73,58 @@ def solve_compressed(task: Task, method: Method) -> Solution | None:
             within = lost.outputs[lost.outputs <= task.rtol].max(initial=lost.interval)
             solution.error_estimate = max(solution.error_estimate, float(within), rounding)
             solution.stats.update(compressed_size=max(small.shape), terms_per_octave=attempt)
-            n, p = problem.shape
-            V, W = Factor(_embedding(left, n), lifted.V), Factor(_embedding(right, p), lifted.W)
-            solution.trajectory = full = _Expanded(V, W, lifted.flow)
-            solution.X = [full.lift(X.Y) for X in solution.X]
-            solution.X_dot = [full.lift(X.Y) for X in solution.X_dot]
+            factors = Factor(lifted.V, left), Factor(lifted.W, right)
+            Lifted(*factors, lifted.flow, rounding=lifted.rounding).take_over(solution)
             return solution
     return None
 
 
-def _terms(task: Task) -> int:
+def _terms(task: Task, diagonals: list[Array]) -> int:
     """Near a critical case, an error in the coefficients grows with the time for which it acts."""
-    coefficients = task.problem.A, task.problem.D
-    slowest = max(np.abs(Z.d).min() for Z in coefficients if isinstance(Z, DiagonalPlusLowRank))
-    growth = math.inf if task.steady else max(1.0, task.duration * slowest / 10)
-    return min(math.ceil(math.log(min(growth / task.rtol, 1e20), _GAIN)) + 2, _MOST_TERMS)
+    if task.steady:
+        return _MOST_TERMS
+    slowest = max(np.abs(d).min() for d in diagonals)
+    growth = max(1.0, task.duration * slowest / _FORGOTTEN_AFTER)
+    return math.ceil(min(math.log(growth / task.rtol, _GAIN) + 2, _MOST_TERMS))
 
 
 def _basis(side: Side, terms: int, horizon: float) -> OctaveBasis | None:
-    if not isinstance(side.operator, DiagonalPlusLowRank):
+    if (operator := side.operator.as_diagonal()) is None:
         return None
-    basis = OctaveBasis(side.operator, side.start, terms, horizon)
-    return basis if 0 < basis.size <= basis.n / 2 and basis.width <= 8 else None
+    basis = OctaveBasis(operator, side.start, terms, horizon)
+    return basis if 0 < basis.size <= basis.n / 2 and basis.width <= _MOST_GENERATORS else None
 
 
 def _weight(basis: OctaveBasis | None, weight: Weight) -> Weight:
     return weight if basis is None or weight is None else basis.weighted(weight)
 
 
-def _embedding(basis: OctaveBasis | None, n: int) -> Embedding:
-    return Identity(n) if basis is None else basis
+def _restricted(basis: OctaveBasis | None, Z: Array) -> Array:
+    return Z if basis is None else basis.restrict(Z)
 
 
 def _compressed(problem: Problem, left: OctaveBasis | None, right: OctaveBasis | None) -> Problem:
     A = problem.A if left is None else left.build()
     D = problem.D if right is None else right.build().T
 
-    Pl, Pr = _embedding(left, problem.shape[0]), _embedding(right, problem.shape[1])
-
-    def term(X: LowRank, rows: Embedding, columns: Embedding) -> LowRank:
-        return LowRank.from_core(rows.restrict(X.V), X.Y, columns.restrict(X.W))
+    def term(X: LowRank, rows: OctaveBasis | None, columns: OctaveBasis | None) -> LowRank:
+        return LowRank.from_core(_restricted(rows, X.V), X.Y, _restricted(columns, X.W))
 
     S = problem.S
     if isinstance(S, LowRank):
-        S = term(S, Pr, Pl)
+        S = term(S, right, left)
     elif left is not None:
-        S = _sandwich(S, Pr, left)
+        S = _sandwich(S, right, left)
     elif right is not None:
-        S = _sandwich(S.T, Pl, right).T
-    Q, X0 = term(problem.Q, Pl, Pr), term(problem.X0, Pl, Pr)
+        S = _sandwich(S.T, left, right).T
+    Q, X0 = term(problem.Q, left, right), term(problem.X0, left, right)
     return problem.derived(A=A, D=D, S=S, Q=Q, X0=X0, symmetric=False)
 
 
-def _sandwich(S: Array, rows: Embedding, columns: OctaveBasis) -> Array:
-    """The compressed S, a few columns at a time, as the whole basis may not fit in memory."""
-    chunks = np.array_split(np.eye(columns.size), math.ceil(columns.size / 32), axis=1)
-    return np.hstack([rows.restrict(S @ columns.expand(C)) for C in chunks])
+def _sandwich(S: Array, rows: OctaveBasis | None, columns: OctaveBasis) -> Array:
+    """The compressed form of a full or sparse S."""
+    chunks = np.array_split(np.eye(columns.size), math.ceil(columns.size / _CHUNK_COLUMNS), axis=1)
+    return np.hstack([_restricted(rows, S @ columns.expand(C)) for C in chunks])
 
 
 def _lost(
@@ -125,7 +136,7 @@ def _lost(
 ) -> Errors:
     """The error of the compression, from the weight of X on the highest polynomials."""
     path = Path(lifted.flow, solution.t, norm.on(lifted.V, lifted.W))
-    path.samples = path.samples[::-3][::-1]
+    path.samples = path.samples[::-_THINNING][::-1]
     path.remember(solution.t, [X.Y for X in solution.X])
     tails = []
     if left is not None:
@@ -139,13 +150,3 @@ def _lost(
         return np.array([math.hypot(*(tail(Y) for tail in tails)) for Y in path.values(times)])
 
     return path.errors(gaps) * (1 / _GAIN)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Expanded(Trajectory):
-    left: Factor
-    right: Factor
-    flow: Flow
-
-    def lift(self, Y: Array) -> LowRank:
-        return Embedded(self.left, Y, self.right)

@@ -1,31 +1,35 @@
-"""Galerkin projection onto Krylov spaces: the paper's Algorithm 1."""
+"""Galerkin projection onto Krylov spaces: the paper's Algorithm 1.
+
+Let V be an orthonormal basis grown from (A, F), and W one from (Dᵀ, G), where Q = F Gᵀ. Put
+X = V Y Wᵀ, and ask that the residual R satisfy VᵀR W = 0. That leaves the projected equation
+
+    Y' = -(VᵀA V) Y - Y (WᵀD W) + Y (WᵀS V) Y + (VᵀF)(WᵀG)ᵀ,      Y(0) = VᵀX0 W,
+
+which is the paper's (3.4). With mass matrices the first terms are (VᵀM V)⁻¹VᵀA V and its like.
+
+`galerkin` forms it, and `loop` grows the bases until a test in `stopping` or `audit` is met.
+"""
 
 import dataclasses
-import enum
-import math
 
-from ndre.accuracy import verdict
-from ndre.accuracy.time_error import exact_path, stepping_errors
-from ndre.errors import BlowUpError, ConvergenceError, SolverError
-from ndre.integrators.base import Flow, Integrator, SmallProblem
-from ndre.integrators.doubling.equilibrium import stable_equilibrium
+from ndre.integrators.base import Integrator
 from ndre.krylov.basis import Space
 from ndre.linalg.checks import whole_number
 from ndre.linalg.machine import threads_for
-from ndre.methods.base import Lifted, Method, Record, Task, as_columns, require_kind, zero_solution
+from ndre.methods.base import Method, Task, require_kind, zero_solution
 from ndre.methods.projection.audit import ErrorTest
-from ndre.methods.projection.candidate import Candidate
-from ndre.methods.projection.galerkin import Galerkin, Subspaces
-from ndre.methods.projection.stopping import ResidualTest, StartOver
+from ndre.methods.projection.galerkin import Galerkin
+from ndre.methods.projection.loop import Loop
+from ndre.methods.projection.stopping import ResidualTest, StoppingTest
+from ndre.registry import register
 from ndre.solution import Solution
 
-# Three successive bases have to give a pole's time to this.
-_SAME_TIME = 1e-5
-# So many bases in a row have to fail in another way before the failure is believed.
-_REPEATED_FAILURES = 6
-_TESTS = {"error": ErrorTest, "residual": ResidualTest}
+_TESTS: dict[str, type[StoppingTest]] = {"error": ErrorTest, "residual": ResidualTest}
+# Work on a thin basis of length n gains from threads as work on a square of order n/8 does.
+_THINNESS = 8
 
 
+@register
 @dataclasses.dataclass(frozen=True)
 class Projection(Method):
     """X(t) ≈ V Y(t) Wᵀ, with bases from `space` and the small equation solved by `integrator`.
@@ -63,141 +67,16 @@ class Projection(Method):
 
     @property
     def balances(self) -> bool:
-        return self.stop == "error"
+        return _TESTS[self.stop].bounds_error
 
     @property
     def factorises(self) -> bool:
         return self.space.factorises
 
     def run(self, task: Task) -> Solution:
-        with threads_for(max(task.problem.shape) // 8):
+        with threads_for(max(task.problem.shape) // _THINNESS):
             galerkin = Galerkin(task.problem, self.space, task.duration)
             if not (galerkin.left.size and galerkin.right.size):
                 return zero_solution(task)
-            return _Run(self, task, galerkin).finish()
-
-
-class _End(enum.Enum):
-    """Why the bases stopped growing."""
-
-    TOLERANCE = enum.auto()
-    ROUNDING = enum.auto()
-    SIZE = enum.auto()
-
-
-class _Run:
-    """The loop: grow, project, integrate, judge."""
-
-    def __init__(self, method: Projection, task: Task, galerkin: Galerkin) -> None:
-        self.method, self.task, self.galerkin = method, task, galerkin
-        self.test = _TESTS[method.stop](task, galerkin)
-        self.records: list[Record] = []
-        self.failures: list[SolverError] = []
-        self.best: Candidate | None = None
-
-    def finish(self) -> Solution:
-        end = self._iterate()
-        best = self._choose(end)
-        path, pair = best.path, best.pair
-        with threads_for(self.galerkin.dimension):
-            failure = self._too_small(best) if end is _End.SIZE else ""
-            result = self.test.verdict(best, end is _End.ROUNDING, failure)
-            if (exact := exact_path(path)) is not path:
-                stepping = stepping_errors(exact, path.values(path.outputs))
-                result = verdict.with_steps(result, exact, stepping)
-        stats: dict[str, float] = {**self.galerkin.work(), "checks": len(self.records)}
-        stats["rounding"] = best.rounding.interval if best.rounding else 0.0
-        return Lifted(pair.left.V, pair.right.V, path.flow).solution(
-            path, result, history=as_columns(self.records), stats=stats
-        )
-
-    def _iterate(self) -> _End:
-        method, galerkin, test = self.method, self.galerkin, self.test
-        steps = method.check_every or 8
-        while True:
-            room = method.max_dimension * galerkin.steps / galerkin.dimension
-            galerkin.grow_to(min(steps, method.space.max_steps, math.ceil(room)))
-            try:
-                new = self._check()
-            except StartOver:
-                test.forget()
-                self.best = None
-                steps = max(galerkin.steps, method.check_every or 8)
-                continue
-            last = galerkin.steps >= method.space.max_steps
-            last |= galerkin.dimension >= method.max_dimension
-            if new is not None and new.value <= self.task.rtol:
-                # An error estimate takes two checks, even if the residual passes the first.
-                if new.estimate < math.inf or last or galerkin.complete:
-                    return _End.TOLERANCE
-            elif new is not None and (galerkin.complete or test.at_floor()):
-                return _End.ROUNDING
-            elif last:
-                return _End.SIZE
-            wanted = test.next_steps() if new else galerkin.steps * 1.4 + 2
-            steps = galerkin.steps + method.check_every if method.check_every else math.ceil(wanted)
-
-    def _check(self) -> Candidate | None:
-        galerkin, test = self.galerkin, self.test
-        pair = galerkin.pair(test.wants_rotation())
-        small = galerkin.project(pair, test.extended)
-        new: Candidate | None = None
-        record: Record = {}
-        with threads_for(galerkin.dimension):
-            try:
-                new, record = test.judge(flow := self._integrate(small, pair), pair)
-                if new.value <= self.task.rtol or test.progress.stalled(1):
-                    flow.exact()  # fixed steps may have crossed a pole
-            except SolverError as error:
-                new = None
-                self._failed(error, small, pair)
-        self.task.report(self.records, step=galerkin.steps, dimension=galerkin.dimension, **record)
-        if new is not None:
-            self.failures.clear()
-            if self.best is None or not new.merit > max(3 * self.best.merit, self.task.rtol):
-                self.best = new
-        return new
-
-    def _integrate(self, small: SmallProblem, pair: Subspaces) -> Flow:
-        flow, old = None, self.best
-        benign = self.task.steady and small.pole_free and not small.extended
-        if benign and old and old.value < 1 and not old.path.flow.amplifies:
-            guess = pair.carry(old.pair, old.path.values(self.task.times))[0]
-            flow = stable_equilibrium(small, guess)
-        return flow or self.method.integrator.integrate(small, self.task.duration)
-
-    def _failed(self, error: SolverError, small: SmallProblem, pair: Subspaces) -> None:
-        """A failure of the small equation is the problem's own only if larger bases repeat it."""
-        self.failures.append(error)
-        times = [e.time for e in self.failures[-3:] if isinstance(e, BlowUpError)]
-        repeated = (
-            len(times) == 3 and max(times) - min(times) <= _SAME_TIME * max(times)
-            if times
-            else len(self.failures) >= _REPEATED_FAILURES
-        )
-        if (repeated or self.galerkin.complete) and self.test.is_real(error, small, pair):
-            raise error
-        if self.galerkin.complete:
-            raise ConvergenceError(f"X(t) could not be resolved: the projected equation {error}")
-
-    def _choose(self, end: _End) -> Candidate:
-        """The best solution, unless a later one has shown it to be wrong."""
-        best, latest = self.best, self.test.latest
-        if best is None or latest is None:
-            raise ConvergenceError(
-                f"the projected equation fails at every size up to {self.galerkin.dimension}; "
-                "raise max_steps or max_dimension, or use another space"
-            )
-        if end is _End.ROUNDING and best is not latest:
-            times = latest.path.samples
-            gap = latest.distance(best.path, best.pair, times, times == self.task.duration)
-            return latest if gap > 10 * (latest.estimate + best.estimate) else best
-        return best
-
-    def _too_small(self, best: Candidate) -> str:
-        return (
-            f"the {self.method.stop} is still {best.value:.1e}, above "
-            f"rtol = {self.task.rtol:.1e}, "
-            f"after {self.galerkin.steps} steps and {self.galerkin.dimension} columns; "
-            "raise max_steps or max_dimension, or use another space"
-        )
+            test = _TESTS[self.stop](task, galerkin)
+            return Loop(test, self.integrator, self.check_every, self.max_dimension).finish()

@@ -7,16 +7,18 @@ import numpy as np
 from ndre.accuracy import rounding, verdict
 from ndre.accuracy.scales import FLOOR, NOISE, ROUNDING, Errors, Path
 from ndre.accuracy.time_error import exact_path
-from ndre.errors import BlowUpError, SolverError
-from ndre.integrators.base import Flow, SmallProblem
-from ndre.integrators.doubling import Doubling, GaveUp
+from ndre.errors import BlowUpError, GaveUp, SolverError
+from ndre.integrators.base import Flow
+from ndre.integrators.doubling import Doubling
+from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import EPS
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.operators import Spectrum
 from ndre.methods.base import Record, Task
 from ndre.methods.projection.candidate import Candidate
 from ndre.methods.projection.galerkin import Galerkin, Subspaces
-from ndre.methods.projection.stopping import StartOver, StoppingTest
+from ndre.methods.projection.progress import furthest_check
+from ndre.methods.projection.stopping import Ending, StartOver, StoppingTest
 from ndre.methods.projection.unreached import Unreached
 
 # So many of the outputs that miss the tolerance join the samples at a time.
@@ -30,6 +32,22 @@ _LOUDEST_NOISE = 1e-6
 _PATIENCE = 1.5
 # An error that is this share of the two before it is still falling.
 _PROGRESS = 0.1
+# Measured rounding scatters by this factor from one jitter to the next.
+_SCATTER = 10.0
+# An effect that is this many times smaller than a change does not explain it.
+_UNRELATED = 100
+# Rounding holds the error at up to so many times eps times the stiffness, taken as at least that.
+_FLOOR_FACTOR = 1e2
+# The next check comes no sooner than so many steps, or this share more, so that two differ enough.
+_LEAST_STEPS, _LEAST_GROWTH = 3, 0.12
+# Nor before the error should have fallen a hundredfold, as a check costs more than those steps.
+_LEAST_FALL = 4.6
+# With no rate to go by, a change below this may be at the floor, and the bases grow only by little.
+_NEAR_FLOOR, _CAUTIOUS_STEPS, _CAUTIOUS_GROWTH = 1e-8, 4, 1.2
+# A steady state is reached to rounding after some sixteen times the time in which X mostly moves.
+_SETTLING_RATIO = 16
+# X has stopped moving within this share of its size. A start may be 1e12 times that size.
+_AT_REST, _LARGEST_START = 1e-9, 1e12
 
 
 class ErrorTest(StoppingTest):
@@ -38,6 +56,9 @@ class ErrorTest(StoppingTest):
     The audit does not rest on that comparison. It measures rounding where the flow amplifies it,
     and estimates from the residual what the modes outside the bases would add.
     """
+
+    quantity = "error"
+    bounds_error = True
 
     def __init__(self, task: Task, galerkin: Galerkin) -> None:
         super().__init__(task, galerkin)
@@ -72,7 +93,7 @@ class ErrorTest(StoppingTest):
             )
         elif new.previous and (dying := path.dying(self.watched)).any():
             own = np.isin(times, self.watched[~dying])
-            lenient = new.credit * new.distance(*new.previous, times, own)
+            lenient = new.credit * new.distance(new.previous, times, own)
         new.merit = lenient
         if math.isfinite(new.value):
             self.progress.add(new.steps, new.value)
@@ -103,10 +124,10 @@ class ErrorTest(StoppingTest):
         self._measured = errors.worst
         path, rtol = exact_path(candidate.path), self.task.rtol
         error = verdict.report(path, errors).estimate
-        matters = 100 * error > min(candidate.estimate, 1.0) or self.galerkin.complete
+        matters = _UNRELATED * error > min(candidate.estimate, 1.0) or self.galerkin.complete
         if not (matters and rounding.needs_mending(error, rtol)) or self._inherent:
             return errors
-        if rounding.can_extend(path.flow.problem, path.flow.counts.get("doublings"), error, rtol):
+        if rounding.can_extend(path.flow.problem, path.flow.doublings, error, rtol):
             jittered = self._jittered(candidate.pair, path.flow.problem)
             self._inherent = rounding.is_inherent(path, jittered, error, rtol)
             if not self._inherent:
@@ -176,12 +197,12 @@ class ErrorTest(StoppingTest):
 
     def next_steps(self) -> float:
         steps, rate = self.galerkin.steps, self.changes.rate(2)
-        most = max(steps + 5, 1.6 * steps)
+        most = furthest_check(steps)
         if not rate:
-            far = self.latest is None or self.latest.value > 1e-8
-            return most if far else max(steps + 4, 1.2 * steps)
+            far = self.latest is None or self.latest.value > _NEAR_FLOOR
+            return most if far else max(steps + _CAUTIOUS_STEPS, _CAUTIOUS_GROWTH * steps)
         # The next check reveals this solution's error, so aim for one that will pass then.
-        least = steps + max(3, 0.12 * steps, 4.6 / rate)
+        least = steps + max(_LEAST_STEPS, _LEAST_GROWTH * steps, _LEAST_FALL / rate)
         return min(most, max(least, self.changes.steps_to(2 * self.task.rtol, 2)))
 
     def at_floor(self) -> bool:
@@ -191,48 +212,48 @@ class ErrorTest(StoppingTest):
             rtol = self.task.rtol
             measured = verdict.report(latest.path, latest.rounding).estimate
             lenient = verdict.judge(latest.path, latest.rounding, rtol).estimate
-            within = max(latest.change, latest.value) < 10 * measured < math.inf
-            if within and latest.merit <= max(rtol, 10 * lenient):
+            within = max(latest.change, latest.value) < _SCATTER * measured < math.inf
+            if within and latest.merit <= max(rtol, _SCATTER * lenient):
                 return True
         buried = self._lenient and self._lenient[-1] * FLOOR < NOISE
         if buried and latest.steps >= _PATIENCE * self._only_dying_since:
             return True
-        if not (self.progress.stalled(2, 1.4) and min(self._lenient) < _LOUDEST_NOISE):
+        if not (self.progress.has_levelled() and min(self._lenient) < _LOUDEST_NOISE):
             return False
         # The noise of an output that has died away must not hide the progress everywhere else.
         falling = latest.merit < _PROGRESS * min(self._lenient[:-1], default=math.inf)
         if falling and self.task.rtol < latest.merit < latest.value:
             return False
-        if min(self._lenient) < 1e2 * EPS * max(self.stiffness, 1e2):
+        if min(self._lenient) < _FLOOR_FACTOR * EPS * max(self.stiffness, _FLOOR_FACTOR):
             return True
         # Growth amplifies the rounding of the bases too. Such changes leave no residual.
         check = Unreached(self.galerkin, self.task.norm, latest.path, latest.pair, self.watched)
-        return latest.path.flow.amplifies and 100 * check.first_order() < latest.change
+        return latest.path.flow.amplifies and _UNRELATED * check.first_order() < latest.change
 
-    def verdict(self, candidate: Candidate, at_floor: bool, failure: str) -> verdict.Verdict:
+    def verdict(self, candidate: Candidate, ending: Ending) -> verdict.Verdict:
         rtol, latest = self.task.rtol, self.latest
-        if at_floor and not (self.galerkin.complete and candidate is latest):
+        if ending is Ending.ROUNDING and not (self.galerkin.complete and candidate is latest):
             # The changes are noise here, and earn no credit for convergence. Each holds the noise
             # of two solutions; two of them guard against one that is small by luck.
-            ratio = min(candidate.next_change / (candidate.change or 1.0), 10.0)
-            candidate.credit = math.sqrt((1 + (1 if candidate is latest else ratio) ** 2) / 4)
+            ratio = min(candidate.next_change / (candidate.change or 1.0), _SCATTER)
+            candidate.credit = math.sqrt(1 + (1 if candidate is latest else ratio) ** 2) / 2
             candidate.errors = None
-        if candidate.errors is None or failure:
+        if candidate.errors is None or ending is Ending.SIZE:
             self._audit(candidate, final=True)
         assert candidate.errors is not None
-        if failure:
-            return verdict.report(candidate.path, candidate.errors, failure)
+        if ending is Ending.SIZE:
+            return verdict.report(candidate.path, candidate.errors)
         return verdict.judge(candidate.path, candidate.errors, rtol)
 
 
 def _memory(path: Path) -> float:
     """The time for which the solution goes on moving."""
     if path.flow.duration == math.inf:
-        return float(getattr(path.flow, "settling_time", 0.0)) / 16
+        return path.flow.settling_time / _SETTLING_RATIO
     values = path.values(path.samples)
     size = max(frobenius(Y) for Y in values)
     if path.flow.problem.Y0.any():  # a large start says nothing of the scale of the answer
-        size = max(frobenius(values[-1]), 1e-12 * size)
+        size = max(frobenius(values[-1]), size / _LARGEST_START)
     pairs = zip(path.samples[::-1], values[::-1], strict=True)
-    moving = (t for t, Y in pairs if frobenius(Y - values[-1]) > 1e-9 * size)
+    moving = (t for t, Y in pairs if frobenius(Y - values[-1]) > _AT_REST * size)
     return float(next(moving, path.samples[0]))

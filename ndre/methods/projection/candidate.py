@@ -4,11 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ndre.accuracy.scales import Errors, Gaps, Path
 from ndre.methods.projection.galerkin import Subspaces
+
+
+class Projected(NamedTuple):
+    """A small flow, and the subspaces in whose coordinates it is."""
+
+    path: Path
+    pair: Subspaces
 
 
 @dataclasses.dataclass(eq=False)
@@ -17,7 +25,7 @@ class Candidate:
 
     Attributes
     ----------
-    previous : (Path, Subspaces) or None
+    previous : Projected or None
         The solution on smaller bases.
     change, next_change : float
         The relative distances to that one and to the next.
@@ -34,7 +42,7 @@ class Candidate:
     path: Path
     pair: Subspaces
     steps: int
-    previous: tuple[Path, Subspaces] | None = None
+    previous: Projected | None = None
     change: float = math.inf
     next_change: float = math.inf
     credit: float = 1.0
@@ -48,16 +56,20 @@ class Candidate:
         """The error as far as it is known."""
         return self.change * self.credit if self.errors is None else self.errors.worst
 
-    def gaps_from(self, path: Path, pair: Subspaces) -> Gaps:
-        """The distances from a solution on smaller bases."""
-        return self.path.gaps_from(lambda times: self.pair.carry(pair, path.values(times)))
+    @property
+    def projected(self) -> Projected:
+        return Projected(self.path, self.pair)
 
-    def distance(self, path: Path, pair: Subspaces, times: np.ndarray, own: np.ndarray) -> float:
+    def gaps_from(self, old: Projected) -> Gaps:
+        """The distances from a solution on smaller bases."""
+        return self.path.gaps_from(lambda times: self.pair.carry(old.pair, old.path.values(times)))
+
+    def distance(self, old: Projected, times: np.ndarray, own: np.ndarray) -> float:
         """The largest relative one of them; see `Path.scales` for `own`."""
-        return float(np.max(self.gaps_from(path, pair)(times) / self.path.scales(times, own)))
+        return float(np.max(self.gaps_from(old)(times) / self.path.scales(times, own)))
 
     def changes(self, rtol: float) -> Errors:
         """The errors that the change from the previous solution suggests, at every output."""
         if self.previous is None:
             return self.path.uniform(math.inf)
-        return self.path.errors(self.gaps_from(*self.previous), rtol / self.credit) * self.credit
+        return self.path.errors(self.gaps_from(self.previous), rtol / self.credit) * self.credit

@@ -1,4 +1,4 @@
-"""The equation projected onto a pair of bases."""
+"""The pair of bases, and the equation projected onto them: the paper's (3.2) to (3.5)."""
 
 import functools
 import math
@@ -9,17 +9,17 @@ import numpy as np
 from ndre.accuracy.correction import ResidualSide
 from ndre.accuracy.scales import Norm
 from ndre.accuracy.survey import BUDGET, Survey, survey
-from ndre.integrators.base import Factors, Jitter, SmallProblem
+from ndre.integrators.small import Factors, Jitter, SmallProblem
 from ndre.krylov.basis import Basis, Space, Subspace
 from ndre.linalg.checks import Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.operators import Spectrum
-from ndre.problem import Problem
+from ndre.problem import Problem, claimed_structure
 
 
 class Subspaces(NamedTuple):
-    """The coordinates of one projected problem."""
+    """V and W as they stood when one equation was projected."""
 
     left: Subspace
     right: Subspace
@@ -113,7 +113,7 @@ class Galerkin:
             for proved, found in zip(self._spectra, self.surveys, strict=True)
         )
 
-    def pair(self, rotated: bool = False) -> Subspaces:
+    def subspaces(self, rotated: bool = False) -> Subspaces:
         """The bases as they stand, in rotated coordinates if asked (see `Basis.subspace`)."""
         subspaces = [basis.subspace(rotated) for basis in self.bases]
         return Subspaces(subspaces[0], subspaces[-1])
@@ -136,12 +136,18 @@ class Galerkin:
             S = right.V.T @ (problem.S @ left.V)
         Q = left.coordinates(sides[0].forcing), right.coordinates(sides[1].forcing)
         Y0 = left.coordinates(sides[0].initial), right.coordinates(sides[1].initial)
-        flags = {"symmetric": problem.symmetric, "pole_free": problem.pole_free}
         return SmallProblem.from_factors(
-            left.T, right.T.T, S, Q, Y0, **flags, extended=extended, projected=True
+            left.T,
+            right.T.T,
+            S,
+            Q,
+            Y0,
+            claimed_structure(problem),
+            extended=extended,
+            projected=True,
         )
 
-    def halves(
+    def residual_sides(
         self, pair: Subspaces, small: SmallProblem, full: Norm, norm: Norm
     ) -> list[ResidualSide]:
         """Each basis with what judges its residual. `norm` is `full` on the pair."""
@@ -160,10 +166,10 @@ class Galerkin:
 
     def cheap_residual(self, Y: Array) -> float:
         """The paper's Theorem 3.1, in the Frobenius norm: what A and Dᵀ carry out of the bases."""
-        return math.hypot(leak(self.left, Y), leak(self.right, Y.T))
+        return math.hypot(_arnoldi_norm(self.left, Y), _arnoldi_norm(self.right, Y.T))
 
 
-def leak(basis: Basis, Y: Array) -> float:
+def _arnoldi_norm(basis: Basis, Y: Array) -> float:
     """‖(A V - V T) Y‖, from the last block alone where the others contribute nothing."""
     if basis.complete:
         return 0.0

@@ -1,6 +1,7 @@
 """What a projection's stopping test does, and the paper's test on the residual."""
 
 import abc
+import enum
 import functools
 import math
 
@@ -10,17 +11,30 @@ from ndre.accuracy import rounding, verdict
 from ndre.accuracy.scales import ROUNDING, Errors, Norm, Path
 from ndre.accuracy.time_error import exact_path
 from ndre.errors import SolverError
-from ndre.integrators.base import Flow, SmallProblem
-from ndre.linalg.checks import EPS, Array
+from ndre.integrators.base import Flow
+from ndre.integrators.small import SmallProblem
+from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import frobenius
 from ndre.methods.base import Lifted, Record, Task
 from ndre.methods.projection.candidate import Candidate
 from ndre.methods.projection.galerkin import Galerkin, Subspaces
-from ndre.methods.projection.progress import Progress
-from ndre.residuals import residual_matrix, residual_scale
+from ndre.methods.projection.progress import Progress, furthest_check
+from ndre.residuals import RESIDUAL_NOISE, residual_matrix, residual_scale
 
 # A residual that rounding holds within this many rtol passes.
 _RESIDUAL_SLACK = 5.0
+# A new solution's error is taken to be between these shares of the last one's.
+_BEST_GAIN, _WORST_GAIN = 0.1, 0.9
+# A change below the first is rounding and not slow convergence. One below the second may be.
+_PURE_NOISE, _POSSIBLE_NOISE = 1e-13, 1e-12
+
+
+class Ending(enum.Enum):
+    """Why the bases stopped growing."""
+
+    TOLERANCE = enum.auto()
+    ROUNDING = enum.auto()
+    SIZE = enum.auto()
 
 
 class StartOver(Exception):
@@ -35,6 +49,11 @@ class StoppingTest(abc.ABC):
     extended : bool
         The small equations have to be solved in double-double arithmetic.
     """
+
+    #: What it compares with rtol.
+    quantity: str
+    #: Passing it means that the error is within rtol.
+    bounds_error = False
 
     def __init__(self, task: Task, galerkin: Galerkin) -> None:
         self.task, self.galerkin, self.extended = task, galerkin, False
@@ -54,7 +73,7 @@ class StoppingTest(abc.ABC):
         """The number of steps at which the next check is best made."""
 
     @abc.abstractmethod
-    def verdict(self, candidate: Candidate, at_floor: bool, failure: str) -> verdict.Verdict:
+    def verdict(self, candidate: Candidate, ending: Ending) -> verdict.Verdict:
         """The final word on a solution, but for the error of time steps."""
 
     @abc.abstractmethod
@@ -74,15 +93,15 @@ class StoppingTest(abc.ABC):
         self.latest = new
         if last is None:
             return new
-        new.previous = last.path, last.pair
-        new.change = last.next_change = change = new.distance(*new.previous, times, own)
+        new.previous = last.projected
+        new.change = last.next_change = change = new.distance(new.previous, times, own)
         # The change is the old solution's error. The new one is credited with only the
-        # root of the gain that the recent rate promises, and never more than a factor 9.
+        # root of the gain that the recent rate promises.
         self.changes.add(last.steps, change)
         gain = math.exp(-self.changes.rate() * (new.steps - last.steps) / 2)
-        gain = min(max(gain, 0.1), 0.9 if change > 1e-13 else 0.5)
+        gain = min(max(gain, _BEST_GAIN), _WORST_GAIN if change > _PURE_NOISE else 0.5)
         # A change that may be rounding, amplified or not, earns no credit.
-        noise = 1.0 if path.flow.amplifies else min(1.0, 1e-12 / (change or 1.0))
+        noise = 1.0 if path.flow.amplifies else min(1.0, _POSSIBLE_NOISE / (change or 1.0))
         new.credit = max(gain / (1 - gain), noise)
         return new
 
@@ -100,6 +119,8 @@ class StoppingTest(abc.ABC):
 class ResidualTest(StoppingTest):
     """The paper's test: the residual at the final time, relative to ‖Q‖_F."""
 
+    quantity = "residual"
+
     def __init__(self, task: Task, galerkin: Galerkin) -> None:
         super().__init__(task, galerkin)
         self.scale = residual_scale(task.problem)
@@ -113,13 +134,13 @@ class ResidualTest(StoppingTest):
             new.errors = self._rounding(new)
         Y = path.values(end)[0]
         if task.problem.has_mass:
-            lift = Lifted(pair.left.V, pair.right.V, flow).lift
+            lift = Lifted.on(pair.left.V, pair.right.V, flow).lift
             size = residual_matrix(task.problem, lift(Y), lift(flow.problem.rhs(Y))).norm()
         else:
             size = galerkin.cheap_residual(Y)
         new.value = new.merit = size / self.scale
         self.progress.add(galerkin.steps, new.value)
-        self._noise = 10 * EPS * flow.problem.rate * frobenius(Y) / self.scale
+        self._noise = RESIDUAL_NOISE * flow.problem.rate * frobenius(Y) / self.scale
         record = {"residual": new.value, "error_estimate": max(new.estimate, ROUNDING)}
         if galerkin.left.hessenberg:
             record["subdiagonal"] = float(np.linalg.norm(galerkin.left.subdiagonal(), 2))
@@ -128,12 +149,13 @@ class ResidualTest(StoppingTest):
     def next_steps(self) -> float:
         steps, rtol = self.galerkin.steps, self.task.rtol
         wanted = self.progress.steps_to(rtol / 2) if self.progress.values[-1] > rtol else 0
-        return max(steps + 2, min(wanted, max(steps + 5, 1.6 * steps)))
+        return max(steps + 2, min(wanted, furthest_check(steps)))
 
     def at_floor(self) -> bool:
-        return self.progress.stalled(2, 1.4) and min(self.progress.values) < self._noise
+        return self.progress.has_levelled() and min(self.progress.values) < self._noise
 
-    def verdict(self, candidate: Candidate, at_floor: bool, failure: str) -> verdict.Verdict:
-        if at_floor and candidate.value > _RESIDUAL_SLACK * self.task.rtol:
-            failure = verdict.out_of_reach(self.task.rtol, candidate.value, "residual")
-        return verdict.report(candidate.path, candidate.errors or candidate.changes(0), failure)
+    def verdict(self, candidate: Candidate, ending: Ending) -> verdict.Verdict:
+        result = verdict.report(candidate.path, candidate.errors or candidate.changes(0))
+        if ending is Ending.ROUNDING and candidate.value > _RESIDUAL_SLACK * self.task.rtol:
+            return result.failed(verdict.out_of_reach(self.task.rtol, candidate.value, "residual"))
+        return result

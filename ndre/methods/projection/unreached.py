@@ -8,9 +8,10 @@ import numpy as np
 from ndre.accuracy.correction import ResidualSide, first_order_error
 from ndre.accuracy.scales import Norm, Path
 from ndre.accuracy.survey import grows_or_rings
-from ndre.linalg.checks import EPS, Array
+from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.lowrank import frobenius
 from ndre.methods.projection.galerkin import Galerkin, Subspaces
+from ndre.residuals import RESIDUAL_NOISE
 
 # Every third halving of the interval is enough, as the bands of rates are wider than that.
 _THINNING = 3
@@ -22,6 +23,14 @@ _LESS_DAMPED = 100.0
 _SPACING = 4.0
 # The number of random sums from which a norm is estimated.
 _SUMS = 2
+# Most of a residual lies along fast modes, so that a slow one gets this share at most.
+_SLOW_SHARE = 0.1
+# Two eigenvalues are in tune, or the same, within this share of their size or of their damping.
+_MATCH = 0.1
+# A Ritz value rounds by this share of the fastest rate.
+_RITZ_NOISE = 1e3 * EPS
+# A larger exponent could overflow in a product, and already means that the check has failed.
+_LARGEST_EXPONENT = 300
 
 
 class Unreached:
@@ -32,7 +41,7 @@ class Unreached:
     ) -> None:
         """`strict` are the times at which the error is relative to X's own norm."""
         self.galerkin, self.path, self.problem = galerkin, path, path.flow.problem
-        self.halves = galerkin.halves(pair, self.problem, full, path.norm)
+        self.sides = galerkin.residual_sides(pair, self.problem, full, path.norm)
         self.times = np.union1d(path.samples[::-_THINNING], strict)
         self.values = path.values(self.times)
         self.scales = path.scales(self.times, np.isin(self.times, strict))
@@ -40,11 +49,11 @@ class Unreached:
     def first_order(self) -> float:
         """What the residual does to the modes that decay."""
         errors = [
-            first_order_error(half, self.times, self._seen_from(i), self.scales)
-            for i, half in enumerate(self.halves)
-            if half.subspace.V.shape[1] < half.subspace.V.shape[0]
+            first_order_error(side, self.times, self._seen_from(i), self.scales)
+            for i, side in enumerate(self.sides)
+            if side.subspace.V.shape[1] < side.subspace.V.shape[0]
         ]
-        return math.hypot(*errors * (2 // len(self.halves)))
+        return math.hypot(*errors * (2 // len(self.sides)))
 
     def _seen_from(self, side: int) -> list[Array]:
         return [Y.T for Y in self.values] if side else self.values
@@ -52,8 +61,8 @@ class Unreached:
     def _residuals(self, index: int, rounding: bool = False) -> list[float]:
         """Each side's residual at one time. Its `rounding`, which no basis lowers, may count."""
         Y = self.values[index]
-        noise = 10 * EPS * self.problem.rate * frobenius(Y)
-        sizes = [_leak(half, Y.T if i else Y) for i, half in enumerate(self.halves)]
+        noise = RESIDUAL_NOISE * self.problem.rate * frobenius(Y)
+        sizes = [_residual_norm(side, Y.T if i else Y) for i, side in enumerate(self.sides)]
         return [size if size > noise else noise * rounding for size in (sizes[0], sizes[-1])]
 
     def _relative(self, error: float, index: int = -1) -> float:
@@ -63,11 +72,11 @@ class Unreached:
 
     def creeping(self) -> float:
         """Products reach a faint slow mode late, and its residual adds up over the interval."""
-        if all(half.solves for half in self.halves):
+        if all(side.solves for side in self.sides):
             return 0.0
         duration = self.path.flow.duration
         horizon = _STIFFEST / (self.problem.rate or 1.0) if duration == math.inf else duration
-        return self._relative(math.hypot(*self._residuals(-1)) * horizon / 10)
+        return self._relative(math.hypot(*self._residuals(-1)) * horizon * _SLOW_SHARE)
 
     def resonance(self, memory: float) -> float:
         """What a mode that rings on both sides gathers from the most drive that it can have.
@@ -76,15 +85,15 @@ class Unreached:
         """
         duration, factors = self.path.flow.duration, self.problem.Q_factors
         missed = self._missed()
-        lasts = [1 / max(z.real, 1e-300) for side in missed for z in side]
+        lasts = [1 / max(z.real, TINY) for side in missed for z in side]
         if self.galerkin.may_ring_unseen():
             lasts.append(_LESS_DAMPED * memory if duration == math.inf else duration)
         if not (lasts and factors and self.problem.Q.any()):
             return 0.0
-        sizes = [np.linalg.norm(Z, axis=0) + 1e-300 for Z in factors]
+        sizes = [np.linalg.norm(Z, axis=0) + TINY for Z in factors]
         ratio = np.sqrt(sizes[1]) / np.sqrt(sizes[0])
         shares = factors[0] * ratio, factors[1] / ratio
-        drives = [_unseen_drive(*pair) for pair in zip(self.halves, shares, strict=False)]
+        drives = [_unseen_drive(*pair) for pair in zip(self.sides, shares, strict=False)]
         both = drives[0] * drives[-1]
         for i in range(len(missed)) if len(missed) > 1 else ():
             if self._in_tune(missed[i], 1 - i):
@@ -94,11 +103,11 @@ class Unreached:
     def _in_tune(self, values: Array, side: int) -> bool:
         """Whether one of these rings at about the frequency of a mode in that side's basis."""
         ritz = self._ritz[side] if len(values) else values
-        return bool((np.abs(values[:, None] + ritz) < 0.1 * np.abs(values[:, None])).any())
+        return bool((np.abs(values[:, None] + ritz) < _MATCH * np.abs(values[:, None])).any())
 
     @functools.cached_property
     def _ritz(self) -> list[Array]:
-        return [np.linalg.eigvals(half.subspace.T) for half in self.halves]
+        return [np.linalg.eigvals(side.subspace.T) for side in self.sides]
 
     def rings(self) -> bool:
         """Whether a mode in the bases rings, which an unseen one on the other side could answer."""
@@ -118,7 +127,9 @@ class Unreached:
         # A mode that is known to be there may be driven below the level of rounding.
         certain = all(found is None or found.exhaustive for found in self.galerkin.surveys)
         for index, t in enumerate(self.times):
-            gain = math.exp(min(rate * (duration - t) if t < math.inf else math.inf, 300))
+            gain = math.exp(
+                min(rate * (duration - t) if t < math.inf else math.inf, _LARGEST_EXPONENT)
+            )
             worst = max(
                 worst, math.hypot(*self._residuals(index, certain)) * min(t, 1 / rate) * gain
             )
@@ -132,17 +143,17 @@ class Unreached:
             if len(suspects):
                 nearest = np.abs(suspects[:, None] - self._ritz[side]).min(axis=1)
                 width = np.abs(suspects.real) + 1 / self.path.flow.duration
-                suspects = suspects[nearest > 0.1 * width + 1e3 * EPS * self.problem.rate]
+                suspects = suspects[nearest > _MATCH * width + _RITZ_NOISE * self.problem.rate]
             result.append(suspects)
         return result
 
 
-def _unseen_drive(half: ResidualSide, F: Array) -> float:
+def _unseen_drive(side: ResidualSide, F: Array) -> float:
     """A bound on |yᵀF| for the unit left eigenvectors y of undamped modes outside the basis.
 
     For the eigenvalue iω it is the residual of the projected solution of (A - iω) x = F.
     """
-    T, rng = half.subspace.T, np.random.default_rng(0)
+    T, rng = side.subspace.T, np.random.default_rng(0)
     rates = np.linalg.svd(T, compute_uv=False)
     low, high = max(rates[-1], EPS * rates[0]) / _SPACING**2, rates[0] * _SPACING
     if not low:
@@ -151,11 +162,13 @@ def _unseen_drive(half: ResidualSide, F: Array) -> float:
     for frequency in np.geomspace(low, high, math.ceil(math.log(high / low, _SPACING))):
         mix = rng.standard_normal((F.shape[1], _SUMS))
         X += np.linalg.solve(T - 1j * frequency * np.eye(len(T)), F @ mix)
-    drive = frobenius(half.arnoldi_residual(np.hstack([X.real, X.imag])))
-    return drive / math.sqrt(_SUMS) if drive > 10 * EPS * rates[0] * np.linalg.norm(X) else 0.0
+    drive = frobenius(side.arnoldi_residual(np.hstack([X.real, X.imag])))
+    return (
+        drive / math.sqrt(_SUMS) if drive > RESIDUAL_NOISE * rates[0] * np.linalg.norm(X) else 0.0
+    )
 
 
-def _leak(half: ResidualSide, Y: Array) -> float:
+def _residual_norm(side: ResidualSide, Y: Array) -> float:
     """‖(A V - V T) Y‖ from a few random sums of Y's columns, which spares n k² operations."""
     mix = np.random.default_rng(0).standard_normal((Y.shape[1], _SUMS))
-    return frobenius(half.arnoldi_residual(Y @ mix)) / math.sqrt(_SUMS)
+    return frobenius(side.arnoldi_residual(Y @ mix)) / math.sqrt(_SUMS)

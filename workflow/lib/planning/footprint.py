@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from ndre.linalg.foreign import as_operator
+from ndre.linalg.lowrank import LowRank
 from ndre.problem import TERMS, Problem
 
 
@@ -30,15 +32,21 @@ def footprint(problem: Problem) -> Footprint:
 
 
 def _bytes(term: Any) -> int:
-    parts = [term] if term is None or isinstance(term, np.ndarray) else vars(term).values()
-    return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
+    """Of an array, or of the arrays that any other matrix holds."""
+    if isinstance(term, np.ndarray):
+        return term.nbytes
+    if isinstance(term, LowRank):
+        return term.V.nbytes + term.Y.nbytes + term.W.nbytes
+    return sum(map(_bytes, getattr(term, "__dict__", {}).values()))
 
 
 def _fill(A: Any, mass: Any) -> int:
     """From the bandwidth, which stands for the largest separator of a mesh in any dimension."""
-    n = A.shape[0]
-    if not sp.issparse(A):
-        return n * n if isinstance(A, np.ndarray) else n
+    n, operator = A.shape[0], as_operator(A, "A")
+    if (entries := operator.as_entries()) is None or (operator.as_diagonal() and mass is None):
+        return n
+    if not sp.issparse(A := entries.matrix):
+        return n * n
     pattern = abs(A) if mass is None else abs(A) + abs(mass)
     pattern = sp.csr_array(pattern + pattern.T)
     place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))

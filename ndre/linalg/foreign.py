@@ -1,0 +1,139 @@
+"""Operators that run a user's code, and the choice of an operator for a user's coefficient."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from ndre.errors import SingularError
+from ndre.linalg.checks import Array, real_array
+from ndre.linalg.composite import Wrapper
+from ndre.linalg.explicit import DenseOperator, SparseOperator
+from ndre.linalg.operators import Operator, Solver, Spectrum, times
+from ndre.linalg.user_solver import returned_block
+
+# yᵀ(A x) and xᵀ(Aᵀ y) agree to this share of their terms, even from single precision.
+_TRANSPOSE_TOLERANCE = 1e-4
+# A solve is only wrong, and not merely rough, if its residual is this share of the right-hand
+# side. The bases can bear a rough one, since the projection rests on products.
+_WRONG_RESIDUAL = 0.1
+# Near an eigenvalue a right solve has a large residual too, but not one of this share of ‖A‖‖X‖.
+_WRONG_BACKWARD_ERROR = 1e-6
+
+
+def as_operator(value: Any, name: str) -> Operator:
+    """Wrap a checked coefficient."""
+    if isinstance(value, Operator):
+        return value.guarded()
+    if isinstance(value, LinearOperator):
+        return MatrixFree(value, name)
+    return SparseOperator(value) if sp.issparse(value) else DenseOperator(value)
+
+
+class MatrixFree(Operator):
+    """A SciPy LinearOperator: products, and no solve."""
+
+    has_solve = False
+
+    def __init__(self, operator: Any, name: str) -> None:
+        self.operator, self.name, self.shape = operator, name, operator.shape
+
+    def __matmul__(self, B: Array) -> Array:
+        if not B.size:
+            return np.zeros(B.shape)
+        return real_array(self.operator @ B, f"a product with {self.name}")
+
+    @property
+    def T(self) -> MatrixFree:
+        try:
+            self.operator.rmatvec(np.zeros(self.shape[0]))
+        except NotImplementedError:
+            raise NoTranspose(
+                f"{self.name} is a LinearOperator without rmatvec; its transpose is needed"
+            ) from None
+        return MatrixFree(self.operator.T, self.name)
+
+    def solver(self, shift: complex = 0.0) -> Solver:
+        raise SingularError("a LinearOperator has no solve")
+
+    def solver_with_mass(self, shift: complex, M: Any) -> Solver:
+        return self.solver(shift)
+
+    def guarded(self) -> Operator:
+        return self
+
+
+class NoTranspose(ValueError, NotImplementedError):
+    """An operator was given without its transpose."""
+
+
+class Guarded(Wrapper):
+    """A user's Operator. Its mistakes get a message, where they would give a wrong answer."""
+
+    def __matmul__(self, B: Array) -> Array:
+        if not B.size:
+            return np.zeros(B.shape)
+        source = f"{type(self.base).__name__} @ B"
+        product = returned_block(self.base @ B, B.shape, source)
+        return real_array(product, source) if np.isfinite(B).all() else product
+
+    @property
+    def T(self) -> Operator:
+        return as_operator(self.base.T, f"{type(self.base).__name__}.T")
+
+    def toarray(self) -> Array:
+        return real_array(self.base.toarray(), type(self.base).__name__)
+
+    def spectrum(self) -> Spectrum:
+        return self.base.spectrum()
+
+    def radius(self) -> float:
+        return self.base.radius()
+
+    def solver(self, shift: complex = 0.0) -> Solver:
+        return self._watched("solver", shift)
+
+    def solver_with_mass(self, shift: complex, M: Any) -> Solver:
+        return self._watched("solver_with_mass", shift, M)
+
+    def _watched(self, method: str, shift: complex, *mass: Any) -> Solver:
+        source, tried = f"{type(self.base).__name__}.{method}", False
+        try:
+            solve = getattr(self.base, method)(shift, *mass)
+        except (np.linalg.LinAlgError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and "singular" not in str(error):  # as from SuperLU
+                raise
+            raise SingularError("the matrix is singular") from error
+
+        def watched(B: Array) -> Array:
+            nonlocal tried
+            X = returned_block(solve(B.copy()), B.shape, f"the function from {source}")
+            if not tried and np.isfinite(X).all():
+                tried = True
+                image = times(self, X) + shift * (mass[0] @ X if mass else X)
+                residual = np.linalg.norm(image - B)
+                if residual > _WRONG_RESIDUAL * np.linalg.norm(B) and (
+                    residual > _WRONG_BACKWARD_ERROR * self.radius() * np.linalg.norm(X)
+                ):
+                    raise ValueError(
+                        f"{source} does not solve with A + shift·{'M' if mass else 'I'} for "
+                        f"shift = {shift:.3g}; check the sign, and that a shift may be complex"
+                    )
+            return X
+
+        return watched
+
+
+def require_transpose(operator: Operator, name: str) -> None:
+    """A wrong transpose would solve another equation, and nothing else would show it."""
+    A = operator.guarded()
+    x, y = np.random.default_rng(0).standard_normal((2, A.shape[0], 1))
+    try:
+        ours, theirs = y * (A @ x), x * (A.T @ y)
+    except NotImplementedError:
+        return  # the methods that need it will say so
+    if abs((ours - theirs).sum()) > _TRANSPOSE_TOLERANCE * np.linalg.norm([ours, theirs]):
+        raise ValueError(f"{name} is a {type(operator).__name__} whose T is not its transpose")

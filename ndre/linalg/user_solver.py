@@ -1,0 +1,89 @@
+"""A user's `linear_solver`, held to the accuracy of a direct one."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ndre.errors import SingularError, TooLargeError
+from ndre.linalg.checks import Array
+from ndre.linalg.factorise import is_out_of_memory
+from ndre.linalg.operators import Factorisation, Solver
+from ndre.linalg.refinement import InaccurateSolve, Refined, probe
+
+# What SuperLU's factorisation costs on a large plane mesh, in solves. A user's cannot be seen.
+_SUPPOSED_COST = 30.0
+
+
+class UserSolver(NamedTuple):
+    """A Factoriser from ``function(matrix)``, which returns a function of a block of columns."""
+
+    function: Callable[[Any], Solver]
+
+    def __call__(self, matrix: Any) -> Factorisation:
+        if matrix.dtype.kind != "c":
+            return Factorisation(self._tried(matrix), _SUPPOSED_COST)
+        try:
+            with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
+                return Factorisation(self._tried(matrix), _SUPPOSED_COST)
+        except MemoryError:
+            raise
+        except Exception:  # many solvers take real matrices only, and each fails in its own way
+            return Factorisation(self._in_real_form(matrix), _SUPPOSED_COST)
+
+    def _in_real_form(self, matrix: Any) -> Solver:
+        real, imaginary = matrix.real.copy(), matrix.imag.copy()
+        solve = self._tried(sp.block_array([[real, -imaginary], [imaginary, real]], format="csc"))
+
+        def solve_complex(B: Array) -> Array:
+            first, second = np.split(solve(np.vstack([B.real, B.imag])), 2)
+            return first + 1j * second
+
+        return solve_complex
+
+    def _tried(self, matrix: Any) -> Solver:
+        refined = Refined(self._factorised(matrix), matrix.dot, abs(matrix).dot)
+
+        def solve(B: Array) -> Array:
+            try:
+                return refined(np.asarray(B, dtype=matrix.dtype))
+            except InaccurateSolve as failure:
+                if not np.isfinite(B).all():
+                    return B * np.nan  # an overflow, which the caller reports
+                if not np.isfinite(failure.error):
+                    raise SingularError(
+                        "the matrix is singular, or linear_solver returns NaN or inf"
+                    ) from None
+                raise ValueError(
+                    f"linear_solver leaves {failure} on a matrix of order {len(B)}, even when it "
+                    "is applied again to the residual; expected it to solve with the given matrix"
+                ) from None
+
+        solve(probe(matrix.shape[0]))
+        return solve
+
+    def _factorised(self, matrix: Any) -> Solver:
+        try:
+            solve = self.function(matrix.copy())  # some solvers work in place
+        except (np.linalg.LinAlgError, RuntimeError, MemoryError) as error:
+            if is_out_of_memory(error):
+                raise TooLargeError(f"linear_solver ran out of memory ({error})") from error
+            if isinstance(error, RuntimeError) and "singular" not in str(error):
+                raise
+            raise SingularError("the matrix is singular") from error
+        if not callable(solve):
+            raise ValueError(
+                f"linear_solver returned a {type(solve).__name__}; expected a function of a block "
+                "of columns, as from lambda matrix: splu(matrix).solve"
+            )
+        return lambda B: returned_block(solve(B), B.shape, "linear_solver's function")
+
+
+def returned_block(value: Any, shape: tuple[int, ...], source: str) -> Array:
+    """What a user's function gave for a block of this shape. One column may come back flat."""
+    block = np.asarray(value)
+    if block.shape != shape and (*block.shape, 1) != shape:
+        raise ValueError(f"{source} returned shape {block.shape}; expected {shape}")
+    return block.reshape(shape).astype(np.result_type(block, float), copy=False)

@@ -1,0 +1,178 @@
+"""The choice of units for each side of the equation. `linalg.balance` has the means."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
+
+from ndre.linalg import balance
+from ndre.linalg.checks import Array
+from ndre.linalg.compress import equilibration
+from ndre.linalg.diagonal import DiagonalPlusLowRank
+from ndre.linalg.explicit import rescaled, submatrix
+from ndre.linalg.lowrank import LowRank, frobenius
+from ndre.linalg.operators import Entries, Factoriser, Operator
+from ndre.methods.units import Scaling, Units
+from ndre.problem import Problem, left_operator, right_operator
+
+# A mass matrix's diagonal may span this ratio, as it does on a graded mesh, and be left as it is.
+_MASS_SPREAD = 1e4
+# Up to this order an operator that shows bad units is formed, to balance it by its entries.
+_LARGEST_FORMED = 2000
+# So many entries of a diagonal give its median well enough.
+_MEDIAN_SAMPLES = 1000
+# The columns change their relative sizes with the scales, so one round of scaling may not do.
+_PORT_ROUNDS = 3
+
+
+def choose_units(problem: Problem, horizon: float, factorise: bool) -> Units | None:
+    """Better units than the user's, or None if those are good enough.
+
+    Without `factorise`, only the entries are looked at.
+    """
+    F, G = (np.hstack(Z) for Z in _factors(problem))
+    if not (F.any() and G.any()):
+        return None
+    S, p = problem.S, problem
+    ports = (S.right, S.left) if isinstance(S, LowRank) else (S.T @ G, S @ F)
+    loop = _bound(S) * (_bound(p.Q) + _bound(p.X0) / horizon)
+    setting = _Setting(horizon, factorise, p._factorise, loop)
+    left = right = _scaling(left_operator(p), p.M, F, ports[0], setting)
+    if not p.symmetric:
+        right = _scaling(right_operator(p), None if p.N is None else p.N.T, G, ports[1], setting)
+    return None if left.trivial and right.trivial else Units(left, right)
+
+
+class _Setting(NamedTuple):
+    """What both sides share. `loop` is about ‖S‖‖Q‖ in the user's units."""
+
+    horizon: float
+    factorise: bool
+    factoriser: Factoriser
+    loop: float
+
+
+def _bound(Z: Any) -> float:
+    if isinstance(Z, LowRank):
+        return frobenius(Z.V) * frobenius(Z.Y) * frobenius(Z.W)
+    return frobenius(Z.data if sp.issparse(Z) else Z)
+
+
+def _factors(problem: Problem) -> tuple[list[Array], list[Array]]:
+    """What drives each side's equations. X0 does so through the mass matrix."""
+    Z1, Z2 = problem.X0.left, problem.X0.right
+    return (
+        [problem.Q.left, Z1 if problem.M is None else problem.M @ Z1],
+        [problem.Q.right, Z2 if problem.N is None else problem.N.T @ Z2],
+    )
+
+
+def _scaling(A: Operator, M: Any, driven: Array, seen: Array, setting: _Setting) -> Scaling:
+    if M is None and (diagonal := A.as_diagonal()) is not None:
+        return _for_diagonal(diagonal, driven, seen)
+    if (entries := A.as_entries()) is not None:
+        return _for_entries(entries, M, driven, seen, setting)
+    return _for_products(A, driven, seen, setting) if M is None else Scaling(len(seen), slice(None))
+
+
+def _for_entries(
+    entries: Entries, M: Any, driven: Array, seen: Array, setting: _Setting
+) -> Scaling:
+    A, n = sp.csr_array(entries.matrix), len(driven)
+    if entries.U.any() and entries.V.any():
+        # The low-rank part is one more loop, from the states that V sees to those that U drives.
+        sizes = frobenius(entries.U), frobenius(entries.V)
+        driven = np.hstack([driven, entries.U * ((frobenius(driven) or 1.0) / sizes[0])])
+        seen = np.hstack([seen, entries.V * ((frobenius(seen) or 1.0) / sizes[1])])
+        setting = setting._replace(loop=setting.loop + (sizes[0] * sizes[1]) ** 2)
+    kept = _reached(abs(A) if M is None else abs(A) + abs(M), driven)
+    A, driven, seen = submatrix(A, kept, kept), driven[kept], seen[kept]
+    states = equations = np.ones(A.shape[0])
+    if M is not None:
+        states, equations = _mass_scales(A, M := submatrix(sp.csr_array(M), kept, kept))
+        A, M = (rescaled(Z, equations, states) for Z in (A, M))
+    graph, x = balance.Graph(A, M, setting.horizon, setting.factoriser), np.zeros(len(states))
+    if graph.lopsided(x):
+        x = graph.swept(x)
+    if setting.factorise and (levelled := graph.levelled(x)) is not None:
+        x = graph.swept(levelled)
+    if x.any() or np.ptp(states):
+        # Only ratios within a component matter to A. No state is made smaller than the user's.
+        labels = graph.components("weak")
+        tops = np.full(labels.max() + 1, -np.inf)
+        np.maximum.at(tops, labels, x + np.log(states))
+        x -= tops[labels]
+    if setting.factorise and driven.any() and seen.any():
+        ports, d = (driven * equations[:, None], seen * states[:, None]), np.exp(x)[:, None]
+        growth = frobenius(ports[0] / d) / frobenius(driven)
+        growth *= frobenius(ports[1] * d) / frobenius(seen)
+        # The other side can hide as large a factor as this one has shown, or its mass matrix.
+        x = graph.by_loop(x, *ports, setting.loop * max(growth, growth**2))
+    if not (x.any() or np.ptp(states) or np.ptp(equations)):
+        return Scaling(n, kept)
+    return Scaling(n, kept, states * np.exp(x), equations / np.exp(x))
+
+
+def _reached(couplings: Any, forcing: Array) -> Array | slice:
+    """Rounding could excite the other states, and one that is unstable would then take over."""
+    if (driven := forcing.any(axis=1)).all():
+        return slice(None)
+    couplings.eliminate_zeros()
+    steps = dijkstra(couplings.T, indices=np.flatnonzero(driven), min_only=True, unweighted=True)
+    return _selection(np.isfinite(steps))
+
+
+def _selection(kept: Any) -> Array | slice:
+    return slice(None) if kept.all() else np.flatnonzero(kept)
+
+
+def _mass_scales(A: Any, M: Any) -> tuple[Array, Array]:
+    """Scales for states and equations that bring M's diagonal to one, if it is far from even.
+
+    The equations take all of that, unless sharing it with the states is more symmetric.
+    """
+    diagonal = np.abs(M.diagonal())
+    if not diagonal.all():
+        diagonal = 1 / np.multiply(*equilibration(M))
+    ones = np.ones(len(diagonal))
+    if diagonal.max() <= _MASS_SPREAD * diagonal.min():
+        return ones, ones / diagonal.mean()
+
+    def asymmetry(scales: tuple[Array, Array]) -> float:
+        return sum(balance.asymmetry(rescaled(Z, scales[1], scales[0])) for Z in (A, M))
+
+    return min((ones, 1 / diagonal), (diagonal**-0.5,) * 2, key=asymmetry)
+
+
+def _for_diagonal(A: DiagonalPlusLowRank, driven: Array, seen: Array) -> Scaling:
+    """The low-rank part couples the states as the forcing and the feedback do."""
+    size = np.abs(A.d)
+    typical = np.median(size[:: 1 + len(size) // _MEDIAN_SAMPLES]) or size.max() or 1.0
+    response, d = typical / (size + typical), np.ones(())
+    for _ in range(_PORT_ROUNDS):
+        u = balance.row_sizes(A.U, driven, weight=response / d)
+        step = balance.by_ports(u, balance.row_sizes(A.V, seen, weight=response * d))
+        if not step.any():
+            break
+        d = d * np.exp(step)
+    kept = slice(None) if u.all() else _selection(A.U.any(axis=1) | driven.any(axis=1))
+    return Scaling(len(size), kept, *((d[kept], 1 / d[kept]) if d.ndim else ()))
+
+
+def _for_products(A: Operator, driven: Array, seen: Array, setting: _Setting) -> Scaling:
+    n = A.shape[0]
+    try:
+        transposed = A.T
+    except NotImplementedError:
+        return Scaling(n, slice(None))
+    x = balance.by_probes(A.__matmul__, transposed.__matmul__, n)
+    u, v = balance.row_sizes(driven), balance.row_sizes(seen)
+    if n <= _LARGEST_FORMED and (x is not None or balance.by_ports(u, v).any()):
+        entries = Entries.of(A.toarray())
+        found = _for_entries(entries, None, driven, seen, setting._replace(factorise=True))
+        if isinstance(found.kept, slice):
+            return found
+    if x is None:
+        return Scaling(n, slice(None))
+    return Scaling(n, slice(None), np.exp(x - x.max()), np.exp(x.max() - x))

@@ -1,0 +1,90 @@
+"""The time loop of BDF-Newton, the paper's (4.1), which holds only the last few steps."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ndre.errors import ConvergenceError
+from ndre.integrators.bdf import bdf_step
+from ndre.integrators.stepping import interpolate, stencil, step_count
+from ndre.linalg.lowrank import LowRank
+from ndre.methods.base import Record, Task, as_columns
+from ndre.methods.bdf_newton.newton import Newton
+from ndre.methods.bdf_newton.reference import Reference
+from ndre.problem import Problem
+from ndre.solution import Solution
+
+if TYPE_CHECKING:
+    from ndre.methods.bdf_newton import BDFNewton
+
+
+class March:
+    """One run, and X at any time of it."""
+
+    def __init__(self, method: BDFNewton, problem: Problem, duration: float) -> None:
+        self.method, self.problem, self.duration = method, problem, duration
+        self.count = step_count(duration, method.step)
+        self.h = duration / self.count
+        self.kept: list[LowRank] = []
+
+    def steps(self, newton: Newton) -> Iterator[tuple[int, list[LowRank]]]:
+        m, recent = self.method, [self.problem.X0.truncate(self.method.truncation)]
+        for k in range(1, self.count + 1):
+            X = bdf_step(newton.solve, recent, m.order, self.h, recent[-1])
+            recent = [*recent[-m.order :], X.truncate(m.truncation) if k < m.order else X]
+            yield k, recent
+
+    def __call__(self, t: float) -> LowRank:
+        first, last, x = stencil(t, self.h, self.count, self.method.order)
+        if self.kept:
+            return interpolate(self.kept[first : last + 1], x)
+        with np.errstate(all="ignore"):
+            steps = self.steps(Newton(self.method, self.problem))
+            return interpolate(next(recent for k, recent in steps if k == last), x)
+
+    def solution(self, task: Task) -> Solution:
+        m, newton, reference = (
+            self.method,
+            Newton(self.method, self.problem),
+            Reference(self.problem),
+        )
+        stencils = collections.deque(stencil(t, self.h, self.count, m.order) for t in task.times)
+        result = Solution(task.times, [], [], trajectory=self)
+        records: list[Record] = []
+        try:
+            for k, recent in self.steps(newton):
+                X = recent[-1]
+                reference.include(X)
+                self.kept += recent[-1 if k > 1 else 0 :] * m.keep_steps
+                task.report(records, step=k, t=k * self.h, dimension=X.rank, **newton.record)
+                # Truncation would inflate the residual that is measured from the output.
+                window = [*recent[:-1], newton.untruncated if k >= m.order else X]
+                while stencils and stencils[0][1] == k:
+                    x = stencils.popleft()[2]
+                    result.X.append(interpolate(window, x))
+                    result.X_dot.append(interpolate(window, x, derivative=True) / self.h)
+        except ConvergenceError as error:
+            reference.flow(self.duration)  # raises if a pole is the cause
+            result.trajectory, result.history = None, as_columns(records)
+            message = f"{error} (step {len(records) + 1}); try a smaller step than {self.h:.3g}"
+            raise ConvergenceError(message, result) from None
+        inner = newton.defect / (X.norm() or 1.0)
+        steps = reference.verdict(task, result.X, inner)
+        result.error_estimate, result.errors = steps.estimate, steps.errors
+        result.history = as_columns(records)
+        result.stats.update(
+            dataclasses.asdict(newton.work), time_steps=self.count, dimension=X.rank
+        )
+        result.stats["inner_error"] = inner
+        if short := newton.work.newton_solves_short:
+            result.status = "not_converged"
+            result.message = (
+                f"Newton's method stopped above newton_tol in {short} of {self.count} time steps; "
+                "raise max_inner or max_newton, or use ExtendedKrylov()"
+            )
+        return result

@@ -1,0 +1,84 @@
+"""Newton's method for one BDF step X = C + τ f(X): the paper's (4.2) to (4.5).
+
+With 𝒜 = A + I/2τ and 𝒟 = D + I/2τ, each iteration solves the Sylvester equation
+
+    (𝒜 - X S) X₊ + X₊ (𝒟 - S X) = Q + C/τ - X S X.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING
+
+from ndre.errors import ConvergenceError
+from ndre.linalg.checks import Array
+from ndre.linalg.lowrank import LowRank
+from ndre.linalg.operators import Operator
+from ndre.methods.base import Record
+from ndre.methods.bdf_newton.inner import solve_sylvester
+from ndre.problem import Problem, left_operator, right_operator
+
+if TYPE_CHECKING:
+    from ndre.methods.bdf_newton import BDFNewton
+
+# A right-hand side is cut this much finer than X, so that its truncation does not show in X.
+_FINER = 10
+# An iteration that ends with a larger relative change has not found a root at all.
+_LOST = 1e-3
+
+
+@dataclasses.dataclass
+class Work:
+    """Counts of iterations, and of the solves that ended above their tolerance."""
+
+    inner_solves_short: int = 0
+    newton_solves_short: int = 0
+    newton_steps: int = 0
+    inner_iterations: int = 0
+
+
+class Newton:
+    """Solves X = C + τ f(X), and keeps count."""
+
+    def __init__(self, method: BDFNewton, problem: Problem) -> None:
+        self.method, self.problem = method, problem
+        self.operators = left_operator(problem), right_operator(problem)
+        self.shifted: dict[float, list[Operator]] = {}
+        self.work = Work()
+        self.record: Record = {}
+        self.defect = 0.0
+        self.untruncated = problem.X0
+
+    def solve(self, C: LowRank, tau: float, X: LowRank) -> LowRank:
+        m, known = self.method, C / tau + self.problem.Q
+        if tau not in self.shifted:
+            self.shifted[tau] = [operator.plus_identity(0.5 / tau) for operator in self.operators]
+        A, Dt = self.shifted[tau]
+        for iteration in range(1, m.max_newton + 1):  # noqa: B007
+            XS, SX = _times(X, self.problem.S), _times(X.T, self.problem.S.T)
+            rhs = (known - XS @ X).truncate(m.truncation / _FINER)
+            closed = A.plus_low_rank(-XS.left, XS.right), Dt.plus_low_rank(-SX.left, SX.right)
+            inner = solve_sylvester(*closed, rhs, X, m.space, m.inner_tol, m.max_inner)
+            self.work.newton_steps += 1
+            self.work.inner_iterations += inner.iterations
+            self.work.inner_solves_short += inner.residual > m.inner_tol
+            X, old = inner.X.truncate(m.truncation), X
+            change = (X - old).norm() / (X.norm() or 1.0)
+            if change < m.newton_tol or not inner.residual < math.inf:
+                break
+        if not (change < _LOST and inner.residual < 1):
+            raise ConvergenceError("Newton's method found no solution of a BDF step")
+        self.work.newton_solves_short += change >= m.newton_tol
+        # The step's operator is the identity or more, so its residual bounds what it adds.
+        self.defect += tau * inner.residual * rhs.norm() + change**2 * X.norm()
+        self.untruncated = inner.X
+        self.record = {"newton_steps": iteration, "change": change, "residual": inner.residual}
+        return X
+
+
+def _times(X: LowRank, S: Array | LowRank) -> LowRank:
+    """X S, with the thinner of the two pairs of factors."""
+    if isinstance(S, LowRank) and S.rank <= X.rank:
+        return LowRank.from_core(X @ S.left, None, S.right)
+    return LowRank.from_core(X.left, None, S.T @ X.right)

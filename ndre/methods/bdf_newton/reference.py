@@ -1,0 +1,53 @@
+"""The error of BDF-Newton's time steps, against the exact flow on bases that span its path."""
+
+import numpy as np
+import scipy.linalg as la
+
+from ndre.accuracy import verdict
+from ndre.accuracy.scales import Norm, Path
+from ndre.accuracy.time_error import stepping_errors
+from ndre.integrators.base import Flow
+from ndre.integrators.doubling import Doubling
+from ndre.integrators.small import SmallProblem
+from ndre.linalg.checks import Array
+from ndre.linalg.lowrank import LowRank
+from ndre.methods.base import Task
+from ndre.problem import Problem
+
+# A direction with less than this share of an X is left out. Time errors are far larger.
+_NEGLIGIBLE = 1e-9
+
+
+class Reference:
+    """Bases that span the path so far. The exact flow on them shows time errors and poles."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.V, self.W = (np.zeros((size, 0)) for size in problem.shape)
+        self.include(problem.Q.truncate())
+        self.include(problem.X0.truncate())
+
+    def include(self, X: LowRank) -> None:
+        if size := X.norm():
+            self.V, self.W = _widened(self.V, X.left / size), _widened(self.W, X.T.left / size)
+
+    def verdict(self, task: Task, outputs: list[LowRank], inner: float) -> verdict.Verdict:
+        """The error of the time steps at the output times, with that of the inner solves."""
+        exact = Path(self.flow(task.duration), task.times, Norm())
+        stepping = stepping_errors(exact, [self.V.T @ (X @ self.W) for X in outputs])
+        return verdict.report(exact, stepping + exact.uniform(inner))
+
+    def flow(self, duration: float) -> Flow:
+        p, V, W = self.problem, self.V, self.W
+        A, D = V.T @ (p.A @ V), W.T @ (p.D @ W)
+        Q, X0 = ((V.T @ Z.left, W.T @ Z.right) for Z in (p.Q, p.X0))
+        return Doubling().integrate(
+            SmallProblem.from_factors(A, D, W.T @ (p.S @ V), Q, X0), duration
+        )
+
+
+def _widened(V: Array, Z: Array) -> Array:
+    for _ in range(2):
+        Z = Z - V @ (V.T @ Z)
+    U, sigma, _ = la.svd(Z, full_matrices=False)
+    return np.hstack([V, U[:, sigma > _NEGLIGIBLE]])

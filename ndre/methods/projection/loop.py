@@ -1,0 +1,156 @@
+"""The loop of a projection: grow the bases, project, integrate, judge."""
+
+import math
+
+from ndre.accuracy import verdict
+from ndre.accuracy.time_error import exact_path, stepping_errors
+from ndre.errors import BlowUpError, ConvergenceError, SolverError
+from ndre.integrators.base import Flow, Integrator, flow_by
+from ndre.integrators.doubling import reference_flow
+from ndre.integrators.doubling.equilibrium import stable_equilibrium
+from ndre.integrators.small import SmallProblem
+from ndre.linalg.machine import threads_for
+from ndre.methods.base import Lifted, Record, as_columns
+from ndre.methods.projection.candidate import Candidate
+from ndre.methods.projection.galerkin import Subspaces
+from ndre.methods.projection.stopping import Ending, StartOver, StoppingTest
+from ndre.solution import Solution
+
+# Fewer blocks than this seldom meet a tolerance, so the first check waits for them.
+_FIRST_CHECK = 8
+# After a failure of the small equation, the bases grow by this factor before the next try.
+_GROWTH_AFTER_FAILURE = 1.4
+# So many successive bases have to give a pole's time to this share.
+_AGREEING_POLES, _SAME_TIME = 3, 1e-5
+# So many bases in a row have to fail in another way before the failure is believed.
+_REPEATED_FAILURES = 6
+# Estimates scatter by this factor, so an earlier solution stays the best only by more than that.
+_SCATTER = 3
+# Two solutions that differ by this many times their estimates cannot both be right.
+_CONTRADICTION = 10
+
+
+class Loop:
+    """One run of a projection."""
+
+    def __init__(
+        self, test: StoppingTest, integrator: Integrator, check_every: int | None, most: int
+    ) -> None:
+        self.test, self.task, self.galerkin = test, test.task, test.galerkin
+        self.integrator, self.check_every, self.max_dimension = integrator, check_every, most
+        self.records: list[Record] = []
+        self.failures: list[SolverError] = []
+        self.best: Candidate | None = None
+
+    def finish(self) -> Solution:
+        ending = self._iterate()
+        best = self._choose(ending)
+        with threads_for(self.galerkin.dimension):
+            result = self._verdict(best, ending)
+        stats = {**self.galerkin.work(), "checks": len(self.records)}
+        rounding = best.rounding.interval if best.rounding else 0.0
+        lifted = Lifted.on(best.pair.left.V, best.pair.right.V, best.path.flow, rounding=rounding)
+        return lifted.solution(best.path, result, history=as_columns(self.records), stats=stats)
+
+    def _verdict(self, best: Candidate, ending: Ending) -> verdict.Verdict:
+        reached, path = best.value, best.path
+        result = self.test.verdict(best, ending)
+        if ending is Ending.SIZE:
+            result = result.failed(
+                f"the {self.test.quantity} is still {reached:.1e}, above "
+                f"rtol = {self.task.rtol:.1e}, "
+                f"after {self.galerkin.steps} steps and {self.galerkin.dimension} columns; "
+                "raise max_steps or max_dimension, or use another space"
+            )
+        if (exact := exact_path(path)) is path:
+            return result
+        stepping = stepping_errors(exact, path.values(path.outputs))
+        total = verdict.with_steps(result, exact, stepping)
+        promised = self.test.bounds_error and self.integrator.exact and self.integrator.safe
+        if promised and result.converged:
+            steps = verdict.judge(exact, stepping, self.task.rtol)
+            return total if steps.converged else total.failed(steps.message)
+        return total
+
+    def _iterate(self) -> Ending:
+        galerkin, test = self.galerkin, self.test
+        steps = first = self.check_every or _FIRST_CHECK
+        while True:
+            room = self.max_dimension * galerkin.steps / galerkin.dimension
+            galerkin.grow_to(min(steps, galerkin.space.max_steps, math.ceil(room)))
+            try:
+                new = self._check()
+            except StartOver:
+                test.forget()
+                self.best, steps = None, max(galerkin.steps, first)
+                continue
+            last = galerkin.steps >= galerkin.space.max_steps
+            last |= galerkin.dimension >= self.max_dimension
+            if new is not None and new.value <= self.task.rtol:
+                # An error estimate takes two checks, even if the residual passes the first.
+                if new.estimate < math.inf or last or galerkin.complete:
+                    return Ending.TOLERANCE
+            elif new is not None and (galerkin.complete or test.at_floor()):
+                return Ending.ROUNDING
+            elif last:
+                return Ending.SIZE
+            wanted = test.next_steps() if new else galerkin.steps * _GROWTH_AFTER_FAILURE + 2
+            steps = galerkin.steps + self.check_every if self.check_every else math.ceil(wanted)
+
+    def _check(self) -> Candidate | None:
+        galerkin, test = self.galerkin, self.test
+        pair = galerkin.subspaces(test.wants_rotation())
+        small = galerkin.project(pair, test.extended)
+        new: Candidate | None = None
+        record: Record = {}
+        with threads_for(galerkin.dimension):
+            try:
+                new, record = test.judge(flow := self._integrate(small, pair), pair)
+                if new.value <= self.task.rtol or test.progress.stalled(1):
+                    reference_flow(flow)  # fixed steps may have crossed a pole
+            except SolverError as error:
+                new = None
+                self._failed(error, small, pair)
+        self.task.report(self.records, step=galerkin.steps, dimension=galerkin.dimension, **record)
+        if new is not None:
+            self.failures.clear()
+            if self.best is None or not new.merit > max(_SCATTER * self.best.merit, self.task.rtol):
+                self.best = new
+        return new
+
+    def _integrate(self, small: SmallProblem, pair: Subspaces) -> Flow:
+        """A steady state comes cheaper by Newton's method from the last one, where that is safe."""
+        flow, old = None, self.best
+        benign = self.task.steady and small.structure.has_one_stable_root and not small.extended
+        if benign and old and old.value < 1 and not old.path.flow.amplifies:
+            guess = pair.carry(old.pair, old.path.values(self.task.times))[0]
+            flow = stable_equilibrium(small, guess)
+        return flow or flow_by(self.integrator, small, self.task.duration)
+
+    def _failed(self, error: SolverError, small: SmallProblem, pair: Subspaces) -> None:
+        """A failure of the small equation is the problem's own only if larger bases repeat it."""
+        self.failures.append(error)
+        times = [e.time for e in self.failures[-_AGREEING_POLES:] if isinstance(e, BlowUpError)]
+        repeated = (
+            len(times) == _AGREEING_POLES and max(times) - min(times) <= _SAME_TIME * max(times)
+            if times
+            else len(self.failures) >= _REPEATED_FAILURES
+        )
+        if (repeated or self.galerkin.complete) and self.test.is_real(error, small, pair):
+            raise error
+        if self.galerkin.complete:
+            raise ConvergenceError(f"X(t) could not be resolved: the projected equation {error}")
+
+    def _choose(self, ending: Ending) -> Candidate:
+        """The best solution, unless a later one has shown it to be wrong."""
+        best, latest = self.best, self.test.latest
+        if best is None or latest is None:
+            raise ConvergenceError(
+                f"the projected equation fails at every size up to {self.galerkin.dimension}; "
+                "raise max_steps or max_dimension, or use another space"
+            )
+        if ending is Ending.ROUNDING and best is not latest:
+            times = latest.path.samples
+            gap = latest.distance(best.projected, times, times == self.task.duration)
+            return latest if gap > _CONTRADICTION * (latest.estimate + best.estimate) else best
+        return best
