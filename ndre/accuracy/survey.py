@@ -13,7 +13,7 @@ import numpy as np
 
 from ndre.errors import SingularError
 from ndre.krylov.basis import Basis, Space
-from ndre.krylov.orthogonalise import orthonormal_rows
+from ndre.krylov.orthogonalise import orthonormalise
 from ndre.krylov.shifts import GRID_POINTS
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.composite import Factorised
@@ -131,7 +131,7 @@ def survey(
             suspects.append(exact.value)
             found += [exact.driven.real, exact.driven.imag]
     rows = np.hstack(found).T.copy()
-    independent = orthonormal_rows(rows, np.full(len(rows), _INDEPENDENT))[1].T
+    independent = orthonormalise(rows, rows[:0], _INDEPENDENT)[1].T
     return Survey(exhaustive, np.array(suspects, complex), independent, columns, solves)
 
 

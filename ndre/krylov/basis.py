@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ndre.errors import SingularError, UnsuitableError
-from ndre.krylov.orthogonalise import deflate, orthonormal_rows
+from ndre.krylov.orthogonalise import orthonormalise, unit_rows
 from ndre.linalg.checks import EPS, Array, whole_number
-from ndre.linalg.lowrank import frobenius, triangular_factor
+from ndre.linalg.lowrank import triangular_factor
 from ndre.linalg.machine import require_memory
 from ndre.linalg.operators import Operator
 from ndre.registry import Role
@@ -27,6 +27,8 @@ _COPIES = 4.0
 _AMPLE_COLUMNS, _AMPLE_NUMBERS = 320, 10**8
 # So many new columns are multiplied by A at a time, which bounds the work space.
 _BORDER_WIDTH = 16
+# A basis of more numbers is out of cache, so that each pass over it is worth sparing.
+_LARGE_BASIS = 10**6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,47 +174,18 @@ class Basis(abc.ABC):
 
     def append(self, block: Array) -> list[int]:
         """Orthogonalise the columns in their order, and return the indices of those kept."""
-        if block.shape[1] == 1 and self.n * self.size < 10**5:
-            return self._append_one(block[:, 0])
-        rows = np.array(block.T, order="C")
-        peaks = np.abs(rows).max(axis=1, keepdims=True, initial=0)
-        rows /= np.where(peaks > 0, peaks, 1)
-        known = self._rows[: self.size]
-        floor = self.drop_below * np.sqrt(np.einsum("ij,ij->i", rows, rows))
-        kept = np.arange(len(rows))
-        if self.hessenberg and known.size > 10**6:
-            # Most of a new block lies along the first and last few, if A is nearly symmetric.
-            # Removing that part first often spares the second pass over the whole basis.
+        rows, known = unit_rows(block), self._rows[: self.size]
+        neighbours: tuple[Array, ...] = ()
+        if self.hessenberg and known.size > _LARGE_BASIS:
+            # If A is nearly symmetric, most of a new block lies along the first and last few.
             width = 2 * len(rows)
-            rows = deflate(deflate(rows, known[-2 * width :]), known[:width])
-        for _ in range(4):
-            before = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-            stay, rows, norms = orthonormal_rows(deflate(rows, known), floor)
-            kept, floor = kept[stay], floor[stay] / norms
-            if (norms > 0.5 * before[stay]).all():
-                break
+            neighbours = known[-2 * width :], known[:width]
+        kept, rows = orthonormalise(rows, known, self.drop_below, neighbours)
         count = min(len(rows), self.n - self.size)
         self._reserve(self.size + count)
         self._rows[self.size : self.size + count] = rows[:count]
         self.size += count
-        return list(kept[:count])
-
-    def _append_one(self, column: Array) -> list[int]:
-        """The same for one short column, where the bookkeeping of a block would dominate."""
-        known, left = self._rows[: self.size], 1.0
-        v = column / (frobenius(column) or 1.0)
-        for _ in range(4):
-            v -= (known @ v) @ known
-            norm = math.sqrt(v @ v)
-            if not (left := left * norm) > self.drop_below or self.size == self.n:
-                return []
-            v /= norm
-            if norm > 0.5:
-                break
-        self._reserve(self.size + 1)
-        self._rows[self.size] = v
-        self.size += 1
-        return [0]
+        return kept[:count]
 
     def _reserve(self, size: int) -> None:
         if size <= len(self._rows):

@@ -1,40 +1,72 @@
-"""The two halves of block Gram–Schmidt, on vectors stored as rows."""
+"""Block Gram–Schmidt with reorthogonalisation, on vectors stored as rows.
+
+A pass removes from each row its parts along the known rows and along the block's earlier ones.
+A row that has lost much of its norm has kept their rounding, so the pass is repeated (Daniel,
+Gragg, Kaufman and Stewart, Mathematics of Computation 30, 1976).
+"""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ndre.linalg.checks import Array
+from ndre.linalg.lowrank import frobenius
+
+# Twice is enough, unless a row is nearly dependent; then what is left of it needs two more.
+_MOST_PASSES = 4
+# BLAS repacks the basis before a large product, which up to so many rows do not repay.
+_FEW_ROWS, _LARGE_BASIS = 8, 10**5
+# Those go by slabs of about so many multiplications, below which BLAS does not repack, and of at
+# least so many columns, below which the calls would cost more than the arithmetic.
+_SLAB_WORK, _LEAST_SLAB = 500_000, 256
 
 
-def deflate(rows: Array, known: Array) -> Array:
-    """Remove from the rows their parts along the known ones, in place."""
-    if len(rows) > 8 or known.size < 10**5:
+def unit_rows(block: Array) -> Array:
+    """A block's columns as rows of norm one, or zero."""
+    rows = np.array(block.T, dtype=float, order="C")
+    for row in rows:
+        row /= frobenius(row) or 1.0
+    return rows
+
+
+def orthonormalise(
+    rows: Array, known: Array, floor: float, first: Sequence[Array] = ()
+) -> tuple[list[int], Array]:
+    """Make rows of norm at most one orthonormal to `known` and to each other, in place.
+
+    A row that shrinks to `floor` is dropped. Returns the indices of the others, and those rows.
+    `first` are parts of `known` to remove ahead of the passes, which may spare the second.
+    """
+    lengths = dict.fromkeys(range(len(rows)), 1.0)
+    for against in (*first, *[known] * _MOST_PASSES):
+        _deflate(rows, against)
+        kept: dict[int, float] = {}
+        settled = against is known
+        for (index, length), row in zip(lengths.items(), rows, strict=True):
+            if kept:
+                earlier = rows[: len(kept)]
+                row -= np.dot(earlier @ row, earlier)
+                row -= np.dot(earlier @ row, earlier)
+            norm = math.sqrt(row @ row)
+            if length * norm > floor:
+                np.divide(row, norm, out=rows[len(kept)])
+                kept[index] = length * norm
+                settled &= norm > 0.5
+        lengths, rows = kept, rows[: len(kept)]
+        if settled:
+            break
+    return list(lengths), rows
+
+
+def _deflate(rows: Array, known: Array) -> None:
+    if not len(known):
+        return
+    if len(rows) > _FEW_ROWS or known.size < _LARGE_BASIS:
         rows -= (rows @ known.T) @ known
-        return rows
-    # For a large product BLAS first repacks the basis, which so few rows do not repay.
-    width = max(256, 500_000 // (len(known) * max(len(rows), 2)))
+        return
+    width = max(_LEAST_SLAB, _SLAB_WORK // (len(known) * max(len(rows), 2)))
     slabs = [slice(i, i + width) for i in range(0, known.shape[1], width)]
     parts = sum(rows[:, slab] @ known[:, slab].T for slab in slabs)
     for slab in reversed(slabs):
         rows[:, slab] -= parts @ known[:, slab]
-    return rows
-
-
-def orthonormal_rows(rows: Array, floor: Array) -> tuple[list[int], Array, Array]:
-    """Gram–Schmidt within a block, in place, without the rows that shrink to their floor.
-
-    Returns the indices of the rows kept, those rows, and the norms that they were divided by.
-    """
-    kept: list[int] = []
-    norms = []
-    for i, row in enumerate(rows):
-        done = rows[: len(kept)]
-        for _ in range(2 if kept else 0):
-            row -= np.dot(done @ row, done)
-        norm = math.sqrt(row @ row)
-        if norm > floor[i]:
-            np.divide(row, norm, out=rows[len(kept)])
-            kept.append(i)
-            norms.append(norm)
-    return kept, rows[: len(kept)], np.array(norms)

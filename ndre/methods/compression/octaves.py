@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
+from ndre.krylov.orthogonalise import orthonormalise, unit_rows
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.lowrank import triangular_factor
@@ -42,7 +43,8 @@ class OctaveBasis:
     ) -> None:
         self.n, self.terms = len(A.d), terms
         self._order, self._edges = _octaves(A.d)
-        self._generators = _independent(np.hstack([A.U, start]))
+        rows = unit_rows(np.hstack([A.U, start]))
+        self._generators = orthonormalise(rows, rows[:0], _DEPENDENT)[1].T
         self._A, self.width = A, self._generators.shape[1]
         lengths, firsts = np.diff(self._edges), A.d[self._order][self._edges[:-1]]
         self._whole = (lengths <= terms * self.width) | (firsts < -1 / horizon)
@@ -124,21 +126,6 @@ def _octaves(d: Array) -> tuple[Array | slice, Array]:
         order = np.argsort(key, kind="stable")
         change = np.diff(key[order])
     return order, np.concatenate([[0], np.flatnonzero(change) + 1, [len(d)]])
-
-
-def _independent(B: Array) -> Array:
-    """The columns of B, normalised, without those that the others span."""
-    kept: list[Array] = []
-    for column in B.T:
-        if not (peak := np.abs(column).max()):
-            continue
-        v = column / peak
-        size = np.linalg.norm(v)
-        for u in kept * 2:
-            v -= (u @ v) * u
-        if np.linalg.norm(v) > _DEPENDENT * size:
-            kept.append(v / np.linalg.norm(v))
-    return np.array(kept).reshape(len(kept), len(B)).T
 
 
 def _polynomials(d: Array, B: Array, terms: int) -> Array:
