@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import fastgl
 import numpy as np
 
 from ndre.linalg.checks import Array, real_array, real_number, require_shape, whole_number
@@ -10,6 +9,7 @@ from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory
 from ndre.problem import Problem
+from ndre.problems.quadrature import gauss_legendre
 from ndre.registry import register
 
 # The factors of A, D, S and Q, and the work space of the quadrature.
@@ -96,10 +96,3 @@ def directions(value: Any, name: str) -> Array:
     if ((mu <= 0) | (mu > 1)).any():
         raise ValueError(f"{name} runs from {mu.min()} to {mu.max()}; expected cosines in (0, 1]")
     return mu
-
-
-def gauss_legendre(n: int) -> tuple[Array, Array]:
-    """The decreasing nodes and the weights of the rule on [0, 1], in O(n)."""
-    x, w = fastgl.roots_legendre(n)
-    order = np.argsort(-x)
-    return (1 + x[order]) / 2, w[order] / 2
