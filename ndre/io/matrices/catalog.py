@@ -1,5 +1,6 @@
 """Find the terms of an equation by name among the matrices of users' files."""
 
+import enum
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -10,6 +11,16 @@ from ndre.io.matrices.files import variables_in
 from ndre.io.matrices.variable import Variable
 
 _SUFFIXES = re.compile(r"(\.(mtx|mm|csv|tsv|txt|dat|npy|npz|mat|gz))+$", re.IGNORECASE)
+
+
+class _Match(enum.IntEnum):
+    """How well a variable's name fits a term's."""
+
+    NONE = 0
+    #: As in `A25.mtx` or `model_A.csv`.
+    IN_FILE_NAME = 1
+    OTHER_CASE = 2
+    EXACT = 3
 
 
 class Catalog:
@@ -64,32 +75,32 @@ class Catalog:
 
     def _best(self, term: str, names: list[str], variables: list[Variable]) -> Variable | None:
         scores = {v: max(self._score(v, name) for name in names) for v in variables}
-        top = max(scores.values(), default=0)
-        best = [v for v in variables if scores[v] == top > 0]
+        top = max(scores.values(), default=_Match.NONE)
+        best = [v for v in variables if scores[v] == top > _Match.NONE]
         if len(best) > 1:
             places = " and ".join(f"{v.path}:{v.name}" if v.name else str(v.path) for v in best)
             raise ValueError(f"{term} could be {places}; choose with --var {term}=SOURCE")
         return best[0] if best else None
 
-    def _score(self, variable: Variable, name: str) -> int:
-        """3 for the name itself, 2 for it in another case, 1 for `A25.mtx` or `model_A.csv`."""
+    def _score(self, variable: Variable, name: str) -> _Match:
         stem = _SUFFIXES.sub("", variable.path.name)
         own = variable.name or stem
         words = own, own.rpartition(".")[2], variable.name or variable.path.name
         if name in words:
-            return 3
+            return _Match.EXACT
         if _key(name) in map(_key, words):
-            return 2
+            return _Match.OTHER_CASE
         if variable.name or _key(words[1]) in self._terms:
-            return 0
+            return _Match.NONE
         parts = re.split(r"[-_. ]+", stem)
         # A term's name at the end, such as S1 in model_S1, is not the term S with a size.
         for count in (2, 1):
             if (key := _key("".join(parts[-count:]))) in self._terms:
-                return int(key == _key(name))
+                return _Match(key == _key(name))
         first = _key(parts[0])
         sized = [key for key in self._terms if re.fullmatch(rf"{key}\d*", first)]
-        return int(_key(name) == (first if first in sized else min(sized, key=len, default="")))
+        term = first if first in sized else min(sized, key=len, default="")
+        return _Match(_key(name) == term)
 
     def _source(self, source: str) -> Variable:
         if (

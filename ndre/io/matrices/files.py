@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import gzip
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,14 @@ import h5py
 from ndre.errors import FileFormatError, TooLargeError
 from ndre.io.matrices import headers, market, matlab, npy, text
 from ndre.io.matrices.variable import Variable
-from ndre.linalg.machine import memory_limit, require_memory
+from ndre.linalg.machine import FLOAT_BYTES, memory_limit, require_memory
 
 # Bytes of memory that parsing takes for each byte of text.
 _TEXT_OVERHEAD = 32
+# Another format's banner is looked for in so many characters, past any comments.
+_BANNER_WITHIN = 2000
+# A zipped file is inflated by so many bytes at a time, so that its size is checked as it grows.
+_PIECE = 1 << 22
 
 
 def variables_in(path: Path, decimal: str | None = None, peek: bool = False) -> list[Variable]:
@@ -44,8 +49,8 @@ def _unreadable(path: Path, error: Exception) -> Variable:
 
 def _read(path: Path, decimal: str | None, peek: bool) -> list[Variable]:
     with path.open("rb") as file:
-        head = file.read(128)
-    if peek and head[126:] in (b"IM", b"MI") and not h5py.is_hdf5(path):
+        head = file.read(headers.MAT_HEADER_BYTES)
+    if peek and _is_mat(head) and not h5py.is_hdf5(path):
         return list(headers.mat_headers(path))
     if (binary := _binary(path, head)) is not None:
         return list(map(headers.sized, binary)) if peek else binary
@@ -57,8 +62,12 @@ def _read(path: Path, decimal: str | None, peek: bool) -> list[Variable]:
     return [headers.extended(first, 0 if _is_market(content) else rows, size)]
 
 
+def _is_mat(head: bytes) -> bool:
+    return len(head) == headers.MAT_HEADER_BYTES and head.endswith((b"IM", b"MI"))
+
+
 def _is_market(content: str) -> bool:
-    return content.lstrip()[:14].lower() == "%%matrixmarket"
+    return re.match(r"\s*%%matrixmarket", content, re.IGNORECASE) is not None
 
 
 def _binary(path: Path, head: bytes) -> list[Variable] | None:
@@ -73,7 +82,7 @@ def _binary(path: Path, head: bytes) -> list[Variable] | None:
                 "save the matrices as .mat or .npz"
             )
         return matlab.read_mat73(path)
-    if head[126:] in (b"IM", b"MI") or (path.suffix.lower() == ".mat" and b"\x00" in head[:4]):
+    if _is_mat(head) or (path.suffix.lower() == ".mat" and b"\x00" in head[:4]):
         return list(matlab.read_mat(path))
     if head[:1] == b"\x80" and head[1:2] in b"\x02\x03\x04\x05":
         raise FileFormatError(f"{path} is a pickle, which is never loaded; save it as .npz")
@@ -83,7 +92,7 @@ def _binary(path: Path, head: bytes) -> list[Variable] | None:
 def _text(path: Path, content: str, decimal: str | None) -> list[Variable]:
     if _is_market(content):
         return market.read_market(path, content)
-    if "matrixmarket" in content[:2000].lower() or "# name:" in content[:2000]:
+    if "matrixmarket" in content[:_BANNER_WITHIN].lower() or "# name:" in content[:_BANNER_WITHIN]:
         raise FileFormatError(
             f"{path} has a damaged Matrix Market banner, or is Octave text (use save -v7)"
         )
@@ -95,10 +104,12 @@ def _bytes(path: Path, zipped: bool) -> bytes:
     if zipped:
         size = 0
         with gzip.open(path) as file:
-            while size * _TEXT_OVERHEAD <= memory_limit() and (piece := file.read(1 << 22)):
+            while size * _TEXT_OVERHEAD <= memory_limit() and (piece := file.read(_PIECE)):
                 pieces.append(piece)
                 size += len(piece)
-    require_memory(size * _TEXT_OVERHEAD / 8, f"reading {path} as text", "use .mat or .npz")
+    require_memory(
+        size * _TEXT_OVERHEAD / FLOAT_BYTES, f"reading {path} as text", "use .mat or .npz"
+    )
     return b"".join(pieces) if zipped else path.read_bytes()
 
 

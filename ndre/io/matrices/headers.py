@@ -15,12 +15,18 @@ import h5py
 
 from ndre.io.matrices import text
 from ndre.io.matrices.variable import Variable
+from ndre.linalg.machine import FLOAT_BYTES
 
 # Titles and comments end within so many characters and lines.
 _HEAD_CHARACTERS, _HEAD_LINES = 1 << 16, 12
 # Parsing text takes this many times its size, at most, of which the matrix itself is a small part.
 _TEXT_BYTES = 5
-_CHUNK = 1 << 20
+# Files are read a megabyte at a time, and a line is cut off after 64 of those.
+_CHUNK, _LONGEST_LINE = 1 << 20, 1 << 26
+#: A MAT-file of version 5 or later begins with so many bytes. The last two give its byte order.
+MAT_HEADER_BYTES = 128
+# A sparse entry may be stored in 5 bytes, and takes up to three times that once it is loaded.
+_SPARSE_GROWTH = 3
 # The codes of a MAT-file's elements and array classes.
 _COMPRESSED, _STRUCT, _SPARSE, _NUMERIC = 15, 2, 5, range(5, 16)
 
@@ -41,7 +47,7 @@ def text_head(path: Path, zipped: bool) -> tuple[str, int, int]:
         rows = size = 0
         stream = io.TextIOWrapper(raw, encoding, "replace")
         # In pieces, as a file that is no text may have no line ends.
-        for line in iter(lambda: stream.readline(64 * _CHUNK), ""):
+        for line in iter(lambda: stream.readline(_LONGEST_LINE), ""):
             if size < _HEAD_CHARACTERS or len(head) < _HEAD_LINES:
                 head.append(line)
             else:
@@ -57,23 +63,27 @@ def extended(variable: Variable, rows: int, size: int) -> Variable:
 
 def sized(variable: Variable) -> Variable:
     """A variable of a binary file, with its size in memory."""
-    path, size = variable.path, 8 * math.prod(variable.shape)
+    path, size = variable.path, FLOAT_BYTES * math.prod(variable.shape)
     if variable.name is None and zipfile.is_zipfile(path):  # it may be sparse
         with zipfile.ZipFile(path) as archive:
-            size = min(size, 8 * sum(member.file_size for member in archive.infolist()))
+            size = min(size, FLOAT_BYTES * sum(member.file_size for member in archive.infolist()))
     elif variable.name and h5py.is_hdf5(path):
         with h5py.File(path, "r", locking=False) as file:
             node = file[variable.name.replace(".", "/")]
-            size = 8 * sum(part.size for part in node.values()) if hasattr(node, "values") else size
+            size = (
+                FLOAT_BYTES * sum(part.size for part in node.values())
+                if hasattr(node, "values")
+                else size
+            )
     elif path.suffix.lower() == ".mat":  # version 4 is never compressed
-        size = min(size, 8 * path.stat().st_size)
+        size = min(size, FLOAT_BYTES * path.stat().st_size)
     return dataclasses.replace(variable, bytes=size)
 
 
 def mat_headers(path: Path) -> Iterator[Variable]:
     """Versions 5 to 7. SciPy's listing gives neither the fields of a struct nor any size."""
     with path.open("rb") as file:
-        order = "<" if file.read(128)[126:] == b"IM" else ">"
+        order = "<" if file.read(MAT_HEADER_BYTES).endswith(b"IM") else ">"
         while tag := file.read(8):
             kind, size = struct.unpack(order + "II", tag)
             end = file.tell() + size
@@ -92,7 +102,12 @@ def _matrices(path: Path, stream: "_Stream", size: int, name: str) -> Iterator[V
     name += stream.element().decode("latin1")
     if kind in _NUMERIC and name:
         # Whole numbers are stored in fewer bytes than they take once loaded.
-        yield _header(path, name, shape, 3 * size if kind == _SPARSE else 8 * math.prod(shape))
+        yield _header(
+            path,
+            name,
+            shape,
+            _SPARSE_GROWTH * size if kind == _SPARSE else FLOAT_BYTES * math.prod(shape),
+        )
     elif kind == _STRUCT and shape == (1, 1):
         width, fields = stream.numbers()[0], stream.element()
         for start in range(0, len(fields), width or 1):

@@ -18,6 +18,8 @@ _IS_NUMBER = re.compile(NUMBER).fullmatch
 _IS_ENTRY = re.compile(
     r"(?i)[-+($€£]*[.,]?\d.*|[-+]?(nan|inf|infinity|n/?a|null|#.+[!?]|#n/a)"
 ).fullmatch
+# The delimiter is told from so many of the last rows, which are past any header.
+_SAMPLE_ROWS = 50
 _GROUPED = r"[-+]?[1-9]\d{0,2}(\%s\d{3})+"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -81,7 +83,7 @@ def read_text(path: Path, text: str, decimal: str | None) -> list[Variable]:
 def _delimiter(lines: list[str], decimal: str | None) -> str | None:
     """Judged from the last lines, since a title can contain anything. None is white space."""
     numeric = [line for line in lines if not re.search(r"[^\W\deEdD]", line)] or lines[-1:]
-    sample = re.sub(r'"[^"]*"', "0", "\n".join(line.strip(" ") for line in numeric[-50:]))
+    sample = re.sub(r'"[^"]*"', "0", "\n".join(line.strip(" ") for line in numeric[-_SAMPLE_ROWS:]))
     for mark in ";|":
         if mark in sample and not (mark == ";" and re.search(r"\d +[-+.\d][^;]*;$", sample, re.M)):
             return mark

@@ -10,6 +10,9 @@ from ndre.linalg.machine import require_memory
 
 #: A width hint that stands for "as many columns as rows".
 SQUARE = -1
+# In float64s: a sparse matrix is held as triplets, compressed and checked, and its index arrays
+# are made several times over. A full one is read, and copied once.
+_PER_NONZERO, _PER_LINE, _PER_ENTRY = 6, 8, 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,5 +38,8 @@ class Variable:
 
 def require_room(what: str, shape: tuple[int, ...], nonzeros: int | None = None) -> None:
     """Refuse a matrix by its header, before any of it is read."""
-    numbers = 2 * math.prod(shape) if nonzeros is None else 6 * nonzeros + 8 * sum(shape)
+    if nonzeros is None:
+        numbers = _PER_ENTRY * math.prod(shape)
+    else:
+        numbers = _PER_NONZERO * nonzeros + _PER_LINE * sum(shape)
     require_memory(numbers, f"{what}, of shape {'×'.join(map(str, shape))},")
