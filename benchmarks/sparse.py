@@ -68,7 +68,7 @@ def rail(path: Path) -> Iterator[Ratio]:
 
     def gains(rtol: float = 1e-8) -> Any:
         solution = ndre.solve(problem, (0, 4500), np.linspace(0, 4500, 91), rtol=rtol)
-        return np.array([problem.gain(X) for X in solution.X])
+        return problem.gains(solution.X)
 
     Z = pymor().to_numpy()
     X = ndre.LowRank(Z, Z)

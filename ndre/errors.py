@@ -35,6 +35,10 @@ class SingularError(ValueError):
     """A matrix that has to be solved with is singular."""
 
 
+class InexactError(SingularError):
+    """A user's solver cannot solve with a matrix. Near an eigenvalue that is to be expected."""
+
+
 class UnsuitableError(ValueError):
     """The method cannot be used on this problem."""
 

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.integrate import solve_ivp
+from scipy.sparse.linalg import splu
 
 import ndre
 
@@ -110,3 +111,25 @@ def neumann(n):
     """A singular Laplacian."""
     middle = np.r_[1, np.full(n - 2, 2.0), 1]
     return sp.diags_array([-np.ones(n - 1), middle, -np.ones(n - 1)], offsets=[-1, 0, 1]).tocsr()
+
+
+class Own(ndre.Operator):
+    """A user's operator, with no more than it has to have."""
+
+    def __init__(self, matrix):
+        self.matrix, self.shape = sp.csc_array(matrix), matrix.shape
+
+    def __matmul__(self, B):
+        return self.matrix @ B
+
+    @property
+    def T(self):
+        return type(self)(self.matrix.T)
+
+    def solver(self, shift=0.0):
+        return splu(sp.csc_array(self.matrix + shift * sp.eye_array(self.shape[0]))).solve
+
+
+class OwnWithMass(Own):
+    def solver_with_mass(self, shift, M):
+        return splu(sp.csc_array(self.matrix + shift * M)).solve

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ndre.errors import SingularError
+from ndre.errors import InexactError, SingularError
 from ndre.linalg.checks import TINY, Array
 from ndre.linalg.explicit import SparseOperator
 from ndre.linalg.operators import Operator, Solver, Spectrum
@@ -102,6 +102,8 @@ class Pencil(Wrapper):
         self.M = M
         try:
             self.solve_mass = M.solver()
+        except InexactError:
+            raise
         except SingularError:
             raise ValueError(f"{name} is singular; expected an invertible mass matrix") from None
 

@@ -5,6 +5,8 @@
 That is the paper's (4.6), with the inner inverse that it leaves out.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -45,7 +47,7 @@ def superlu(matrix: Any) -> Factorisation:
     try:
         lu = splu(matrix, **_ordering(matrix))
     except (RuntimeError, MemoryError) as error:
-        if is_out_of_memory(error):
+        if _is_out_of_memory(error):
             raise TooLargeError(
                 f"the sparse LU of a matrix of order {matrix.shape[0]} with {matrix.nnz} nonzeros "
                 "ran out of memory; give a linear_solver that needs less, or use BlockKrylov()"
@@ -55,11 +57,24 @@ def superlu(matrix: Any) -> Factorisation:
     return Factorisation(lambda B: lu.solve(np.asarray(B, dtype=matrix.dtype)), cost)
 
 
-def is_out_of_memory(error: Exception) -> bool:
+def _is_out_of_memory(error: Exception) -> bool:
     """SuperLU raises one type for a zero pivot and a failed allocation, so only its words tell."""
     return isinstance(error, MemoryError) or any(
         word in str(error).lower() for word in ("alloc", "memory")
     )
+
+
+@contextlib.contextmanager
+def users_factorisation(source: str) -> Iterator[None]:
+    """Give our own types to what a user's code raises from LAPACK or SuperLU."""
+    try:
+        yield
+    except (np.linalg.LinAlgError, RuntimeError, MemoryError) as error:
+        if _is_out_of_memory(error):
+            raise TooLargeError(f"{source} ran out of memory ({error})") from error
+        if isinstance(error, RuntimeError) and "singular" not in str(error):
+            raise
+        raise SingularError("the matrix is singular") from error
 
 
 def _ordering(matrix: Any) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from ndre.errors import SingularError
 from ndre.linalg.checks import Array, real_array
 from ndre.linalg.composite import Wrapper
 from ndre.linalg.explicit import DenseOperator, SparseOperator
+from ndre.linalg.factorise import users_factorisation
 from ndre.linalg.operators import Operator, Solver, Spectrum, times
 from ndre.linalg.user_solver import returned_block
 
@@ -101,12 +102,8 @@ class Guarded(Wrapper):
 
     def _watched(self, method: str, shift: complex, *mass: Any) -> Solver:
         source, tried = f"{type(self.base).__name__}.{method}", False
-        try:
+        with users_factorisation(source):
             solve = getattr(self.base, method)(shift, *mass)
-        except (np.linalg.LinAlgError, RuntimeError) as error:
-            if isinstance(error, RuntimeError) and "singular" not in str(error):  # as from SuperLU
-                raise
-            raise SingularError("the matrix is singular") from error
 
         def watched(B: Array) -> Array:
             nonlocal tried

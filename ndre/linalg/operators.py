@@ -119,7 +119,7 @@ class Operator(abc.ABC):
         raise UnsuitableError(
             f"{type(self).__name__} cannot solve beside a mass matrix; add the method "
             "solver_with_mass(self, shift, M), which factorises self + shift·M, "
-            "or use Projection(ExtendedKrylov(), Doubling())"
+            "or use Projection(BlockKrylov(), Doubling())"
         )
 
     # The operators that these return derive from this class, and so are imported late.

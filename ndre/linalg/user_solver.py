@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ndre.errors import SingularError, TooLargeError
+from ndre.errors import InexactError
 from ndre.linalg.checks import Array
-from ndre.linalg.factorise import is_out_of_memory
+from ndre.linalg.factorise import users_factorisation
 from ndre.linalg.operators import Factorisation, Solver
 from ndre.linalg.refinement import InaccurateSolve, Refined, probe
 
@@ -53,10 +53,10 @@ class UserSolver(NamedTuple):
                 if not np.isfinite(B).all():
                     return B * np.nan  # an overflow, which the caller reports
                 if not np.isfinite(failure.error):
-                    raise SingularError(
+                    raise InexactError(
                         "the matrix is singular, or linear_solver returns NaN or inf"
                     ) from None
-                raise ValueError(
+                raise InexactError(
                     f"linear_solver leaves {failure} on a matrix of order {len(B)}, even when it "
                     "is applied again to the residual; expected it to solve with the given matrix"
                 ) from None
@@ -65,14 +65,8 @@ class UserSolver(NamedTuple):
         return solve
 
     def _factorised(self, matrix: Any) -> Solver:
-        try:
+        with users_factorisation("linear_solver"):
             solve = self.function(matrix.copy())  # some solvers work in place
-        except (np.linalg.LinAlgError, RuntimeError, MemoryError) as error:
-            if is_out_of_memory(error):
-                raise TooLargeError(f"linear_solver ran out of memory ({error})") from error
-            if isinstance(error, RuntimeError) and "singular" not in str(error):
-                raise
-            raise SingularError("the matrix is singular") from error
         if not callable(solve):
             raise ValueError(
                 f"linear_solver returned a {type(solve).__name__}; expected a function of a block "

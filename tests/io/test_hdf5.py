@@ -119,3 +119,8 @@ def test_a_large_start_in_bad_units_keeps_its_digits_after_loading(n, tmp_path):
     ndre.save(tmp_path / "s.h5", ndre.solve(problem, (0, 2)))
     loaded = ndre.load_solution(tmp_path / "s.h5")
     assert error(loaded(0.7), ndre.solve(problem, (0, 0.7), method=ndre.Dense()).X[0]) < 1e-10
+
+
+def test_a_stored_sparse_plus_low_rank_coefficient_opens():
+    A = ndre.load_problem(SAMPLES / "problem-v1-sparse-plus-low-rank.h5").A
+    assert isinstance(A, ndre.SparsePlusLowRank) and A.toarray().tolist() == [[1, 3], [0, 5]]

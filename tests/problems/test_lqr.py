@@ -91,3 +91,15 @@ def test_hankel_singular_values(name):
     A, B, C = -model.D, model.B, model.C
     P, Q = (ndre.steady_state(lqr(*args)).X[0] for args in ((A.T, 0 * B, B.T), (A, 0 * B, C)))
     assert_allclose(la.svdvals(P.factors()[0].T @ Q.factors()[0])[:4], hsv[:4], atol=1e-8 * hsv[0])
+
+
+@pytest.mark.parametrize("mass", [False, True])
+def test_gains_are_the_gain_at_each_time(mass):
+    A, B, C, E = system(90, mass=mass)
+    problem, e = lqr(A, B, C, E, R), full(E) if mass else np.eye(90)
+    shared = ndre.solve(problem, (0, 1), [0, 0.2, 1]).X
+    expected = [la.solve(R, B.T @ full(X) @ e) for X in shared]
+    for X in (shared, [Z.truncate(1e-15) for Z in shared]):
+        assert_allclose(problem.gains(X), expected, atol=1e-12)
+    problem.B *= 2
+    assert_allclose(problem.gain(shared[-1]), 2 * expected[-1], atol=1e-12)
