@@ -1,5 +1,6 @@
 """What the commands share."""
 
+import argparse
 import contextlib
 import os
 import sys
@@ -8,13 +9,24 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from ndre.registry import load_plugin
 from ndre.solution import Solution
 
 
-def workflow_root() -> Path:
-    """The workflow packed into the wheel, or the checkout's in an editable install."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "_workflow" if (package / "_workflow").is_dir() else package.parent
+def add_plugins(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--plugin",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="FILE.py",
+        help="run this Python file first, so that the names that it registers are known",
+    )
+
+
+def load_plugins(args: argparse.Namespace) -> None:
+    for path in args.plugin:
+        load_plugin(path)
 
 
 def check_output(path: Path, force: bool) -> None:

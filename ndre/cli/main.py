@@ -2,17 +2,20 @@
 
 import argparse
 import sys
+import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from ndre.cli import reproduce, show, solve
 from ndre.errors import SolverError
 from ndre.io.provenance import version
 
+_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+        self.exit(_BAD_INPUT, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -41,15 +44,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
     split = words.index("--") if words[:1] == ["reproduce"] and "--" in words else len(words)
     args = parser.parse_args(words[:split], argparse.Namespace(passed_on=words[split + 1 :]))
     try:
-        return int(args.run(args))
+        with warnings.catch_warnings():
+            warnings.showwarning = _warn
+            return int(args.run(args))
     except KeyboardInterrupt:
-        return _fail("interrupted", 130)
+        return _fail("interrupted", _INTERRUPTED)
     except SolverError as error:
-        return _fail(str(error), 1)
+        return _fail(str(error), _FAILED)
     except OSError as error:
-        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 2)
+        return _fail(
+            f"{error.filename}: {error.strerror}" if error.filename else str(error), _BAD_INPUT
+        )
     except (ValueError, MemoryError) as error:
-        return _fail(str(error) or "out of memory", 2)
+        return _fail(str(error) or "out of memory", _BAD_INPUT)
+
+
+def _warn(message: Any, *where: Any, **more: Any) -> None:
+    print(f"ndre: warning: {message}", file=sys.stderr)
 
 
 def _fail(message: str, status: int) -> int:

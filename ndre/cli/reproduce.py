@@ -16,7 +16,6 @@ import sys
 from hashlib import sha256
 from pathlib import Path
 
-from ndre.cli.common import workflow_root
 from ndre.io.atomic import replacing
 
 _PARTS = ("Snakefile", "workflow", "config", "profiles", "data/paper")
@@ -72,9 +71,15 @@ def _config_files(words: list[str], folder: Path) -> tuple[list[str], list[str]]
     ], others
 
 
+def _workflow_root() -> Path:
+    """The workflow packed into the wheel, or the checkout's in an editable install."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "_workflow" if (package / "_workflow").is_dir() else package.parent
+
+
 def _unpack(folder: Path) -> None:
     """Copy the workflow. A file is renewed only if it is still as an earlier copy left it."""
-    root, manifest = workflow_root(), folder / _MANIFEST
+    root, manifest = _workflow_root(), folder / _MANIFEST
     if folder.resolve() == root:
         return
     if (folder / "Snakefile").exists() and not manifest.exists():

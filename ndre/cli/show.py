@@ -10,13 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from ndre.cli.common import check_output, print_rows, summary
+from ndre.cli.common import add_plugins, check_output, load_plugins, print_rows, summary
 from ndre.io.atomic import replacing
 from ndre.io.hdf5 import load_metadata, load_problem, load_solution
 from ndre.solution import Solution
 
 _PICTURES = (".png", ".pdf", ".svg")
+# A list of errors that still fits on a screen beside the summary.
 _MOST_ROWS = 12
+# The norm is drawn from so many times, and the singular values down to rounding.
+_CURVE_POINTS, _SMALLEST_SHOWN = 61, 1e-15
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,9 +33,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="draw convergence, singular values and the norm over time as .png, .pdf or .svg",
     )
     parser.add_argument("-f", "--force", action="store_true", help="overwrite FILE if it exists")
+    add_plugins(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    load_plugins(args)
     if args.result.suffix.lower() in (".mat", ".npz"):
         raise ValueError(f"{args.result} is an export; show reads the .h5 form of a result")
     if args.plot is not None:
@@ -87,12 +92,14 @@ def _figure(solution: Solution) -> Any:
     convergence.set(title="Convergence", xlabel=across)
     if convergence.lines:
         convergence.legend()
-    sigma = solution.X[-1].truncate(1e-15).singular_values() if solution.X else np.empty(0)
+    sigma = (
+        solution.X[-1].truncate(_SMALLEST_SHOWN).singular_values() if solution.X else np.empty(0)
+    )
     if len(sigma):
         spectrum.semilogy(np.arange(1, len(sigma) + 1), sigma, ".")
     spectrum.set(title="Singular values at the last time", xlabel="index")
     if solution.trajectory is not None:
-        times = np.linspace(*solution.t_span, 61)
+        times = np.linspace(*solution.t_span, _CURVE_POINTS)
         norms.plot(times, [solution(t).norm() for t in times])
     elif np.isinf(solution.t).any():
         norms.axhline(solution.X[0].norm(), linestyle="--", label="steady state")

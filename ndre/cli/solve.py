@@ -8,41 +8,31 @@ A, B, C and optionally E, for the system E x' = A x + B u, y = C x.
 examples:
   ndre solve model.mat --lqr --t-final 4500 -o result.h5
   ndre solve matrices/ --t-final inf --var S=0 --var F=load.csv -o result.mat
+  ndre solve --problem 'cyclic(500)' --t-final 1 --plugin mine.py --method 'Dense(Mine())'
 """
 
 import argparse
-import functools
 import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
-from ndre.cli.common import check_output, print_rows, progress, summary, workflow_root
+from ndre.cli.common import add_plugins, check_output, load_plugins, print_rows, progress, summary
+from ndre.cli.methods import NAMES, method_from
 from ndre.io.export import export
-from ndre.io.expressions import build_method, suggestion
+from ndre.io.expressions import build_problem
 from ndre.io.hdf5 import save
 from ndre.io.matrices.assemble import read_problem
 from ndre.linalg.checks import whole_number
 from ndre.linalg.machine import require_memory
-from ndre.methods.base import Method
+from ndre.problem import Problem
 from ndre.problems.control import LQR
 from ndre.solving import solve, steady_state
 
 _SUFFIXES = (".h5", ".hdf5", ".mat", ".npz")
-
-
-@functools.cache
-def _named_methods() -> dict[str, Any]:
-    """The methods of the workflow's config, without its sweeps and reference runs."""
-    config = yaml.safe_load((workflow_root() / "config/config.yaml").read_text("utf-8-sig"))
-    return {
-        name: entry
-        for name, entry in config["methods"].items()
-        if not {"rtol", "steady"} & entry.keys()
-        and not any(isinstance(value, list) for value in entry.get("settings", {}).values())
-    }
+# What the Python objects of one output time take, in float64s, before any of its matrices.
+_NUMBERS_PER_OUTPUT = 1000.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -82,6 +72,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="take a term from a variable, a FILE, FILE:VARIABLE or a number",
     )
     add(
+        "--problem",
+        metavar="CALL",
+        help="in place of files, a registered kind of problem, such as 'transport(1000, 0.5, 0)'",
+    )
+    add(
         "--decimal",
         choices=("point", "comma"),
         help="the decimal mark, where a text file leaves it open",
@@ -90,7 +85,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         default="default",
         metavar="NAME",
-        help=f"{', '.join(_named_methods())}; or an expression such as 'Dense(BDF(2, 0.01))'",
+        help=f"{', '.join(NAMES)}; or an expression such as 'Dense(BDF(2, 0.01))'",
     )
     add("--step", type=float, metavar="H", help="the time step of a named fixed-step method")
     add(
@@ -102,19 +97,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("-o", "--output", type=Path, metavar="RESULT", help="an .h5, .mat or .npz file to write")
     add("-f", "--force", action="store_true", help="overwrite RESULT if it exists")
-
-
-def _method(name: str, step: float | None) -> Method:
-    named = _named_methods()
-    if name not in named and "(" not in name:
-        raise ValueError(f"unknown --method {name!r}; {suggestion(name, named)}")
-    entry = named.get(name, {"solver": name})
-    settings = {key: float(value) for key, value in entry.get("settings", {}).items()}
-    if step is not None:
-        if "step" not in settings:
-            raise ValueError(f"--step does not apply to the method {name}")
-        settings["step"] = step
-    return build_method(entry["solver"], settings)
+    add_plugins(parser)
 
 
 def _choices(pairs: list[str]) -> dict[str, str]:
@@ -136,7 +119,10 @@ def _times(args: argparse.Namespace) -> Any:
         raise ValueError(
             f"--t-final is {args.t_final}; expected inf or a time other than {args.t_start}"
         )
-    require_memory(1000.0 * whole_number(args.outputs, "--outputs"), f"{args.outputs} output times")
+    require_memory(
+        _NUMBERS_PER_OUTPUT * whole_number(args.outputs, "--outputs"),
+        f"{args.outputs} output times",
+    )
     return (
         np.linspace(args.t_start, args.t_final, args.outputs)
         if args.outputs > 1
@@ -144,10 +130,20 @@ def _times(args: argparse.Namespace) -> Any:
     )
 
 
-def run(args: argparse.Namespace) -> int:
-    method, times, output = _method(args.method, args.step), _times(args), args.output
+def _problem(args: argparse.Namespace, notes: list[str]) -> Problem:
+    if args.problem is not None:
+        if args.files or args.var or args.lqr:
+            raise ValueError("--problem is the whole problem; FILE, --var and --lqr do not apply")
+        return build_problem(args.problem)
     if not (args.files or args.var):
         raise ValueError("no input; give a FILE or a folder")
+    decimal = {"point": ".", "comma": ","}.get(args.decimal)
+    return read_problem(args.files, args.lqr, _choices(args.var), decimal, notes.append)
+
+
+def run(args: argparse.Namespace) -> int:
+    load_plugins(args)
+    method, times, output = method_from(args.method, args.step), _times(args), args.output
     if output is not None:
         if output.suffix.lower() not in _SUFFIXES:
             raise ValueError(f"-o {output}: expected a name that ends in {', '.join(_SUFFIXES)}")
@@ -155,8 +151,7 @@ def run(args: argparse.Namespace) -> int:
             raise ValueError(f"-o {output} is also an input; choose another name")
         check_output(output, args.force)
     notes: list[str] = []
-    decimal = {"point": ".", "comma": ","}.get(args.decimal)
-    problem = read_problem(args.files, args.lqr, _choices(args.var), decimal, notes.append)
+    problem = _problem(args, notes)
     with progress() as callback:
         if times is None:
             solution = steady_state(problem, args.rtol, method, callback)
@@ -168,8 +163,8 @@ def run(args: argparse.Namespace) -> int:
     rows["norm of X"] = f"{solution.X[-1].norm():.11e}"
     extra = {}
     if isinstance(problem, LQR):
-        gains = [problem.gain(X) for X in solution.X]
-        extra["gain"] = gains[0] if len(gains) == 1 else np.stack(gains, axis=-1)
+        gains = problem.gains(solution.X)
+        extra["gain"] = gains[0] if len(gains) == 1 else np.moveaxis(gains, 0, -1)
         rows["norm of gain"] = f"{np.linalg.norm(gains[-1]):.11e}"
     if output is not None:
         check_output(output, args.force)  # another process may have written it meanwhile

@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import subprocess
 import sys
 
@@ -51,7 +52,8 @@ def test_solve_writes_the_gain_and_ends_with_a_summary(name, load, end, capsys):
 )
 def test_show(options, capsys):
     assert run(f"{LQR} {options} -o r.h5") == run("show r.h5 --plot r.png") == 0
-    assert "converged" in capsys.readouterr().out and os.path.getsize("r.png") > 10000
+    assert re.search(r"^status: +converged$", capsys.readouterr().out, re.MULTILINE)
+    assert os.path.getsize("r.png") > 10000
 
 
 def test_show_gives_the_error_at_each_output(capsys):
