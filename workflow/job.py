@@ -1,6 +1,6 @@
 """Run one of workflow/scripts on the code as it stands now, whatever is edited meanwhile.
 
-usage: python workflow/job.py SCRIPT [ARGUMENT ...]
+usage: python workflow/job.py [--plugin FILE ...] SCRIPT [ARGUMENT ...]
 """
 
 import importlib
@@ -12,6 +12,10 @@ if __name__ == "__main__":
     from workflow.lib.planning import sources
 
     sources.freeze()
-    if f"workflow.scripts.{''.join(sys.argv[1:2])}" not in sources.modules():
+    words = sys.argv[1:]
+    while words[:1] == ["--plugin"] and words[1:]:
+        sources.add_plugin(Path(words[1]))
+        del words[:2]
+    if f"workflow.scripts.{''.join(words[:1])}" not in sources.modules():
         sys.exit(__doc__)
-    importlib.import_module(f"workflow.scripts.{sys.argv[1]}").main(sys.argv[2:])
+    importlib.import_module(f"workflow.scripts.{words[0]}").main(words[1:])

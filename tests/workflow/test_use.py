@@ -7,7 +7,7 @@ import subprocess
 import pandas as pd
 import pytest
 
-from checkout import Checkout
+from checkout import ROOT, Checkout
 
 pytestmark = pytest.mark.xdist_group("use")
 TINY = {"problem": "transport", "parameters": {"c": 0.5, "alpha": 0.5}, "sizes": [6]}
@@ -120,3 +120,15 @@ def test_users_text_stays_text_in_the_report(work):
     page = (work.path / "report.html").read_text()
     assert "<b>x</b>" not in page and "<!-- <b>" not in page and "7*7" in page
     assert "<b>" not in (work.path / "figures/odd.html").read_text()
+
+
+def test_parts_from_a_plug_in_run_and_are_part_of_the_fingerprint(work):
+    for source in ("docs/trapezoid.py", "tests/extending/mine.py"):
+        shutil.copy(ROOT / source, work.path)
+    methods = {"own": {"solver": "Dense(Trapezoid(step))", "settings": {"step": [0.02, 0.01]}}}
+    decay = {"problem": "Decay", "parameters": {"rate": 0.5}, "sizes": [4], "methods": ["own"]}
+    work.only({"t": decay}, methods=methods, plugins=["trapezoid.py", "mine.py"]).run("table_t")
+    coarse, fine = pd.read_csv(work.path / "figures/table_t.csv").error
+    assert coarse / fine == pytest.approx(4, rel=0.01)
+    work.change_code("trapezoid.py")
+    assert work.planned("table_t")[0] == work.files("runs/t/own*") != set()

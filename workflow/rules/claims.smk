@@ -23,7 +23,7 @@ for claims in plan.claims:
         conda:
             "../envs/ndre.yaml"
         params:
-            job=launcher,
+            job=planned.launcher,
             caption=caption_of(claims),
             config=config_of(claims),
             fingerprint=fingerprint_of(claims),

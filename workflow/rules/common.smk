@@ -18,7 +18,6 @@ from workflow.lib.planning.rules import (
     caption_of,
     config_of,
     fingerprint_of,
-    launcher,
     references_of,
     runs_of,
 )

@@ -22,7 +22,7 @@ for figure in plan.figures:
         conda:
             "../envs/ndre.yaml"
         params:
-            job=launcher,
+            job=planned.launcher,
             caption=caption_of(figure),
             config=config_of(figure),
             fingerprint=fingerprint_of(figure),

@@ -14,7 +14,7 @@ rule problem:
         mem_mb=planned.problem_memory,
         runtime=planned.problem_minutes,
     params:
-        job=launcher,
+        job=planned.launcher,
         kind=planned.problem("kind"),
         arguments=planned.problem("arguments"),
         fingerprint=planned.problem("fingerprint"),

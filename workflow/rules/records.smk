@@ -23,7 +23,7 @@ for record in plan.provenance:
         conda:
             "../envs/ndre.yaml"
         params:
-            job=launcher,
+            job=planned.launcher,
             caption=caption_of(record),
             config=config_of(record),
             fingerprint=fingerprint_of(record),
@@ -42,6 +42,6 @@ rule snapshot:
     conda:
         "../envs/ndre.yaml"
     params:
-        job=launcher,
+        job=planned.launcher,
     shell:
         "{params.job:q} snapshot {input:q} > {log:q} 2>&1"

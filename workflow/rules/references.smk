@@ -17,7 +17,7 @@ rule reference:
         mem_mb=planned.run_memory,
         runtime=planned.run_minutes,
     params:
-        job=launcher,
+        job=planned.launcher,
         solver=planned.run("solver"),
         rtol=planned.run("rtol"),
         t_final=planned.run("t_final"),

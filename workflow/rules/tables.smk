@@ -25,7 +25,7 @@ for table in plan.tables:
         conda:
             "../envs/ndre.yaml"
         params:
-            job=launcher,
+            job=planned.launcher,
             caption=caption_of(table),
             config=config_of(table),
             fingerprint=fingerprint_of(table),

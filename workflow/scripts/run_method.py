@@ -19,6 +19,7 @@ from ndre.io.expressions import build_method
 from ndre.io.hdf5 import load_metadata, load_problem, save
 from ndre.io.provenance import peak_bytes
 from ndre.problem import Problem
+from ndre.registry import spelled
 from ndre.solution import Solution
 from ndre.solving import solve, steady_state
 from workflow.lib.planning.jobs import RunJob
@@ -49,7 +50,7 @@ def attempt(problem: Problem, method: Any, job: RunJob) -> Solution:
                 times = np.linspace(0, job.t_final, job.outputs) if job.outputs > 1 else None
                 solution = solve(problem, (0, job.t_final), times, **options)
             # The default forms its long factors only on demand, and has to pay for them too.
-            for X in solution.X[-1:] if solution.status == "converged" else ():
+            for X in solution.X[-1:] if solution.converged else ():
                 X.factors(job.truncation)
             return solution
     except TimeoutError as error:
@@ -67,10 +68,10 @@ def run(job: RunJob, problem: Problem, output: str) -> None:
         solution = attempt(problem, method, job)
         wall.append(time.perf_counter() - start[0])
         cpu.append(time.process_time() - start[1])
-        if solution.status != "converged":
+        if not solution.converged:
             break
     metadata = {key: getattr(job, key) for key in ("fingerprint", "code_hash", "rtol")}
-    metadata["solver"] = repr(method)
+    metadata["solver"] = spelled(method)
     metadata.update(settings=json.dumps(job.describe()), solve_peak_memory=peak_bytes())
     metadata.update(wall_seconds=np.array(wall), cpu_seconds=np.array(cpu))
     if solution.trajectory is not None or (solution.X and job.t_final == math.inf):

@@ -1,12 +1,12 @@
 """A hash of the code that a job runs, found by following imports in the syntax tree."""
 
-import dataclasses
 import functools
 import hashlib
 import json
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from ndre import registry
 from workflow.lib.planning import sources
 from workflow.lib.planning.syntax import summary
 
@@ -41,10 +41,10 @@ def closure(roots: Iterable[str]) -> set[str]:
 
 def modules_of(part: Any) -> Iterator[str]:
     """The modules that define a method and its parts."""
-    if dataclasses.is_dataclass(part):
+    if registry.is_part(part):
         yield type(part).__module__
-        for field in dataclasses.fields(part):
-            yield from modules_of(getattr(part, field.name))
+        for argument in registry.arguments(part).values():
+            yield from modules_of(argument)
 
 
 @functools.cache

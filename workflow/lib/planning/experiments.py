@@ -1,7 +1,6 @@
 """Expand one of the config's experiments into problem files, runs and cells."""
 
 import functools
-import importlib
 import inspect
 import itertools
 import math
@@ -9,11 +8,11 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+from ndre import registry
 from ndre.io.expressions import build_method, suggestion
-from workflow.lib.planning import sources
-from workflow.lib.planning.code_hash import digest
+from workflow.lib.planning.code_hash import digest, modules_of
 from workflow.lib.planning.config import ConfigError
-from workflow.lib.planning.jobs import FILES, KINDS, Job, ProblemJob, RunJob
+from workflow.lib.planning.jobs import FILES, Job, ProblemJob, RunJob, kinds, maker
 from workflow.scripts.problems import _files
 
 Entry = dict[str, Any]
@@ -199,24 +198,20 @@ class Experiment:
 @functools.cache
 def _spelled_out(solver: str, *settings: tuple[str, float]) -> str:
     """With double quotes, which read better inside a shell's single ones."""
-    return repr(build_method(solver, dict(settings))).replace("'", '"')
+    method = build_method(solver, dict(settings))
+    list(modules_of(method))  # raises if a part does not keep its arguments
+    return registry.spelled(method).replace("'", '"')
 
 
 def _check_parameters(kind: str, parameters: Entry, key: str) -> None:
     """A kind that names a `TRIAL_SIZE` is made at that size, so that bad values fail early."""
-    require_known(kind, _kinds(), f"{key}.problem")
-    module = importlib.import_module(f"{KINDS}.{kind}")
-    signature = inspect.signature(module.make)
+    require_known(kind, kinds(), f"{key}.problem")
+    signature = inspect.signature(make := maker(kind))
     for name in parameters:
         require_known(name, list(signature.parameters)[1:], f"{key}.parameters")
     try:
-        signature.bind(1, **parameters)
-        if hasattr(module, "TRIAL_SIZE"):
-            module.make(module.TRIAL_SIZE, **parameters)
+        signature.bind(n=1, **parameters)
+        if trial := getattr(inspect.getmodule(make), "TRIAL_SIZE", None):
+            make(n=trial, **parameters)
     except (ValueError, TypeError) as error:
         raise ConfigError(f"{key}.parameters", str(error)) from None
-
-
-@functools.cache
-def _kinds() -> list[str]:
-    return sources.plug_ins(KINDS)

@@ -6,18 +6,35 @@ its input and the code that it has loaded, and writes nothing if the two differ.
 
 import dataclasses
 import functools
+import importlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy
 
+from ndre import registry
 from ndre.io.expressions import build_method
 from ndre.io.provenance import version
+from workflow.lib.planning import sources
 from workflow.lib.planning.code_hash import code_hash, digest, modules_of
 
 KINDS = "workflow.scripts.problems"
 #: The kind of a problem that is read from the user's files.
 FILES = "_files"
+
+
+def kinds() -> list[str]:
+    """The files in workflow/scripts/problems, and the kinds of problem that are registered."""
+    return sorted({*sources.plug_ins(KINDS), *registry.known(registry.Role.PROBLEM)})
+
+
+@functools.cache
+def maker(kind: str) -> Callable[..., Any]:
+    """What makes a kind of problem. By name, so that a job's hash covers no other kind."""
+    if f"{KINDS}.{kind}" in sources.modules():
+        return importlib.import_module(f"{KINDS}.{kind}").make
+    return registry.known(registry.Role.PROBLEM)[kind]
 
 
 @functools.cache
@@ -55,7 +72,9 @@ class ProblemJob(Job):
 
     @property
     def roots(self) -> tuple[str, ...]:
-        return "workflow.scripts.make_problem", f"{KINDS}.{self.kind}"
+        script = f"{KINDS}.{self.kind}"
+        home = script if script in sources.modules() else maker(self.kind).__module__
+        return "workflow.scripts.make_problem", home
 
 
 @dataclasses.dataclass(frozen=True)

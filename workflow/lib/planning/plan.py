@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import re
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from workflow.lib.planning import sources
@@ -92,6 +93,12 @@ class Plan:
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         self.config = checked(config)
+        self.plugins = [Path(name).absolute() for name in self.config.get("plugins") or ()]
+        for path in self.plugins:
+            try:
+                sources.add_plugin(path)
+            except (OSError, ValueError) as error:
+                raise ConfigError("plugins", str(error)) from None
         self.experiments = {
             name: Experiment(name, self.config)
             for name, entry in self.config["experiments"].items()

@@ -33,12 +33,6 @@ _NUMBERS_PER_STATE = 12
 Function: TypeAlias = Callable[..., Any]
 
 
-def launcher(wildcards: Any, input: Any) -> list[str]:
-    """The start of every command. Snakemake does not track a function of `input`, so that moving
-    the checkout reruns nothing."""
-    return [sys.executable, str(ROOT / "workflow/job.py")]
-
-
 class Lookup:
     """Each method returns the function of the wildcards that a rule's directive wants."""
 
@@ -61,6 +55,12 @@ class Lookup:
             raise WorkflowError(str(error)) from None
         if internals.is_leader(workflow) and not internals.is_dry_run(workflow):
             self._alive = claim_folder(Path(self._prefix))
+
+    def launcher(self, wildcards: Any, input: Any) -> list[str]:
+        """The start of every command. Snakemake does not track a function of `input`, so that
+        moving the checkout reruns nothing."""
+        plugins = [word for path in self.plan.plugins for word in ("--plugin", str(path))]
+        return [sys.executable, str(ROOT / "workflow/job.py"), *plugins]
 
     def _audit(self) -> None:
         self._stale, unreadable, unplanned = audit(self.plan, Path(self._prefix))

@@ -6,6 +6,7 @@ A job both runs and hashes these same bytes, so that its record of its code cann
 import functools
 import importlib.machinery
 import importlib.util
+import inspect
 import sys
 import zlib
 from collections.abc import Sequence
@@ -34,6 +35,21 @@ def modules() -> dict[str, Source]:
                 name = ".".join(parts).removesuffix(".__init__")
                 found[name] = Source(path, path.read_bytes())
     return found
+
+
+def add_plugin(path: Path) -> None:
+    """Run a user's file that registers parts, and count it among the sources."""
+    from ndre import registry  # not before a job has frozen the sources
+
+    source = modules().setdefault(registry.plugin_name(path), Source(path, path.read_bytes()))
+    if source.path.resolve() != path.resolve():
+        raise ValueError(f"{path} and {source.path} have the same name; rename one")
+    registry.load_plugin(path, source.text)
+    # It may only import the module that defines them.
+    for value in registry.known(*registry.Role).values():
+        if value.__module__ not in modules():
+            home = Path(inspect.getfile(value))
+            modules()[value.__module__] = Source(home, home.read_bytes())
 
 
 def plug_ins(package: str) -> list[str]:

@@ -29,7 +29,7 @@ def summary(module: str) -> Summary:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         return Summary(*json.loads(path.read_bytes())[key])
     found = _summarise(module, source)
-    if sources.is_frozen():
+    if sources.is_frozen() and module.startswith(("ndre.", "workflow.")):  # not beside a plug-in
         with contextlib.suppress(OSError):
             path.parent.mkdir(exist_ok=True)
             path.write_text(json.dumps({key: found}))  # half a file does not parse
