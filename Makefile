@@ -8,7 +8,7 @@ PY := $(VENV)/bin/python
 READY := $(VENV)/installed
 SNAKEMAKE := $(PY) -m snakemake
 
-.PHONY: reproduce reproduce-full smoke report snapshot snapshot-newton test test-accuracy test-slurm test-wheel lint bench requirements
+.PHONY: reproduce reproduce-full smoke report snapshot snapshot-newton test test-accuracy test-slurm test-wheel test-oldest test-platforms docs lint bench requirements
 
 reproduce: $(READY)
 	$(SNAKEMAKE) $(ARGS) --cores $(CORES)
@@ -43,6 +43,16 @@ test-slurm: $(READY)
 test-wheel: $(READY)
 	$(PY) tests/install/check_install.py
 
+test-oldest: $(READY)
+	$(PY) tests/install/check_oldest.py
+
+test-platforms: $(READY)
+	$(PY) tests/install/check_platforms.py
+
+# The site is build/site/index.html. Any warning fails it.
+docs: $(READY)
+	$(PY) -m sphinx -q -W --keep-going -E -c docs -d build/doctrees . build/site
+
 lint: $(READY)
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
@@ -60,7 +70,7 @@ bench: $(READY)
 
 # Needs uv. Its header is left out because it can record the address of a package index.
 requirements:
-	uv pip compile pyproject.toml --extra workflow --extra dev --universal --python-version 3.11 \
+	uv pip compile pyproject.toml --extra workflow --extra dev --extra docs --universal --python-version 3.11 \
 		--no-header --no-annotate -q -o requirements.txt
 
 $(READY): requirements.txt pyproject.toml

@@ -6,7 +6,10 @@ import platform
 from importlib import metadata
 from pathlib import Path
 
+import psutil
 from threadpoolctl import threadpool_info
+
+_KIB = 1024
 
 
 def version(package: str) -> str:
@@ -29,9 +32,12 @@ def processor() -> str:
 def peak_bytes() -> int:
     """The process's largest resident size. On Linux, getrusage would count its parent's too."""
     with contextlib.suppress(OSError):
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    import resource  # Windows has none, and must still be able to import this module
-
+        return _KIB * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    try:
+        import resource
+    except ImportError:  # Windows
+        memory = psutil.Process().memory_info()
+        return int(getattr(memory, "peak_wset", memory.rss))
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 

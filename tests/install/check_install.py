@@ -1,5 +1,6 @@
 """Install ndre outside the checkout, from a wheel and from a git URL, and use it as a new user."""
 
+import csv
 import subprocess
 import sys
 import tempfile
@@ -13,6 +14,11 @@ import scipy.linalg as la
 
 ROOT = Path(__file__).resolve().parents[2]
 A, B, C = -np.tri(6), np.ones((6, 1)), np.arange(6.0)[None]
+
+
+def statuses(table):
+    with table.open(encoding="utf-8") as file:
+        return {row["status"] for row in csv.DictReader(file)}
 
 
 def main(folder):
@@ -39,11 +45,11 @@ def main(folder):
     assert "[workflow]" in run(ndre, "reproduce", "run", status=2)
     run(*install, f"{wheel}[workflow]")
     run(ndre, "reproduce", "run", "--smoke", "--cores", "2")
-    assert "converged" in (folder / "run/figures/table_6_1.csv").read_text()
+    assert statuses(folder / "run/figures/table_6_1.csv") == {"converged", "not_run"}
     run(*install, "--force-reinstall", "--no-deps", f"git+{ROOT.as_uri()}")
     solve()
     run(ndre, "reproduce", "from git", "--smoke", "--", "table_6_3")
-    assert "converged" in (folder / "from git/figures/table_6_3.csv").read_text()
+    assert statuses(folder / "from git/figures/table_6_3.csv") == {"converged"}
     print("The wheel and the git URL both work.")
 
 
