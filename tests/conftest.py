@@ -2,7 +2,7 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-import ndre  # noqa: F401  (loads both BLAS libraries before they are limited)
+import ndre  # loads both BLAS libraries before they are limited
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -13,3 +13,9 @@ def one_blas_thread():
     """The tests run in two processes already."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(autouse=True)
+def own_registry(monkeypatch):
+    """What one test registers, no other sees."""
+    monkeypatch.setattr(ndre.registry, "_registered", dict(ndre.registry._registered))

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 
 import matplotlib
 import pytest
@@ -18,6 +19,8 @@ PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted(ROOT.glob("docs/
 def test_the_code_runs(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    shutil.copy(ROOT / "docs/trapezoid.py", tmp_path)
     names = {}
     for language, code in re.findall(r"```(python|console)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "python":
