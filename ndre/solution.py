@@ -8,17 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ndre.linalg.checks import EPS, Array, real_number
+from ndre.linalg.checks import Array, real_number, within
 from ndre.linalg.lowrank import LowRank
-
-# A time that is computed from the ends of an interval can miss them by this share.
-_TIME_ROUNDING = 4 * EPS
-
-
-def within(times: Any, t0: float, t1: float) -> bool:
-    """Whether the times lie between t0 and t1, to rounding."""
-    slack = _TIME_ROUNDING * max(abs(t0), abs(t1))
-    return bool(min(t0, t1) - slack <= np.min(times) and np.max(times) <= max(t0, t1) + slack)
 
 
 @dataclasses.dataclass(repr=False, eq=False)

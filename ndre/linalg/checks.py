@@ -12,10 +12,14 @@ Array: TypeAlias = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 #: Keeps a divisor or a logarithm's argument off zero, and leaves its reciprocal finite.
 TINY = 1e-300
+# A time that is computed from the ends of an interval can miss them by this share.
+_TIME_ROUNDING = 4 * EPS
 
 
 def real_array(value: Any, name: str) -> Array:
     """Return a finite float64 copy of `value`."""
+    if type(value) is np.ndarray and value.dtype == float and np.isfinite(value).all():
+        return value.copy(order="K")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; expected a number in each")
     try:
@@ -87,6 +91,12 @@ def whole_number(value: Any, name: str, least: int = 1, most: float = math.inf) 
         limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise ValueError(f"{name} is {value}; expected a whole number {limits}")
     return int(value) if isinstance(value, int) else int(number)
+
+
+def within(times: Any, t0: float, t1: float) -> bool:
+    """Whether the times lie between t0 and t1, to rounding."""
+    slack = _TIME_ROUNDING * max(abs(t0), abs(t1))
+    return bool(min(t0, t1) - slack <= np.min(times) and np.max(times) <= max(t0, t1) + slack)
 
 
 def require_shape(found: tuple[int, ...], expected: tuple[int, ...], name: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any
 
@@ -116,6 +117,12 @@ class Pencil(Wrapper):
 
     def pencil(self) -> tuple[Operator, Operator | None]:
         return self.base, self.M
+
+    def with_base(self, base: Operator) -> Pencil:
+        """Another operator beside the same mass matrix, which is not factorised again."""
+        other = copy.copy(self)
+        other.base, other.has_solve = base, base.has_solve
+        return other
 
     def solver(self, shift: complex = 0.0) -> Solver:
         solve = self.base.solver_with_mass(shift, self.M.matrix)

@@ -22,10 +22,10 @@ def schur_solver(A: Array, D: Array) -> Solver:
 
 
 def triangular_solve(A: Array, D: Array, C: Array) -> Array:
-    """For A and D in real Schur form. It recurses, as LAPACK's trsyl uses no matrix products."""
+    """For A and D in Schur form. It recurses, as LAPACK's trsyl uses no matrix products."""
     n, p = C.shape
     if max(n, p) <= _LEAF_ORDER:
-        X, scale, _ = la.lapack.dtrsyl(A, D, C)
+        X, scale, _ = (la.lapack.ztrsyl if np.iscomplexobj(A) else la.lapack.dtrsyl)(A, D, C)
         return X / scale
     if n >= p:
         k = n // 2 + int(A[n // 2, n // 2 - 1] != 0)

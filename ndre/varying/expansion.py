@@ -1,0 +1,244 @@
+"""A varying coefficient as ``Σ φₖ(t) Aₖ``, with constant matrices and piecewise polynomials.
+
+A matrix function gets this form by an interpolative decomposition: the Aₖ are its own values at a
+few *skeleton* times, chosen so that the fingerprints of all the others are combinations of theirs.
+So they keep whatever type and sparsity the user gave them.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+from scipy.sparse.linalg import LinearOperator
+
+from ndre.errors import UnsuitableError
+from ndre.linalg.checks import EPS, TINY, Array, real_number
+from ndre.linalg.foreign import as_operator
+from ndre.varying.fingerprints import Fingerprints, Outgrown
+from ndre.varying.fitting import DEGREE, TOLERANCE, Fit, TooRough
+from ndre.varying.piecewise import Piecewise, joined, to_series
+from ndre.varying.terms import Samples, Varying, is_function
+
+#: A matrix function is checked at so many evenly spaced times, and a scalar one at more, being
+#: cheap. A pulse that is shorter than their spacing can go unseen.
+MATRIX_CHECKS, SCALAR_CHECKS = 128, 1024
+# A function is given up after so many calls, which resolve some two hundred jumps or a thousand
+# periods. Large values get fewer, so that no more than so many numbers are looked at.
+_MOST_CALLS, _LEAST_CALLS, _MOST_NUMBERS = 60_000, 4000, 2e9
+# A fit begins again at most so many times because an entry has outgrown its scale.
+_MOST_RESCALINGS = 12
+# Noise in a function's values may be this share of rtol.
+_NOISE_SHARE = 0.1
+# Fingerprints that have missed a direction are made longer by these factors.
+_EFFORTS = 1, 4, 16
+# A sum that is right reproduces a fresh product to this.
+_VERIFIED = 1e-10
+# A fingerprint is spanned by the others once it is left with no more than their rounding.
+_SPANNED = 16 * EPS
+
+
+class Span(NamedTuple):
+    """The interval, in the user's time and in increasing order, and what a solve asks of it."""
+
+    start: float
+    end: float
+    outputs: Array
+    rtol: float
+
+
+class Expansion(NamedTuple):
+    """``Σ profile(t)[k] · parts[k]``."""
+
+    profile: Piecewise
+    parts: list[Any]
+
+    def map(self, change: Callable[[Any], Any]) -> Expansion:
+        return Expansion(self.profile, [change(part) for part in self.parts])
+
+
+#: Checks a value for one term, given the words that name it in an error.
+Check = Callable[[Any, str], Any]
+
+
+def evaluated(function: Callable[[float], Any], t: float, name: str, check: Check) -> Any:
+    """A user's function at t, with the term's name and the time in whatever goes wrong."""
+    try:
+        value = function(t)
+    except Exception as error:
+        raise ValueError(f"{name} at t = {t:.9g} raised {type(error).__name__}: {error}") from error
+    try:
+        return check(value, name)
+    except ValueError:
+        return check(value, f"{name} at t = {t:.9g}")  # the words cost more than a small check
+
+
+def expand(term: Any, name: str, check: Check, shape: tuple[int, int], span: Span) -> Expansion:
+    """A term of a problem on the interval."""
+    if not isinstance(term, Varying):
+        return Expansion(Piecewise.constant(np.ones(1), span.start, span.end), [term])
+    inside = term.jumps[(term.jumps > span.start) & (term.jumps < span.end)]
+    breaks, found = np.r_[span.start, inside, span.end], []
+    for k, (weight, matrix) in enumerate(term.terms):
+        label = name if len(term.terms) == 1 else f"{name}'s term {k}"
+        if not is_function(matrix):
+            profile = _scalar(weight, f"the weight of {label}", breaks, span)
+            found.append(Expansion(profile, [check(matrix, label)]))
+        elif isinstance(matrix, Samples) and not callable(weight):
+            profile, parts = _from_samples(matrix, label, check, shape, span)
+            found.append(Expansion(profile.with_series(weight * profile.series), parts))
+        else:
+            function = matrix if weight == 1 else Varying([(weight, matrix)])
+            found.append(_from_function(function, label, check, shape, breaks, span))
+    parts = [part for expansion in found for part in expansion.parts]
+    return Expansion(joined([expansion.profile for expansion in found]), parts)
+
+
+def _scalar(weight: Any, name: str, breaks: Array, span: Span) -> Piecewise:
+    if not callable(weight):
+        return Piecewise.constant(np.array([weight]), span.start, span.end)
+
+    def number(value: Any, words: str) -> Array:
+        plain = isinstance(value, float) and math.isfinite(value)
+        return np.array([value if plain else real_number(value, words)])
+
+    def function(t: float) -> Array:
+        return evaluated(weight, t, name, number)
+
+    fit = _fitted(Fingerprints(function, (1, 1), 1), name, breaks, SCALAR_CHECKS, span)
+    # A fingerprint of one number is that number over a scale.
+    piece = max(fit.pieces, key=lambda piece: piece.level)
+    t = piece.times[np.abs(piece.values).argmax()]
+    scale = function(t)[0] / fit.prints(np.array([t]))[0, 0] if piece.level else 0.0
+    return _profile(fit, scale * np.vstack([piece.values for piece in fit.pieces]))
+
+
+def _from_function(
+    user: Any, name: str, check: Check, shape: tuple[int, int], breaks: Array, span: Span
+) -> Expansion:
+    def function(t: float) -> Any:
+        return evaluated(user, t, name, check)
+
+    for effort in _EFFORTS:
+        fit = _fitted(Fingerprints(function, shape, effort), name, breaks, MATRIX_CHECKS, span)
+        times = np.concatenate([piece.times for piece in fit.pieces])
+        sizes = [max(piece.level, piece.error / EPS, TINY) for piece in fit.pieces]
+        levels = np.repeat(sizes, DEGREE + 1)
+        sampled = np.vstack([piece.sampled for piece in fit.pieces])
+        chosen, weights = _skeleton(sampled, levels, np.vstack([p.values for p in fit.pieces]))
+        expansion = Expansion(_profile(fit, weights), [function(t) for t in times[chosen]])
+        if fit.prints.whole or _reproduces(function, times, expansion.parts, weights):
+            return expansion
+    raise _too_rich(name)
+
+
+def _from_samples(
+    samples: Samples, name: str, check: Check, shape: tuple[int, int], span: Span
+) -> Expansion:
+    samples.require_cover(span.start, span.end, name)
+    values = [check(value, name) for value in samples.values]
+    indices = np.arange(len(values))
+    for effort in _EFFORTS:
+        prints = Fingerprints(lambda k: values[int(k)], shape, effort)
+        prints.observe(indices)
+        prints.rescale()
+        rows = prints(indices)
+        chosen, weights = _skeleton(rows, np.abs(rows).max(axis=1) + TINY, rows)
+        parts = [values[k] for k in chosen]
+        if prints.whole or _reproduces(prints.function, indices, parts, weights):
+            return Expansion(samples.interpolated(weights, span.start, span.end), parts)
+    raise _too_rich(name)
+
+
+def _too_rich(name: str) -> UnsuitableError:
+    return UnsuitableError(
+        f"{name} could not be written as a short sum of constant matrices; give it as a Varying sum"
+    )
+
+
+def _fitted(prints: Fingerprints, name: str, breaks: Array, count: int, span: Span) -> Fit:
+    checks = span.start + (span.end - span.start) * (np.arange(count) + 0.5) / count
+    budget = min(_MOST_CALLS, max(_LEAST_CALLS, _MOST_NUMBERS / prints.size**0.5 / prints.length))
+    budget = int(budget) + 2 * (DEGREE + 1) * len(breaks)
+    prints.observe(checks)
+    tolerated = max(_NOISE_SHARE * span.rtol, TOLERANCE)
+    if not prints.measure_noise(span.start, span.end, tolerated):
+        raise UnsuitableError(
+            f"{name} is too rough to resolve: from one instant to the next it changes at random, "
+            f"by more than rtol = {span.rtol:.1e} allows; raise rtol, or give samples of it by "
+            "Varying.from_samples"
+        )
+    where = span.start
+    try:
+        for _ in range(_MOST_RESCALINGS):
+            prints.rescale()
+            with contextlib.suppress(Outgrown):
+                return Fit(prints, breaks, checks, span.outputs, budget)
+    except TooRough as failure:
+        where = failure.time
+    raise UnsuitableError(
+        f"{name} is too rough to resolve, or unbounded, at or after t = {where:.9g}, where "
+        f"{prints.calls} calls did not suffice; announce its jumps in a Varying, or give samples "
+        "of it by Varying.from_samples"
+    )
+
+
+def _profile(fit: Fit, weights: Array) -> Piecewise:
+    """The series of weights that are given at the nodes of every piece."""
+    pieces = fit.pieces
+    series = to_series(DEGREE) @ weights.reshape(len(pieces), DEGREE + 1, -1)
+    degrees = np.array([piece.degree for piece in pieces])
+    series[np.arange(DEGREE + 1) > degrees[:, None]] = 0
+    breaks = np.array([pieces[0].start, *(piece.end for piece in pieces)])
+    errors = np.array([piece.error / (piece.level or 1.0) for piece in pieces])
+    return Piecewise(
+        breaks,
+        series[:, : degrees.max() + 1],
+        np.isin(breaks, fit.edges),
+        np.array([piece.longest_step for piece in pieces]),
+        np.maximum(errors, max(fit.prints.noise, EPS)),
+    )
+
+
+def _skeleton(sampled: Array, levels: Array, rows: Array) -> tuple[list[int], Array]:
+    """The samples that span all, by pivoted Gram–Schmidt, and the weights that give each row."""
+    rest = sampled / levels[:, None]
+    floor = _SPANNED * np.linalg.norm(rest, axis=1).max()
+    chosen: list[int] = []
+    basis = rest[:0]
+    while len(chosen) < min(rest.shape):
+        squares = np.einsum("ij,ij->i", rest, rest)
+        if not squares.max() > floor**2:
+            break
+        chosen.append(int(squares.argmax()))
+        v = rest[chosen[-1]] - (basis @ rest[chosen[-1]]) @ basis
+        basis = np.vstack([basis, v / np.linalg.norm(v)])
+        rest -= np.outer(rest @ basis[-1], basis[-1])
+    if not chosen:
+        return [0], np.zeros((len(rows), 1))
+    R = basis @ (sampled[chosen] / levels[chosen, None]).T
+    return chosen, la.solve_triangular(R, basis @ rows.T).T / levels[chosen]
+
+
+def _reproduces(
+    function: Callable[[float], Any], times: Array, parts: list[Any], weights: Array
+) -> bool:
+    """Whether the sum is right in a product with a fresh vector, at a few of the times."""
+    rng = np.random.default_rng(len(parts))
+    x = rng.standard_normal((parts[0].shape[1], 2))
+
+    def product(matrix: Any) -> Array:
+        return (as_operator(matrix, "A") if isinstance(matrix, LinearOperator) else matrix) @ x
+
+    tried = rng.choice(len(times), min(len(times), len(_EFFORTS)), replace=False)
+    gaps = np.array([product(function(times[k])) for k in tried])
+    sizes = np.abs(gaps)
+    for column, part in zip(weights[tried].T, parts, strict=True):
+        image = product(part)
+        gaps -= column[:, None, None] * image
+        sizes += np.abs(image)
+    return bool(np.abs(gaps).max() <= _VERIFIED * sizes.max())

@@ -1,0 +1,222 @@
+"""Short vectors that stand for a matrix function's values, and depend linearly on them.
+
+A fingerprint holds the entries, each over its own peak in time, so that units hide none. A matrix
+without entries shows its products with random vectors. A long list is hashed into a short one
+(a CountSketch: Charikar, Chen and Farach-Colton, 2002).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from ndre.linalg.checks import EPS, TINY, Array
+from ndre.linalg.foreign import as_operator
+from ndre.linalg.lowrank import LowRank
+from ndre.linalg.operators import Operator
+
+#: A fingerprint has at most so many numbers, which is several times any rank that is affordable.
+LENGTH = 1024
+# Each entry goes into so many sums. Two entries are then told apart unless they share them all.
+_HASHES = 3
+# So many products on each side show a low-rank matrix or an operator.
+_PROBES = 2
+# An entry that never reaches this share of the largest is held to that share. Units of 1e±8 on
+# both sides leave room for a faint one.
+_FAINTEST = 1e-40
+# An entry is scaled down until its noise is below this, which the fit's tolerance then ignores.
+_NOISE_LEVEL = 4 * EPS
+# The noise of an entry that is zero but for rounding, as a share of the largest entry.
+_JUNK = 64 * EPS
+# An entry may outgrow its scale by this factor before the fit has to begin again.
+_OUTGROWN = 100.0
+# A sixth difference over steps of 1e-6 of the interval is noise below 3000 radians in it. It has
+# about thirty times the noise of one value.
+_DIFFERENCE, _NOISE_STEP, _NOISE_GAIN = 6, 1e-6, 30.0
+# Places that no jump at a round time is likely to meet, as shares of the interval.
+_NOISE_PLACES = 0.381966, 0.854102
+
+#: A matrix as lists of numbers, each with its name and, if it is sparse, its entries' places.
+_Lists = dict[str, tuple[Array | None, Array]]
+
+
+class Outgrown(Exception):
+    """An entry has exceeded the peak by which it was scaled."""
+
+
+class _Table:
+    """One list of numbers, with the peak and the noise of each."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed, self.places = seed, np.empty(0, np.int64)
+        self.peaks = self.noise = self.scales = np.empty(0)
+        self._sketch: Any = None
+
+    def aligned(self, places: Array | None, values: Array) -> Array:
+        """The values in the table's order. Places that are new are taken in."""
+        if places is None:
+            if len(values) == len(self.places):
+                return values
+            places = np.arange(len(values))
+        if np.array_equal(places, self.places):
+            return values
+        known = np.union1d(self.places, places)
+        if len(known) > len(self.places):
+            old = np.searchsorted(known, self.places)
+            for name in ("peaks", "noise", "scales"):
+                setattr(self, name, np.bincount(old, getattr(self, name), len(known)))
+            self.places, self._sketch = known, None
+        return np.bincount(np.searchsorted(self.places, places), values, len(self.places))
+
+    def hashed(self, values: Array, length: int) -> Array:
+        if self._sketch is None:
+            count = len(self.places)
+            salts = np.arange(_HASHES, dtype=np.uint64) + np.uint64(_HASHES * self.seed)
+            keys = _scrambled(_scrambled(self.places.astype(np.uint64))[:, None] + salts).ravel()
+            rows, signs = (keys // 2 % length).astype(np.int32), np.where(keys % 2, 1.0, -1.0)
+            columns = np.arange(0, _HASHES * count + 1, _HASHES)
+            self._sketch = sp.csc_array((signs, rows, columns), shape=(length, count))
+        return self._sketch @ values
+
+
+def _scrambled(keys: Array) -> Array:
+    """Multiplying by an odd number and folding the halves, twice, mixes all the bits."""
+    for multiplier in np.random.default_rng(0).integers(2**62, 2**63, 2, np.uint64) | np.uint64(1):
+        keys = keys * multiplier
+        keys ^= keys >> np.uint64(32)
+    return keys
+
+
+class Fingerprints:
+    """The fingerprints of `function`'s values. `effort` multiplies their length."""
+
+    def __init__(
+        self, function: Callable[[float], Any], shape: tuple[int, int], effort: int
+    ) -> None:
+        self.function, self.effort = function, effort
+        self.size = shape[0] * shape[1]
+        self.whole = self.size <= LENGTH * effort
+        self.length = self.size if self.whole else LENGTH * effort
+        self.calls = 0
+        #: The noise of the values, relative to the largest entry.
+        self.noise = 0.0
+        self._tables: dict[str, _Table] = {}
+        self._kept: dict[float, Array] = {}
+        if not self.whole:
+            rng = np.random.default_rng(effort)
+            self._probes = [rng.standard_normal((order, _PROBES * effort)) for order in shape]
+
+    def _lists(self, t: float) -> _Lists:
+        self.calls += 1
+        value = self.function(t)
+        lists: _Lists = {}
+        if isinstance(value, Operator) and (entries := value.as_entries()) is not None:
+            value = entries.matrix
+            lists["products"] = None, self._products(LowRank.from_core(entries.U, None, entries.V))
+        if isinstance(value, np.ndarray):
+            lists["full"] = None, value.ravel()
+        elif sp.issparse(value):
+            matrix = sp.csr_array(value)
+            rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+            lists["sparse"] = rows * matrix.shape[1] + matrix.indices, matrix.data
+        else:
+            lists["products"] = None, self._products(value)
+        return lists
+
+    def _products(self, matrix: Any) -> Array:
+        A = matrix if isinstance(matrix, LowRank) else as_operator(matrix, "its value")
+        images = [A @ self._probes[1]]
+        try:
+            images.append(A.T @ self._probes[0])
+        except NotImplementedError:
+            images.append(0 * self._probes[1])
+        return np.vstack(images).ravel()
+
+    def _entries(self, t: float) -> Array:
+        if t not in self._kept:
+            self.calls += 1
+            value = self.function(t)
+            if not isinstance(value, np.ndarray):
+                value = (
+                    as_operator(value, "its value") if isinstance(value, LinearOperator) else value
+                )
+                value = value.toarray()
+            self._kept[t] = value.ravel()
+        return self._kept[t]
+
+    def _table(self, name: str) -> _Table:
+        if name not in self._tables:
+            self._tables[name] = _Table(len(self._tables))
+        return self._tables[name]
+
+    def _blocks(self, times: Array) -> Iterator[tuple[slice, _Table, Array]]:
+        """Rows of values in a table's order, and which of the times they belong to."""
+        if self.whole:
+            block, table = np.array([self._entries(t) for t in times.tolist()]), self._table("full")
+            table.aligned(None, block[0])
+            blocks: Any = [(slice(None), table, block)]
+        else:
+            blocks = (
+                (slice(k, k + 1), self._table(name), self._table(name).aligned(*found)[None])
+                for k, t in enumerate(times.tolist())
+                for name, found in self._lists(t).items()
+            )
+        for rows, table, block in blocks:
+            table.peaks = np.maximum(table.peaks, np.abs(block).max(axis=0))
+            yield rows, table, block
+
+    def observe(self, times: Array) -> None:
+        """Learn the entries' peaks."""
+        for _ in self._blocks(times):
+            pass
+
+    def measure_noise(self, start: float, end: float, tolerated: float) -> bool:
+        """Measure each entry's noise by a high difference (Moré and Wild, 2011).
+
+        Returns False if some entry is noisier at both places than `tolerated` of its peak.
+        """
+        spacing = np.spacing(max(abs(start), abs(end)))
+        step = max(round(_NOISE_STEP * (end - start) / spacing), 1) * spacing
+        stencil = np.diff(np.eye(_DIFFERENCE + 1), _DIFFERENCE, axis=0)[0] / _NOISE_GAIN
+        noisy = []
+        for place in _NOISE_PLACES:
+            first = round((start + place * (end - start)) / spacing) * spacing
+            times = np.minimum(first + step * np.arange(len(stencil)), end)
+            sums: dict[_Table, tuple[Array, Array]] = {}
+            for rows, table, block in self._blocks(times):
+                so_far = table.aligned(*sums[table]) if table in sums else 0.0
+                sums[table] = table.places, so_far + stencil[rows] @ block
+            largest, exceeded = self._largest(), False
+            for table, found in sums.items():
+                noise = np.abs(table.aligned(*found))
+                allowed = np.maximum(tolerated * table.peaks, _JUNK * largest)
+                table.noise = np.maximum(table.noise, np.minimum(noise, allowed))
+                self.noise = max(self.noise, table.noise.max(initial=0) / largest)
+                exceeded |= bool((noise > allowed).any())
+            noisy.append(exceeded)
+        return not all(noisy)
+
+    def _largest(self) -> float:
+        return max(TINY, *(table.peaks.max(initial=0) for table in self._tables.values()))
+
+    def rescale(self) -> None:
+        """Scale by the peaks so far. Earlier fingerprints no longer compare."""
+        floor = max(_FAINTEST * self._largest(), TINY)
+        for table in self._tables.values():
+            table.scales = np.maximum(np.maximum(table.peaks, table.noise / _NOISE_LEVEL), floor)
+
+    def __call__(self, times: Array) -> Array:
+        """A row for each time. Raises Outgrown, having learnt the new peaks, if it has to."""
+        result, outgrown = np.zeros((len(times), self.length)), False
+        for rows, table, block in self._blocks(times):
+            outgrown = outgrown or bool((table.peaks > _OUTGROWN * table.scales).any())
+            if not outgrown:
+                scaled = block / np.maximum(table.scales, TINY)
+                result[rows] += scaled if self.whole else table.hashed(scaled[0], self.length)
+        if outgrown:
+            raise Outgrown
+        return result
