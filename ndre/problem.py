@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ndre.linalg.checks import Array, explicit_matrix, require_shape
+from ndre.errors import UnsuitableError
+from ndre.linalg.checks import Array, explicit_matrix, real_array, real_number, require_shape
 from ndre.linalg.composite import Pencil
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.diagonal import DiagonalPlusLowRank
@@ -20,8 +21,13 @@ from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Factoriser, Operator
 from ndre.registry import Role, register
 from ndre.structure import Structure, structure_of
+from ndre.varying.expansion import Check, evaluated
+from ndre.varying.terms import Varying, checked_matrix, is_function
 
 TERMS = ("A", "D", "S", "Q", "X0", "M", "N")
+VARYING_TERMS = ("A", "D", "S", "Q")
+#: The orders of each term's rows and columns: 0 for n, and 1 for p.
+_AXES = {"A": (0, 0), "D": (1, 1), "S": (1, 0), "Q": (0, 1), "X0": (0, 1), "M": (0, 0), "N": (1, 1)}
 
 
 class Side(NamedTuple):
@@ -43,6 +49,7 @@ class Problem:
     """The equation ``M X' N = -A X N - M X D + M X S X N + Q`` for an n×p matrix X(t).
 
     Without M and N it is ``X' = -A X - X D + X S X + Q``. The arguments are copied as float64.
+    Each of A, D, S and Q may also be a `Varying`, or a function of t that returns such a matrix.
 
     Parameters
     ----------
@@ -65,6 +72,13 @@ class Problem:
         claim either flag. Each solve checks the claim against the terms.
     """
 
+    A: Any
+    D: Any
+    S: Any
+    Q: Any
+    X0: LowRank
+    M: Any
+    N: Any
     _role = Role.PROBLEM
     symmetric = False
     pole_free = False
@@ -74,17 +88,34 @@ class Problem:
     def __init__(
         self, A: Any, D: Any, S: Any, Q: Any, X0: Any = None, M: Any = None, N: Any = None
     ) -> None:
-        self.A, self.D = coefficient(A, "A"), coefficient(D, "D")
-        n, p = self.shape
-        self.S = _term(S, (p, n), "S")
-        self.Q = as_lowrank(_term(Q, (n, p), "Q"), "Q")
-        self.X0 = as_lowrank(_term(X0, (n, p), "X0"), "X0")
-        self.M, self.N = mass_matrix(M, n, "M"), mass_matrix(N, p, "N")
+        given = dict(zip(TERMS, (A, D, S, Q, X0, M, N), strict=True))
+        vars(self).update(_checked_terms(given))
 
     @property
     def shape(self) -> tuple[int, int]:
         """(n, p), the shape of X."""
-        return int(self.A.shape[0]), int(self.D.shape[0])
+        n, p = _orders(vars(self))
+        if n is None or p is None:
+            raise ValueError("only its functions can tell this problem's shape; use at(t).shape")
+        return n, p
+
+    @property
+    def varies(self) -> bool:
+        """Whether any coefficient depends on time."""
+        return any(map(self.is_varying, VARYING_TERMS))
+
+    def is_varying(self, name: str) -> bool:
+        """Whether the term of this name does."""
+        return is_function(getattr(self, name))
+
+    def at(self, t: float) -> Problem:
+        """The constant problem with the coefficients of time t."""
+        if not self.varies:
+            return self
+        terms, t = {name: getattr(self, name) for name in TERMS}, real_number(t, "t")
+        for name in filter(self.is_varying, VARYING_TERMS):
+            terms[name] = evaluated(terms[name], t, name, term_check(name, _shape_of(name, terms)))
+        return self.derived(**_checked_terms(terms), symmetric=False, pole_free=False)
 
     @property
     def has_mass(self) -> bool:
@@ -101,6 +132,7 @@ class Problem:
 
     def sides(self) -> tuple[Side, Side]:
         """The left and right halves of the equation, with the mass matrices solved for."""
+        require_constant(self, "sides")
         left = self._side("A", left_operator(self), self.Q.left, self.X0.left, self.M, "M")
         if self.symmetric:
             forcing = self.Q.right
@@ -122,6 +154,9 @@ class Problem:
         `symmetric` and `pole_free` stay true only if the new terms bear them out.
         """
         other = self.derived(**changes)
+        if self.varies or any(is_function(changes.get(name)) for name in TERMS):
+            terms = _checked_terms({name: getattr(other, name) for name in TERMS})
+            return other.derived(**terms, symmetric=False, pole_free=False)
         for name in {"A", "D"} & changes.keys():
             setattr(other, name, coefficient(changes[name], name))
         n, p = other.shape
@@ -142,6 +177,8 @@ class Problem:
 
     def verified(self) -> Problem:
         """The problem without a flag that its terms do not bear out."""
+        if any(is_function(getattr(self, name)) for name in TERMS):  # it may have been assigned
+            return self.replace(A=self.A)
         if not (claimed := claimed_structure(self)):
             return self
         found = structure_of(*(getattr(self, name) for name in TERMS))
@@ -149,6 +186,7 @@ class Problem:
 
     def backwards(self) -> Problem:
         """The equation that X(t0 - s) solves as s grows."""
+        require_constant(self, "backwards")
         return self.derived(A=-self.A, D=-self.D, S=-self.S, Q=-self.Q, pole_free=False)
 
     def extras(self) -> dict[str, Any]:
@@ -156,7 +194,91 @@ class Problem:
         return {key: value for key, value in vars(self).items() if key not in TERMS}
 
     def __repr__(self) -> str:
+        if self.varies:
+            n, p = (order or "?" for order in _orders(vars(self)))
+            names = ", ".join(filter(self.is_varying, VARYING_TERMS))
+            return f"<{type(self).__name__} {n}×{p}, with varying {names}>"
         return f"<{type(self).__name__} {self.shape[0]}×{self.shape[1]}, Q of rank {self.Q.rank}>"
+
+
+def require_constant(problem: Problem, what: str) -> None:
+    """Refuse a problem whose coefficients vary."""
+    if problem.varies:
+        raise UnsuitableError(
+            f"{what} needs constant coefficients; solve takes varying ones, "
+            "and problem.at(t) freezes them"
+        )
+
+
+def _checked_terms(terms: dict[str, Any]) -> dict[str, Any]:
+    """Each term in its stored form. One that needs a shape which is not yet known waits."""
+    terms = dict(terms)
+    for name, value in terms.items():
+        if is_function(value):
+            if name not in VARYING_TERMS:
+                raise ValueError(f"{name} is a function; expected a constant matrix")
+            terms[name] = value if isinstance(value, Varying) else Varying([(1, value)])
+        elif name in ("A", "D"):
+            terms[name] = coefficient(value, name)
+    for name, value in terms.items():
+        shape = _shape_of(name, terms)
+        if isinstance(value, Varying):
+            if shape and value.shape and not _is_row(value.shape, shape):
+                require_shape(value.shape, shape, name)
+        elif shape is None:
+            terms[name] = None if _is_zero(value) else checked_matrix(value, name)
+        elif name in ("M", "N"):
+            terms[name] = mass_matrix(value, shape[0], name)
+        elif name not in ("A", "D"):
+            term = _term(value, shape, name)
+            terms[name] = term if name == "S" else as_lowrank(term, name)
+    return terms
+
+
+def _orders(terms: dict[str, Any]) -> tuple[int | None, int | None]:
+    """n and p, from the first terms that show them. A vector could be a row or a column."""
+    orders: list[int | None] = [None, None]
+    for name, axes in _AXES.items():
+        shape = getattr(terms.get(name), "shape", None) or ()
+        plain = name in ("A", "D") or isinstance(terms.get(name), LowRank) or 1 not in shape
+        for axis, order in zip(axes, shape, strict=True) if len(shape) == 2 and plain else ():
+            orders[axis] = orders[axis] or int(order)
+    return orders[0], orders[1]
+
+
+def _shape_of(name: str, terms: dict[str, Any]) -> tuple[int, int] | None:
+    rows, columns = (_orders(terms)[axis] for axis in _AXES[name])
+    return None if rows is None or columns is None else (rows, columns)
+
+
+def term_check(name: str, shape: tuple[int, int] | None) -> Check:
+    """What checks the values of a varying term, and gives each its stored form."""
+
+    def check(value: Any, words: str) -> Any:
+        if type(value) is np.ndarray and value.shape == shape:
+            return real_array(value, words)
+        if value is None:
+            raise ValueError(f"{words} is None; expected a matrix")
+        if name not in ("A", "D"):
+            if isinstance(value, Operator | LinearOperator):
+                raise ValueError(f"{words} is an operator; expected entries or a LowRank")
+            return checked_matrix(value, words) if shape is None else _term(value, shape, words)
+        if shape and shape != (1, 1) and _is_zero(value):
+            value = LowRank.zeros(*shape)
+        value = coefficient(value, words)
+        require_shape(value.shape, shape or value.shape, words)
+        return value
+
+    return check
+
+
+def _is_zero(value: Any) -> bool:
+    return value is None or bool(np.isscalar(value) and value == 0)
+
+
+def _is_row(found: Any, shape: Any) -> bool:
+    """Whether a column stands for the row that is expected, as a vector would."""
+    return bool(shape[0] == 1 and tuple(found) == (shape[1], 1))
 
 
 def claimed_structure(problem: Problem) -> Structure:
@@ -191,12 +313,11 @@ def coefficient(value: Any, name: str) -> Any:
 
 
 def _term(value: Any, shape: tuple[int, int], name: str) -> Any:
-    if value is None or (np.isscalar(value) and value == 0):
+    if _is_zero(value):
         return LowRank.zeros(*shape)
     if not isinstance(value, LowRank):
         matrix = explicit_matrix(value, name)
-        is_row = shape[0] == 1 and not sp.issparse(value) and np.ndim(value) == 1
-        value = matrix.T if is_row else matrix
+        value = matrix.T if _is_row(matrix.shape, shape) else matrix
     require_shape(value.shape, shape, name)
     return value
 

@@ -44,6 +44,7 @@ def residual(problem: Problem, solution: Solution) -> float:
     """
     if not solution.X:
         raise ValueError(f"solution holds no output time; its status is {solution.status!r}")
+    problem = problem.at(solution.t[-1]) if problem.varies else problem
     require_shape(solution.X[-1].shape, problem.shape, "solution")
     R = residual_matrix(problem, solution.X[-1], solution.X_dot[-1])
     return R.norm() / residual_scale(problem)

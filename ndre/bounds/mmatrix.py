@@ -10,7 +10,7 @@ from ndre.linalg.checks import EPS, Array
 from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Entries
-from ndre.problem import Problem
+from ndre.problem import Problem, require_constant
 
 # A solve that misses a vector of ones by more than this was made with a singular matrix.
 _WORST_RESIDUAL = 1e-3
@@ -28,6 +28,7 @@ def is_nonsingular_m_matrix(problem: Problem) -> bool:
     when the small matrix Gᵀ D⁻¹ S A⁻¹ F has a spectral radius below 1, here by more than rounding.
     The cost is O(n) for factors whose columns each keep one sign, and O(np) for others.
     """
+    require_constant(problem, "is_nonsingular_m_matrix")
     A, D = (as_operator(Z, "A") for Z in (problem.A, problem.D))
     left, right = A.as_entries(), D.as_entries()
     if problem.has_mass or left is None or right is None:

@@ -19,7 +19,7 @@ from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank, triangular_factor
 from ndre.linalg.machine import require_memory
 from ndre.methods.base import Trajectory
-from ndre.problem import Problem
+from ndre.problem import Problem, require_constant
 from ndre.solution import Solution
 
 # A, D, a closed loop, its symmetric part and LAPACK's copy.
@@ -34,6 +34,7 @@ def perturbations(problem: Problem, solution: Solution) -> tuple[LowRank, LowRan
     With them ``Xₘ' = -(A - Δᴬ) Xₘ - Xₘ (D - Δᴰ) + Xₘ S Xₘ + Q``. They are
     Δᴬ = (I - VVᵀ) A VVᵀ = V_{m+1} T_{m+1,m} Vₘᵀ, and Δᴰ = WWᵀ D (I - WWᵀ).
     """
+    require_constant(problem, "the paper's theory")
     if problem.has_mass:
         raise ValueError("problem has mass matrices, which the paper's theory does not cover")
     small = _flow(problem, solution).problem
