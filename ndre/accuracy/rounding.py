@@ -94,10 +94,15 @@ def blows_up_too(jittered: Jittered, duration: float, blow_up: BlowUpError) -> b
     try:
         Doubling().integrate(jittered(jitterer(0)), duration)
     except BlowUpError as other:
-        return abs(other.time - blow_up.time) <= _SAME_POLE * blow_up.time
+        return same_time(other, blow_up)
     except SolverError:
         pass
     return False
+
+
+def same_time(first: BlowUpError, second: BlowUpError) -> bool:
+    """Whether two computed blow-ups are one."""
+    return abs(first.time - second.time) <= _SAME_POLE * second.time
 
 
 def uncertain(blow_up: BlowUpError) -> ConvergenceError:

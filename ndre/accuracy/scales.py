@@ -37,6 +37,8 @@ _LEAST_DEPTH = 16.0
 _POWER_LAW_STRIDE = 3
 # So many times or more may be evenly spaced, and then cheaper all together than one by one.
 _STRIDED = 5
+# Of more steps than this, only every so-manyth is sampled.
+_MOST_STEPS_SAMPLED = 200
 
 #: What takes a side's coordinates to the user's units: nothing, a diagonal or a matrix.
 Weight: TypeAlias = Array | None
@@ -133,7 +135,13 @@ class Path:
         collapse = duration * frobenius(problem.S) * frobenius(problem.Y0)
         deepest = math.ceil(math.log2(min(max(collapse, 1.0), 1 / TINY)))
         early = np.arange(deepest, depth, -_POWER_LAW_STRIDE)
-        return duration * np.concatenate([0.5**early, 0.5 ** np.arange(depth, 1, -1), late])
+        times = duration * np.concatenate([0.5**early, 0.5 ** np.arange(depth, 1, -1), late])
+        if not problem.varies:
+            return times
+        # What varies can have features anywhere. The middles of its steps are their worst points.
+        ends = np.r_[0, self.flow.landmarks]
+        middles = (ends[1:] + ends[:-1]) / 2
+        return np.union1d(times, middles[:: 1 + len(middles) // _MOST_STEPS_SAMPLED])
 
     @functools.cached_property
     def _peaks(self) -> Array:
@@ -163,7 +171,7 @@ class Path:
         problem, norms, peaks = self.flow.problem, self.norms(times), self.peaks(times)
         result = norms < FLOOR * peaks
         for i in np.flatnonzero(result & (norms > NOISE * peaks)) if problem.Q.any() else ():
-            speed = self.norm(problem.rhs(self.values(times[i : i + 1])[0]))
+            speed = self.norm(problem.at(times[i]).rhs(self.values(times[i : i + 1])[0]))
             result[i] = times[i] * speed > _DYING_PACE * norms[i] * math.log(peaks[i] / norms[i])
         return result
 

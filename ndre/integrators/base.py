@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Iterator
 
+import numpy as np
+
+from ndre.errors import UnsuitableError
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import Array
 from ndre.registry import Role
@@ -31,6 +35,8 @@ class Flow(abc.ABC):
     doublings: int | None = None
     #: On an endless interval, the time by which Y has reached its limit.
     settling_time = 0.0
+    #: The ends of adaptive steps, which show where Y has features.
+    landmarks: Array = np.empty(0)
 
     def __init__(self, problem: SmallProblem, duration: float) -> None:
         self.problem, self.duration = problem, duration
@@ -43,7 +49,7 @@ class Flow(abc.ABC):
 
     def derivatives(self, times: Array, values: list[Array]) -> list[Array]:
         """Y' as the integrator sees it."""
-        return [self.problem.rhs(Y) for Y in values]
+        return [self.problem.at(t).rhs(Y) for t, Y in zip(times, values, strict=True)]
 
 
 class Integrator(abc.ABC):
@@ -54,23 +60,41 @@ class Integrator(abc.ABC):
     exact : bool
         It claims to have no time-stepping error, so that `rtol` applies to it. That error is
         measured either way, and is part of the solution's estimate.
+    takes_varying : bool
+        It can solve an equation whose coefficients are ``problem.at(t)``.
     """
 
     _role = Role.INTEGRATOR
     exact = True
+    takes_varying = False
 
     @property
     def safe(self) -> bool:
         """False if it was told to take steps that lose accuracy, so that rtol does not apply."""
         return True
 
+    def attempts(self, rtol: float) -> Iterator[Integrator]:
+        """Ever more accurate forms of this integrator, to be tried until one meets rtol."""
+        return iter([self])
+
     @abc.abstractmethod
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:
         """Solve on [0, duration], or raise a `SolverError`."""
 
 
+def require_varying(integrator: Integrator) -> None:
+    """Refuse an integrator that needs constant coefficients."""
+    if not integrator.takes_varying:
+        raise UnsuitableError(
+            f"{type(integrator).__name__} needs constant coefficients; "
+            "use Radau(), which the default method picks for varying ones"
+        )
+
+
 def flow_by(integrator: Integrator, problem: SmallProblem, duration: float) -> Flow:
     """The integrator's flow, which remembers what made it."""
+    if problem.varies:
+        require_varying(integrator)
     flow = integrator.integrate(problem, duration)
     flow.integrator = integrator
     return flow

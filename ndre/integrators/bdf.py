@@ -13,7 +13,14 @@ import numpy as np
 from ndre.errors import ConvergenceError
 from ndre.integrators.base import Flow
 from ndre.integrators.small import SmallProblem
-from ndre.integrators.stepping import FixedStep, SteppedFlow, Stepper, interpolate
+from ndre.integrators.stepping import (
+    FixedStep,
+    SteppedFlow,
+    Stepper,
+    TimedStepper,
+    chained,
+    interpolate,
+)
 from ndre.linalg.checks import Array, positive_number, whole_number
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.operators import Solver
@@ -37,27 +44,28 @@ _MOST_ITERATIONS = 40
 
 
 def bdf_step(
-    implicit: Callable[[Any, float, Any], Any],
+    implicit: Callable[[Any, float, Any, float], Any],
     recent: Sequence[Any],
     order: int,
     h: float,
     guess: Any,
 ) -> Any:
-    """One step, on full or low-rank matrices. ``implicit(C, τ, guess)`` solves Y = C + τ f(Y).
+    """One step, on full or low-rank matrices.
 
+    ``implicit(C, τ, guess, s)`` solves Y = C + τ f(Y), with f at the time s after the step's start.
     Until there are enough past values it extrapolates implicit Euler, whose local error of
     order h³ keeps the order of BDF2 and BDF3, and which damps stiff modes as they do.
     """
     Y = recent[-1]
     if len(recent) < order:
-        half = implicit(Y, h / 2, Y)
-        halves = implicit(half, h / 2, half)
-        return 2.0 * halves - implicit(Y, h, halves)
+        half = implicit(Y, h / 2, Y, h / 2)
+        halves = implicit(half, h / 2, half, h)
+        return 2.0 * halves - implicit(Y, h, halves, h)
     beta, alphas = COEFFICIENTS[order]
     known = alphas[0] * Y
     for i, alpha in enumerate(alphas[1:]):
         known = known + alpha * recent[-2 - i]
-    return implicit(known, h * beta, guess)
+    return implicit(known, h * beta, guess, h)
 
 
 @register
@@ -71,19 +79,29 @@ class BDF(FixedStep):
 
     order: int = 1
     step: float = 0.01
+    takes_varying = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "order", whole_number(self.order, "order", 1, max(COEFFICIENTS)))
         object.__setattr__(self, "step", positive_number(self.step, "step"))
 
     def stepper(self, problem: SmallProblem, h: float) -> Stepper:
-        newton = _Newton(problem)
-        return lambda recent: bdf_step(
-            newton.solve, recent, self.order, h, interpolate(recent, len(recent))
-        )
+        step = self.timed_stepper(problem, h)
+        return lambda recent: step(recent, 0.0)
+
+    def timed_stepper(self, problem: SmallProblem, h: float) -> TimedStepper:
+        newton = _Newton()
+
+        def step(recent: list[Array], t: float) -> Array:
+            def implicit(C: Array, tau: float, guess: Array, offset: float) -> Array:
+                return newton.solve(problem.at(t + offset), C, tau, guess)
+
+            return bdf_step(implicit, recent, self.order, h, interpolate(recent, len(recent)))
+
+        return step
 
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:
-        return _BDFFlow(problem, duration, self)
+        return chained(problem, duration, lambda part, span: _BDFFlow(part, span, self))
 
 
 class _BDFFlow(SteppedFlow):
@@ -94,24 +112,23 @@ class _BDFFlow(SteppedFlow):
 class _Newton:
     """Newton's method for Y = C + τ f(Y), which keeps its Jacobian while that converges fast."""
 
-    def __init__(self, problem: SmallProblem) -> None:
-        self.problem = problem
+    def __init__(self) -> None:
         self.jacobians: dict[float, Solver] = {}
 
-    def _factorise(self, Y: Array, tau: float) -> None:
-        A, D, S = self.problem.A, self.problem.D, self.problem.S
+    def _factorise(self, problem: SmallProblem, Y: Array, tau: float) -> None:
+        A, D, S = problem.A, problem.D, problem.S
         self.jacobians[tau] = approximate_solver(
             tau * (A - Y @ S) + np.eye(len(A)) / 2, tau * (D - S @ Y) + np.eye(len(D)) / 2
         )
 
-    def solve(self, C: Array, tau: float, guess: Array) -> Array:
+    def solve(self, problem: SmallProblem, C: Array, tau: float, guess: Array) -> Array:
         if tau not in self.jacobians:
-            self._factorise(C, tau)
+            self._factorise(problem, C, tau)
         # After a sharp transient the extrapolated guess can lead to the equation's other root.
         Y = guess if frobenius(guess - C) <= 0.5 * frobenius(C) else C
         previous = math.inf
         for iteration in range(_MOST_ITERATIONS):
-            correction = self.jacobians[tau](C - Y + tau * self.problem.rhs(Y))
+            correction = self.jacobians[tau](C - Y + tau * problem.rhs(Y))
             Y = Y + correction
             change = frobenius(correction) / (max(frobenius(Y), frobenius(C)) or 1.0)
             if not math.isfinite(change):
@@ -121,6 +138,6 @@ class _Newton:
             if change < _CONVERGED or at_floor or (iteration and rate * change < _CONVERGED):
                 return Y
             if rate > _SLOW_RATE and change > _ROUNDING_FLOOR:
-                self._factorise(Y, tau)
+                self._factorise(problem, Y, tau)
             previous = change
         raise ConvergenceError("Newton's method found no solution of a BDF step")

@@ -2,7 +2,7 @@
 
 With 𝓛 H = (γ(A - YS) + I/2h) H + H (γ(D - SY) + I/2h),
 
-    𝓛 H₁ = f(Y),    𝓛 H₂ = f(Y + H₁) - 2H₁/h,    Y₊ = Y + 3H₁/2 + H₂/2.
+    𝓛 H₁ = f(t, Y),    𝓛 H₂ = f(t + h, Y + H₁) - 2H₁/h,    Y₊ = Y + 3H₁/2 + H₂/2.
 """
 
 import dataclasses
@@ -10,7 +10,7 @@ import dataclasses
 import numpy as np
 
 from ndre.integrators.small import SmallProblem
-from ndre.integrators.stepping import FixedStep, Stepper
+from ndre.integrators.stepping import FixedStep, Stepper, TimedStepper
 from ndre.linalg.checks import Array, positive_number
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.operators import Solver
@@ -33,30 +33,33 @@ class Rosenbrock(FixedStep):
 
     step: float = 0.01
     order = 2
+    takes_varying = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "step", positive_number(self.step, "step"))
 
     def stepper(self, problem: SmallProblem, h: float) -> Stepper:
-        A, D, S = problem.A, problem.D, problem.S
+        step = self.timed_stepper(problem, h)
+        return lambda recent: step(recent, 0.0)
 
-        def factorise(Y: Array) -> Solver:
+    def timed_stepper(self, problem: SmallProblem, h: float) -> TimedStepper:
+        def factorise(now: SmallProblem, Y: Array) -> Solver:
             return schur_solver(
-                _GAMMA * (A - Y @ S) + np.eye(len(A)) / (2 * h),
-                _GAMMA * (D - S @ Y) + np.eye(len(D)) / (2 * h),
+                _GAMMA * (now.A - Y @ now.S) + np.eye(len(now.A)) / (2 * h),
+                _GAMMA * (now.D - now.S @ Y) + np.eye(len(now.D)) / (2 * h),
             )
 
-        centre, solve = problem.Y0, factorise(problem.Y0)
+        centre, solve = problem.Y0, factorise(problem.at(0.0), problem.Y0)
 
-        def step(recent: list[Array]) -> Array:
+        def step(recent: list[Array], t: float) -> Array:
             nonlocal centre, solve
-            Y = recent[-1]
+            Y, now = recent[-1], problem.at(t)
             # The order holds with any Jacobian; only stability needs a recent one.
-            drift = S @ (Y - centre)
-            if h * frobenius(drift @ drift) ** 0.5 > _MOST_DRIFT:
-                centre, solve = Y, factorise(Y)
-            H1 = solve(problem.rhs(Y))
-            H2 = solve(problem.rhs(Y + H1) - (2 / h) * H1)
+            drift = now.S @ (Y - centre)
+            if problem.varies or h * frobenius(drift @ drift) ** 0.5 > _MOST_DRIFT:
+                centre, solve = Y, factorise(now, Y)
+            H1 = solve(now.rhs(Y))
+            H2 = solve(problem.at(t + h).rhs(Y + H1) - (2 / h) * H1)
             return Y + 1.5 * H1 + 0.5 * H2
 
         return step

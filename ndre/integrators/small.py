@@ -53,6 +53,8 @@ class SmallProblem:
     #: Doubling makes each short step from two halves. The series is cut off in norm, and in bad
     #: units it can miss the entries that count; this shows it.
     halved: bool = False
+    #: The coefficients depend on time; `at` gives those of one moment.
+    varies = False
 
     @classmethod
     def from_factors(
@@ -95,6 +97,10 @@ class SmallProblem:
                 pair = DoubleDouble(factors[0]), factors[1]
                 terms[name.removesuffix("_factors")] = _multiplied(pair, self.structure)
         return dataclasses.replace(self, **terms)
+
+    def at(self, t: float) -> SmallProblem:
+        """The equation with the coefficients that it has at the elapsed time t."""
+        return self
 
     def rhs(self, Y: Any) -> Any:
         """The derivative at Y."""

@@ -12,11 +12,14 @@ from ndre.errors import ConvergenceError, UnsuitableError
 from ndre.integrators.base import KEPT_BYTES, Flow, Integrator
 from ndre.integrators.doubling import reference_flow
 from ndre.integrators.small import SmallProblem
+from ndre.integrators.varying import VaryingProblem
 from ndre.linalg.checks import Array, positive_number
 from ndre.linalg.lowrank import frobenius
 
 #: Takes the latest values, oldest first, and returns the next.
 Stepper: TypeAlias = Callable[[list[Array]], Array]
+#: The same, given the time of the latest value too.
+TimedStepper: TypeAlias = Callable[[list[Array], float], Array]
 
 #: A step may exceed the wanted one by this share, so that rounding adds no step to 1/0.01.
 STEP_SLACK = 1e-12
@@ -93,8 +96,51 @@ class FixedStep(Integrator):
         leave them as they are. It may raise `ConvergenceError`.
         """
 
+    def timed_stepper(self, problem: SmallProblem, h: float) -> TimedStepper:
+        """The same, for steps that are also given the time of the latest value.
+
+        Override it and set `takes_varying` to solve with the coefficients ``problem.at(t)``.
+        """
+        step = self.stepper(problem, h)
+        return lambda recent, t: step(recent)
+
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:
-        return SteppedFlow(problem, duration, self)
+        return chained(problem, duration, lambda part, span: SteppedFlow(part, span, self))
+
+
+def chained(
+    problem: SmallProblem, duration: float, flow_of: Callable[[SmallProblem, float], Flow]
+) -> Flow:
+    """The flow, begun again at each jump or kink of the coefficients so as to keep its order."""
+    if not isinstance(problem, VaryingProblem):
+        return flow_of(problem, duration)
+    edges = problem.profile.breaks[problem.profile.edges]
+    return _Chain(problem, np.r_[0, edges[(edges > 0) & (edges < duration)], duration], flow_of)
+
+
+class _Chain(Flow):
+    def __init__(
+        self, problem: VaryingProblem, ends: Array, flow_of: Callable[[SmallProblem, float], Flow]
+    ) -> None:
+        super().__init__(problem, ends[-1])
+        self._ends, Y = ends, problem.Y0
+        self._links: list[Flow] = []
+        for start, end in zip(ends, ends[1:], strict=False):
+            self._links.append(flow_of(problem.window(start, end, Y), end - start))
+            Y = self._links[-1].values(np.array([end - start]))[0]
+        self.counts = {"time_steps": sum(link.counts["time_steps"] for link in self._links)}
+
+    def _located(self, times: Array) -> list[tuple[Flow, Array]]:
+        owners = np.clip(np.searchsorted(self._ends, times) - 1, 0, len(self._links) - 1)
+        pairs = zip(owners, times, strict=True)
+        return [(self._links[k], np.array([t - self._ends[k]])) for k, t in pairs]
+
+    def values(self, times: Array) -> list[Array]:
+        return [link.values(t)[0] for link, t in self._located(times)]
+
+    def derivatives(self, times: Array, values: list[Array]) -> list[Array]:
+        pairs = zip(self._located(times), values, strict=True)
+        return [link.derivatives(t, [Y])[0] for (link, t), Y in pairs]
 
 
 class SteppedFlow(Flow):
@@ -122,21 +168,23 @@ class SteppedFlow(Flow):
         if self._stride > 1:
             self._stride *= self._memory
         try:
-            self.step = integrator.stepper(problem, self.h)
+            self.step = integrator.timed_stepper(problem, self.h)
             self._checkpoints = self._march()
         except (ConvergenceError, np.linalg.LinAlgError) as error:
-            reference_flow(self)  # a pole is the likeliest cause, and has the better message
+            if not problem.varies:  # one that does has been searched for poles already
+                reference_flow(self)  # a pole is the likeliest cause, and has the better message
             raise ConvergenceError(f"{error}; try a smaller step than {self.h:.3g}") from None
 
-    def _advanced(self, recent: list[Array]) -> list[Array]:
-        return [*recent[1 - self._memory :], self.step(recent)]
+    def _advanced(self, recent: list[Array], k: int) -> list[Array]:
+        """After the step that leaves the k-th value."""
+        return [*recent[1 - self._memory :], self.step(recent, k * self.h)]
 
     def _march(self) -> dict[int, list[Array]]:
         start = np.array([self.duration * (self.first / self.count)])
         recent = reference_flow(self).values(start) if self.first else [self.problem.Y0]
         checkpoints = {self.first: recent}
         for k in range(self.first + 1, self.count + 1):
-            recent = self._advanced(recent)
+            recent = self._advanced(recent, k - 1)
             if not frobenius(recent[-1]) < math.inf:
                 raise ConvergenceError(f"the time steps overflowed at step {k} of {self.count}")
             if k % self._stride == 0 or k == self.count:
@@ -149,8 +197,8 @@ class SteppedFlow(Flow):
             return self._checkpoints[k]
         kept = max(k - k % self._stride, self.first)
         recent = self._checkpoints[kept]
-        for _ in range(k - kept):
-            recent = self._advanced(recent)
+        for done in range(kept, k):
+            recent = self._advanced(recent, done)
         return recent
 
     def _between(self, t: float, derivative: bool) -> Array:

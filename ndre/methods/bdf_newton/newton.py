@@ -50,7 +50,7 @@ class Newton:
         self.defect = 0.0
         self.untruncated = problem.X0
 
-    def solve(self, C: LowRank, tau: float, X: LowRank) -> LowRank:
+    def solve(self, C: LowRank, tau: float, X: LowRank, offset: float) -> LowRank:
         m, known = self.method, C / tau + self.problem.Q
         if tau not in self.shifted:
             self.shifted[tau] = [operator.plus_identity(0.5 / tau) for operator in self.operators]

@@ -1,0 +1,80 @@
+"""One step: Newton's method for its stages, and its error from the defect of its polynomial.
+
+The defect is d = f(t, u) - u'. It moves a slow mode by about h·d/λ, and a stiff one by d over its
+rate. One solve with the real shift λ/h gives both.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+from ndre.integrators.radau.jacobian import Jacobian
+from ndre.integrators.radau.tableau import AT_PROBES, SLOPES_AT_PROBES, STAGES, W
+from ndre.integrators.varying import Coefficients
+from ndre.linalg.checks import EPS, Array
+
+#: The estimate of a step's error is itself rounded at about this level.
+TIGHTEST = 32 * EPS
+# What Newton's method leaves is carried to the next step in full, where the polynomial's own error
+# is not. So it gets this share of the tolerance.
+_NEWTON_SHARE = 0.03
+# Beyond so many iterations, or at a worse rate than this, a shorter step is cheaper.
+_MOST_ITERATIONS, _WORST_RATE = 16, 0.5
+# A correction may stall at so many times eps·h·‖Jacobian‖, which is the rounding of the residual.
+_STALL_NOISE = 100.0
+
+#: The largest relative size in a stack of changes.
+Measure: TypeAlias = Callable[[Array], float]
+
+
+class Stages(NamedTuple):
+    """A solved step. `error` is its estimated relative error over what it is allowed."""
+
+    Z: Array
+    error: float
+    iterations: int
+
+
+def take_step(
+    f: Coefficients,
+    jacobian: Jacobian,
+    Y: Array,
+    h: float,
+    guess: Array,
+    tol: float,
+    measure_for: Callable[[Array], Measure],
+) -> Stages | None:
+    """The step of length h from Y, or None if Newton's method fails.
+
+    `f` is at the stages and then the probes. `measure_for` takes the stages' values.
+    """
+    stages, Z, previous, noise = f.part(slice(STAGES)), guess, math.inf, 0.0
+    derivative, wanted = W / h, max(_NEWTON_SHARE * tol, EPS)
+    for iteration in range(1, _MOST_ITERATIONS + 1):
+        residuals = stages(Y + Z)
+        residuals -= _combined(derivative, Z)
+        correction = jacobian.solve_stages(residuals)
+        Z = Z + correction
+        if iteration <= 2:
+            measure = measure_for(Y + Z)
+        change = measure(correction)
+        rate = change / previous
+        if change <= wanted or (iteration > 2 and rate < _WORST_RATE and change * rate <= wanted):
+            break
+        if not rate < (_WORST_RATE if iteration > 2 else 1):
+            if not change <= _STALL_NOISE * EPS * (1 + h * jacobian.size):
+                return None
+            noise = change
+            break
+        previous = change
+    else:
+        return None
+    if f.symmetric:
+        Z = (Z + Z.swapaxes(1, 2)) / 2
+    defects = f.part(slice(STAGES, None))(Y + _combined(AT_PROBES, Z))
+    defects -= _combined(SLOPES_AT_PROBES / h, Z)
+    return Stages(Z, measure(jacobian.solve_real(defects)) / (tol + 2 * noise), iteration)
+
+
+def _combined(weights: Array, Z: Array) -> Array:
+    return (weights @ Z.reshape(STAGES, -1)).reshape(-1, *Z.shape[1:])

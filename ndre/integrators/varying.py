@@ -1,0 +1,200 @@
+"""The small dense equation with coefficients that vary, each as Σ φₖ(t) Aₖ."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ndre.integrators.small import Factors, Jitter, SmallProblem
+from ndre.linalg.checks import Array
+from ndre.problem import VARYING_TERMS
+from ndre.structure import Structure
+from ndre.varying.piecewise import Piecewise
+
+# S is applied by its factors if they are this much thinner than Y, from the order on at which
+# arithmetic outweighs the calls.
+_THIN, _FACTORED_FROM = 4, 32
+
+
+class Coefficients(NamedTuple):
+    """A, D, S and Q at some times, on the first axis, which a constant one lacks."""
+
+    A: Array
+    D: Array
+    S: Array | Factors
+    Q: Array
+    symmetric: bool
+
+    def __call__(self, Y: Array) -> Array:
+        """The derivatives at a stack of values, one for each time."""
+        A, D, S, Q, symmetric = self
+        if isinstance(S, tuple):
+            slope, linear = (Y @ S[0]) @ (S[1].T @ Y), A @ Y
+            slope -= linear
+            slope -= linear.swapaxes(-1, -2) if symmetric else Y @ D
+        else:
+            slope = (Y @ S - A) @ Y
+            slope -= Y @ D
+        slope += Q
+        return slope
+
+    def part(self, index: Any) -> Coefficients:
+        """At some of the times."""
+
+        def chosen(Z: Array) -> Array:
+            return Z if Z.ndim == 2 else Z[index]
+
+        A, D, S, Q, symmetric = self
+        S = (chosen(S[0]), S[1]) if isinstance(S, tuple) else chosen(S)
+        return Coefficients(chosen(A), chosen(D), S, chosen(Q), symmetric)
+
+    def closed_loop(self, Y: Array) -> tuple[Array, Array]:
+        """A - Y S and D - S Y, at one time."""
+        A, D, S = self[:-2]
+        if isinstance(S, tuple):
+            left = A - (Y @ S[0]) @ S[1].T
+            return left, left.T if self.symmetric else D - S[0] @ (S[1].T @ Y)
+        return A - Y @ S, D - S @ Y
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class VaryingProblem(SmallProblem):
+    """A SmallProblem whose terms vary. Its `A`, `D`, `S` and `Q` only bound their sizes.
+
+    Attributes
+    ----------
+    profile : Piecewise
+        The functions φₖ of the four terms, one term after the other.
+    parts : tuple of ndarray
+        Each term's matrices, stacked on the first axis.
+    S_owners : ndarray or None
+        For each column of `S_factors`, the part of S that it belongs to.
+    """
+
+    profile: Piecewise
+    parts: tuple[Array, ...]
+    S_owners: Array | None = None
+    varies = True
+
+    @classmethod
+    def of(
+        cls,
+        profile: Piecewise,
+        parts: Sequence[Sequence[Array | Factors]],
+        Y0: Factors,
+        structure: Structure = Structure.GENERAL,
+    ) -> VaryingProblem:
+        """From each term's matrices, which may be given by their factors."""
+        stacks = [
+            np.array([Z[0] @ Z[1].T if isinstance(Z, tuple) else Z for Z in p]) for p in parts
+        ]
+        more: dict[str, Any] = {}
+        if all(isinstance(Z, tuple) for Z in parts[2]):
+            ranks = [Z[0].shape[1] for Z in parts[2]]
+            if max(_THIN * sum(ranks), _FACTORED_FROM) <= min(stacks[2].shape[1:]):
+                more["S_factors"] = tuple(np.hstack(side) for side in zip(*parts[2], strict=True))
+                more["S_owners"] = np.repeat(np.arange(len(ranks)), ranks)
+        return cls.stacked(profile, stacks, Y0, structure, **more)
+
+    @classmethod
+    def stacked(
+        cls, profile: Piecewise, parts: list[Array], Y0: Factors, structure: Structure, **more: Any
+    ) -> VaryingProblem:
+        start = Y0[0] @ Y0[1].T
+        if Structure.SYMMETRIC in structure:
+            start = (start + start.T) / 2
+        peaks = np.split(np.abs(profile.series).sum(axis=1).max(axis=0), _ends(parts))
+        A, D, S, Q = (np.einsum("k,kij->ij", w, abs(Z)) for w, Z in zip(peaks, parts, strict=True))
+        more.update(Y0_factors=Y0, profile=profile, parts=tuple(parts))
+        return cls(A, D, S, Q, start, structure, **more)
+
+    @classmethod
+    def constant(cls, problem: SmallProblem, duration: float) -> VaryingProblem:
+        """A constant equation in this form."""
+        S = problem.S if problem.S_factors is None else problem.S_factors
+        Y0 = problem.Y0_factors or (problem.Y0, np.eye(problem.Y0.shape[1]))
+        profile = Piecewise.constant(np.ones(len(VARYING_TERMS)), 0.0, duration)
+        return cls.of(profile, [[problem.A], [problem.D], [S], [problem.Q]], Y0, problem.structure)
+
+    def rebuilt(self, **changes: Any) -> VaryingProblem:
+        """With another `profile`, `parts`, `Y0` (as factors), `structure` or `S_factors`."""
+        kept = {name: getattr(self, name) for name in ("profile", "S_factors", "S_owners")}
+        kept.update(parts=list(self.parts), Y0=self.Y0_factors, structure=self.structure)
+        return self.stacked(**{**kept, **changes})
+
+    @functools.cached_property
+    def _columns(self) -> list[slice]:
+        ends = [0, *_ends(self.parts), None]
+        return [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
+
+    @functools.cached_property
+    def _constants(self) -> list[Array | None]:
+        """Each term's value, if it does not vary."""
+        found: list[Array | None] = []
+        for columns, stack in zip(self._columns, self.parts, strict=True):
+            series = self.profile.series[:, :, columns]
+            varies = series[:, 1:].any() or (series[:, 0] != series[0, 0]).any()
+            found.append(None if varies else np.einsum("k,kij->ij", series[0, 0], stack))
+        return found
+
+    def coefficients(self, weights: Array) -> Coefficients:
+        """From rows of the profile's values."""
+
+        def term(i: int) -> Array:
+            if (constant := self._constants[i]) is not None:
+                return constant
+            stack = self.parts[i]
+            flat = weights[:, self._columns[i]] @ stack.reshape(len(stack), -1)
+            return flat.reshape(len(weights), *stack.shape[1:])
+
+        if self.S_factors is None or self.S_owners is None:
+            return Coefficients(term(0), self._right(term), term(2), term(-1), self.symmetric)
+        left, right = self.S_factors
+        S = left * weights[:, None, self._columns[2]][:, :, self.S_owners], right
+        return Coefficients(term(0), self._right(term), S, term(-1), self.symmetric)
+
+    def _right(self, term: Any) -> Array:
+        """D is not used where the equation is symmetric and S has factors."""
+        return self.D if self.symmetric and self.S_owners is not None else term(1)
+
+    def at(self, t: float) -> SmallProblem:
+        weights = self.profile(np.array([t]))[0]
+        A, D, S, Q = (
+            np.einsum("k,kij->ij", weights[columns], stack)
+            for columns, stack in zip(self._columns, self.parts, strict=True)
+        )
+        return SmallProblem(A, D, S, Q, self.Y0, self.structure)
+
+    def rhs(self, Y: Any) -> Any:
+        raise TypeError("the coefficients vary; use problem.at(t).rhs(Y)")
+
+    def window(self, start: float, end: float, Y: Array) -> VaryingProblem:
+        """The equation on a part of the interval, in the time since its start, from Y."""
+        profile = self.profile.between(start, end).since(start)
+        return self.rebuilt(profile=profile, Y0=(Y, np.eye(Y.shape[1])))
+
+    def jittered(self, changed: Jitter) -> VaryingProblem:
+        """With the last bits changed, and the profile by as much as it may be wrong."""
+        assert self.Y0_factors is not None
+        parts = [changed(stack) for stack in self.parts]
+        if self.symmetric:
+            parts[1] = parts[0].swapaxes(1, 2)
+        seed = np.frombuffer(changed(np.ones(len(VARYING_TERMS))).tobytes(), np.uint32)
+        both = changed(np.ones(self.Y0_factors[0].shape))
+        left, right = self.Y0_factors
+        Y0 = left * both, right * both if self.symmetric else changed(right)
+        profile = self.profile.jittered(np.random.default_rng(seed))
+        for columns, constant in zip(self._columns, self._constants, strict=True):
+            if constant is not None:
+                profile.series[:, :, columns] = self.profile.series[:, :, columns]
+        if self.symmetric:
+            profile.series[:, :, self._columns[1]] = profile.series[:, :, self._columns[0]]
+        return self.rebuilt(profile=profile, parts=parts, Y0=Y0)
+
+
+def _ends(parts: Sequence[Array]) -> list[int]:
+    return np.cumsum([len(stack) for stack in parts[:-1]]).tolist()
