@@ -13,6 +13,7 @@ from ndre.integrators.base import Flow, Integrator
 from ndre.integrators.bdf import BDF
 from ndre.integrators.davison_maki import DavisonMaki
 from ndre.integrators.doubling import Doubling
+from ndre.integrators.radau import Radau
 from ndre.integrators.rosenbrock import Rosenbrock
 from ndre.integrators.small import SmallProblem
 from ndre.integrators.stepping import FixedStep
@@ -37,6 +38,7 @@ from ndre.registry import register
 from ndre.residuals import residual
 from ndre.solution import Solution
 from ndre.solving import solve, steady_state
+from ndre.varying.terms import Varying
 
 __all__ = [
     "Auto",
@@ -60,6 +62,7 @@ __all__ = [
     "Operator",
     "Problem",
     "Projection",
+    "Radau",
     "RationalKrylov",
     "Rosenbrock",
     "SmallProblem",
@@ -69,6 +72,7 @@ __all__ = [
     "SparsePlusLowRank",
     "TooLargeError",
     "UnsuitableError",
+    "Varying",
     "bounds",
     "export",
     "load_metadata",

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ndre.errors import BlowUpError, ConvergenceError, SolverError
-from ndre.linalg.checks import Array, positive_number, real_array
+from ndre.linalg.checks import Array, positive_number, real_array, within
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Solver
 from ndre.linalg.user_solver import UserSolver
@@ -17,9 +17,10 @@ from ndre.methods import critical
 from ndre.methods.auto import Auto
 from ndre.methods.balancing import choose_units
 from ndre.methods.base import Method, Record, Task, require_kind
-from ndre.problem import Problem
+from ndre.methods.varying.equation import Equation
+from ndre.problem import Problem, require_constant
 from ndre.registry import spelled
-from ndre.solution import Solution, within
+from ndre.solution import Solution
 
 Callback = Callable[[Record], Any]
 LinearSolver = Callable[[Any], Solver]
@@ -86,11 +87,18 @@ def solve(
     t0, t1 = _interval(t_span)
     times = _output_times(t_eval, t0, t1)
     method, rtol = _options(problem, method, rtol, callback, on_failure)
+    started = time.perf_counter()
     sign, duration = math.copysign(1, t1 - t0), abs(t1 - t0)
     elapsed = np.minimum(np.abs(times - t0), duration)
     problem = _solving_by(problem.verified(), linear_solver)
-    task = Task(problem if sign > 0 else problem.backwards(), duration, elapsed, rtol, callback)
+    if problem.varies:
+        method.require_varying()
+        equation = Equation.of(problem, t0, t1, times, rtol)
+        task = Task(equation.constant, duration, elapsed, rtol, callback, equation=equation)
+    else:
+        task = Task(problem if sign > 0 else problem.backwards(), duration, elapsed, rtol, callback)
     solution, blow_up_time = outcome = _attempt(task, method, on_failure, lambda t: t0 + sign * t)
+    solution.stats["seconds"] = time.perf_counter() - started  # with the sampling of functions
     if blow_up_time is None:
         solution.t_span = (t0, t1)
     solution.t = times[: len(solution.X)]
@@ -120,6 +128,7 @@ def steady_state(
         If X(t) blows up, or has no limit for another reason, or `rtol` was not met.
     """
     method, rtol = _options(problem, method, rtol, callback, on_failure)
+    require_constant(problem, "steady_state")
     from_zero = problem.derived(X0=LowRank.zeros(*problem.shape)).verified()
     task = Task(
         _solving_by(from_zero, linear_solver), math.inf, np.array([math.inf]), rtol, callback

@@ -6,6 +6,7 @@ import math
 from ndre.accuracy.rounding import affordable, needs_mending
 from ndre.errors import ConvergenceError, TooLargeError
 from ndre.integrators.doubling import Doubling
+from ndre.integrators.radau import Radau
 from ndre.krylov.basis import Basis, Space
 from ndre.krylov.block import BlockKrylov
 from ndre.krylov.rational import RationalKrylov
@@ -16,6 +17,7 @@ from ndre.methods.base import Lifted, Method, Task
 from ndre.methods.compression import solve_compressed
 from ndre.methods.dense import Dense
 from ndre.methods.projection import Projection
+from ndre.methods.varying.equation import Equation
 from ndre.problem import Problem
 from ndre.registry import register, spelled
 from ndre.solution import Solution
@@ -26,6 +28,8 @@ _SMALL_ORDER = 64
 _LEAST_BLOCKS = 12
 # Beyond this order a dense solve takes minutes and gigabytes.
 _LARGEST_DENSE = 2000
+# Some two hundred of Radau's steps cost as much as so many doublings.
+_RADAU_DOUBLINGS = 5000
 
 
 @register
@@ -37,14 +41,18 @@ class Auto(Method):
     spaces, or on block Krylov spaces where there is no solve. Large diagonal-plus-low-rank
     coefficients are compressed first, and ``stats["path"]`` is then "structured". Where a
     projection misses `rtol` on a problem of moderate order, the dense method is tried as well.
+    Where the coefficients vary, `Radau` takes the place of doubling.
     """
 
     @property
     def balances(self) -> bool:
         return True
 
+    def require_varying(self) -> None:
+        """It can."""
+
     def run(self, task: Task) -> Solution:
-        method = _pick(task.problem)
+        method = _pick(task.problem) if task.equation is None else _pick_for_varying(task.equation)
         if isinstance(method, Dense):
             return _labelled(method, task, "dense")
         rescued = _Rescued(method)
@@ -67,22 +75,25 @@ class _Rescued(Method):
     projection: Method
 
     def run(self, task: Task) -> Solution:
-        order = max(task.problem.shape)
+        order, varies = max(task.problem.shape), task.equation is not None
+        dense = Dense(Radau() if varies else Doubling())
+        # Radau's work is counted in doublings too.
+        unknown = _RADAU_DOUBLINGS if varies else None
         try:
             first = _labelled(self.projection, task, "general")
         except ConvergenceError:
-            if not affordable(order, None, math.inf, task.rtol):
+            if not affordable(order, unknown, math.inf, task.rtol):
                 raise
-            return _labelled(Dense(), task, "dense")
+            return _labelled(dense, task, "dense")
         error = first.error_estimate
         missed = error > task.rtol and needs_mending(error, 0)
         doublings = (
             first.trajectory.flow.doublings if isinstance(first.trajectory, Lifted) else None
         )
-        if not (missed and affordable(order, doublings, error, task.rtol)):
+        if not (missed and affordable(order, doublings or unknown, error, task.rtol)):
             return first
         try:
-            second = _labelled(Dense(), task, "dense")
+            second = _labelled(dense, task, "dense")
         except (ConvergenceError, TooLargeError):
             return first
         return min(second, first, key=lambda s: (not s.converged, s.error_estimate))
@@ -96,6 +107,13 @@ def _pick(problem: Problem) -> Method:
     if all(solves):
         return Projection(RationalKrylov(), Doubling())
     return Projection(RationalOrBlockKrylov() if any(solves) else BlockKrylov(), Doubling())
+
+
+def _pick_for_varying(equation: Equation) -> Method:
+    if max(equation.shape) <= _SMALL_ORDER:
+        return Dense(Radau())
+    solves = all(A.has_solve for A in (*equation.A.parts, *equation.Dt.parts))
+    return Projection(RationalKrylov() if solves else RationalOrBlockKrylov(), Radau())
 
 
 @register

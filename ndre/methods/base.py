@@ -5,13 +5,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ndre.accuracy.scales import Norm, Path
 from ndre.accuracy.verdict import Verdict
-from ndre.integrators.base import Flow
+from ndre.errors import UnsuitableError
+from ndre.integrators.base import Flow, Integrator
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import Array
 from ndre.linalg.factor import Factor
@@ -19,6 +20,9 @@ from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem
 from ndre.registry import Role, spelled
 from ndre.solution import Solution
+
+if TYPE_CHECKING:
+    from ndre.methods.varying.equation import Equation
 
 Record: TypeAlias = dict[str, float]
 
@@ -28,6 +32,7 @@ class Task:
     """Solve `problem` on [0, duration], with output at the increasing `times`.
 
     An infinite duration asks for the steady state. `norm` measures X in the user's units.
+    Where the coefficients vary, `equation` has them, and `problem` only their typical values.
     """
 
     problem: Problem
@@ -36,6 +41,7 @@ class Task:
     rtol: float
     callback: Callable[[Record], Any] | None = None
     norm: Norm = Norm()
+    equation: "Equation | None" = None
 
     @property
     def steady(self) -> bool:
@@ -63,6 +69,13 @@ class Method(abc.ABC):
         """It solves with A and D, so that balancing may do so too."""
         return True
 
+    def require_varying(self) -> None:
+        """Raise unless it can solve a task that has an `equation`."""
+        raise UnsuitableError(
+            f"{type(self).__name__} needs constant coefficients; use the default method, "
+            "or Projection(RationalKrylov(), Radau())"
+        )
+
     @abc.abstractmethod
     def run(self, task: Task) -> Solution:
         """Return the best answer with its status, or raise a SolverError if there is none."""
@@ -72,6 +85,16 @@ def require_kind(value: Any, kind: type, name: str, example: str) -> None:
     """Check one of a method's parts."""
     if not isinstance(value, kind):
         raise ValueError(f"{name} is {value!r}; expected something like {example}")
+
+
+def best_attempt(
+    task: Task, integrator: Integrator, run: Callable[[Integrator], Solution]
+) -> Solution:
+    """Run with ever more accurate forms of the integrator, until one meets rtol."""
+    for attempt in integrator.attempts(task.rtol):
+        if (solution := run(attempt)).error_estimate <= task.rtol:
+            break
+    return solution
 
 
 def as_columns(records: list[Record]) -> dict[str, Array]:

@@ -10,14 +10,15 @@ from ndre.accuracy import rounding, verdict
 from ndre.accuracy.scales import Errors, Path
 from ndre.accuracy.time_error import exact_path, stepping_errors
 from ndre.errors import BlowUpError, ConvergenceError, GaveUp
-from ndre.integrators.base import Integrator, flow_by
+from ndre.integrators.base import Integrator, flow_by, require_varying
 from ndre.integrators.doubling import Doubling
 from ndre.integrators.doubling.equilibrium import polished
 from ndre.integrators.small import Factors, Jitter, SmallProblem, jitterer
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory, threads_for
-from ndre.methods.base import Lifted, Method, Record, Task, as_columns, require_kind
+from ndre.methods.base import Lifted, Method, Record, Task, as_columns, best_attempt, require_kind
+from ndre.methods.varying.dense import solve_dense
 from ndre.problem import Problem, claimed_structure
 from ndre.registry import register
 from ndre.solution import Solution
@@ -53,7 +54,15 @@ class Dense(Method):
     def balances(self) -> bool:
         return True
 
+    def require_varying(self) -> None:
+        require_varying(self.integrator)
+
     def run(self, task: Task) -> Solution:
+        if task.equation is not None:
+            return solve_dense(task, task.equation, self.integrator)
+        return best_attempt(task, self.integrator, lambda attempt: Dense(attempt)._run(task))
+
+    def _run(self, task: Task) -> Solution:
         n, p = task.problem.shape
         require_memory(
             _MATRICES * (n + p) ** 2 + 2.0 * len(task.times) * n * p,

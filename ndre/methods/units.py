@@ -16,7 +16,7 @@ from ndre.linalg.explicit import scaled_rows, submatrix
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
 from ndre.methods.base import Lifted, Task
-from ndre.problem import left_operator, right_operator
+from ndre.problem import Problem, left_operator, right_operator
 from ndre.solution import Solution
 
 
@@ -63,23 +63,35 @@ class Units(NamedTuple):
 
     def apply(self, task: Task) -> Task:
         """The task in these units."""
-        (left, right), p = self, task.problem
-        if isinstance(p.S, LowRank):
-            S = LowRank.from_core(right.of_duals(p.S.V), p.S.Y, left.of_duals(p.S.W))
-        else:
-            S = submatrix(p.S, right.kept, left.kept, right.states, left.states)
+        norm = Norm(self.left.states, self.right.states)
+        if task.equation is None:
+            return dataclasses.replace(task, problem=self.of_problem(task.problem), norm=norm)
+        equation = task.equation.in_units(self)
+        return dataclasses.replace(task, problem=equation.constant, norm=norm, equation=equation)
+
+    def of_feedback(self, S: Any) -> Any:
+        left, right = self
+        if isinstance(S, LowRank):
+            return LowRank.from_core(right.of_duals(S.V), S.Y, left.of_duals(S.W))
+        return submatrix(S, right.kept, left.kept, right.states, left.states)
+
+    def of_source(self, Q: LowRank) -> LowRank:
+        left, right = self
+        return LowRank.from_core(left.of_equations(Q.left), None, right.of_equations(Q.right))
+
+    def of_problem(self, p: Problem) -> Problem:
+        left, right = self
         A = left.of_operator(left_operator(p))
         Dt = A if p.symmetric else right.of_operator(right_operator(p))
-        problem = p.derived(
+        return p.derived(
             A=A,
             D=Dt.T,
-            S=S,
-            Q=LowRank.from_core(left.of_equations(p.Q.left), None, right.of_equations(p.Q.right)),
+            S=self.of_feedback(p.S),
+            Q=self.of_source(p.Q),
             X0=LowRank.from_core(left.of_states(p.X0.left), None, right.of_states(p.X0.right)),
             M=None if p.M is None else left.of_mass(p.M),
             N=None if p.N is None else sp.csr_array(right.of_mass(p.N.T).T),
         )
-        return dataclasses.replace(task, problem=problem, norm=Norm(left.states, right.states))
 
     def restore(self, solution: Solution) -> None:
         """Bring a solution of that task back to the user's states and units."""

@@ -6,19 +6,22 @@ PᵀA P, PᵣᵀD Pᵣ, PᵣᵀS P and PᵀQ Pᵣ. Its order is a few hundred, w
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
 from ndre.accuracy.scales import Errors, Norm, Path, Weight, weighted
 from ndre.errors import SolverError
 from ndre.linalg.checks import Array
+from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.factor import Factor
 from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank, triangular_factor
 from ndre.linalg.machine import threads_for
 from ndre.methods.base import Lifted, Method, Task
 from ndre.methods.compression.octaves import OctaveBasis
-from ndre.problem import Problem, Side
+from ndre.methods.compression.varying import common_form, compressed_parts
+from ndre.problem import Problem
 from ndre.solution import Solution
 
 # On [1, 2], polynomials approach a function that is analytic for Re d > 0 by this factor a degree.
@@ -42,21 +45,31 @@ _THINNING = 3
 
 def solve_compressed(task: Task, method: Method) -> Solution | None:
     """Run `method` on the problem projected onto octave bases; None if they do not fit."""
-    problem = task.problem
-    forms = (as_operator(Z, "A").as_diagonal() for Z in (problem.A, problem.D))
-    diagonals = [form.d for form in forms if form is not None]
-    if problem.has_mass or not any(len(d) > _LEAST_ORDER for d in diagonals):
+    problem, equation = task.problem, task.equation
+    if problem.has_mass or max(problem.shape) <= _LEAST_ORDER:
         return None
-    terms, sides = _terms(task, diagonals), problem.sides()
+    if equation is None:
+        forms = [as_operator(problem.A, "A").as_diagonal(), _right_form(problem)]
+    else:
+        forms = [common_form(term) for term in (equation.A, equation.Dt)[: 2 - problem.symmetric]]
+    diagonals = [form.d for form in forms if form is not None]
+    if not any(len(d) > _LEAST_ORDER for d in diagonals):
+        return None
+    terms = _terms(task, diagonals)
+    starts = [np.hstack([problem.Q.left, problem.X0.left])]
+    starts.append(np.hstack([problem.Q.right, problem.X0.right]))
     for attempt in (terms, max(terms + _MORE_TERMS, _MOST_TERMS)):
         with threads_for(0):
-            left, right = (_basis(side, attempt, task.duration) for side in sides)
+            bases = [
+                _basis(*pair, attempt, task.duration) for pair in zip(forms, starts, strict=False)
+            ]
+            left, right = bases[0], bases[-1]
             if left is None and right is None:
                 return None
-            small = _compressed(problem, left, right)
+            small = _compressed(task, left, right)
             norm = Norm(_weight(left, task.norm.left), _weight(right, task.norm.right))
         try:
-            solution = method.run(dataclasses.replace(task, problem=small, norm=norm))
+            solution = method.run(dataclasses.replace(small, norm=norm))
         except SolverError:
             if attempt >= _MOST_TERMS:
                 raise
@@ -72,7 +85,9 @@ def solve_compressed(task: Task, method: Method) -> Solution | None:
             solution.errors = np.maximum(solution.errors, lost.outputs)
             within = lost.outputs[lost.outputs <= task.rtol].max(initial=lost.interval)
             solution.error_estimate = max(solution.error_estimate, float(within), rounding)
-            solution.stats.update(compressed_size=max(small.shape), terms_per_octave=attempt)
+            solution.stats.update(
+                compressed_size=max(small.problem.shape), terms_per_octave=attempt
+            )
             factors = Factor(lifted.V, left), Factor(lifted.W, right)
             Lifted(*factors, lifted.flow, rounding=lifted.rounding).take_over(solution)
             return solution
@@ -88,10 +103,17 @@ def _terms(task: Task, diagonals: list[Array]) -> int:
     return math.ceil(min(math.log(growth / task.rtol, _GAIN) + 2, _MOST_TERMS))
 
 
-def _basis(side: Side, terms: int, horizon: float) -> OctaveBasis | None:
-    if (operator := side.operator.as_diagonal()) is None:
+def _right_form(problem: Problem) -> DiagonalPlusLowRank | None:
+    form = as_operator(problem.D, "D").as_diagonal()
+    return None if form is None else form.T
+
+
+def _basis(
+    form: DiagonalPlusLowRank | None, start: Array, terms: int, horizon: float
+) -> OctaveBasis | None:
+    if form is None:
         return None
-    basis = OctaveBasis(operator, side.start, terms, horizon)
+    basis = OctaveBasis(form, start, terms, horizon)
     return basis if 0 < basis.size <= basis.n / 2 and basis.width <= _MOST_GENERATORS else None
 
 
@@ -103,22 +125,34 @@ def _restricted(basis: OctaveBasis | None, Z: Array) -> Array:
     return Z if basis is None else basis.restrict(Z)
 
 
-def _compressed(problem: Problem, left: OctaveBasis | None, right: OctaveBasis | None) -> Problem:
+def _compressed(task: Task, left: OctaveBasis | None, right: OctaveBasis | None) -> Task:
+    problem, equation = task.problem, task.equation
     A = problem.A if left is None else left.build()
-    D = problem.D if right is None else right.build().T
+    D = problem.D if right is None else (A if right is left else right.build()).T
 
     def term(X: LowRank, rows: OctaveBasis | None, columns: OctaveBasis | None) -> LowRank:
         return LowRank.from_core(_restricted(rows, X.V), X.Y, _restricted(columns, X.W))
 
-    S = problem.S
-    if isinstance(S, LowRank):
-        S = term(S, right, left)
-    elif left is not None:
-        S = _sandwich(S, right, left)
-    elif right is not None:
-        S = _sandwich(S.T, left, right).T
-    Q, X0 = term(problem.Q, left, right), term(problem.X0, left, right)
-    return problem.derived(A=A, D=D, S=S, Q=Q, X0=X0, symmetric=False)
+    def feedback(S: Any) -> Any:
+        if isinstance(S, LowRank):
+            return term(S, right, left)
+        if left is not None:
+            return _sandwich(S, right, left)
+        return S if right is None else _sandwich(S.T, left, right).T
+
+    rest = problem.derived(A=A, D=D, X0=term(problem.X0, left, right), symmetric=False)
+    if equation is None:
+        small = rest.derived(S=feedback(problem.S), Q=term(problem.Q, left, right))
+        return dataclasses.replace(task, problem=small)
+    equation = equation.assembled(
+        equation.A if left is None else compressed_parts(equation.A, left, A.d),
+        equation.Dt if right is None else compressed_parts(equation.Dt, right, D.d),
+        equation.S.map(feedback),
+        equation.Q.map(lambda Q: term(Q, left, right)),
+        rest,
+        problem.symmetric,
+    )
+    return dataclasses.replace(task, problem=equation.constant, equation=equation)
 
 
 def _sandwich(S: Array, rows: OctaveBasis | None, columns: OctaveBasis) -> Array:

@@ -45,7 +45,7 @@ class OctaveBasis:
         self._order, self._edges = _octaves(A.d)
         rows = unit_rows(np.hstack([A.U, start]))
         self._generators = orthonormalise(rows, rows[:0], _DEPENDENT)[1].T
-        self._A, self.width = A, self._generators.shape[1]
+        self.operator, self.width = A, self._generators.shape[1]
         lengths, firsts = np.diff(self._edges), A.d[self._order][self._edges[:-1]]
         self._whole = (lengths <= terms * self.width) | (firsts < -1 / horizon)
         self.size = int(np.where(self._whole, lengths, terms * self.width).sum())
@@ -53,7 +53,7 @@ class OctaveBasis:
 
     def build(self) -> DiagonalPlusLowRank:
         """Do the O(n) work, and return Pᵀ A P."""
-        d, B = self._A.d[self._order], self._generators[self._order]
+        d, B = self.operator.d[self._order], self._generators[self._order]
         diagonal, column = [], 0
         for first, last, whole in zip(self._edges, self._edges[1:], self._whole, strict=False):
             rows, Q, values, rotation = slice(first, last), None, d[first:last], np.empty((0, 0))
@@ -63,7 +63,7 @@ class OctaveBasis:
             self._blocks.append(_Octave(rows, slice(column, column + len(values)), Q, rotation))
             diagonal.append(values)
             column += len(values)
-        U, V = self.restrict(self._A.U), self.restrict(self._A.V)
+        U, V = self.restrict(self.operator.U), self.restrict(self.operator.V)
         return DiagonalPlusLowRank(np.concatenate(diagonal), U, V)
 
     def restrict(self, Z: Array) -> Array:

@@ -11,16 +11,18 @@ which is the paper's (3.4). With mass matrices the first terms are (VᵀM V)⁻�
 """
 
 import dataclasses
+import functools
 
-from ndre.integrators.base import Integrator
+from ndre.integrators.base import Integrator, require_varying
 from ndre.krylov.basis import Space
 from ndre.linalg.checks import whole_number
 from ndre.linalg.machine import threads_for
-from ndre.methods.base import Method, Task, require_kind, zero_solution
+from ndre.methods.base import Method, Task, best_attempt, require_kind, zero_solution
 from ndre.methods.projection.audit import ErrorTest
 from ndre.methods.projection.galerkin import Galerkin
 from ndre.methods.projection.loop import Loop
 from ndre.methods.projection.stopping import ResidualTest, StoppingTest
+from ndre.methods.varying.projection import solve_projected
 from ndre.registry import register
 from ndre.solution import Solution
 
@@ -40,11 +42,11 @@ class Projection(Method):
     Parameters
     ----------
     space : BlockKrylov, ExtendedKrylov or RationalKrylov
-    integrator : Doubling, DavisonMaki, BDF or Rosenbrock
+    integrator : Doubling, Radau, DavisonMaki, BDF or Rosenbrock
     stop : {"error", "residual"}
         Grow the bases until the estimated error over the whole interval is below `rtol` and an
         independent check agrees, or, as the paper does, until the residual at the final time is
-        below ``rtol * ‖Q‖_F``.
+        below ``rtol * ‖Q‖_F``. Varying coefficients always get the first, at times of its choice.
     check_every : int, optional
         Test at every so many steps. By default the tests are placed by extrapolation.
     max_dimension : int
@@ -73,10 +75,21 @@ class Projection(Method):
     def factorises(self) -> bool:
         return self.space.factorises
 
+    def require_varying(self) -> None:
+        require_varying(self.integrator)
+
     def run(self, task: Task) -> Solution:
         with threads_for(max(task.problem.shape) // _THINNESS):
-            galerkin = Galerkin(task.problem, self.space, task.duration)
-            if not (galerkin.left.size and galerkin.right.size):
-                return zero_solution(task)
-            test = _TESTS[self.stop](task, galerkin)
-            return Loop(test, self.integrator, self.check_every, self.max_dimension).finish()
+            if task.equation is not None:
+                parts = self.space, self.integrator, self.max_dimension
+                return solve_projected(task, task.equation, *parts)
+            if not _TESTS[self.stop].bounds_error:
+                return self._run(task, next(self.integrator.attempts(task.rtol)))
+            return best_attempt(task, self.integrator, functools.partial(self._run, task))
+
+    def _run(self, task: Task, integrator: Integrator) -> Solution:
+        galerkin = Galerkin(task.problem, self.space, task.duration)
+        if not (galerkin.left.size and galerkin.right.size):
+            return zero_solution(task)
+        test = _TESTS[self.stop](task, galerkin)
+        return Loop(test, integrator, self.check_every, self.max_dimension).finish()

@@ -1,0 +1,57 @@
+"""The dense method for varying coefficients."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ndre.integrators.base import Integrator
+from ndre.integrators.radau.tableau import STAGES
+from ndre.integrators.varying import VaryingProblem
+from ndre.linalg.checks import Array
+from ndre.linalg.composite import Pencil
+from ndre.linalg.lowrank import LowRank
+from ndre.linalg.machine import require_memory, threads_for
+from ndre.linalg.operators import Operator
+from ndre.methods.base import Lifted, Record, Task, as_columns
+from ndre.methods.varying.equation import Equation
+from ndre.methods.varying.settle import judged, settled
+from ndre.solution import Solution
+
+# A step holds about so many stacks of its stages: coefficients, values, residuals and corrections.
+_STACKS = 16
+
+
+def solve_dense(task: Task, equation: Equation, integrator: Integrator) -> Solution:
+    """`integrator` on the full matrices."""
+    n, p = equation.shape
+    parts = equation.profile.series.shape[2]
+    require_memory(
+        (_STACKS * STAGES + 2.0 * parts) * max(n, p) ** 2 + 2.0 * len(task.times) * n * p,
+        f"the dense method at n = {n}, p = {p}",
+        "use the default method",
+    )
+    with threads_for(max(n, p)):
+        found = settled(_full(equation), task, task.norm)
+        path, result = judged(found, integrator, task)
+        records: list[Record] = []
+        task.report(records, step=1, dimension=max(n, p), error_estimate=result.estimate)
+        lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=found.rounding)
+        return lifted.solution(path, result, history=as_columns(records))
+
+
+def _full(equation: Equation) -> VaryingProblem:
+    left, right = (side.operator for side in equation.constant.sides())
+
+    def solved(side: Operator, Z: Array) -> Array:
+        return side.solve_mass(Z) if isinstance(side, Pencil) and Z.size else Z
+
+    A = [solved(left, part.toarray()) for part in equation.A.parts]
+    D = [solved(right, part.toarray()).T for part in equation.Dt.parts]
+    S = [
+        (Z.left, Z.right) if isinstance(Z, LowRank) else Z.toarray() if sp.issparse(Z) else Z
+        for Z in equation.S.parts
+    ]
+    Q = [(solved(left, Z.left), solved(right, Z.right)) for Z in equation.Q.parts]
+    X0 = equation.constant.X0
+    return VaryingProblem.of(
+        equation.profile, [A, D, S, Q], (X0.left, X0.right), equation.structure
+    )

@@ -1,0 +1,125 @@
+"""A problem with varying coefficients on one interval, each term as Σ φₖ(t) Aₖ in elapsed time."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from ndre.linalg.checks import EPS, Array
+from ndre.linalg.compress import as_lowrank
+from ndre.linalg.foreign import as_operator
+from ndre.linalg.lowrank import frobenius
+from ndre.linalg.sums import operator_sum, weighted_sum
+from ndre.methods.units import Units
+from ndre.problem import VARYING_TERMS, Problem, term_check
+from ndre.structure import Structure
+from ndre.varying.expansion import Expansion, Span, expand
+from ndre.varying.piecewise import Piecewise, joined
+
+# Two expansions of one function agree to this, where each is right to rounding.
+_SAME = 1e3 * EPS
+# The weights of a typical value are uneven by up to this share, so that no two terms cancel.
+_UNEVEN = 0.01
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equation:
+    """The parts of A and of Dᵀ are Operators, and those of Q are LowRanks.
+
+    `constant` is a Problem with the same X0, M and N, and with terms of typical size and pattern.
+    It stands for the equation where units are chosen.
+    """
+
+    A: Expansion
+    Dt: Expansion
+    S: Expansion
+    Q: Expansion
+    constant: Problem
+
+    @classmethod
+    def of(cls, problem: Problem, t0: float, t1: float, outputs: Array, rtol: float) -> Equation:
+        """Sample the problem's functions between t0 and t1."""
+        sign, span = np.sign(t1 - t0), Span(min(t0, t1), max(t0, t1), outputs[outputs != t0], rtol)
+        frozen, terms = problem.at(t0 + (t1 - t0) / 2), []
+        for name in VARYING_TERMS:
+            term, shape = getattr(problem, name), getattr(frozen, name).shape
+            term = term if problem.is_varying(name) else getattr(frozen, name)
+            profile, parts = expand(term, name, term_check(name, shape), shape, span)
+            profile = profile.since(t0, sign)
+            terms.append(Expansion(profile.with_series(sign * profile.series), parts))
+        A, D, S, Q = terms
+        A = A.map(lambda Z: as_operator(Z, "A").solving_by(problem._factorise))
+        Dt = D.map(lambda Z: as_operator(Z, "D").T.solving_by(problem._factorise))
+        return cls.assembled(A, Dt, S, Q.map(lambda Z: as_lowrank(Z, "Q")), frozen, None)
+
+    @classmethod
+    def assembled(
+        cls, A: Expansion, Dt: Expansion, S: Expansion, Q: Expansion, rest: Problem, symmetric: Any
+    ) -> Equation:
+        """With X0, M and N from `rest`. Where `symmetric` is None, it is found out."""
+        if symmetric is None:
+            symmetric = _is_symmetric(A, Dt, S, Q, rest)
+        typical = {"S": weighted_sum(_typical(S), S.parts), "Q": weighted_sum(_typical(Q), Q.parts)}
+        left = operator_sum(_typical(A), A.parts)
+        right = left if symmetric else operator_sum(_typical(Dt), Dt.parts)
+        constant = rest.derived(A=left, D=right.T, **typical, symmetric=symmetric, pole_free=False)
+        return cls(A, A if symmetric else Dt, S, Q, constant)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.constant.shape
+
+    @property
+    def structure(self) -> Structure:
+        return Structure.from_flags(self.constant.symmetric, False)
+
+    @functools.cached_property
+    def profile(self) -> Piecewise:
+        """The functions of all four terms."""
+        return joined([term.profile for term in (self.A, self.Dt, self.S, self.Q)])
+
+    def in_units(self, units: Units) -> Equation:
+        terms = self.A.map(units.left.of_operator), self.Dt.map(units.right.of_operator)
+        S, Q = self.S.map(units.of_feedback), self.Q.map(units.of_source)
+        rest = units.of_problem(self.constant)
+        return self.assembled(*terms, S, Q, rest, rest.symmetric)
+
+
+def _typical(term: Expansion) -> Array:
+    """Weights of the size that each part has at its peak, with its sign on the whole."""
+    values = term.profile.at_nodes()
+    uneven = 1 + _UNEVEN * np.random.default_rng(0).random(len(term.parts)) * (len(term.parts) > 1)
+    return np.where(values.sum(axis=0) < 0, -1, 1) * np.abs(values).max(axis=0) * uneven
+
+
+def _is_symmetric(A: Expansion, Dt: Expansion, S: Expansion, Q: Expansion, rest: Problem) -> bool:
+    """By products with a random vector, summed at random over all times."""
+    (n, p), rng = rest.shape, np.random.default_rng(0)
+    if n != p or (rest.M is None) != (rest.N is None):
+        return False
+    x = rng.standard_normal((n, 1))
+
+    def same(profile: Piecewise, first: list[Any], second: list[Any]) -> bool:
+        values = profile.at_nodes()
+        peaks = np.abs(values).max(axis=1, keepdims=True)
+        weights = rng.standard_normal(len(values)) @ (values / np.where(peaks > 0, peaks, 1))
+        weights[len(first) :] *= -1
+        gap, size = np.zeros(x.shape), np.zeros(x.shape)
+        for weight, Z in zip(weights, [*first, *second], strict=True):
+            image = weight * (Z @ x)
+            gap += image
+            size += np.abs(image, out=image)
+        # Row by row too, for the sake of small units; there a sum may cancel by chance.
+        by_rows = (np.abs(gap) <= _SAME**0.5 * size).all()
+        return bool(by_rows and frobenius(gap) <= _SAME * frobenius(size))
+
+    one = Piecewise.constant(np.ones(2), 0, 1)
+    pairs = [(rest.X0, rest.X0)] + ([] if rest.M is None else [(rest.M, rest.N)])
+    return (
+        all(same(one, [left], [right.T]) for left, right in pairs)
+        and same(joined([A.profile, Dt.profile]), A.parts, Dt.parts)
+        and all(same(joined([Z.profile] * 2), Z.parts, [P.T for P in Z.parts]) for Z in (S, Q))
+    )

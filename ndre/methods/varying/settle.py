@@ -1,0 +1,148 @@
+"""The error of a flow with varying coefficients, for which there is no exact one to compare with.
+
+It is solved again with a tighter tolerance, and with the last bits of its data changed, until two
+solutions agree. Their distance then shows the errors of the steps, of rounding and of the fit.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ndre.accuracy import rounding, verdict
+from ndre.accuracy.scales import FLOOR, Errors, Norm, Path
+from ndre.accuracy.time_error import stepping_errors
+from ndre.errors import BlowUpError, SolverError
+from ndre.integrators.base import Integrator, flow_by
+from ndre.integrators.radau import Radau
+from ndre.integrators.radau.flow import RadauFlow
+from ndre.integrators.radau.step import TIGHTEST
+from ndre.integrators.small import SmallProblem, jitterer
+from ndre.linalg.lowrank import frobenius
+from ndre.methods.base import Task
+
+#: The first solution of a pair has steps of this share of rtol, and at most this tolerance.
+FIRST_SHARE, LOOSEST = 0.5, 1e-4
+#: The second is this much tighter, so that their distance is the first one's error.
+_TIGHTER = 30.0
+# At the tightest tolerance, every other flow is this much looser, so that no two share their steps.
+_ALTERNATE = 3.0
+# Steps this accurate give a pole's time to the digits that are reported.
+_FOR_POLES = 1e-8
+# A distance that tighter steps do not lower to this share comes from rounding, unless it is still
+# so large that the steps have not begun to resolve the flow.
+_CLEAR_GAIN, _UNRESOLVED = 0.2, 1e-2
+
+
+class Settled(NamedTuple):
+    """A flow, its errors, and the effect of the last bits on it where that is all that is left."""
+
+    path: Path
+    errors: Errors
+    rounding: float = 0.0
+
+
+class Distances:
+    """Those between successive flows, each with tighter steps than the last."""
+
+    def __init__(self) -> None:
+        self._found: list[Errors] = []
+        self._at_tightest = 0
+
+    def add(self, errors: Errors, path: Path) -> Errors:
+        """The error of the latest flow.
+
+        A distance made by rounding can be small by luck, and so can one between flows whose
+        steps the breaks have forced.
+        """
+        assert isinstance(path.flow, RadauFlow)
+        self._found.append(errors)
+        self._at_tightest += is_tightest(tolerance_of(path))
+        errors |= path.uniform(path.flow.local_error)
+        return errors | self._found[-2] if any(self._stalls()) else errors
+
+    def _stalls(self) -> list[bool]:
+        worst = [errors.worst for errors in self._found]
+        pairs = [*zip(worst, worst[1:], strict=False)][-2:]
+        return [_CLEAR_GAIN * old < new < _UNRESOLVED for old, new in pairs]
+
+    @property
+    def at_floor(self) -> bool:
+        return self._at_tightest > 2 or sum(self._stalls()) + (self._at_tightest > 1) >= 2
+
+
+def radau_path(small: SmallProblem, task: Task, norm: Norm, tol: float, floor: float) -> Path:
+    """The flow with steps of this tolerance."""
+    flow = flow_by(Radau(min(max(tol, TIGHTEST), LOOSEST), floor), small, task.duration)
+    return Path(flow, task.times, norm)
+
+
+def tighter(tol: float) -> float:
+    """The tolerance of the flow that is to be compared with one of this."""
+    return _ALTERNATE * tol if tol == TIGHTEST else max(tol / _TIGHTER, TIGHTEST)
+
+
+def is_tightest(tol: float) -> bool:
+    return tol <= _ALTERNATE * TIGHTEST
+
+
+def tolerance_of(path: Path) -> float:
+    assert isinstance(path.flow.integrator, Radau) and path.flow.integrator.tol is not None
+    return path.flow.integrator.tol
+
+
+def floor_from(path: Path) -> float:
+    """A norm of Y below which the promise asks for no relative accuracy, with a factor to spare."""
+    outputs = np.union1d(path.outputs[path.outputs > 0], [path.flow.duration])
+    return FLOOR * min(map(frobenius, path.values(outputs)))
+
+
+def settled(small: SmallProblem, task: Task, norm: Norm, first: Path | None = None) -> Settled:
+    """The flow to within rtol, or as near to it as rounding allows."""
+    try:
+        old = first or radau_path(small, task, norm, FIRST_SHARE * task.rtol, 0.0)
+    except BlowUpError as error:
+        old = _despite(error, small, task, norm)
+    seed, distances = 0, Distances()
+    while True:
+        last, seed = tolerance_of(old), seed + 1
+        jittered = small.jittered(jitterer(seed))
+        try:
+            new = radau_path(jittered, task, norm, tighter(last), floor_from(old))
+        except BlowUpError as error:
+            new = _despite(error, small, task, norm)
+        errors = distances.add(new.errors(new.gaps_from(old.values)), new)
+        if errors.worst <= task.rtol:
+            return Settled(new, errors)
+        if distances.at_floor:
+            return Settled(new, errors, errors.interval)
+        old = new
+
+
+def _despite(blow_up: BlowUpError, small: SmallProblem, task: Task, norm: Norm) -> Path:
+    """Raise a blow-up that tighter steps confirm; or give the flow, if they find none."""
+    tol = min(_FOR_POLES, FIRST_SHARE * task.rtol / _TIGHTER)
+    for seed, each in enumerate((tol, TIGHTEST)):
+        try:
+            return radau_path(small.jittered(jitterer(seed)), task, norm, each, 0.0)
+        except BlowUpError as again:
+            if rounding.same_time(again, blow_up):
+                raise
+            blow_up = again
+        except SolverError:
+            break
+    raise rounding.uncertain(blow_up)
+
+
+def judged(found: Settled, integrator: Integrator, task: Task) -> tuple[Path, verdict.Verdict]:
+    """The integrator's own flow of the settled equation, with its errors against that."""
+    exact, errors = found.path, found.errors
+    if integrator == Radau():
+        return exact, verdict.judge(exact, errors, task.rtol)
+    path = Path(flow_by(integrator, exact.flow.problem, task.duration), task.times, exact.norm)
+    stepping = stepping_errors(exact, path.values(task.times))
+    if integrator.exact:
+        return path, verdict.judge(exact, errors + stepping, task.rtol)
+    worthless = not errors.worst < max(stepping.worst, task.rtol) < math.inf
+    result = verdict.judge(exact, errors, task.rtol) if worthless else verdict.report(exact, errors)
+    return path, verdict.with_steps(result, exact, stepping)
