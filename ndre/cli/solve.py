@@ -3,7 +3,8 @@
 The equation is M X' N = -A X N - M X D + M X S X N + Q. Its terms are found by
 name, in any case: A, D; S, or S1 and S2 with S = S1 S2^T; Q, or F and G with
 Q = F G^T; and optionally X0 (or Z1 and Z2), M and N. With --lqr the names are
-A, B, C and optionally E, for the system E x' = A x + B u, y = C x.
+A, B, C and optionally E, for the system E x' = A x + B u, y = C x. A term that
+varies in time is a stack of matrices, with their times in a vector t.
 
 examples:
   ndre solve model.mat --lqr --t-final 4500 -o result.h5
@@ -29,6 +30,7 @@ from ndre.linalg.machine import require_memory
 from ndre.problem import Problem
 from ndre.problems.control import LQR
 from ndre.solving import solve, steady_state
+from ndre.varying.terms import INTERPOLATIONS
 
 _SUFFIXES = (".h5", ".hdf5", ".mat", ".npz")
 # What the Python objects of one output time take, in float64s, before any of its matrices.
@@ -75,6 +77,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--problem",
         metavar="CALL",
         help="in place of files, a registered kind of problem, such as 'transport(1000, 0.5, 0)'",
+    )
+    add(
+        "--interpolation",
+        choices=INTERPOLATIONS,
+        default="linear",
+        help="between the matrices of a stack (default: linear)",
     )
     add(
         "--decimal",
@@ -138,7 +146,9 @@ def _problem(args: argparse.Namespace, notes: list[str]) -> Problem:
     if not (args.files or args.var):
         raise ValueError("no input; give a FILE or a folder")
     decimal = {"point": ".", "comma": ","}.get(args.decimal)
-    return read_problem(args.files, args.lqr, _choices(args.var), decimal, notes.append)
+    return read_problem(
+        args.files, args.lqr, _choices(args.var), decimal, notes.append, args.interpolation
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -159,7 +169,7 @@ def run(args: argparse.Namespace) -> int:
             solution = solve(
                 problem, (args.t_start, args.t_final), times, method, args.rtol, callback
             )
-    rows = {"input": "; ".join([f"X is {problem.shape[0]}×{problem.shape[1]}", *notes])}
+    rows = {"input": "; ".join(["X is {}×{}".format(*solution.X[-1].shape), *notes])}
     rows["norm of X"] = f"{solution.X[-1].norm():.11e}"
     extra = {}
     if isinstance(problem, LQR):

@@ -18,8 +18,10 @@ from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory
 from ndre.linalg.updated import SparsePlusLowRank
+from ndre.varying.terms import Varying
 
-FORMAT_VERSION = 1
+#: The newest that is read. A file has version 2 only if it holds coefficients that vary.
+FORMAT_VERSION = 2
 _REMEDY = "move or delete it, and make it again"
 # A checksum needs chunks, whose index outweighs an array of up to so many numbers.
 _UNCHECKED_SIZE = 256
@@ -35,7 +37,7 @@ def create(path: PathLike, kind: str) -> Iterator[h5py.File]:
     """Build a file in memory, then write it at once: HDF5 itself copes badly with a full disk."""
     image = io.BytesIO()
     with h5py.File(image, "w") as file:
-        file.attrs.update(format="ndre", format_version=FORMAT_VERSION, kind=kind)
+        file.attrs.update(format="ndre", format_version=1, kind=kind)
         yield file
     with replacing(path) as target:
         target.write(image.getbuffer())
@@ -93,6 +95,9 @@ class Writer:
         if isinstance(value, np.ndarray):
             self.array(parent, name, value)
             return
+        if isinstance(value, Varying):
+            self._samples(parent, name, value)
+            return
         extra: dict[str, Any] = {}
         parts: tuple[str, ...]
         if isinstance(value, LowRank):
@@ -111,6 +116,26 @@ class Writer:
         for part in parts:
             self.matrix(group, part, getattr(value, part))
 
+    def _samples(self, parent: h5py.Group, name: str, value: Varying) -> None:
+        if (samples := value.samples) is None:
+            raise ValueError(
+                f"{name} is a function of t, and files hold no code; expected Varying.from_samples"
+            )
+        group = parent.create_group(name)
+        require_version_2(group)
+        group.attrs.update(type="samples", interpolation=samples.kind)
+        self.array(group, "times", samples.times)
+        if all(isinstance(matrix, np.ndarray) for matrix in samples.values):
+            self.array(group, "values", np.array(samples.values))
+            return
+        for k, matrix in enumerate(samples.values):
+            self.matrix(group.require_group("values"), str(k), matrix)
+
+
+def require_version_2(node: h5py.Group) -> None:
+    """Mark the file as one that a reader of version 1 must not take."""
+    node.file.attrs["format_version"] = 2
+
 
 class Reader:
     """Reads what `Writer` wrote, and shares again what was shared."""
@@ -127,6 +152,15 @@ class Reader:
     def matrix(self, node: Any) -> Any:
         if isinstance(node, h5py.Dataset):
             return self.array(node)
+        if node.attrs["type"] == "samples":
+            times, values = self.array(node["times"]), node["values"]
+            stacked = isinstance(values, h5py.Dataset)
+            values = (
+                self.array(values)
+                if stacked
+                else [self.matrix(values[str(k)]) for k in range(len(times))]
+            )
+            return Varying.from_samples(times, values, node.attrs["interpolation"])
         part, kind = {name: self.matrix(node[name]) for name in node}, node.attrs["type"]
         if kind == "low_rank":
             return LowRank.from_core(**part, orthonormal=bool(node.attrs["orthonormal"]))

@@ -1,5 +1,6 @@
 """Problems and solutions in HDF5. docs/files.md gives the layout."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Mapping
@@ -12,15 +13,17 @@ from ndre import registry
 from ndre.errors import UnknownPart
 from ndre.integrators.base import Flow, Integrator, flow_by
 from ndre.integrators.small import FACTORS, MATRICES, SmallProblem
+from ndre.integrators.varying import VaryingProblem
 from ndre.io.atomic import PathLike
-from ndre.io.container import Reader, Writer, attributes, create, opened
+from ndre.io.container import Reader, Writer, attributes, create, opened, require_version_2
 from ndre.io.expressions import build
 from ndre.io.provenance import provenance
 from ndre.linalg.lowrank import LowRank
 from ndre.methods.base import Recipe, Trajectory
-from ndre.problem import TERMS, Problem
+from ndre.problem import TERMS, VARYING_TERMS, Problem
 from ndre.solution import Solution
 from ndre.structure import Structure
+from ndre.varying.piecewise import Piecewise
 
 _REGISTER = "import or give as a plug-in the file that registers it"
 
@@ -68,7 +71,9 @@ def load_problem(path: PathLike) -> Problem:
 def problem_shape(path: PathLike) -> tuple[int, int]:
     """(n, p) of a saved problem, without reading its matrices."""
     with opened(path, "problem") as file:
-        return len(file["Q/V"]), len(file["Q/W"])
+        if "X0/V" not in file:
+            return load_problem(path).shape
+        return len(file["X0/V"]), len(file["X0/W"])
 
 
 def load_solution(path: PathLike) -> Solution:
@@ -131,6 +136,29 @@ def _write_solution(file: h5py.File, writer: Writer, solution: Solution) -> None
         for name in FACTORS:
             if (factors := getattr(small, name)) is not None:
                 writer.matrix(group, name, LowRank.from_core(factors[0], None, factors[1]))
+        if isinstance(small, VaryingProblem):
+            _write_variation(group.create_group("varying"), writer, small)
+
+
+def _write_variation(group: h5py.Group, writer: Writer, small: VaryingProblem) -> None:
+    require_version_2(group)
+    for name, value in vars(small.profile).items():
+        writer.array(group, name, value.astype(np.int8) if value.dtype == bool else value)
+    for name, stack in zip(VARYING_TERMS, small.parts, strict=True):
+        writer.array(group, name, stack)
+    if small.S_owners is not None:
+        writer.array(group, "S_owners", small.S_owners)
+
+
+def _read_variation(group: h5py.Group, reader: Reader) -> dict[str, Any]:
+    fields = {
+        field.name: reader.array(group[field.name]) for field in dataclasses.fields(Piecewise)
+    }
+    return {
+        "profile": Piecewise(**{**fields, "edges": fields["edges"].astype(bool)}),
+        "parts": tuple(reader.array(group[name]) for name in VARYING_TERMS),
+        "S_owners": reader.array(group["S_owners"]) if "S_owners" in group else None,
+    }
 
 
 def _write_mapping(file: h5py.File, writer: Writer, name: str, values: Mapping[str, Any]) -> None:
@@ -159,7 +187,11 @@ class _Restored(Trajectory):
             factors = reader.matrix(group[name])
             parts[name] = factors.V, factors.W
         structure = Structure.from_flags(bool(attrs["symmetric"]), bool(attrs["pole_free"]))
-        small = SmallProblem(**parts, structure=structure)
+        if "varying" in group:
+            parts.update(_read_variation(group["varying"], reader))
+        small = (VaryingProblem if "varying" in group else SmallProblem)(
+            **parts, structure=structure
+        )
         self._recipe = Recipe(small, attrs["duration"], attrs["integrator"])
 
     def recipe(self) -> Recipe:

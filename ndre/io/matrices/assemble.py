@@ -10,11 +10,13 @@ import scipy.sparse as sp
 from ndre.io.atomic import PathLike
 from ndre.io.hdf5 import load_problem, problem_shape
 from ndre.io.matrices.catalog import Catalog
+from ndre.io.matrices.stacks import is_stack, load_stack, times_of
 from ndre.io.matrices.variable import SQUARE, Variable, require_room
 from ndre.linalg.checks import real_matrix
 from ndre.linalg.lowrank import LowRank
 from ndre.problem import TERMS, Problem
 from ndre.problems import control
+from ndre.varying.terms import Varying
 
 _GENERAL = {
     **dict.fromkeys(TERMS, ()),
@@ -25,6 +27,7 @@ _GENERAL = {
     "Z1": ("Z01", "X01", "X0_left", "X0L"),
     "Z2": ("Z02", "X02", "X0_right", "X0R"),
 }
+_TIMES = {"t": ("times", "time")}
 _LQR = dict.fromkeys(("A", "B", "C", "E", "R", "terminal"), ())
 
 
@@ -34,6 +37,7 @@ def read_problem(
     variables: Mapping[str, str] | None = None,
     decimal: str | None = None,
     note: Callable[[str], Any] = lambda text: None,
+    interpolation: str = "linear",
 ) -> Problem:
     """The problem in a file, several files or a folder. docs/files.md lists formats and names.
 
@@ -48,6 +52,8 @@ def read_problem(
         The decimal mark of text files, where it cannot be told from them.
     note : callable
         Is told which variables were left unused.
+    interpolation : {"linear", "cubic", "previous"}
+        Between the matrices of a stack, which stand for a term at the times of the vector `t`.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal is {decimal!r}; expected '.' or ','")
@@ -57,8 +63,8 @@ def read_problem(
         if variables or (lqr and not isinstance(problem, control.LQR)):
             raise ValueError(f"{files[0]} is a whole saved problem; --var and --lqr do not apply")
         return problem
-    catalog = Catalog(files, _LQR if lqr else _GENERAL, variables or {}, decimal)
-    problem = _lqr(catalog) if lqr else _general(catalog)
+    catalog = Catalog(files, _LQR if lqr else _GENERAL | _TIMES, variables or {}, decimal)
+    problem = _lqr(catalog) if lqr else _general(catalog, interpolation)
     if unused := [str(v) for v in catalog.variables if v not in catalog.used]:
         note("not used: " + ", ".join(unused))
     return problem
@@ -69,17 +75,22 @@ def term_headers(
     lqr: bool = False,
     variables: Mapping[str, str] | None = None,
     decimal: str | None = None,
+    interpolation: str = "linear",
 ) -> dict[str, Variable]:
     """The variable that `read_problem` would take for each term, with no matrix loaded."""
     files = [Path(path) for path in paths]
     if len(files) == 1 and _is_saved(files[0]):
         n, size = problem_shape(files[0])[0], files[0].stat().st_size
         return {"A": Variable(files[0], None, (n, n), lambda width: None, bytes=size)}
-    catalog = Catalog(files, _LQR if lqr else _GENERAL, variables or {}, decimal, peek=True)
+    catalog = Catalog(
+        files, _LQR if lqr else _GENERAL | _TIMES, variables or {}, decimal, peek=True
+    )
     found = {term: _required(catalog, term) for term in ("ABC" if lqr else "AD")}
     for term in ("E", *catalog.chosen) if lqr else _GENERAL:
         if (variable := catalog.find(term)) is not None:
             found[term] = variable
+    if not lqr and any(map(is_stack, found.values())):
+        found["t"] = times_of(catalog)
     for variable in found.values():
         if not variable.readable:
             variable.load(None)  # raises what is wrong with it
@@ -100,7 +111,7 @@ def _required(catalog: Catalog, term: str) -> Variable:
 
 
 def _order(matrix: Any) -> int:
-    return matrix.shape[0] if np.ndim(matrix) else 1
+    return matrix.shape[0] if getattr(matrix, "shape", ()) else 1
 
 
 def _mass(catalog: Catalog, term: str, order: int) -> Any:
@@ -123,6 +134,12 @@ def _thin(catalog: Catalog, variable: Variable, term: str, rows: int, width: int
 
 def _lqr(catalog: Catalog) -> Problem:
     found = {term: _required(catalog, term) for term in "ABC"}
+    for term, variable in found.items():
+        if is_stack(variable):
+            raise ValueError(
+                f"{term} is a stack of matrices, which --lqr does not take; "
+                "give A, D, S and Q, with their times as t"
+            )
     A = catalog.load(found["A"], SQUARE)
     n = _order(A)
     B = _thin(catalog, found["B"], "B", n, None)
@@ -136,12 +153,20 @@ def _lqr(catalog: Catalog) -> Problem:
     return control.lqr(A, B, C, _mass(catalog, "E", n), R, terminal)
 
 
-def _general(catalog: Catalog) -> Problem:
-    A, D = (catalog.load(v, SQUARE) for v in [_required(catalog, term) for term in "AD"])
+def _whole(catalog: Catalog, variable: Variable, width: int, kind: str) -> Any:
+    if not is_stack(variable):
+        return catalog.load(variable, width)
+    times = catalog.load(times_of(catalog), 1)
+    return Varying.from_samples(times, load_stack(catalog, variable), kind)
+
+
+def _general(catalog: Catalog, kind: str) -> Problem:
+    found = [_required(catalog, term) for term in "AD"]
+    A, D = (_whole(catalog, variable, SQUARE, kind) for variable in found)
     n, p = _order(A), _order(D)
-    S = _term(catalog, "S", ("S1", "S2"), (p, n))
-    Q = _term(catalog, "Q", ("F", "G"), (n, p))
-    X0 = _term(catalog, "X0", ("Z1", "Z2"), (n, p))
+    S = _term(catalog, "S", ("S1", "S2"), (p, n), kind)
+    Q = _term(catalog, "Q", ("F", "G"), (n, p), kind)
+    X0 = _term(catalog, "X0", ("Z1", "Z2"), (n, p), kind)
     if S is None or Q is None:
         raise catalog.missing(
             *(("S, nor S1 and S2,", "S") if S is None else ("Q, nor F and G,", "Q"))
@@ -149,7 +174,9 @@ def _general(catalog: Catalog) -> Problem:
     return Problem(A, D, S, Q, X0, _mass(catalog, "M", n), _mass(catalog, "N", p))
 
 
-def _term(catalog: Catalog, term: str, factors: tuple[str, str], shape: tuple[int, int]) -> Any:
+def _term(
+    catalog: Catalog, term: str, factors: tuple[str, str], shape: tuple[int, int], kind: str
+) -> Any:
     """A term given whole or as two factors, or None."""
     whole = catalog.find(term)
     parts = [None if term in catalog.chosen else catalog.find(name) for name in factors]
@@ -159,10 +186,19 @@ def _term(catalog: Catalog, term: str, factors: tuple[str, str], shape: tuple[in
                 f"the input has both {term} and its factors {' and '.join(factors)}; "
                 f"choose with --var {term}=SOURCE or --var {factors[0]}=SOURCE"
             )
-        return catalog.load(whole, shape[1])
+        return _whole(catalog, whole, shape[1], kind)
     if not any(parts):
         return None
     found = [_required(catalog, name) for name in factors]
+    if any(map(is_stack, found)):
+        times = catalog.load(times_of(catalog), 1)
+        lefts, rights = (
+            load_stack(catalog, variable)
+            if is_stack(variable)
+            else [_thin(catalog, variable, name, rows, None)] * np.size(times)
+            for variable, name, rows in zip(found, factors, shape, strict=True)
+        )
+        return Varying.from_samples(times, list(map(LowRank, lefts, rights)), kind)
     left, right = (
         _thin(catalog, *entry, None) for entry in zip(found, factors, shape, strict=True)
     )
