@@ -64,6 +64,10 @@ methods:
     label: EBA-Rosenbrock
     solver: Projection(ExtendedKrylov(), Rosenbrock(step), stop="residual")
     settings: *steps
+  radau:
+    label: Radau (ours)
+    solver: Projection(RationalKrylov(), Radau())
+    rtol: [1.0e-4, 1.0e-7, 1.0e-10]
   davison-maki:
     label: Davison-Maki
     solver: Dense(DavisonMaki(substeps, allow_unsafe=True))
@@ -141,7 +145,7 @@ experiments:
     parameters: {c: 0.5, alpha: 0.5}
     sizes: [400]
     outputs: 21
-    methods: [bdf1, bdf2, bdf3, rosenbrock, bdf1-newton-ba, eba-exp, ba-exp, dense, default]
+    methods: [bdf1, bdf2, bdf3, rosenbrock, radau, bdf1-newton-ba, eba-exp, ba-exp, dense, default]
     overrides:
       default: {rtol: [1.0e-4, 1.0e-7, 1.0e-10]}
   substeps:

@@ -6,6 +6,7 @@ methods:
   bdf2: *steps
   bdf3: *steps
   rosenbrock: *steps
+  radau: {rtol: [1.0e-6]}
   davison-maki:
     settings: {substeps: [30, 300]}
   first-steps:

@@ -64,7 +64,9 @@ def test_one_methods_code(work):
 
 def test_the_default_methods_code_leaves_the_papers_methods_alone(work):
     work.change_code("ndre/krylov/shifts.py")
-    expected = [work.files(f"runs/*/{name}*") for name in ("default", "reference", "steady")]
+    expected = [
+        work.files(f"runs/*/{name}*") for name in ("default", "reference", "steady", "radau")
+    ]
     assert work.planned()[0] == set().union(*expected)
 
 

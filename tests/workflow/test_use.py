@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -132,3 +133,14 @@ def test_parts_from_a_plug_in_run_and_are_part_of_the_fingerprint(work):
     assert coarse / fine == pytest.approx(4, rel=0.01)
     work.change_code("trapezoid.py")
     assert work.planned("table_t")[0] == work.files("runs/t/own*") != set()
+
+
+def test_a_problem_given_by_samples(work):
+    """x' = 2t (1 + x²) in the first of two states."""
+    rising = np.array([0, 2.0])[:, None, None]
+    terms = {"S": rising * [[1, 0]], "Q": rising * [[1], [0]], "t": [0, 1]}
+    np.savez(work.path / "m.npz", A=np.zeros((2, 2, 2)), D=0, **terms)
+    experiment = {"files": ["m.npz"], "interpolation": "cubic", "methods": ["eba-bdf1", "eba-exp"]}
+    work.only({"t": experiment}).run("table_t")
+    assert list(pd.read_csv(work.path / "figures/table_t.csv").status) == ["converged", "refused"]
+    assert work.norm("t/reference-n2.h5") == pytest.approx(np.tan(1), rel=1e-11)

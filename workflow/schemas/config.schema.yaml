@@ -61,6 +61,7 @@ properties:
         lqr: {type: boolean}
         variables: {type: object, additionalProperties: {type: string}}
         decimal: {enum: [".", ","]}
+        interpolation: {enum: [linear, cubic, previous]}
         t_final: {type: number, not: {const: 0}}
         outputs: *count
         methods: &names {type: array, minItems: 1, uniqueItems: true, items: *text}

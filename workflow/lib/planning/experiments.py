@@ -16,6 +16,7 @@ from workflow.lib.planning.jobs import FILES, Job, ProblemJob, RunJob, kinds, ma
 from workflow.scripts.problems import _files
 
 Entry = dict[str, Any]
+_FILE_OPTIONS = "lqr", "variables", "decimal", "interpolation"
 
 
 class Cell(NamedTuple):
@@ -100,7 +101,7 @@ class Experiment:
         return allowed is None or bool(set(allowed) & set(self.entry.get("sizes", allowed)))
 
     def _file_arguments(self) -> Entry:
-        options = {k: self.entry[k] for k in ("lqr", "variables", "decimal") if k in self.entry}
+        options = {k: self.entry[k] for k in _FILE_OPTIONS if k in self.entry}
         return {"paths": self.entry["files"], **options}
 
     def _method(self, method: str) -> Entry:
@@ -130,7 +131,7 @@ class Experiment:
 
     def _problems(self, parameters: Entry) -> Iterator[tuple[int, ProblemJob]]:
         generated = {"problem", "sizes", "parameters"} & self.entry.keys()
-        from_files = {"files", "lqr", "variables", "decimal"} & self.entry.keys()
+        from_files = {"files", *_FILE_OPTIONS} & self.entry.keys()
         if "files" in self.entry and not generated:
             yield self.outline.n, ProblemJob(FILES, self._file_arguments(), self.outline.contents)
             return

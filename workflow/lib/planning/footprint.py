@@ -9,7 +9,10 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
-from ndre.problem import TERMS, Problem
+from ndre.problem import TERMS, VARYING_TERMS, Problem
+
+# Varying coefficients take the bases, and the dense output, of a rank this many times as high.
+_VARYING_WIDTH = 4
 
 
 class Footprint(NamedTuple):
@@ -22,11 +25,16 @@ class Footprint(NamedTuple):
 
 
 def footprint(problem: Problem) -> Footprint:
+    stored = sum(_bytes(getattr(problem, name)) for name in TERMS)
+    if problem.varies:
+        jumps = [getattr(problem, name).jumps for name in VARYING_TERMS if problem.is_varying(name)]
+        frozen = footprint(problem.at(max(times[0] if len(times) else 0.0 for times in jumps)))
+        return frozen._replace(rank=_VARYING_WIDTH * frozen.rank, bytes=stored)
     sides = [(problem.A, problem.M), (problem.D, problem.N)][: 2 - problem.symmetric]
     return Footprint(
         max(problem.shape),
         problem.Q.rank + problem.X0.rank,
-        sum(_bytes(getattr(problem, name)) for name in TERMS),
+        stored,
         sum(_fill(*side) for side in sides),
     )
 
@@ -37,7 +45,8 @@ def _bytes(term: Any) -> int:
         return term.nbytes
     if isinstance(term, LowRank):
         return term.V.nbytes + term.Y.nbytes + term.W.nbytes
-    return sum(map(_bytes, getattr(term, "__dict__", {}).values()))
+    parts = term if isinstance(term, list | tuple) else getattr(term, "__dict__", {}).values()
+    return sum(map(_bytes, parts))
 
 
 def _fill(A: Any, mass: Any) -> int:

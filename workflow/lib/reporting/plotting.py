@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from ndre.io.atomic import replacing
 from workflow.lib.reporting.cells import Cell
 
-# Okabe and Ito's colours, which readers with colour blindness can tell apart, and two more.
+# Okabe and Ito's colours, which readers with colour blindness can tell apart, and three more.
 _COLOURS = (
     "#0072B2",
     "#D55E00",
@@ -21,8 +21,9 @@ _COLOURS = (
     "#777777",
     "#882255",
     "#000000",
+    "#999933",
 )
-_MARKERS = "os^vDPX<*"
+_MARKERS = "os^vDPX<*>"
 _STYLE: Any = {
     "font.family": "STIXGeneral",
     "mathtext.fontset": "stix",

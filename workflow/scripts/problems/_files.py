@@ -35,5 +35,6 @@ def outline(**arguments: Any) -> Outline:
         for term, header in headers.items()
     }
     files = sorted({header.path for header in headers.values() if header.path.is_file()})
-    n = headers["A"].shape[0] if headers["A"].shape else 1
+    # The middle axis, since time may be the first or the last of a stack.
+    n = shape[len(shape) // 2] if (shape := headers["A"].shape) else 1
     return Outline(n, files, contents, sum(header.bytes for header in headers.values()))
