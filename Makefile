@@ -61,7 +61,7 @@ lint: $(READY)
 	$(VENV)/bin/snakefmt --check Snakefile workflow
 	$(SNAKEMAKE) --lint
 
-# RAIL is the path of rail_5177.mat; CASES picks among small, medium, large, convection and rail.
+# RAIL is the path of rail_5177.mat, with rail_371.mat beside it. CASES picks some, as run.py names them.
 THREADS ?= 1
 bench: $(READY)
 	$(if $(RAIL),$(PY) -m pip install -q -c requirements.txt "pymor==2026.1.*")

@@ -42,8 +42,12 @@ class Case:
     full_terms: bool = False
     #: Output times, as shares of the horizon, besides the random ones.
     shares: tuple = ()
+    #: Makes ndre's problem, where its coefficients vary.
+    build: Callable | None = None
 
     def problem(self):
+        if self.build:
+            return self.build()
         e = self.given or self.equation
         A, D = (ndre.DiagonalPlusLowRank(*Z) if isinstance(Z, Update) else Z for Z in (e.A, e.D))
         if self.products_only:

@@ -12,7 +12,7 @@ import zlib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-import kinds_scaled  # noqa: F401  (it and the modules that it imports register their kinds)
+import kinds_varying  # it and the modules that it imports register their kinds
 import ndre
 from cases import KINDS
 from reference import Pole
@@ -163,19 +163,26 @@ def _one_thread():
     threadpool_limits(1)
 
 
+def seeds(kind, first, count):
+    """Varying problems cost ten times as much, and have many kinds."""
+    return range(first, first + (math.ceil(count / 3) if kind in kinds_varying.VARYING else count))
+
+
 def main(work=run):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=list(KINDS))
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=20, help="problems of each kind")
+    parser.add_argument("--count", type=int, default=20, help="of each kind; a third if it varies")
     args = parser.parse_args()
-    seeds = range(args.first, args.first + args.count)
     heads = "Kind|Problems|Left out|Poles|Within rtol|Worst error/rtol|Refused|Wrong pole or crash"
     heads += "|Estimate low|Estimate high|Paths|Seconds"
     print(f"| {heads.replace('|', ' | ')} |\n" + "|---" * 12 + "|")
     outcomes = []
     with multiprocessing.Pool(initializer=_one_thread) as pool:
-        pending = {k: pool.starmap_async(work, [(k, s) for s in seeds], 1) for k in args.kinds}
+        pending = {
+            k: pool.starmap_async(work, [(k, s) for s in seeds(k, args.first, args.count)], 1)
+            for k in args.kinds
+        }
         for kind, result in pending.items():
             outcomes += result.get()
             print(row(kind, result.get()), flush=True)

@@ -10,8 +10,12 @@ from cases import INF, KINDS, equation
 from family import Outcome
 from reference import Pole, by_modes, by_newton, by_steps
 
+# These oscillate for hundreds of steps, or end in the dense method, and take seconds each.
+SLOW = {f"paced_{name}" for name in ("oscillating", "flutter_structured", "defective", "wind")}
+SLOW |= {"paced_flutter_pole", "paced_pole_by_feedback", "paced_flutter_in_the_mass"}
 
-@pytest.mark.parametrize("kind", KINDS)
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in SLOW])
 def test_a_sample(kind):
     outcome = family.run(kind, 2)
     assert outcome.verdict in ("solved", "pole"), outcome

@@ -1,0 +1,191 @@
+"""Coefficients that vary in time: the rail, transport with a graded albedo, and a small plant."""
+
+import functools
+import multiprocessing
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.integrate import solve_ivp
+
+import ndre
+from harness import Ratio, error, side_by_side, timed
+from ndre.io.provenance import peak_bytes
+
+HORIZON, RTOL = 4500.0, 1e-8
+TIMES = np.linspace(HORIZON, 0, 91)
+
+
+def _stiffness(t: Any) -> Any:
+    return 1 + np.sin(2 * np.pi * t / 4500) / 2
+
+
+def _authority(t: Any) -> Any:
+    return 1 + np.cos(2 * np.pi * t / 1500) / 2
+
+
+def _model(path: Path) -> tuple[Any, Any, Any, Any]:
+    data = scipy.io.loadmat(path)
+    A, E = (sp.csr_array(data[name], dtype=float) for name in "AE")
+    B, C = (sp.csr_array(data[name]).toarray().astype(float) for name in "BC")
+    return A, B, C, E
+
+
+def _gains(model: tuple[Any, Any, Any, Any], rtol: float = RTOL) -> Any:
+    """In the plant's own time, which runs backwards from the horizon."""
+    A, B, C, E = model
+    S = ndre.Varying([(lambda t: _authority(t) ** 2, ndre.LowRank(B, B))])
+    left, right = (ndre.Varying([(_stiffness, Z)]) for Z in (A.T, A))
+    problem = ndre.Problem(left, right, S, ndre.LowRank(-C.T, C.T), M=E.T, N=E)
+    solution = ndre.solve(problem, (HORIZON, 0), TIMES, rtol=rtol)
+    gains = ndre.problems.lqr(A, B, C, E).gains(solution.X)
+    return _authority(TIMES)[:, None, None] * gains
+
+
+def _miss(gains: Any, exact: Any) -> float:
+    gaps, sizes = (np.linalg.norm(K[1:], axis=(1, 2)) for K in (gains - exact, exact))
+    return float(np.max(gaps / sizes))
+
+
+def _loosest(run: Callable[[float], Any], miss: Callable[[Any], float]) -> tuple[float, float]:
+    """The seconds and the tolerance of the loosest run that is accurate enough."""
+    for rtol in 10.0 ** -np.arange(5, 13):
+        seconds, result = timed(functools.partial(run, rtol), 1)
+        if miss(result) <= RTOL:
+            return seconds, rtol
+    return np.inf, np.nan
+
+
+def rail_small(path: Path) -> Iterator[Ratio]:
+    """n = 371, against SciPy on the full matrices in the coordinates of the modes."""
+    A, B, C, E = model = _model(path)
+    rates, modes = la.eigh(A.toarray(), E.toarray())
+    sums, b, c, back = rates[:, None] + rates, modes.T @ B, C @ modes, (E @ modes).T
+    Q, n = c.T @ c, len(rates)
+
+    def rhs(t: float, x: Any) -> Any:
+        X = x.reshape(n, n)
+        K = _authority(t) * (b.T @ X)
+        slope = K.T @ K
+        slope -= Q
+        slope -= (_stiffness(t) * sums) * X
+        return slope.ravel()
+
+    def theirs(method: str, rtol: float) -> Any:
+        options = {"rtol": rtol, "atol": rtol * np.abs(Q / sums).max() * 1e-3}
+        run = solve_ivp(rhs, (HORIZON, 0), np.zeros(n * n), method, TIMES, **options)
+        gains = [b.T @ x.reshape(n, n) @ back for x in run.y.T]
+        return _authority(TIMES)[:, None, None] * np.array(gains)
+
+    exact, (seconds, ours) = _gains(model, 1e-11), timed(lambda: _gains(model))
+    peers = {
+        method: _loosest(functools.partial(theirs, method), lambda K: _miss(K, exact))
+        for method in ("RK45", "DOP853")
+    }
+    best, case = min(peers, key=peers.__getitem__), f"Varying rail, n = {n}"
+    detail = f"{seconds:.2f} s; {best} {peers[best][0]:.1f} s at rtol {peers[best][1]:g}"
+    yield Ratio(f"{case}: solve_ivp / time", peers[best][0] / seconds, "≥", 5, detail)
+    yield Ratio(f"{case}: worst error of a gain", _miss(ours, exact), "≤", RTOL)
+
+
+def _rail_times(path: Path) -> tuple[float, float, float]:
+    model = _model(path)
+    constant = ndre.problems.lqr(*model)
+    fixed = timed(
+        lambda: constant.gains(ndre.solve(constant, (0, HORIZON), TIMES[::-1], rtol=RTOL).X)
+    )
+    return timed(lambda: _gains(model), 1)[0], fixed[0], peak_bytes()
+
+
+def _in_own_process(work: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def rail_large(path: Path) -> Iterator[Ratio]:
+    """n = 5177, against the constant problem."""
+    seconds, constant, peak = _in_own_process(_rail_times, path)
+    case, detail = "Varying rail, n = 5177", f"{seconds:.1f} s; constant {constant:.2f} s"
+    yield Ratio(f"{case}: time / constant", seconds / constant, "≤", 20, detail)
+    yield Ratio(f"{case}: peak memory in GB", peak / 1e9, "≤", 2)
+
+
+def graded(n: int, thickness: float = 5.0) -> ndre.Problem:
+    """A slab that is built from its floor up, so that at time t its top is at depth τ - t."""
+    base = ndre.problems.transport(n, 1.0, 0.0)
+
+    def albedo(t: float) -> float:
+        return float(np.exp(t - thickness))
+
+    none = np.empty((n, 0))
+    decay = ndre.DiagonalPlusLowRank(base.A.d, none, none)
+    A, D = (ndre.Varying([(1, decay), (albedo, ndre.LowRank(Z.U, Z.V))]) for Z in (base.A, base.D))
+    return ndre.Problem(A, D, *(ndre.Varying([(albedo, Z)]) for Z in (base.S, base.Q)))
+
+
+def _slab(problem: ndre.Problem, end: float, rtol: float = RTOL) -> ndre.LowRank:
+    return ndre.solve(problem, (0, end), rtol=rtol).X[-1].truncate(rtol / 10)
+
+
+def _slab_times(n: int) -> tuple[float, float, float, float]:
+    """The constant problem has the albedo 1/2, so that its time is half the thickness."""
+    problem, constant = graded(n), ndre.problems.transport(n, 0.5, 0.0)
+    seconds, fixed = side_by_side(lambda: _slab(problem, 5), lambda: _slab(constant, 2.5))
+    peak = peak_bytes()
+    return seconds, fixed, peak, error(_slab(problem, 5), _slab(problem, 5, 1e-10))
+
+
+def slabs() -> Iterator[Ratio]:
+    """Transport with the albedo exp(-depth) over τ = 5."""
+    for n, label, target in (40000, "40000", 20), (10**6, "10⁶", 3):
+        seconds, constant, peak, miss = _in_own_process(_slab_times, n)
+        case, detail = f"Graded slab, n = {label}", f"{seconds:.2f} s; constant {constant:.2f} s"
+        yield Ratio(f"{case}: time / constant", seconds / constant, "≤", target, detail)
+        yield Ratio(f"{case}: error", miss, "≤", RTOL)
+    yield Ratio(f"{case}: peak memory in GB", peak / 1e9, "≤", 2)
+
+
+def plant() -> Iterator[Ratio]:
+    """Six masses on springs whose stiffness swings, with two inputs whose strength does."""
+    m, end = 6, 10.0
+    K = 2 * np.eye(m) - np.eye(m, k=1) - np.eye(m, k=-1)
+    zero, n = np.zeros((m, m)), 2 * m
+    A0, A1 = np.block([[zero, np.eye(m)], [-K, -0.1 * K]]), np.block([[zero, zero], [-K, zero]])
+    B, Q = np.eye(n)[:, [m, n - 1]], np.eye(n)
+    S0 = B @ B.T
+
+    def A(t: float) -> Any:
+        return A0 + 0.5 * np.sin(t) * A1
+
+    def S(t: float) -> Any:
+        return (1 + 0.5 * np.cos(0.7 * t)) ** 2 * S0
+
+    def rhs(t: float, x: Any) -> Any:
+        X = x.reshape(n, n)
+        XA = X @ A(t)
+        return (X @ S(t) @ X - XA - XA.T - Q).ravel()
+
+    def theirs(method: str, rtol: float) -> Any:
+        run = solve_ivp(rhs, (end, 0), np.zeros(n * n), method, [0], rtol=rtol, atol=rtol / 100)
+        return run.y.reshape(n, n)
+
+    def ours() -> Any:
+        problem = ndre.Problem(lambda t: A(t).T, A, S, -Q)
+        return ndre.solve(problem, (end, 0), rtol=RTOL).X[0].toarray()
+
+    def miss(X: Any) -> float:
+        return float(np.linalg.norm(X - exact) / np.linalg.norm(exact))
+
+    exact, methods = theirs("DOP853", 1e-13), ("RK45", "DOP853", "LSODA")
+    runs = [functools.partial(theirs, method) for method in methods]
+    peers = [functools.partial(run, _loosest(run, miss)[1]) for run in runs]
+    seconds, *times = side_by_side(ours, *peers, repeats=7)
+    case = "Varying plant, 12 states"
+    detail = f"{1e3 * seconds:.0f} ms; {methods[times.index(min(times))]} {1e3 * min(times):.1f} ms"
+    yield Ratio(f"{case}: time / solve_ivp", seconds / min(times), "≤", 2, detail)
+    yield Ratio(f"{case}: error", miss(ours()), "≤", RTOL)
