@@ -15,6 +15,9 @@ experiments:
     parameters: {c: 0.5, alpha: 0.5}
     sizes: [4000, 10000, 20000, 40000]
     methods: [bdf1-newton-ba, bdf1-newton-eba]
+    overrides:
+      bdf1-newton-ba: &limit {time_limit: 900}
+      bdf1-newton-eba: *limit
     table: table_newton
     paper_table: "6.1"
   newton3:
