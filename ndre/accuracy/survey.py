@@ -14,7 +14,6 @@ import numpy as np
 from ndre.errors import SingularError
 from ndre.krylov.basis import Basis, Space
 from ndre.krylov.orthogonalise import orthonormalise
-from ndre.krylov.shifts import GRID_POINTS
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.lowrank import frobenius
@@ -48,6 +47,8 @@ _MOST_CAYLEY_SHIFTS = 5
 _DOMINANT = _AMPLIFIED**4
 # The edge is followed to this multiple of the fastest rate, since that is only estimated.
 _BEYOND_FASTEST = 4
+# Over sixteen decades, these leave neighbouring points of the edge a quarter apart.
+_FREQUENCIES = 160
 # Each Rayleigh quotient squares the shift's error, so that three bring one digit to eight.
 _REFINEMENTS = 3
 # A shift keeps this share away from the eigenvalue, where the matrix would be singular.
@@ -184,7 +185,7 @@ def _ritz(basis: Basis, v: Array, slowest: float, fastest: float) -> _Ritz:
     weights = multiples * np.linalg.lstsq(vectors, subspace.coordinates(v)[:, 0], 0)[0]
     highest = _BEYOND_FASTEST * max(fastest, slowest, np.abs(values).max())
     frequencies = np.concatenate(
-        [[0], np.geomspace(slowest, highest, GRID_POINTS), np.abs(values.imag)]
+        [[0], np.geomspace(slowest, highest, _FREQUENCIES), np.abs(values.imag)]
     )
     edge = frequencies * (1 / _RINGING + 1j) - slowest
     rho = np.abs((weights / (edge[:, None] - values)).sum(axis=1))

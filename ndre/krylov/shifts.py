@@ -9,8 +9,8 @@ import numpy as np
 
 from ndre.linalg.checks import TINY, Array
 
-#: Over the sixteen decades that rates can span, neighbouring candidates are a quarter apart.
-GRID_POINTS = 160
+# Over the sixteen decades that rates can span, neighbouring candidates are a quarter apart.
+_GRID_POINTS = 160
 # A residual does less harm at a small shift. This power of |s|, for each column, allows for that.
 _HARM_EXPONENT = 0.25
 
@@ -32,7 +32,7 @@ class ShiftChooser:
         mirrored = np.abs(ritz.real) + slowest + 1j * ritz.imag
         self.lowest = float(np.abs(mirrored).min())
         highest = max(float(np.abs(mirrored).max()), fastest)
-        self.candidates = np.geomspace(max(self.lowest / 2, slowest), highest, GRID_POINTS)
+        self.candidates = np.geomspace(max(self.lowest / 2, slowest), highest, _GRID_POINTS)
         # Real shifts serve a spectrum within 45° of the real axis at half the price.
         wavy = mirrored[mirrored.imag > mirrored.real]
         if len(wavy):
