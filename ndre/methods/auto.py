@@ -30,6 +30,9 @@ _LEAST_BLOCKS = 12
 _LARGEST_DENSE = 2000
 # Some two hundred of Radau's steps cost as much as so many doublings.
 _RADAU_DOUBLINGS = 5000
+# Measured rounding errors scatter by this factor. In a tie the dense method's answer is taken, as
+# it can tell whether the error is the problem's own.
+_CLEARLY_BETTER = 2.0
 
 
 @register
@@ -96,7 +99,9 @@ class _Rescued(Method):
             second = _labelled(dense, task, "dense")
         except (ConvergenceError, TooLargeError):
             return first
-        return min(second, first, key=lambda s: (not s.converged, s.error_estimate))
+        if first.converged != second.converged:
+            return first if first.converged else second
+        return first if _CLEARLY_BETTER * error < second.error_estimate else second
 
 
 def _pick(problem: Problem) -> Method:
