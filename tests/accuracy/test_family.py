@@ -12,7 +12,8 @@ from reference import Pole, by_modes, by_newton, by_steps
 
 # These oscillate for hundreds of steps, or end in the dense method, and take seconds each.
 SLOW = {f"paced_{name}" for name in ("oscillating", "flutter_structured", "defective", "wind")}
-SLOW |= {"paced_flutter_pole", "paced_pole_by_feedback", "paced_flutter_in_the_mass"}
+SLOW |= {f"paced_flutter{end}" for end in ("", "_pole", "_in_the_mass")}
+SLOW |= {"paced_pole_by_feedback"}
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in SLOW])

@@ -139,7 +139,7 @@ def test_a_problem_given_by_samples(work):
     """x' = 2t (1 + x²) in the first of two states."""
     rising = np.array([0, 2.0])[:, None, None]
     terms = {"S": rising * [[1, 0]], "Q": rising * [[1], [0]], "t": [0, 1]}
-    np.savez(work.path / "m.npz", A=np.zeros((2, 2, 2)), D=0, **terms)
+    np.savez(work.path / "m.npz", A=np.ones((2, 1, 1)) * np.eye(2), D=-1, **terms)
     experiment = {"files": ["m.npz"], "interpolation": "cubic", "methods": ["eba-bdf1", "eba-exp"]}
     work.only({"t": experiment}).run("table_t")
     assert list(pd.read_csv(work.path / "figures/table_t.csv").status) == ["converged", "refused"]
