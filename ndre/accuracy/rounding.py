@@ -51,7 +51,7 @@ def rounding_errors(path: Path, jittered: Jittered, rtol: float) -> Errors:
         trials += [_moved(path, jittered(jitterer(seed)), rtol) for seed in (1, 2)]
     interval = np.hypot.reduce([errors.interval for errors in trials])
     total = Errors(float(interval), np.hypot.reduce([errors.outputs for errors in trials]))
-    return total * len(trials) ** -0.5 | path.uniform(ROUNDING)
+    return total * len(trials) ** -0.5 | path.cancellation | path.uniform(ROUNDING)
 
 
 def _moved(path: Path, jittered: SmallProblem, rtol: float) -> Errors:

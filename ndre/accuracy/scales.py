@@ -39,6 +39,8 @@ _POWER_LAW_STRIDE = 3
 _STRIDED = 5
 # Of more steps than this, only every so-manyth is sampled.
 _MOST_STEPS_SAMPLED = 200
+# Weights with this condition number cost fewer digits than the tightest tolerance can spare.
+_HARMLESS_CONDITION = 1e4
 
 #: What takes a side's coordinates to the user's units: nothing, a diagonal or a matrix.
 Weight: TypeAlias = Array | None
@@ -63,6 +65,16 @@ class Norm(NamedTuple):
         if self.left is None and self.right is None:
             return frobenius(Y)
         return frobenius(weighted(self.right, weighted(self.left, Y).T))
+
+    def rounding(self, Y: Array) -> float:
+        """What the last bits of Y are worth, which is much where its terms cancel in X."""
+        left, right = (None if weight is None else np.abs(weight) for weight in self)
+        return EPS * Norm(left, right)(np.abs(Y))
+
+    def can_cancel(self) -> bool:
+        """Whether that can be far above the rounding of X itself."""
+        mixing = (np.linalg.cond(Z) for Z in self if Z is not None and Z.ndim == 2 and Z.size)
+        return math.prod(mixing) > _HARMLESS_CONDITION
 
     def on(self, V: Array, W: Array) -> Norm:
         """The norm of V Y Wᵀ as one of Y, for orthonormal V and W."""
@@ -183,6 +195,13 @@ class Path:
             return np.fmin([self.norm(Y - Z) for Y, Z in pairs], math.inf)  # NaN becomes inf
 
         return gaps
+
+    @functools.cached_property
+    def cancellation(self) -> Errors:
+        """The error of holding X in these coordinates. Two solutions can share it exactly."""
+        if not self.norm.can_cancel():
+            return self.uniform(0.0)
+        return self.errors(lambda times: np.array([*map(self.norm.rounding, self.values(times))]))
 
     def uniform(self, error: float) -> Errors:
         """The same error everywhere, except where X(0) = 0 is exact."""

@@ -117,3 +117,10 @@ def test_the_perturbed_equation_holds_in_the_users_units():
     assert not X.orthonormal
     size = ndre.residual(problem, sol) * problem.Q.norm()
     assert (DA @ X + X @ DD).norm() == pytest.approx(size, rel=1e-3)
+
+
+@pytest.mark.parametrize(("kind", "seed"), [("units_downstream", 7009), ("units_springs", 7016)])
+def test_an_early_x_that_is_made_by_cancellation(kind, seed):
+    """In the user's units it is far below the rounding of its coordinates in a basis."""
+    outcome = family.run(kind, seed)
+    assert outcome.error <= outcome.rtol and not outcome.underestimated, outcome

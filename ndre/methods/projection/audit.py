@@ -154,6 +154,7 @@ class ErrorTest(StoppingTest):
         self.watched = np.union1d(self.watched, missed[missed > 0])
         # Successive bases share their eigenvectors, and so the rounding of those.
         shared = any(basis.invariant for basis in self.galerkin.bases)
+        shared |= path.cancellation.worst > rtol / _SCATTER
         if (whole or shared or path.flow.amplifies) and (final or errors.worst <= rtol):
             errors |= self._rounding(candidate) if final else self._mend(candidate)
         candidate.errors = errors | path.uniform(unreached)

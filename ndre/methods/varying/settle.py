@@ -56,7 +56,7 @@ class Distances:
         steps the breaks have forced.
         """
         assert isinstance(path.flow, RadauFlow)
-        self._found.append(errors)
+        self._found.append(errors := errors | path.cancellation)
         self._at_tightest += is_tightest(tolerance_of(path))
         errors |= path.uniform(path.flow.local_error)
         return errors | self._found[-2] if any(self._stalls()) else errors
