@@ -44,6 +44,8 @@ class Case:
     shares: tuple = ()
     #: Makes ndre's problem, where its coefficients vary.
     build: Callable | None = None
+    #: rng ↦ the oracle's equation for other last bits of `given`, where that mixes the states.
+    jitter: Callable | None = None
 
     def problem(self):
         if self.build:

@@ -60,7 +60,7 @@ def draw(kind, seed):
 def right_answers(kind, seed):
     """The oracle's answer, and its answer with the last bits of the data changed."""
     case, _, times, _ = draw(kind, seed)
-    other = case.equation.jittered(np.random.default_rng(seed))
+    other = (case.jitter or case.equation.jittered)(np.random.default_rng(seed))
     return case.oracle(case.equation, times), case.oracle(other, times)
 
 

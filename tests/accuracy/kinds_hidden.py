@@ -230,5 +230,12 @@ def pole_by_feedback(rng):
     d = np.r_[np.ones(len(f) - 1), f[-1]]
     P = Z * d
     given = equation(turned, turned, (Z @ b, Z @ b), (Z @ f, Z @ f))
-    e = equation(A, A, (b * d, b * d), (f / d, f / d))
-    return Case(e, 5 / rate, with_poles, given=given, left=P, right=P)
+
+    def plain(b, f):
+        return equation(A, A, (b * d, b * d), (f / d, f / d))
+
+    def jitter(rng):
+        moved = given.jittered(rng)
+        return plain(*(z + Z.T @ (new[0][:, 0] - Z @ z) for z, new in ((b, moved.S), (f, moved.Q))))
+
+    return Case(plain(b, f), 5 / rate, with_poles, given=given, left=P, right=P, jitter=jitter)

@@ -185,11 +185,24 @@ class _Loop:
         left, right = projected[0], projected[-1]
         V, W = left.subspace.V, right.subspace.V
 
+        # The last bits of a whole factor can be worth far more than those of its projection.
+        changed = jitterer(len(self.progress.steps))
+
+        def factors(Z: LowRank) -> Factors:
+            F, G = Z.left, Z.right
+            if not equation.constant.symmetric:
+                return changed(F), changed(G)
+            both = changed(np.ones(F.shape))
+            return F * both, G * both
+
         def feedback(S: Array | LowRank) -> Array | Factors:
-            return (W.T @ S.left, V.T @ S.right) if isinstance(S, LowRank) else W.T @ (S @ V)
+            if not isinstance(S, LowRank):
+                return W.T @ (S @ V)
+            L, R = factors(S)
+            return W.T @ L, V.T @ R
 
         def source(Q: LowRank) -> Factors:
-            F, G = Q.left, Q.right
+            F, G = factors(Q)
             return sides[0].coordinates(left.subspace, F), sides[1].coordinates(right.subspace, G)
 
         X0 = equation.constant.X0
@@ -237,7 +250,7 @@ class _Loop:
         errors = path.errors(gaps) if rough.worst < _LOUDEST_NOISE**0.5 else rough
         if max(old.outside, new.outside) <= max(self.task.rtol, _MINOR * errors.worst):
             errors = self.distances.add(errors, path)  # the bases have no part in this distance
-        new.errors = errors | path.uniform(new.outside)
+        new.errors = errors | path.cancellation | path.uniform(new.outside)
         return new.errors
 
     def _at_floor(self, new: _Check, errors: Errors) -> bool:
