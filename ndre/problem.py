@@ -82,6 +82,9 @@ class Problem:
     _role = Role.PROBLEM
     symmetric = False
     pole_free = False
+    #: Its steady state gives a feedback, which should stabilise.
+    _regulates = False
+    _if_singular = "{} is singular; expected an invertible mass matrix"
     #: What factorises its sparse matrices. `solve` sets a user's on a copy.
     _factorise: Factoriser = staticmethod(superlu)
 
@@ -145,8 +148,18 @@ class Problem:
     def _side(self, name: str, A: Operator, F: Array, Z: Array, mass: Any, mass_name: str) -> Side:
         if mass is None:
             return Side(name, A, F, Z)
-        pencil = Pencil(A, SparseOperator(mass, self._factorise), mass_name)
+        pencil = self._pencil(A, mass, mass_name)
         return Side(name, pencil, pencil.solve_mass(F), Z)
+
+    def over_mass(self, A: Operator, mass: Any) -> Operator:
+        """M⁻¹A, where `mass` may be None."""
+        return A if mass is None else self._pencil(A, mass, "M")
+
+    def _pencil(self, A: Operator, mass: Any, name: str) -> Pencil:
+        return Pencil(A, SparseOperator(mass, self._factorise), self._if_singular.format(name))
+
+    def review_span(self, t0: float, t1: float) -> None:
+        """Warn of an interval that this kind of problem is unlikely to be meant for."""
 
     def replace(self, **changes: Any) -> Problem:
         """A shallow copy with other terms or attributes.
@@ -183,6 +196,10 @@ class Problem:
             return self
         found = structure_of(*(getattr(self, name) for name in TERMS))
         return self if claimed in found else self.derived(**(claimed & found).flags())
+
+    def recognised(self) -> Problem:
+        """The problem with every flag that its terms bear out, whether claimed or not."""
+        return self.derived(**structure_of(*(getattr(self, name) for name in TERMS)).flags())
 
     def backwards(self) -> Problem:
         """The equation that X(t0 - s) solves as s grows."""

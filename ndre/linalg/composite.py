@@ -6,13 +6,18 @@ import copy
 import math
 from typing import Any
 
+import numpy as np
+
 from ndre.errors import InexactError, SingularError
 from ndre.linalg.checks import TINY, Array
 from ndre.linalg.explicit import SparseOperator
 from ndre.linalg.operators import Operator, Solver, Spectrum
+from ndre.linalg.refinement import probe
 
 # A rational basis seldom has more distinct shifts where factorising is dear, and each takes memory.
 _KEPT_FACTORISATIONS = 8
+# A matrix that is singular but for the rounding of its entries has a condition above this.
+_SINGULAR_CONDITION = 1e14
 
 
 class Wrapper(Operator):
@@ -98,7 +103,7 @@ class Similar(Wrapper):
 class Pencil(Wrapper):
     """``M⁻¹ base``, through a factorisation of M, with (M⁻¹A + s)⁻¹ = (A + s M)⁻¹ M."""
 
-    def __init__(self, base: Operator, M: SparseOperator, name: str) -> None:
+    def __init__(self, base: Operator, M: SparseOperator, if_singular: str) -> None:
         super().__init__(base)
         self.M = M
         try:
@@ -106,7 +111,12 @@ class Pencil(Wrapper):
         except InexactError:
             raise
         except SingularError:
-            raise ValueError(f"{name} is singular; expected an invertible mass matrix") from None
+            raise ValueError(if_singular) from None
+        # Skeel's condition number, which bad units do not raise, along the worst direction.
+        x = np.abs(self.solve_mass(abs(M.matrix) @ (signs := probe(self.shape[0]))))
+        z = np.abs(self.solve_mass(signs * (abs(M.matrix) @ x)))
+        if not z.max() <= _SINGULAR_CONDITION * x.max():
+            raise ValueError(if_singular)
 
     def __matmul__(self, B: Array) -> Array:
         return self.solve_mass(self.base @ B)
@@ -117,6 +127,12 @@ class Pencil(Wrapper):
 
     def pencil(self) -> tuple[Operator, Operator | None]:
         return self.base, self.M
+
+    def is_definite(self) -> bool:
+        return self.base.is_definite() and self.M.is_definite()
+
+    def spectrum(self) -> Spectrum:
+        return Spectrum.REAL_AND_STABLE if self.is_definite() else Spectrum.UNKNOWN
 
     def with_base(self, base: Operator) -> Pencil:
         """Another operator beside the same mass matrix, which is not factorised again."""

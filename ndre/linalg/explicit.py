@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ndre.linalg.checks import Array
-from ndre.linalg.factorise import lu_solver, superlu
+from ndre.linalg.factorise import is_definite, lu_solver, superlu
 from ndre.linalg.operators import Entries, Factoriser, Operator, Solver, Spectrum, gershgorin
 
 # An LU has n/3 times the operations of a solve, and BLAS runs them some ten times faster.
@@ -116,6 +116,10 @@ class SparseOperator(Operator):
 
     def spectrum(self) -> Spectrum:
         return gershgorin(self.matrix)
+
+    def is_definite(self) -> bool:
+        # A user's solver may stand in for a factorisation that would not fit.
+        return self.factorise is superlu and is_definite(self.matrix)
 
     def toarray(self) -> Array:
         return self.matrix.toarray()

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ndre.errors import SingularError, TooLargeError
-from ndre.linalg.checks import Array
+from ndre.linalg.checks import EPS, Array
 from ndre.linalg.operators import Factorisation, Solver
 
 # Measured on meshes: ordering and set-up cost about ten solves, and the rest grows with the fill.
@@ -31,6 +32,8 @@ _FOR_MESHES = {
     "relax": 4,
     "options": {"SymmetricMode": True},
 }
+# Assembly leaves two mirrored entries this far apart, and elimination rounds by less than that.
+_SKEW, _MARGIN = 16 * EPS, 1e3 * EPS
 
 
 def lu_solver(A: Array) -> Solver:
@@ -47,7 +50,7 @@ def superlu(matrix: Any) -> Factorisation:
     try:
         lu = splu(matrix, **_ordering(matrix))
     except (RuntimeError, MemoryError) as error:
-        if _is_out_of_memory(error):
+        if is_out_of_memory(error):
             raise TooLargeError(
                 f"the sparse LU of a matrix of order {matrix.shape[0]} with {matrix.nnz} nonzeros "
                 "ran out of memory; give a linear_solver that needs less, or use BlockKrylov()"
@@ -57,8 +60,24 @@ def superlu(matrix: Any) -> Factorisation:
     return Factorisation(lambda B: lu.solve(np.asarray(B, dtype=matrix.dtype)), cost)
 
 
-def _is_out_of_memory(error: Exception) -> bool:
-    """SuperLU raises one type for a zero pivot and a failed allocation, so only its words tell."""
+def is_definite(matrix: Any) -> bool:
+    """Whether a sparse matrix is symmetric, and positive definite by more than rounding.
+
+    With pivots on the diagonal, their signs are those of the eigenvalues (Sylvester).
+    """
+    diagonal = matrix.diagonal()
+    if diagonal.min() <= 0 or (abs(matrix - matrix.T) > _SKEW * abs(matrix)).nnz:
+        return False
+    lowered = sp.csc_array(matrix - sp.diags_array(_MARGIN * diagonal))
+    try:
+        lu = splu(lowered, **_FOR_MESHES | {"diag_pivot_thresh": 0.0})
+    except (RuntimeError, MemoryError):
+        return False
+    return bool((lu.perm_r == lu.perm_c).all() and lu.U.diagonal().min() > 0)
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """SuperLU and HDF5 have no type for a failed allocation, so only their words tell."""
     return isinstance(error, MemoryError) or any(
         word in str(error).lower() for word in ("alloc", "memory")
     )
@@ -70,7 +89,7 @@ def users_factorisation(source: str) -> Iterator[None]:
     try:
         yield
     except (np.linalg.LinAlgError, RuntimeError, MemoryError) as error:
-        if _is_out_of_memory(error):
+        if is_out_of_memory(error):
             raise TooLargeError(f"{source} ran out of memory ({error})") from error
         if isinstance(error, RuntimeError) and "singular" not in str(error):
             raise

@@ -177,6 +177,10 @@ class Operator(abc.ABC):
         """What is proved about the eigenvalues, at about the cost of a product."""
         return Spectrum.UNKNOWN
 
+    def is_definite(self) -> bool:
+        """Whether one factorisation proves it symmetric positive definite, or M⁻¹A for two such."""
+        return False
+
     def radius(self) -> float:
         """The spectral radius to within a small factor, from a few steps of the power method."""
         v, size = np.random.default_rng(0).standard_normal((self.shape[0], 1)), 0.0

@@ -77,3 +77,10 @@ def test_sylvester(solver, defective):
     A = np.eye(90, k=1) if defective else rng.standard_normal((90, 90))
     D, X = rng.standard_normal((71, 71)) + 30 * np.eye(71), rng.standard_normal((90, 71))
     assert_allclose(solver(A, D)(A @ X + X @ D), X, atol=1e-10)
+
+
+@pytest.mark.parametrize(("shift", "skew"), [(1e-6, 0), (0, 0), (-1e-6, 0), (-1, 0), (1, 1e-9)])
+def test_definiteness_is_proved_only_where_it_holds(shift, skew):
+    d = sp.diags_array(np.geomspace(1e-6, 1e6, 50))
+    A = d @ (neumann(50) + shift * sp.eye_array(50) + skew * sp.eye_array(50, k=1)) @ d
+    assert SparseOperator(A).is_definite() == (shift > 0 and not skew)
