@@ -6,8 +6,10 @@ from ndre.errors import (
     ConvergenceError,
     FileFormatError,
     SolverError,
+    StabilityWarning,
     TooLargeError,
     UnsuitableError,
+    UsageWarning,
 )
 from ndre.integrators.base import Flow, Integrator
 from ndre.integrators.bdf import BDF
@@ -70,8 +72,10 @@ __all__ = [
     "SolverError",
     "Space",
     "SparsePlusLowRank",
+    "StabilityWarning",
     "TooLargeError",
     "UnsuitableError",
+    "UsageWarning",
     "Varying",
     "bounds",
     "export",

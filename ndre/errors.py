@@ -31,6 +31,14 @@ class GaveUp(ConvergenceError):
     """The work ran out, which more digits would not change."""
 
 
+class StabilityWarning(UserWarning):
+    """A gain for an infinite horizon does not stabilise, or could not be shown to."""
+
+
+class UsageWarning(UserWarning):
+    """The input is valid, but is probably not what was meant, or will be very slow."""
+
+
 class SingularError(ValueError):
     """A matrix that has to be solved with is singular."""
 

@@ -39,8 +39,8 @@ _AMPLIFIED = 10.0
 _INDEPENDENT = 1e-3
 # Most spectra are cleared by the first look, after so many blocks. Later ones follow at this ratio.
 _FIRST_STEPS, _GROWTH = 14, 1.4
-# A Ritz value whose residual is above this share of it may be no eigenvalue at all.
-_CREDIBLE = 0.1
+#: A Ritz value whose residual is above this share of it may be no eigenvalue at all.
+CREDIBLE = 0.1
 # The Cayley steps take a shift for each decade of frequencies, and at most so many.
 _MOST_CAYLEY_SHIFTS = 5
 # They end once the vector has grown so much that its growing part is all that counts.
@@ -92,30 +92,12 @@ def survey(
 
     Only the states that are `reached` are searched, if those are given.
     """
-    n, fastest = operator.shape[0], operator.radius()
-    slowest = max(1 / horizon, _NOISE * fastest) or 1.0
-
-    def explore(v: Array) -> tuple[Basis, _Ritz]:
-        basis, steps = space.begin(name, operator, v, horizon), _FIRST_STEPS
-        while True:
-            basis.grow_to(steps)
-            if (ritz := _ritz(basis, v, slowest, fastest)).exhaustive or basis.size >= budget:
-                return basis, ritz
-            steps = math.ceil(_GROWTH * steps)
-
-    v = np.random.default_rng(0).standard_normal((n, 1))
-    v *= 1 if reached is None else reached[:, None]
-    basis, (values, vectors, residuals, exhaustive) = explore(v)
-    columns, solves = basis.size, basis.solves
-    if not (exhaustive or basis.polynomial or operator.spectrum() >= Spectrum.STABLE):
-        grown, count = _amplified(operator, v, values[grows_or_rings(values, slowest)], horizon)
-        solves += count
-        if frobenius(grown) > _AMPLIFIED * frobenius(v):
-            basis, (values, vectors, residuals, _) = explore(grown / frobenius(grown) * n**0.5)
-            solves += basis.solves
+    located = locate(space, name, operator, horizon, budget, reached)
+    basis, (values, vectors, residuals, exhaustive), slowest, columns, solves = located
+    n = operator.shape[0]
     growing = values.real < -slowest
     wanted = (grows_or_rings(values, slowest) if exhaustive else growing) & (values.imag >= 0)
-    wanted &= residuals <= (_CREDIBLE * np.abs(values) if not basis.polynomial else math.inf)
+    wanted &= residuals <= (CREDIBLE * np.abs(values) if not basis.polynomial else math.inf)
     suspects: list[complex] = []
     found = [np.empty((n, 0))]
     for rank, i in enumerate(sorted(np.flatnonzero(wanted), key=lambda i: values[i].real)):
@@ -134,6 +116,50 @@ def survey(
     rows = np.hstack(found).T.copy()
     independent = orthonormalise(rows, rows[:0], _INDEPENDENT)[1].T
     return Survey(exhaustive, np.array(suspects, complex), independent, columns, solves)
+
+
+class Located(NamedTuple):
+    """A survey's basis and Ritz pairs, the slowest rate that it tells from zero, and its work."""
+
+    basis: Basis
+    ritz: "Ritz"
+    slowest: float
+    columns: int
+    solves: int
+
+
+def locate(
+    space: Space,
+    name: str,
+    operator: Factorised,
+    horizon: float,
+    budget: int,
+    reached: Array | None = None,
+) -> Located:
+    """Grow the space until the modes that grow or ring are among its Ritz values."""
+    n, fastest = operator.shape[0], operator.radius()
+    slowest = max(1 / horizon, _NOISE * fastest) or 1.0
+
+    def explore(v: Array) -> tuple[Basis, Ritz]:
+        basis, steps = space.begin(name, operator, v, horizon), _FIRST_STEPS
+        while True:
+            basis.grow_to(steps)
+            if (ritz := _ritz(basis, v, slowest, fastest)).exhaustive or basis.size >= budget:
+                return basis, ritz
+            steps = math.ceil(_GROWTH * steps)
+
+    v = np.random.default_rng(0).standard_normal((n, 1))
+    v *= 1 if reached is None else reached[:, None]
+    basis, ritz = explore(v)
+    columns, solves = basis.size, basis.solves
+    if not (ritz.exhaustive or basis.polynomial or operator.spectrum() >= Spectrum.STABLE):
+        ringing = ritz.values[grows_or_rings(ritz.values, slowest)]
+        grown, count = _amplified(operator, v, ringing, horizon)
+        solves += count
+        if frobenius(grown) > _AMPLIFIED * frobenius(v):
+            basis, ritz = explore(grown / frobenius(grown) * n**0.5)
+            ritz, solves = ritz._replace(exhaustive=False), solves + basis.solves
+    return Located(basis, ritz, slowest, columns, solves)
 
 
 def _amplified(operator: Factorised, v: Array, ringing: Array, horizon: float) -> tuple[Array, int]:
@@ -163,7 +189,7 @@ def grows_or_rings(z: Array, slowest: float) -> Array:
     return z.real + slowest < np.abs(z.imag) / _RINGING
 
 
-class _Ritz(NamedTuple):
+class Ritz(NamedTuple):
     """Ritz pairs and their residuals, and whether they are all that grows or rings."""
 
     values: Array
@@ -172,11 +198,11 @@ class _Ritz(NamedTuple):
     exhaustive: bool
 
 
-def _ritz(basis: Basis, v: Array, slowest: float, fastest: float) -> _Ritz:
+def _ritz(basis: Basis, v: Array, slowest: float, fastest: float) -> Ritz:
     subspace = basis.subspace()
     values, vectors = np.linalg.eig(subspace.T)
     if basis.complete:
-        return _Ritz(values.astype(complex), vectors, np.zeros(len(values)), True)
+        return Ritz(values.astype(complex), vectors, np.zeros(len(values)), True)
     # The residuals of all vectors of the space are multiples of one.
     residual = basis.arnoldi_residual(np.eye(basis.size))
     largest = residual[:, np.argmax(np.einsum("ij,ij->j", residual, residual))]
@@ -189,7 +215,7 @@ def _ritz(basis: Basis, v: Array, slowest: float, fastest: float) -> _Ritz:
     )
     edge = frequencies * (1 / _RINGING + 1j) - slowest
     rho = np.abs((weights / (edge[:, None] - values)).sum(axis=1))
-    return _Ritz(values.astype(complex), vectors, np.abs(multiples), bool(rho.max() <= _CHANCE))
+    return Ritz(values.astype(complex), vectors, np.abs(multiples), bool(rho.max() <= _CHANCE))
 
 
 class _Eigenspace(NamedTuple):

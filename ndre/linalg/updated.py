@@ -50,6 +50,9 @@ class Updated(Wrapper):
     def solver(self, shift: complex = 0.0) -> Solver:
         return woodbury(self.base.solver(shift), self.U, self.V)
 
+    def solver_with_mass(self, shift: complex, M: Any) -> Solver:
+        return woodbury(self.base.solver_with_mass(shift, M), self.U, self.V)
+
 
 class SparsePlusLowRank(Updated):
     """The matrix ``A + U @ V.T`` for a sparse A, solved with by Woodbury's formula.
@@ -133,3 +136,10 @@ class SparsePlusLowRank(Updated):
 
     def __repr__(self) -> str:
         return f"<SparsePlusLowRank of order {self.shape[0]}, rank {self.U.shape[1]}>"
+
+
+def with_update(A: Operator, U: Array, V: Array) -> Operator:
+    """``A + U Vᵀ``, in a form that keeps its entries and bears a shift at an eigenvalue of A."""
+    if isinstance(A, SparseOperator):
+        return SparsePlusLowRank(A.matrix, U, V).solving_by(A.factorise)
+    return A.plus_low_rank(U, V)

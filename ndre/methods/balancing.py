@@ -1,5 +1,6 @@
 """The choice of units for each side of the equation. `linalg.balance` has the means."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +43,13 @@ def choose_units(problem: Problem, horizon: float, factorise: bool) -> Units | N
     if not p.symmetric:
         right = _scaling(right_operator(p), None if p.N is None else p.N.T, G, ports[1], setting)
     return None if left.trivial and right.trivial else Units(left, right)
+
+
+def scaling_of(A: Operator, M: Any, factoriser: Factoriser) -> Scaling:
+    """Units for M⁻¹A alone, with all its states."""
+    ones, setting = np.ones((A.shape[0], 1)), _Setting(math.inf, True, factoriser, 0.0)
+    with np.errstate(all="ignore"):
+        return _scaling(A, M, ones, 0 * ones, setting)
 
 
 class _Setting(NamedTuple):

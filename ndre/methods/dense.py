@@ -27,7 +27,7 @@ from ndre.solution import Solution
 _MATRICES = 60
 
 
-class _Measured(NamedTuple):
+class Measured(NamedTuple):
     """A flow, what rounding costs it, and whether that is down to the data's last bits."""
 
     path: Path
@@ -64,18 +64,14 @@ class Dense(Method):
 
     def _run(self, task: Task) -> Solution:
         n, p = task.problem.shape
-        require_memory(
-            _MATRICES * (n + p) ** 2 + 2.0 * len(task.times) * n * p,
-            f"the dense method at n = {n}, p = {p}",
-            "use the default method",
-        )
+        require_room(task)
         with threads_for(max(n, p)):
-            small = _full(task.problem)
+            small = in_full(task.problem)
             if self.integrator.exact:
                 measured = self._exactly(task, small)
             else:
                 path = self._path(task, small)
-                measured = _Measured(path, path.uniform(0.0), inherent=False)
+                measured = Measured(path, path.uniform(0.0), inherent=False)
             result = self._verdict(task, measured)
             records: list[Record] = []
             task.report(records, step=1, dimension=max(n, p), error_estimate=result.estimate)
@@ -86,7 +82,7 @@ class Dense(Method):
     def _path(self, task: Task, small: SmallProblem) -> Path:
         return Path(flow_by(self.integrator, small, task.duration), task.times, task.norm)
 
-    def _verdict(self, task: Task, measured: _Measured) -> verdict.Verdict:
+    def _verdict(self, task: Task, measured: Measured) -> verdict.Verdict:
         path, errors, inherent = measured
         if (exact := exact_path(path)) is not path:
             errors, inherent = errors + stepping_errors(exact, path.values(task.times)), False
@@ -94,9 +90,9 @@ class Dense(Method):
             return verdict.judge(exact, errors, task.rtol, inherent)
         return verdict.report(exact, errors)
 
-    def _exactly(self, task: Task, small: SmallProblem) -> _Measured:
+    def _exactly(self, task: Task, small: SmallProblem) -> Measured:
         """Solve, measure the rounding, and try the remedies if that matters."""
-        jittered = functools.partial(_jittered, task.problem, small)
+        jittered = functools.partial(jittered_in_full, task.problem, small)
         extended = dataclasses.replace(small, extended=True)
         try:
             exact = exact_path(path := self._path(task, small))
@@ -113,17 +109,28 @@ class Dense(Method):
         errors = rounding.rounding_errors(exact, jittered, task.rtol)
         worst = verdict.report(exact, errors).estimate
         if small.extended or not rounding.needs_mending(worst, task.rtol):
-            return _Measured(path, errors, inherent=small.extended)
-        if task.steady and (mended := _corrected(task, path, jittered(jitterer(0)))) is not None:
+            return Measured(path, errors, inherent=small.extended)
+        if task.steady and (mended := corrected(task, path, jittered(jitterer(0)))) is not None:
             return mended
         if rounding.is_inherent(exact, jittered, worst, task.rtol):
-            return _Measured(path, errors, inherent=True)
+            return Measured(path, errors, inherent=True)
         if rounding.can_extend(small, exact.flow.doublings, worst, task.rtol):
             return self._exactly(task, extended)
-        return _Measured(path, errors, inherent=False)
+        return Measured(path, errors, inherent=False)
 
 
-def _corrected(task: Task, path: Path, jittered: SmallProblem) -> _Measured | None:
+def dense_numbers(n: int, p: int, outputs: int = 1) -> float:
+    """The float64s that the dense method holds at once."""
+    return _MATRICES * (n + p) ** 2 + 2.0 * outputs * n * p
+
+
+def require_room(task: Task) -> None:
+    n, p = task.problem.shape
+    what = f"the dense method at n = {n}, p = {p}"
+    require_memory(dense_numbers(n, p, len(task.times)), what, "use the default method")
+
+
+def corrected(task: Task, path: Path, jittered: SmallProblem) -> Measured | None:
     """The steady state after Newton's method, and how far the data's last bits move it."""
     ours = polished(path.flow.problem, path.values(task.times)[0])
     other = None if ours is None else polished(jittered, ours.Y)
@@ -131,10 +138,11 @@ def _corrected(task: Task, path: Path, jittered: SmallProblem) -> _Measured | No
         return None
     ours.counts, ours.doublings = path.flow.counts, path.flow.doublings
     path = Path(ours, task.times, task.norm)
-    return _Measured(path, path.errors(path.gaps_from(other.values)), inherent=True)
+    return Measured(path, path.errors(path.gaps_from(other.values)), inherent=True)
 
 
-def _full(problem: Problem) -> SmallProblem:
+def in_full(problem: Problem) -> SmallProblem:
+    """The equation with full matrices, and with its mass matrices solved for."""
     left, right = problem.sides()
     S: Array | Factors = problem.S
     if not isinstance(S, np.ndarray):
@@ -144,11 +152,11 @@ def _full(problem: Problem) -> SmallProblem:
     return SmallProblem.from_factors(A, D, S, Q, X0, claimed_structure(problem))
 
 
-def _jittered(problem: Problem, small: SmallProblem, changed: Jitter) -> SmallProblem:
+def jittered_in_full(problem: Problem, small: SmallProblem, changed: Jitter) -> SmallProblem:
     """Solving with a mass matrix rounds too, by as much as its last bits are worth."""
     if problem.has_mass:
         masses = {name: Z.copy() for name in "MN" if (Z := getattr(problem, name)) is not None}
         for mass in masses.values():
             mass.data = changed(mass.data)
-        small = dataclasses.replace(_full(problem.derived(**masses)), extended=small.extended)
+        small = dataclasses.replace(in_full(problem.derived(**masses)), extended=small.extended)
     return small.jittered(changed)
