@@ -17,6 +17,7 @@ from ndre.methods import critical
 from ndre.methods.auto import Auto
 from ndre.methods.balancing import choose_units
 from ndre.methods.base import Method, Record, Task, require_kind
+from ndre.methods.stabilising import regulator_limit, stabilising_root
 from ndre.methods.varying.equation import Equation
 from ndre.problem import Problem, require_constant
 from ndre.registry import spelled
@@ -87,6 +88,8 @@ def solve(
     t0, t1 = _interval(t_span)
     times = _output_times(t_eval, t0, t1)
     method, rtol = _options(problem, method, rtol, callback, on_failure)
+    problem.review_span(t0, t1)
+    method.preview(problem)
     started = time.perf_counter()
     sign, duration = math.copysign(1, t1 - t0), abs(t1 - t0)
     elapsed = np.minimum(np.abs(times - t0), duration)
@@ -115,12 +118,22 @@ def steady_state(
     on_failure: str = "raise",
     *,
     linear_solver: LinearSolver | None = None,
+    stabilising: bool = False,
 ) -> Solution:
     """The limit of X(t) from X(0) = 0, which solves the algebraic Riccati equation.
 
     For an M-matrix equation it is the minimal nonnegative solution, and for a stabilisable,
     detectable LQR problem the stabilising one. `problem.X0` is not used. The arguments are
     those of `solve`; a `method` has to integrate by `Doubling`. The result has ``t == [inf]``.
+
+    With `stabilising`, it is the root with which A - X S and D - S X are stable, as from SciPy's
+    `solve_continuous_are`. That differs where the cost does not see a mode that grows. With it,
+    and for any LQR problem, ``stats["stable"]`` says whether they are, if that could be settled.
+
+    Warns
+    -----
+    StabilityWarning
+        If an LQR problem's gain does not stabilise.
 
     Raises
     ------
@@ -129,14 +142,25 @@ def steady_state(
     """
     method, rtol = _options(problem, method, rtol, callback, on_failure)
     require_constant(problem, "steady_state")
-    from_zero = problem.derived(X0=LowRank.zeros(*problem.shape)).verified()
-    task = Task(
-        _solving_by(from_zero, linear_solver), math.inf, np.array([math.inf]), rtol, callback
+    started, problem = time.perf_counter(), problem.derived(X0=LowRank.zeros(*problem.shape))
+    method.preview(problem)
+    problem = _solving_by(
+        problem.recognised() if stabilising else problem.verified(), linear_solver
     )
-    solution, _ = outcome = _attempt(task, method, on_failure, lambda t: t)
+
+    def limit(equation: Problem) -> Solution:
+        task = Task(equation, math.inf, np.array([math.inf]), rtol, callback)
+        return _attempt(task, method, on_failure, lambda t: t).solution
+
+    with np.errstate(all="ignore"):
+        if stabilising:
+            solution = stabilising_root(problem, limit, rtol)
+        else:
+            solution = regulator_limit(problem, limit) if problem._regulates else limit(problem)
+    solution.stats["seconds"] = time.perf_counter() - started
     solution.trajectory, solution.t_span = None, (0.0, math.inf)
     solution.X_dot = [X.with_core(np.zeros_like(X.Y)) for X in solution.X]
-    return _deliver(outcome, on_failure)
+    return _deliver(_Outcome(solution, solution.stats.get("blow_up_time")), on_failure)
 
 
 def _attempt(
@@ -199,7 +223,8 @@ def _deliver(outcome: _Outcome, on_failure: str) -> Solution:
         return solution
     if blow_up_time is not None:
         raise BlowUpError(solution.message, blow_up_time, solution)
-    raise ConvergenceError(solution.message, solution)
+    attached = "; this error's .solution has the best answer reached" if solution.X else ""
+    raise ConvergenceError(solution.message + attached, solution)
 
 
 def _solving_by(problem: Problem, linear_solver: LinearSolver | None) -> Problem:

@@ -67,10 +67,7 @@ def out_of_reach(rtol: float, best: float, what: str = "error", inherent: bool =
         if inherent
         else f"this method could not get its {what} below about"
     )
-    return (
-        f"rounding errors put rtol = {rtol:.1e} out of reach: {cause} {best:.1e}; "
-        "raise rtol, or use the attached solution"
-    )
+    return f"rounding errors put rtol = {rtol:.1e} out of reach: {cause} {best:.1e}; raise rtol"
 
 
 def report(path: Path, errors: Errors) -> Verdict:

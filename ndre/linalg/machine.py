@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 from ndre.errors import TooLargeError
 
-FLOAT_BYTES, _GIGABYTE = 8, 1e9
+FLOAT_BYTES, GIGABYTE = 8, 1e9
 # Below this order, waking more BLAS threads costs more than they save.
 _THREADED_ORDER = 500
 
@@ -45,8 +45,8 @@ def require_memory(numbers: float, what: str, remedy: str = "") -> None:
     """Refuse at once when so many float64 values cannot fit."""
     if (needed := FLOAT_BYTES * numbers) > memory_limit():
         raise TooLargeError(
-            f"{what} would need {needed / _GIGABYTE:,.1f} GB of memory, and this process may use "
-            f"{memory_limit() / _GIGABYTE:,.1f} GB" + (f"; {remedy}" if remedy else "")
+            f"{what} would need {needed / GIGABYTE:,.1f} GB of memory, and this process may use "
+            f"{memory_limit() / GIGABYTE:,.1f} GB" + (f"; {remedy}" if remedy else "")
         )
 
 

@@ -16,6 +16,7 @@ from ndre.linalg.operators import Operator
 from ndre.methods.base import Lifted, Method, Task
 from ndre.methods.compression import solve_compressed
 from ndre.methods.dense import Dense
+from ndre.methods.full_rank import LARGEST_DENSE, review_rank
 from ndre.methods.projection import Projection
 from ndre.methods.varying.equation import Equation
 from ndre.problem import Problem
@@ -26,8 +27,6 @@ from ndre.solution import Solution
 _SMALL_ORDER = 64
 # A projection takes at least so many blocks, and one that nears the full space only adds work.
 _LEAST_BLOCKS = 12
-# Beyond this order a dense solve takes minutes and gigabytes.
-_LARGEST_DENSE = 2000
 # Some two hundred of Radau's steps cost as much as so many doublings.
 _RADAU_DOUBLINGS = 5000
 # Measured rounding errors scatter by this factor. In a tie the dense method's answer is taken, as
@@ -53,6 +52,11 @@ class Auto(Method):
 
     def require_varying(self) -> None:
         """It can."""
+
+    def preview(self, problem: Problem) -> None:
+        for name in () if problem.varies else ("Q", "X0"):
+            term = getattr(problem, name)
+            review_rank(term, term.rank, name)
 
     def run(self, task: Task) -> Solution:
         method = _pick(task.problem) if task.equation is None else _pick_for_varying(task.equation)
@@ -106,7 +110,7 @@ class _Rescued(Method):
 
 def _pick(problem: Problem) -> Method:
     order, rank = max(problem.shape), problem.Q.rank + problem.X0.rank
-    if order <= _SMALL_ORDER or order <= min(_LEAST_BLOCKS * rank, _LARGEST_DENSE):
+    if order <= _SMALL_ORDER or order <= min(_LEAST_BLOCKS * rank, LARGEST_DENSE):
         return Dense(Doubling())
     solves = [as_operator(Z, "A").has_solve for Z in (problem.A, problem.D)]
     if all(solves):

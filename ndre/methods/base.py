@@ -69,6 +69,9 @@ class Method(abc.ABC):
         """It solves with A and D, so that balancing may do so too."""
         return True
 
+    def preview(self, problem: Problem) -> None:  # noqa: B027
+        """Say, before any work, what can be seen to be out of its reach."""
+
     def require_varying(self) -> None:
         """Raise unless it can solve a task that has an `equation`."""
         raise UnsuitableError(

@@ -56,7 +56,7 @@ class Case:
             A, D = aslinearoperator(A), aslinearoperator(D)
         S, Q, X0 = (L @ R.T if self.full_terms else ndre.LowRank(L, R) for L, R in (e.S, e.Q, e.X0))
         if e.lqr:
-            return ndre.problems.lqr(-D, e.S[1], e.Q[0].T, e.N, terminal=X0)
+            return ndre.problems.lqr(-D, e.S[1], C=e.Q[0].T, E=e.N, terminal=X0)
         return ndre.Problem(A, D, S, Q, X0, e.M, e.N)
 
     def presented(self, X):

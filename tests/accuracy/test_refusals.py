@@ -22,7 +22,7 @@ def test_cheap_control_of_a_pendulum(R, first):
     """The first entries are SciPy's."""
     A = np.array([[0, 1, 0, 0], [0, -0.18, 2.67, 0], [0, 0, 0, 1], [0, -0.45, 31.2, 0]])
     B, C = np.array([[0], [1.82], [0], [4.55]]), np.diag([70.0, 0, 10, 0])
-    X = ndre.steady_state(lqr(A, B, C, R=R)).X[0]
+    X = ndre.steady_state(lqr(A, B, C=C, R=R)).X[0]
     assert error(X, by_newton(regulator(-A.T, B / R**0.5, C), None)[0]) < 1e-11
     assert X[0, 0] == pytest.approx(first, rel=1e-10)
 
@@ -79,9 +79,12 @@ def test_an_x_that_washes_out_is_not_chased_for_ever(flow):
 
 def test_a_mode_that_no_input_reaches_overflows():
     A, b = blocks(np.r_[-np.arange(1.0, 200), 1]), np.r_[np.ones(199), 0]
+    problem = lqr(A, b, np.ones(200))
     with pytest.raises(ndre.BlowUpError, match="overflows") as caught:
-        ndre.steady_state(lqr(A, b, np.ones(200)))
+        ndre.steady_state(Problem(problem.A, problem.D, problem.S, problem.Q))
     assert caught.value.time == pytest.approx(np.log(1e230) / 2, rel=0.01)
+    with pytest.raises(ndre.ConvergenceError, match="no limit: the mode at .1 does not decay"):
+        ndre.steady_state(problem)
 
 
 def test_only_a_measured_sensitivity_is_blamed_on_the_problem():

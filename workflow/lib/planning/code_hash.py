@@ -13,6 +13,8 @@ from workflow.lib.planning.syntax import summary
 _NOT_FOLLOWED = {
     # The default method imports nearly everything. A job that runs it has it among its own roots.
     ("ndre.solving", "ndre.methods.auto"),
+    # So has a steady state's job this.
+    ("ndre.solving", "ndre.methods.stabilising"),
     # All that the plan decides is in a table's or figure's fingerprint already.
     ("workflow.lib.reporting.product", "workflow.lib.planning.plan"),
 }

@@ -7,6 +7,7 @@ its input and the code that it has loaded, and writes nothing if the two differ.
 import dataclasses
 import functools
 import importlib
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -97,7 +98,8 @@ class RunJob(Job):
     @property
     def roots(self) -> tuple[str, ...]:
         measures = (f"workflow.scripts.measures.{what}" for what in self.measure)
-        return "workflow.scripts.run_method", *_solver_modules(self.solver), *measures
+        steady = ["ndre.methods.stabilising"] * (self.t_final == math.inf)
+        return "workflow.scripts.run_method", *_solver_modules(self.solver), *measures, *steady
 
 
 @functools.cache

@@ -1,0 +1,90 @@
+"""The stabilising root of a small equation by the Schur method (Laub, 1979), from
+
+    ℋ [I; X] = [I; X] (D - S X),    ℋ = [[D, -S], [Q, -A]].
+
+Newton's method then takes it to its last bits.
+"""
+
+import contextlib
+
+import numpy as np
+import scipy.linalg as la
+
+from ndre.accuracy import verdict
+from ndre.accuracy.scales import Path
+from ndre.errors import ConvergenceError
+from ndre.integrators.doubling.equilibrium import Equilibrium
+from ndre.integrators.small import SmallProblem, jitterer
+from ndre.linalg.checks import Array
+from ndre.linalg.machine import threads_for
+from ndre.methods.base import Lifted, Task
+from ndre.methods.dense import corrected, in_full, jittered_in_full, require_room
+from ndre.methods.units import Scaling, Units
+from ndre.solution import Solution
+
+_NOT_FOUND = (
+    "no stabilising solution was found: the Hamiltonian matrix has eigenvalues on or near the "
+    "imaginary axis, or the equation is too ill-conditioned for the Schur method"
+)
+
+
+def by_schur(task: Task) -> Solution:
+    """Raises ConvergenceError if it finds none."""
+    require_room(task)
+    found = []
+    # The diagonal can hide the need for other units. Without it, entries that are only rounding
+    # can ask for absurd ones.
+    for with_diagonal in (True, False):
+        with contextlib.suppress(ConvergenceError):
+            found.append(_attempt(task, with_diagonal))
+            if found[-1].converged:
+                break
+    if not found:
+        raise ConvergenceError(_NOT_FOUND)
+    return min(found, key=lambda solution: solution.error_estimate)
+
+
+def _attempt(task: Task, with_diagonal: bool) -> Solution:
+    n, p = task.problem.shape
+    with threads_for(max(n, p)), np.errstate(all="ignore"):
+        units = _balanced(in_full(task.problem), with_diagonal)
+        task = units.apply(task)
+        small = in_full(task.problem)
+        guess = Path(Equilibrium(small, _root(small), 1.0), task.times, task.norm)
+        measured = corrected(task, guess, jittered_in_full(task.problem, small, jitterer(0)))
+        if measured is None:
+            raise ConvergenceError(_NOT_FOUND)
+        path, errors, inherent = measured
+        lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=errors.interval)
+        solution = lifted.solution(path, verdict.judge(path, errors, task.rtol, inherent))
+    units.restore(solution)
+    solution.stats.update(method="Schur method", path="dense")
+    return solution
+
+
+def _hamiltonian(small: SmallProblem) -> Array:
+    return np.block([[small.D, -small.S], [small.Q, -small.A]])
+
+
+def _balanced(small: SmallProblem, with_diagonal: bool) -> Units:
+    H, p = _hamiltonian(small), len(small.D)
+    if not with_diagonal:
+        np.fill_diagonal(H, 0)
+    exponents = np.log2(la.matrix_balance(H, permute=False, separate=True)[1][0])
+    rows, columns = exponents[p:], -exponents[:p]
+    if small.symmetric:
+        rows = columns = np.round((rows + columns) / 2)
+    left, right = (Scaling(len(x), slice(None), 2.0**x, 2.0**-x) for x in (rows, columns))
+    return Units(left, left if small.symmetric else right)
+
+
+def _root(small: SmallProblem) -> Array:
+    p = len(small.D)
+    try:
+        _, Z, count = la.schur(_hamiltonian(small), sort="rhp")
+        Y = np.linalg.solve(Z[:p, :p].T, Z[p:, :p].T).T
+    except np.linalg.LinAlgError:
+        raise ConvergenceError(_NOT_FOUND) from None
+    if count != p or not np.isfinite(Y).all():
+        raise ConvergenceError(_NOT_FOUND)
+    return (Y + Y.T) / 2 if small.symmetric else Y
