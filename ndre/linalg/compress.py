@@ -34,7 +34,11 @@ def as_lowrank(X: Any, name: str) -> LowRank:
         f"factorising {name}, with its {len(rows)} nonzero rows and {len(columns)} columns,",
         f"give {name} as LowRank(left, right)",
     )
-    left, _, right = _skeleton(X[rows][:, columns].toarray())
+    block = sp.csr_array(X)[rows][:, columns]
+    if block.count_nonzero() == len(rows) == len(columns):  # a diagonal, perhaps permuted
+        left, right = block.toarray(), np.eye(len(columns))
+    else:
+        left, _, right = _skeleton(block.toarray())
     V, W = np.zeros((X.shape[0], left.shape[1])), np.zeros((X.shape[1], left.shape[1]))
     V[rows], W[columns] = left, right
     return LowRank.from_core(V, None, W)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ndre.errors import SingularError
-from ndre.linalg.checks import Array, real_array
+from ndre.linalg.checks import Array, explicit_matrix, real_array
 from ndre.linalg.composite import Wrapper
 from ndre.linalg.explicit import DenseOperator, SparseOperator
 from ndre.linalg.factorise import users_factorisation
-from ndre.linalg.operators import Operator, Solver, Spectrum, times
+from ndre.linalg.operators import Entries, Operator, Solver, Spectrum, times
 from ndre.linalg.user_solver import returned_block
 
 # yᵀ(A x) and xᵀ(Aᵀ y) agree to this share of their terms, even from single precision.
@@ -23,6 +23,8 @@ _TRANSPOSE_TOLERANCE = 1e-4
 _WRONG_RESIDUAL = 0.1
 # Near an eigenvalue a right solve has a large residual too, but not one of this share of ‖A‖‖X‖.
 _WRONG_BACKWARD_ERROR = 1e-6
+# Woodbury's formula takes a solve for each column of an update, and so suits only so many.
+_THIN = 100
 
 
 def as_operator(value: Any, name: str) -> Operator:
@@ -65,6 +67,33 @@ class MatrixFree(Operator):
 
     def guarded(self) -> Operator:
         return self
+
+
+def written_out(operator: Any) -> Entries | None:
+    """The entries of a LinearOperator that SciPy has built as a matrix plus a thin product."""
+    one = aslinearoperator(np.ones((1, 1)))
+    plain, total, product, multiple = map(type, (one, one + one, one @ one, 2 * one))
+    matrices: list[Any] = []
+    thin: list[tuple[Array, Array]] = []
+    waiting = [(1.0, operator)]
+    while waiting:
+        weight, term = waiting.pop()
+        parts: Any = getattr(term, "args", ())
+        kind = type(term)
+        if kind is total:
+            waiting += [(weight, part) for part in parts]
+        elif kind is multiple:
+            waiting.append((weight * parts[1], parts[0]))
+        elif kind is plain:
+            matrices.append(weight * explicit_matrix(parts[0], "A"))
+        elif kind is product and set(map(type, parts)) == {plain} and parts[0].shape[1] <= _THIN:
+            left, right = (real_array(part.args[0], "A") for part in parts)
+            thin.append((weight * left, right.T))
+        else:
+            return None
+    if not (matrices and thin):
+        return None
+    return Entries(sum(matrices), *(np.hstack(factors) for factors in zip(*thin, strict=True)))
 
 
 class NoTranspose(ValueError, NotImplementedError):

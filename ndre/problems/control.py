@@ -1,44 +1,57 @@
-"""The linear-quadratic regulator: ``Eᵀ X' E = AᵀX E + EᵀX A - EᵀX B R⁻¹BᵀX E + CᵀC``."""
+"""The linear-quadratic regulator's equation, in the time to go:
+
+    Eᵀ X' E = AᵀX E + EᵀX A - (EᵀX B + N) R⁻¹ (EᵀX B + N)ᵀ + Q.
+
+It is the equation without N for the plant A - B R⁻¹Nᵀ and the weight Q - N R⁻¹Nᵀ.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 
-from ndre.linalg.checks import Array, explicit_matrix, real_matrix, require_shape
-from ndre.linalg.compress import as_lowrank
-from ndre.linalg.lowrank import LowRank, frobenius
-from ndre.linalg.symmetric import symmetric_form
+from ndre.linalg.checks import Array, require_shape
+from ndre.linalg.foreign import as_operator, written_out
+from ndre.linalg.lowrank import LowRank
+from ndre.linalg.updated import with_update
+from ndre.methods.stabilising.dynamics import Stability, closed_loop
 from ndre.problem import Problem, coefficient, mass_matrix
+from ndre.problems import habits, weights
 from ndre.registry import register
 
-# A computed terminal cost has negative eigenvalues of this relative size from rounding alone.
-_NEGATIVE_NOISE = 1e-13
-# R is typed or is a small product, but a terminal cost may come from a solver with a tolerance.
-_SKEW_OF_R, _SKEW_OF_TERMINAL = 1e-12, 1e-10
+DESCRIPTOR = (
+    "E is singular, which makes this a descriptor system, and those are not supported; "
+    "eliminate the algebraic equations first"
+)
 
 
 @register
 class LQR(Problem):
-    """An LQR problem. Its `A`, `D`, `M` and `N` are in the convention of `Problem`.
+    """An LQR problem. Its `A`, `D`, `M`, `N` and `Q` are in the convention of `Problem`.
 
     Attributes
     ----------
-    B, C, R : ndarray
+    B, R : ndarray
+    C : ndarray or None
+        As it was given; or a factor of the weight Q = CᵀC, unless that is indefinite.
+    cross : ndarray or None
+        The cross term, which `lqr` calls N.
     """
 
     symmetric = True
     pole_free = True
+    _regulates = True
+    _if_singular = DESCRIPTOR
     B: Array
-    C: Array
     R: Array
+    C: Any = None
+    cross: Any = None
 
     def gain(self, X: LowRank | Array) -> Array:
-        """``K = R⁻¹ Bᵀ X E``; the optimal input is u = -K x."""
+        """``K = R⁻¹ (BᵀX E + Nᵀ)``; the optimal input is u = -K x."""
         require_shape(X.shape, self.shape, "X")
-        return self._with_mass(np.linalg.solve(self.R, self.B.T @ X))
+        return self._with_cross(self._with_mass(np.linalg.solve(self.R, self.B.T @ X)))
 
     def gains(self, X: Sequence[LowRank]) -> Array:
         """The gains for a solution's ``X``, with time as the first axis.
@@ -50,78 +63,103 @@ class LQR(Problem):
         require_shape(X[0].shape, self.shape, "X")
         weighted = np.linalg.solve(self.R, self.B.T @ X[0].V)
         K = self._with_mass(np.vstack([weighted @ Z.Y for Z in X]) @ X[0].W.T)
-        return K.reshape(len(X), *self.B.T.shape)
+        return self._with_cross(K.reshape(len(X), *self.B.T.shape))
+
+    def stability(self, X: LowRank) -> Stability:
+        """Whether the gain of X stabilises: `stable`, and the `poles` that do not decay."""
+        require_shape(X.shape, self.shape, "X")
+        with np.errstate(all="ignore"):
+            return closed_loop(self, X)
+
+    def review_span(self, t0: float, t1: float) -> None:
+        if t1 < t0 and self.X0.rank:
+            habits.warn_of_backward_time(t0, t1)
 
     def _with_mass(self, K: Array) -> Array:
         return K if self.N is None else K @ self.N
 
+    def _with_cross(self, K: Array) -> Array:
+        return K if self.cross is None else K + np.linalg.solve(self.R, self.cross.T)
 
-def lqr(A: Any, B: Any, C: Any, E: Any = None, R: Any = None, terminal: Any = None) -> LQR:
-    """Minimise ``∫ ‖C x‖² + uᵀR u`` subject to ``E x' = A x + B u``.
 
-    The equation is ``Eᵀ X' E = AᵀX E + EᵀX A - EᵀX B R⁻¹BᵀX E + CᵀC``, where t is the time to go:
-    `solve` on (0, T) gives the horizon T, and `steady_state` the infinite horizon.
+@habits.watched
+def lqr(
+    A: Any,
+    B: Any,
+    C: Any = None,
+    E: Any = None,
+    R: Any = None,
+    terminal: Any = None,
+    *,
+    Q: Any = None,
+    N: Any = None,
+) -> LQR:
+    """Minimise ``∫ xᵀQ x + 2 xᵀN u + uᵀR u`` subject to ``E x' = A x + B u``, where Q = CᵀC.
+
+    Its t is the time to go: `solve` on (0, T) gives the horizon T, and `steady_state` the infinite
+    horizon. `regulator` solves it, and answers in the plant's own time.
 
     Parameters
     ----------
     A : array_like, sparse matrix, Operator or LinearOperator, shape (n, n)
     B, C : array_like or sparse matrix, shapes (n, m) and (q, n)
     E : array_like or sparse matrix, optional
+        It has to be invertible.
     R : array_like, shape (m, m), optional
-        Symmetric positive definite; a number stands for that multiple of the identity.
+        Symmetric positive definite.
     terminal : array_like, sparse matrix or LowRank, optional
         The symmetric X(0), for a final cost (E x)ᵀ X(0) (E x).
+    Q : array_like, sparse matrix or LowRank
+        Symmetric, in place of C. A number for Q, R or `terminal` is that multiple of the identity.
+    N : array_like, shape (n, m), optional
+
+    Warns
+    -----
+    UsageWarning
+        If C or E is given by position, and looks like the Q or R of another library's `lqr`.
     """
-    A = coefficient(A, "A")
+    return assembled(coefficient(A, "A"), B, C, E, R, terminal, Q, N)
+
+
+def assembled(A: Any, B: Any, C: Any, E: Any, R: Any, terminal: Any, Q: Any, N: Any) -> LQR:
+    """`lqr` for a checked A, which it takes over: a large full matrix is then held only twice."""
     n = A.shape[0]
-    B, C = _thin(B, n, "B", 0), _thin(C, n, "C", 1)
-    R = _input_weight(R, B.shape[1])
+    B = weights.thin(B, n, "B", 0)
+    weights.require_one(C, Q)
+    C = None if C is None else weights.outputs(C, n)
+    R = weights.input_weight(R, B.shape[1])
     E = mass_matrix(E, n, "E")
-    L = la.solve_triangular(np.linalg.cholesky(R), B.T, lower=True).T
-    X0, definite = _terminal(terminal, n)
-    try:
-        At = -A.T
-    except NotImplementedError:
-        raise ValueError("A is a LinearOperator without rmatvec; its transpose is needed") from None
-    problem = LQR(At, -A, LowRank(-L, L), LowRank(C.T, C.T), X0, None if E is None else E.T, E)
-    problem.B, problem.C, problem.R, problem.pole_free = B, C, R, definite
+    state = weights.Form.of_outputs(C) if Q is None else weights.quadratic(Q, n, "Q")
+    final = weights.quadratic(0 if terminal is None else terminal, n, "terminal")
+    extras = {"B": B, "C": state.outputs() if C is None else C, "R": R}
+    L = weights.over_root(B, R)
+    if (entries := written_out(A)) is not None:
+        A = _plus(entries.matrix, entries.U, entries.V)
+    if N is not None:
+        extras["cross"] = weights.cross_term(N, B.shape)
+        Z = weights.over_root(extras["cross"], R)
+        A, state = _plus(A, -L, Z), state.minus(Z)
+    none = sp.csr_array((n, n))
+    problem = LQR(none, none, LowRank(-L, L), state.matrix(), final.matrix(), _transposed(E), E)
+    problem.A, problem.D = _negated(A)
+    problem.pole_free = state.definite and final.definite
+    vars(problem).update({name: value for name, value in extras.items() if value is not None})
     return problem
 
 
-def _thin(value: Any, n: int, name: str, axis: int) -> Array:
-    matrix = real_matrix(value, name)
-    if np.ndim(value) == 1 and (len(matrix) == n) == (axis == 1):
-        matrix = matrix.T
-    if matrix.shape[axis] != n:
-        expected = f"({n}, m)" if axis == 0 else f"(q, {n})"
-        raise ValueError(f"{name} has shape {matrix.shape}; expected {expected} to match A")
-    return matrix
+def _transposed(E: Any) -> Any:
+    return None if E is None else E.T
 
 
-def _input_weight(value: Any, m: int) -> Array:
-    R = real_matrix(1.0 if value is None else value, "R")
-    R = R.item() * np.eye(m) if R.size == 1 else R
-    require_shape(R.shape, (m, m), "R")
-    if frobenius(R - R.T) > _SKEW_OF_R * frobenius(R) or (np.linalg.eigvalsh(R) <= 0).any():
-        raise ValueError("R is not symmetric positive definite; expected a cost on every input")
-    return (R + R.T) / 2
+def _plus(A: Any, U: Array, V: Array) -> Any:
+    return A + U @ V.T if isinstance(A, np.ndarray) else with_update(as_operator(A, "A"), U, V)
 
 
-def _terminal(value: Any, n: int) -> tuple[LowRank | None, bool]:
-    """X(0) as V Λ Vᵀ, and whether it is positive semidefinite."""
-    if value is None:
-        return None, True
-    X = value if isinstance(value, LowRank) else explicit_matrix(value, "terminal")
-    require_shape(X.shape, (n, n), "terminal")
-    skew, size = (_size(Z) for Z in (X - X.T, X))
-    if skew > _SKEW_OF_TERMINAL * size:
-        raise ValueError("terminal is not symmetric; expected the matrix of a quadratic cost")
-    X = X if isinstance(X, LowRank) else as_lowrank((X + X.T) / 2, "terminal")
-    V, d, shares, _ = symmetric_form(X)
-    if definite := bool((shares >= -_NEGATIVE_NOISE).all()):
-        V, d = V[:, shares > 0], d[shares > 0]
-    return LowRank(V * d, V), definite
-
-
-def _size(X: Any) -> float:
-    return X.norm() if isinstance(X, LowRank) else frobenius(X.data if sp.issparse(X) else X)
+def _negated(A: Any) -> tuple[Any, Any]:
+    """-Aᵀ and -A."""
+    if isinstance(A, np.ndarray):
+        return -A.T, np.negative(A, out=A)
+    try:
+        return coefficient(-A.T, "A"), coefficient(-A, "A")
+    except NotImplementedError:
+        raise ValueError("A is a LinearOperator without rmatvec; its transpose is needed") from None

@@ -25,6 +25,8 @@ def each(part):
 def accepts(new, old):
     """Whether every call that fitted the old arguments means the same with the new ones."""
     positional = [argument for argument in old if argument[0] != "*"]
+    # An argument that was required may have gained a default.
+    new = [a.partition("=")[0] if a.partition("=")[0] in old else a for a in new]
     added = [argument for argument in new if argument not in old]
     kept = new[: len(positional)] == positional and set(old) <= set(new)
     return kept and all("=" in argument for argument in added)

@@ -150,7 +150,7 @@ def _lqr(catalog: Catalog) -> Problem:
         catalog.load(catalog.chosen[term], SQUARE) if term in catalog.chosen else None
         for term in ("R", "terminal")
     )
-    return control.lqr(A, B, C, _mass(catalog, "E", n), R, terminal)
+    return control.lqr(A, B, C=C, E=_mass(catalog, "E", n), R=R, terminal=terminal)
 
 
 def _whole(catalog: Catalog, variable: Variable, width: int, kind: str) -> Any:

@@ -1,0 +1,88 @@
+"""Warnings for calls that are valid here, and mean something else in other libraries.
+
+MATLAB and python-control have ``lqr(A, B, Q, R)``, and textbooks integrate back from the end.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from ndre.errors import UsageWarning
+from ndre.linalg.checks import explicit_matrix
+from ndre.linalg.lowrank import frobenius
+from ndre.problems.weights import is_positive_definite
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+# Two products that agree to this come from the same matrix, typed or computed.
+_SAME = 1e-12
+_AS_R = "if it is the weight on the inputs, pass it as R="
+
+
+def watched(lqr: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Look at the arguments that were given by position."""
+
+    @functools.wraps(lqr)
+    def watching(*args: _P.args, **keywords: _P.kwargs) -> _R:
+        given: dict[str, Any] = dict(zip("ABCER", args, strict=False))
+        B = _matrix(given.get("B", keywords.get("B")))
+        C, E = (_matrix(given.get(name)) for name in "CE")
+        has_R = given.get("R", keywords.get("R")) is not None
+        as_R = B is not None and E is not None and not has_R and _could_be_r(E, B.shape[1])
+        try:
+            problem = lqr(*args, **keywords)
+        except ValueError as error:
+            if as_R and E.shape[0] != B.shape[0]:
+                raise ValueError(f"{error}. The fourth argument is E; {_AS_R}") from None
+            raise
+        if C is not None and _is_symmetric(C) and not _same(C.shape[0], C, lambda x: C @ (C @ x)):
+            _warn(
+                "lqr's third argument is the output matrix C, so the weight on the states is "
+                "CᵀC; if this symmetric matrix is itself the weight, pass it as Q=, and "
+                "otherwise as C="
+            )
+        if as_R and not _same(E.shape[0], E, lambda x: x):
+            _warn(f"lqr's fourth argument is the mass matrix E; {_AS_R}, and otherwise as E=")
+        return problem
+
+    return watching
+
+
+def warn_of_backward_time(t0: float, t1: float) -> None:
+    warnings.warn(
+        f"an lqr problem's t is the time to go, so t_span = ({t0:g}, {t1:g}) runs away from the "
+        f"horizon's start; solve on (0, {t0 - t1:g}), or use problems.regulator with "
+        f"t_span=({t1:g}, {t0:g}), which answers in the plant's own time",
+        UsageWarning,
+        stacklevel=4,
+    )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, UsageWarning, stacklevel=3)
+
+
+def _matrix(value: Any) -> Any:
+    """None for what is no matrix, of which `lqr` itself will complain."""
+    try:
+        return None if value is None else explicit_matrix(value, "")
+    except ValueError:
+        return None
+
+
+def _same(n: int, Z: Any, product: Callable[[Any], Any]) -> bool:
+    x = np.random.default_rng(0).standard_normal((n, 1))
+    return frobenius(Z @ x - product(x)) <= _SAME * frobenius(Z @ x)
+
+
+def _is_symmetric(Z: Any) -> bool:
+    return Z.shape[0] == Z.shape[1] and _same(Z.shape[0], Z, lambda x: Z.T @ x)
+
+
+def _could_be_r(E: Any, m: int) -> bool:
+    if E.shape not in ((m, m), (1, 1)) or not _is_symmetric(E):
+        return False
+    return is_positive_definite(E if isinstance(E, np.ndarray) else E.toarray())

@@ -1,0 +1,139 @@
+"""The matrices of a regulator's cost, checked and in factors."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+from ndre.linalg.checks import TINY, Array, explicit_matrix, real_matrix, require_shape
+from ndre.linalg.compress import as_lowrank
+from ndre.linalg.lowrank import LowRank, frobenius
+from ndre.linalg.symmetric import symmetric_form
+from ndre.methods.full_rank import require_feasible
+
+# A computed weight has negative eigenvalues of this relative size from rounding alone.
+_NEGATIVE_NOISE = 1e-13
+# R is typed or is a small product, but a terminal cost may come from a solver with a tolerance.
+_SKEW_OF_R, _SKEW_OF_WEIGHT = 1e-12, 1e-10
+# A difference of two weights is zero where it is this share of either.
+_CANCELLED = 1e-14
+
+
+class Form(NamedTuple):
+    """The quadratic form with the matrix ``V diag(d) Vᵀ``."""
+
+    V: Array
+    d: Array
+
+    @classmethod
+    def of_outputs(cls, C: Array) -> Form:
+        return cls(C.T, np.ones(len(C)))
+
+    @property
+    def definite(self) -> bool:
+        """Whether it is positive semidefinite on its face."""
+        return bool((self.d >= 0).all())
+
+    def outputs(self) -> Array | None:
+        """A C with the matrix CᵀC."""
+        return (self.V * np.sqrt(self.d)).T if self.definite else None
+
+    def matrix(self) -> LowRank:
+        return LowRank(self.V * self.d, self.V)
+
+    def minus(self, Z: Array) -> Form:
+        """Less Z Zᵀ. What stays semidefinite has Z = CᵀH, and is kept as Cᵀ(I - H Hᵀ)C."""
+        if (C := self.outputs()) is not None and C.size:
+            rows = np.linalg.norm(np.hstack([C.T, Z]), axis=1, keepdims=True) + TINY
+            H = la.lstsq(C.T / rows, Z / rows)[0]
+            if np.abs((C.T @ H - Z) / rows).max(initial=0) <= _CANCELLED * max(1, frobenius(H)):
+                d, P = np.linalg.eigh(np.eye(len(H)) - H @ H.T)
+                kept = np.abs(d) > _CANCELLED
+                return Form(C.T @ P[:, kept], d[kept])
+        Z = Z[:, Z.any(axis=0)]
+        return Form(np.hstack([self.V, Z]), np.r_[self.d, -np.ones(Z.shape[1])])
+
+
+def require_one(C: Any, Q: Any) -> None:
+    if (C is None) == (Q is None):
+        found = "are both missing" if C is None else "are both given"
+        raise ValueError(f"C and Q {found}; expected the outputs C, or their weight Q = CᵀC")
+
+
+def thin(value: Any, n: int, name: str, axis: int) -> Array:
+    """B, with n rows, or C, with n columns. A vector is whichever fits."""
+    matrix = real_matrix(value, name)
+    if np.ndim(value) == 1 and (len(matrix) == n) == (axis == 1):
+        matrix = matrix.T
+    if matrix.shape[axis] != n:
+        expected = f"({n}, m)" if axis == 0 else f"(q, {n})"
+        raise ValueError(f"{name} has shape {matrix.shape}; expected {expected} to match A")
+    return matrix
+
+
+def outputs(value: Any, n: int) -> Array:
+    """C in full. A sparse one is first looked at as it is, since it may be as large as I."""
+    if sp.issparse(value) and value.ndim == 2 and value.shape[1] == n:
+        C = aslinearoperator(explicit_matrix(value, "C"))
+        require_feasible(C.T @ C, min(C.shape), "Q = CᵀC")
+    return thin(value, n, "C", 1)
+
+
+def input_weight(value: Any, m: int, name: str = "R") -> Array:
+    R = real_matrix(1.0 if value is None else value, name)
+    R = R.item() * np.eye(m) if R.size == 1 else R
+    require_shape(R.shape, (m, m), name)
+    if frobenius(R - R.T) > _SKEW_OF_R * frobenius(R) or not is_positive_definite(R):
+        raise ValueError(
+            f"{name} is not symmetric positive definite; expected a cost on every input"
+        )
+    return (R + R.T) / 2
+
+
+def is_positive_definite(R: Array) -> bool:
+    """By Cholesky's factorisation, which the units of the inputs do not affect."""
+    return bool(la.lapack.dpotrf(R)[1] == 0) if R.size else True
+
+
+def cross_term(value: Any, shape: tuple[int, ...], name: str = "N") -> Array:
+    if np.isscalar(value) and value == 0:
+        return np.zeros(shape)
+    N = thin(value, shape[0], name, 0)
+    require_shape(N.shape, shape, name)
+    return N
+
+
+def over_root(B: Array, R: Array) -> Array:
+    """L with L Lᵀ = B R⁻¹Bᵀ."""
+    return la.solve_triangular(np.linalg.cholesky(R), B.T, lower=True).T
+
+
+def symmetric(value: Any, n: int, name: str) -> Any:
+    """A checked weight on the states, as an array, a sparse matrix or a LowRank."""
+    X = value if isinstance(value, LowRank) else explicit_matrix(value, name)
+    if X.shape == (1, 1) and n > 1:
+        return X[0, 0] * sp.eye_array(n, format="csr")
+    require_shape(X.shape, (n, n), name)
+    if _size(X - X.T) > _SKEW_OF_WEIGHT * _size(X):
+        raise ValueError(f"{name} is not symmetric; expected the matrix of a quadratic cost")
+    return X if isinstance(X, LowRank) else (X + X.T) / 2
+
+
+def quadratic(value: Any, n: int, name: str) -> Form:
+    """A weight in factors, without the negative part that rounding alone has given it."""
+    if np.isscalar(value) and value == 0:
+        return Form(np.zeros((n, 0)), np.empty(0))
+    X = symmetric(value, n, name)
+    if not isinstance(X, LowRank):
+        require_feasible(X, int(np.count_nonzero(abs(X).sum(axis=1))), name)
+    V, d, shares, _ = symmetric_form(as_lowrank(X, name))
+    kept = shares > 0 if (shares >= -_NEGATIVE_NOISE).all() else slice(None)
+    return Form(V[:, kept], d[kept])
+
+
+def _size(X: Any) -> float:
+    return X.norm() if isinstance(X, LowRank) else frobenius(X.data if sp.issparse(X) else X)
