@@ -4,17 +4,21 @@ from ndre.problems.control import LQR, lqr
 from ndre.problems.guo import cyclic
 from ndre.problems.queues import FluidQueue, fluid_queue
 from ndre.problems.radiative import Transport, transport
+from ndre.problems.regulators import Regulator, Response, regulator
 from ndre.problems.slabs import Slab, h_function, slab
 
 __all__ = [
     "LQR",
     "FluidQueue",
+    "Regulator",
+    "Response",
     "Slab",
     "Transport",
     "cyclic",
     "fluid_queue",
     "h_function",
     "lqr",
+    "regulator",
     "slab",
     "transport",
 ]
