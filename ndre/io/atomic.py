@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,6 +19,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}{SUFFIX}")
     try:
         with open(temporary, "xb") as file:
+            _inherit(target, temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -27,3 +29,17 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def _inherit(old: Path, new: Path) -> None:
+    """Give a file the permissions of the one that it will replace, before anything is in it."""
+    if not old.exists():
+        return
+    status = old.stat()
+    # Only root can give a file away, and some systems have no owners at all.
+    for owner in ((-1, status.st_gid), (status.st_uid, -1)) if hasattr(os, "chown") else ():
+        with contextlib.suppress(OSError):
+            os.chown(new, *owner)
+    with contextlib.suppress(OSError):
+        shutil.copystat(old, new)  # with access control lists, where it can
+        os.utime(new)

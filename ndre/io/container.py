@@ -1,6 +1,7 @@
 """The HDF5 container: its version, and how matrices and attributes are laid out in it."""
 
 import contextlib
+import errno
 import io
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -15,6 +16,7 @@ from ndre.errors import FileFormatError, TooLargeError
 from ndre.io.atomic import PathLike, replacing
 from ndre.linalg.checks import Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
+from ndre.linalg.factorise import is_out_of_memory
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory
 from ndre.linalg.updated import SparsePlusLowRank
@@ -22,7 +24,9 @@ from ndre.varying.terms import Varying
 
 #: The newest that is read. A file has version 2 only if it holds coefficients that vary.
 FORMAT_VERSION = 2
-_REMEDY = "move or delete it, and make it again"
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# What h5py, and the classes that are made from its data, raise for a file that is not whole.
+_READ_ERRORS = OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, MemoryError
 # A checksum needs chunks, whose index outweighs an array of up to so many numbers.
 _UNCHECKED_SIZE = 256
 # Each matrix that is made of parts: its class, and the attributes that hold them.
@@ -43,26 +47,57 @@ def create(path: PathLike, kind: str) -> Iterator[h5py.File]:
         target.write(image.getbuffer())
 
 
+def open_hdf5(path: PathLike) -> h5py.File:
+    """For reading, also where this process or another has the file open."""
+    try:
+        # Files are never changed in place, and HDF5's locks fail on some network file systems.
+        return h5py.File(path, "r", locking=False)
+    except OSError:
+        # Within one process, HDF5 refuses to open a file with two settings for its lock.
+        for locking in (None, True, "best-effort"):
+            with contextlib.suppress(OSError):
+                return h5py.File(path, "r", locking=locking)
+        raise
+
+
 @contextlib.contextmanager
 def opened(path: PathLike, kind: str | None = None) -> Iterator[h5py.File]:
     """Open one of our files; whatever is wrong with it becomes a FileFormatError."""
-    Path(path).open("rb").close()  # a missing file or a folder has its own, clearer, error
+    with Path(path).open("rb") as raw:  # a missing file or a folder has its own, clearer, error
+        if not (_SIGNATURE.startswith(raw.read(len(_SIGNATURE))) or h5py.is_hdf5(path)):
+            raise FileFormatError(f"{path} is not HDF5; expected a file that ndre.save wrote")
     try:
-        # Files are never changed in place, and HDF5's locks fail on some network file systems.
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             _check_header(file.attrs, path, kind)
             yield file
     except (FileFormatError, TooLargeError):
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+    except _READ_ERRORS as error:
+        raise_if_not_the_files_fault(error, path)
         raise FileFormatError(
-            f"{path} is truncated, damaged or not HDF5 ({error}); {_REMEDY}"
+            f"{path} is truncated or damaged ({error}); restore it, or make it again"
         ) from None
 
 
+def raise_if_not_the_files_fault(error: Exception, path: PathLike) -> None:
+    """Raise what says that the machine, and not the file, kept it from being read."""
+    code = getattr(error, "errno", None)
+    reason = str(error).replace(str(path), "")
+    if code == errno.ENOMEM or isinstance(error, MemoryError) or _ran_out(error, reason):
+        raise TooLargeError(f"memory ran out while reading {path}") from None
+    if code not in (None, 0, errno.EINVAL):  # a seek to a nonsensical place is the file's fault
+        raise error
+
+
+def _ran_out(error: Exception, reason: str) -> bool:
+    return isinstance(error, OSError | RuntimeError) and is_out_of_memory(RuntimeError(reason))
+
+
 def _check_header(attrs: Mapping[str, Any], path: PathLike, kind: str | None) -> None:
-    if attrs.get("format") != "ndre" or "format_version" not in attrs:
-        raise FileFormatError(f"{path} is an HDF5 file that ndre did not write; {_REMEDY}")
+    if str(attrs.get("format")) != "ndre" or "format_version" not in attrs:
+        raise FileFormatError(
+            f"{path} is an HDF5 file that ndre did not write; ndre solve reads matrices from it"
+        )
     if attrs["format_version"] > FORMAT_VERSION:
         raise FileFormatError(
             f"{path} has format version {attrs['format_version']}, and this ndre reads up to "

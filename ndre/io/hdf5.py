@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import urllib.parse
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -164,7 +165,17 @@ def _read_variation(group: h5py.Group, reader: Reader) -> dict[str, Any]:
 def _write_mapping(file: h5py.File, writer: Writer, name: str, values: Mapping[str, Any]) -> None:
     group = file.create_group(name, track_order=True)
     for key, value in values.items():
-        if isinstance(value, np.ndarray):
+        if not (isinstance(key, str) and key and "\0" not in key):
+            raise ValueError(f"{name} has the key {key!r}; expected a string that is not empty")
+        if isinstance(value, np.ndarray) and value.dtype.kind in "OUMm":
+            raise ValueError(f"{name}[{key!r}] is an array of {value.dtype}; expected numbers")
+        if isinstance(value, np.ndarray) and ("/" in key or key == "."):
+            # HDF5 would take it for a path.
+            plain = urllib.parse.quote(key, safe="").replace(".", "%2E")
+            while plain in values:
+                plain += "%"
+            group.create_dataset(plain, data=value).attrs["key"] = key
+        elif isinstance(value, np.ndarray):
             writer.array(group, key, value)
         elif isinstance(value, str | int | float | np.generic):
             group.attrs[key] = value
@@ -173,7 +184,13 @@ def _write_mapping(file: h5py.File, writer: Writer, name: str, values: Mapping[s
 
 
 def _read_mapping(group: h5py.Group, reader: Reader) -> dict[str, Any]:
-    return {**attributes(group), **{key: reader.array(group[key]) for key in group}}
+    values = attributes(group)
+    for name, node in group.items():
+        if isinstance(node, h5py.Group):  # a key with a slash may be stored as a path
+            values |= {f"{name}/{key}": Z for key, Z in _read_mapping(node, reader).items()}
+        else:
+            values[node.attrs.get("key", name)] = reader.array(node)
+    return values
 
 
 class _Restored(Trajectory):

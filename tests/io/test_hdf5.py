@@ -124,3 +124,28 @@ def test_a_large_start_in_bad_units_keeps_its_digits_after_loading(n, tmp_path):
 def test_a_stored_sparse_plus_low_rank_coefficient_opens():
     A = ndre.load_problem(SAMPLES / "problem-v1-sparse-plus-low-rank.h5").A
     assert isinstance(A, ndre.SparsePlusLowRank) and A.toarray().tolist() == [[1, 3], [0, 5]]
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_a_file_that_is_open_in_h5py_loads(mode, tmp_path):
+    ndre.save(tmp_path / "p.h5", PROBLEMS["dense"])
+    with h5py.File(tmp_path / "p.h5", mode):
+        assert ndre.load_problem(tmp_path / "p.h5").shape == (5, 3)
+
+
+def test_metadata_may_have_any_key(tmp_path):
+    keys = "m/s", "m", "/m", "m//", ".", "m%2Fs"
+    metadata = {key: np.arange(k + 1) for k, key in enumerate(keys)} | {"kg/m": 2}
+    ndre.save(tmp_path / "p.h5", PROBLEMS["dense"], metadata)
+    with h5py.File(tmp_path / "p.h5", "r+") as file:
+        file["metadata/as/a/path"] = metadata["as/a/path"] = np.ones(2)
+    loaded = ndre.load_metadata(tmp_path / "p.h5")
+    np.testing.assert_equal({key: loaded[key] for key in metadata}, metadata)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+def test_overwriting_keeps_the_permissions(mode, tmp_path):
+    (path := tmp_path / "p.h5").touch()
+    path.chmod(mode), os.utime(path, (0, 0))
+    ndre.save(path, PROBLEMS["dense"])
+    assert path.stat().st_mode & 0o777 == mode and path.stat().st_mtime > 0

@@ -27,7 +27,7 @@ def verified(files: dict[str, str], base: Path = Path()) -> dict[str, dict[str, 
         try:
             found[path] = load_metadata(base / path)
         except FileFormatError as error:
-            faults.append(str(error))
+            faults.append(f"{error}. The workflow made this file, and will again if you delete it")
             continue
         if found[path].get("fingerprint") != fingerprint:
             faults.append(
