@@ -1,26 +1,21 @@
 """The names, shapes and sizes of the matrices in a file, without holding any of them in memory."""
 
 import dataclasses
-import gzip
 import io
 import math
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
-import h5py
-
-from ndre.io.matrices import text
+from ndre.io.matrices import lines
 from ndre.io.matrices.variable import Variable
 from ndre.linalg.machine import FLOAT_BYTES
 
 # Titles and comments end within so many characters and lines.
 _HEAD_CHARACTERS, _HEAD_LINES = 1 << 16, 12
-# Parsing text takes this many times its size, at most, of which the matrix itself is a small part.
-_TEXT_BYTES = 5
 # Files are read a megabyte at a time, and a line is cut off after 64 of those.
 _CHUNK, _LONGEST_LINE = 1 << 20, 1 << 26
 #: A MAT-file of version 5 or later begins with so many bytes. The last two give its byte order.
@@ -38,10 +33,10 @@ def _header(path: Path, name: str | None, shape: tuple[int, ...], size: int) -> 
     return Variable(path, name, shape, load, bytes=size)
 
 
-def text_head(path: Path, zipped: bool) -> tuple[str, int, int]:
+def text_head(path: Path, opener: Callable[..., Any]) -> tuple[bytes, int, int]:
     """The first lines, the number of rows of data after them, and the bytes to parse it all."""
-    with gzip.open(path) if zipped else path.open("rb") as raw:
-        encoding = text.encoding(raw.read(4))
+    with opener(path, "rb") as raw:
+        encoding = lines.encoding(raw.read(4))
         raw.seek(0)
         head: list[str] = []
         rows = size = 0
@@ -51,44 +46,54 @@ def text_head(path: Path, zipped: bool) -> tuple[str, int, int]:
             if size < _HEAD_CHARACTERS or len(head) < _HEAD_LINES:
                 head.append(line)
             else:
-                rows += text.holds_data(line.rstrip("\r\n\x1a"))
+                rows += lines.holds_data(line.rstrip("\r\n\x1a"))
             size += len(line)
-    return text.cleaned("".join(head)), rows, _TEXT_BYTES * size
+    return lines.normalised("".join(head)), rows, lines.TEXT_OVERHEAD * size
 
 
 def extended(variable: Variable, rows: int, size: int) -> Variable:
     """The header of a whole text file, from the variable of its first lines."""
-    return _header(variable.path, None, (variable.shape[0] + rows, *variable.shape[1:]), size)
+    header = _header(variable.path, None, (variable.shape[0] + rows, *variable.shape[1:]), size)
+    return dataclasses.replace(header, is_table=variable.is_table)
 
 
 def sized(variable: Variable) -> Variable:
     """A variable of a binary file, with its size in memory."""
+    if variable.bytes:
+        return variable
     path, size = variable.path, FLOAT_BYTES * math.prod(variable.shape)
     if variable.name is None and zipfile.is_zipfile(path):  # it may be sparse
         with zipfile.ZipFile(path) as archive:
             size = min(size, FLOAT_BYTES * sum(member.file_size for member in archive.infolist()))
-    elif variable.name and h5py.is_hdf5(path):
-        with h5py.File(path, "r", locking=False) as file:
-            node = file[variable.name.replace(".", "/")]
-            size = (
-                FLOAT_BYTES * sum(part.size for part in node.values())
-                if hasattr(node, "values")
-                else size
-            )
     elif path.suffix.lower() == ".mat":  # version 4 is never compressed
         size = min(size, FLOAT_BYTES * path.stat().st_size)
     return dataclasses.replace(variable, bytes=size)
 
 
-def mat_headers(path: Path) -> Iterator[Variable]:
+class Element(NamedTuple):
+    """Where one variable of a MAT-file lies, and the headers of the matrices in it."""
+
+    start: int
+    end: int
+    matrices: list[Variable]
+
+    @property
+    def bytes(self) -> int:
+        return sum(matrix.bytes for matrix in self.matrices)
+
+
+def mat_elements(path: Path) -> Iterator[Element]:
     """Versions 5 to 7. SciPy's listing gives neither the fields of a struct nor any size."""
     with path.open("rb") as file:
         order = "<" if file.read(MAT_HEADER_BYTES).endswith(b"IM") else ">"
         while tag := file.read(8):
             kind, size = struct.unpack(order + "II", tag)
-            end = file.tell() + size
+            start, end = file.tell() - len(tag), file.tell() + size
+            if end > path.stat().st_size:
+                raise EOFError("it ends inside a variable")
             stream = _Stream(file, order, kind == _COMPRESSED)
-            yield from _matrices(path, stream, stream.tag()[1] if kind == _COMPRESSED else size, "")
+            size = stream.tag()[1] if kind == _COMPRESSED else size
+            yield Element(start, end, list(_matrices(path, stream, size, "")))
             file.seek(end)
 
 

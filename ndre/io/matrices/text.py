@@ -1,194 +1,169 @@
-"""CSV and whitespace text, as people, Fortran and spreadsheets write it."""
+"""CSV and whitespace text, as people, Fortran, R and spreadsheets write it.
 
-import codecs
-import csv
+`Layout` finds where the numbers are, mostly from the first and last lines. They are then converted
+a block at a time.
+"""
+
+import contextlib
+import itertools
 import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
 
 from ndre.errors import FileFormatError
+from ndre.io.matrices import lines
+from ndre.io.matrices.layout import Layout, Row
 from ndre.io.matrices.variable import SQUARE, Variable
 from ndre.linalg.checks import Array
 
-NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?"
-_IS_NUMBER = re.compile(NUMBER).fullmatch
-# What was meant as an entry, readable or not; any other cell is a label.
-_IS_ENTRY = re.compile(
-    r"(?i)[-+($€£]*[.,]?\d.*|[-+]?(nan|inf|infinity|n/?a|null|#.+[!?]|#n/a)"
-).fullmatch
-# The delimiter is told from so many of the last rows, which are past any header.
-_SAMPLE_ROWS = 50
+_IS_NUMBER = re.compile(lines.NUMBER).fullmatch
 _GROUPED = r"[-+]?[1-9]\d{0,2}(\%s\d{3})+"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-Rows: TypeAlias = list[tuple[int, list[str]]]
+_COMMA_AS_POINT = str.maketrans(",.", ".,")
 
 
-def encoding(start: bytes) -> str:
-    """The form of Unicode that a file's first four bytes suggest."""
-    found = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
-    if found == "utf-8" and len(start) > 1 and (start[0] == 0) != (start[1] == 0):
-        return "utf-16-le" if start[0] else "utf-16-be"
-    return found
-
-
-def decode(data: bytes) -> str:
-    """Text in any Unicode form or a legacy code page, which can differ only in its labels."""
-    try:
-        return cleaned(data.decode(encoding(data[:4])))
-    except UnicodeDecodeError:
-        return cleaned(data.decode("cp1252", "replace"))
-
-
-def cleaned(text: str) -> str:
-    return text.replace("\ufeff", "").replace("\u2212", "-").rstrip("\x1a")
-
-
-def holds_data(line: str) -> bool:
-    """Whether a line is neither empty nor a comment."""
-    is_comment = re.match(r"(?i)\s*(%|#(?![a-z/0]+[!?]|n/a)|\"?sep=)", line)
-    return bool(line.strip(' \t,;|"\xa0')) and not is_comment
-
-
-def to_python_notation(text: str) -> str:
-    """Replace Fortran's exponent letter."""
-    return text.replace("D", "e").replace("d", "e")
-
-
-def read_text(path: Path, text: str, decimal: str | None) -> list[Variable]:
-    """`decimal` is "." or ",", or None to tell from the file."""
-    if "\x00" in text:
+def read_text(
+    path: Path, text: bytes | str, decimal: str | None, delimiter: str | None = None
+) -> list[Variable]:
+    """`text` is a string or normalised bytes. A mark that is None is told from it."""
+    data = lines.normalised(text) if isinstance(text, str) else text
+    if b"\x00" in data:
         raise FileFormatError(f"{path} is in no format that ndre reads")
-    lines = [(i, line) for i, line in enumerate(text.splitlines(), 1) if holds_data(line)]
-    delimiter = _delimiter([line for _, line in lines], decimal)
-    rows = _body(path, [(number, _split(line, delimiter)) for number, line in lines])
+    layout = Layout(path, data, decimal, delimiter)
 
     def load(width: int | None) -> Array:
-        if delimiter == "," and decimal is None and _one_column(path, rows, width):
-            return _numbers(path, [(i, [",".join(cells)]) for i, cells in rows], ",")
-        matrix = _numbers(path, rows, decimal or _decimal_mark(path, rows, delimiter))
-        _refuse_numbered_header(path, rows, width)
+        if layout.delimiter == "," and decimal is None and _one_column(layout, width):
+            return _as_one_column(layout)
+        matrix = _numbers(layout, decimal or _decimal_mark(layout))
+        _refuse_numbered_header(layout, width)
+        layout.warn_of_doubts()
         return matrix
 
-    return [Variable(path, None, (len(rows), len(rows[-1][1])), load)]
+    return [Variable(path, None, layout.shape, load, is_table=True)]
 
 
-def _delimiter(lines: list[str], decimal: str | None) -> str | None:
-    """Judged from the last lines, since a title can contain anything. None is white space."""
-    numeric = [line for line in lines if not re.search(r"[^\W\deEdD]", line)] or lines[-1:]
-    sample = re.sub(r'"[^"]*"', "0", "\n".join(line.strip(" ") for line in numeric[-_SAMPLE_ROWS:]))
-    for mark in ";|":
-        if mark in sample and not (mark == ";" and re.search(r"\d +[-+.\d][^;]*;$", sample, re.M)):
-            return mark
-    spaced = re.search(r"[\d.][ \t]+[-+.\d]", sample)
-    if "," in sample and decimal != "," and not spaced:
-        return ","
-    return "\t" if "\t" in sample and not re.search(r"[\d.] +[-+.\d]", sample) else None
+def _joined(layout: Layout) -> Iterator[tuple[int, str]]:
+    return ((row.number, ",".join(row.cells[layout.skipped :])) for row in layout.rows())
 
 
-def _split(line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        cells = re.split(r"[ \t]+", line.strip(" \t;"))
-    else:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    cells = [cell.strip(' \t\xa0"') for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _body(path: Path, rows: Rows) -> Rows:
-    """The rows of numbers, without titles, header, row labels and empty margins."""
-    rows = [(number, cells) for number, cells in rows if cells]
-    if not any(_IS_ENTRY(cell) for _, cells in rows for cell in cells):
-        raise FileFormatError(f"{path} holds no numbers; expected a matrix")
-    while not any(cells[0] for _, cells in rows):
-        rows = [(number, cells[1:]) for number, cells in rows]
-    last, header = rows[-1][1], ["?"]
-    while len(rows) > 1 and _is_heading(rows[0][1], last, len(rows) - 1, rows[1][1]):
-        header = rows.pop(0)[1]
-    first = [cells[0] for _, cells in rows]
-    counted = any(first == [str(k + start) for k in range(len(rows))] for start in (0, 1))
-    index = counted and header[0].lower() in ("", "index", "row", "id", "i", "unnamed: 0")
-    if len(last) > 1 and (index or not any(map(_IS_ENTRY, first))):
-        rows = [(number, cells[1:]) for number, cells in rows]
-    while not any(cells[0] for _, cells in rows if cells):
-        rows = [(number, cells[1:]) for number, cells in rows]
-    return rows
-
-
-def _is_heading(cells: list[str], last: list[str], below: int, following: list[str]) -> bool:
-    if not any(map(_IS_ENTRY, cells)):
-        return True
-    if not cells[0]:  # the corner above an index column, beside numbered columns
-        return any(cells[1:] == [str(k + s) for k in range(len(cells) - 1)] for s in (0, 1)) and (
-            following[0] in ("0", "1") and last[0] == str(int(following[0]) + below - 1)
-        )
-    words = sum(not _IS_ENTRY(cell) for cell in cells)
-    return not _IS_ENTRY(cells[0]) and (len(cells) != len(last) or words > 1)
-
-
-def _one_column(path: Path, rows: Rows, width: int | None) -> bool:
+def _one_column(layout: Layout, width: int | None) -> bool:
     """Whether lines such as `1,5` are one number with a decimal comma, and not two numbers."""
-    lines = [",".join(cells) for _, cells in rows]
-    pattern = r"[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?"
-    if all(len(cells) == 1 for _, cells in rows) or not all(
-        re.fullmatch(pattern, x) for x in lines
-    ):
+    if width is not None and (layout.shape[0] if width == SQUARE else width) != 1:
         return False
-    if width is not None:
-        return (len(rows) if width == SQUARE else width) == 1
-    if any(re.search(r",0\d|^-0,", line) for line in lines):
+    pattern, parted = re.compile(r"[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?"), False
+    for row in layout.rows():
+        if not pattern.fullmatch(",".join(cells := row.cells[layout.skipped :])):
+            return False
+        parted |= len(cells) > 1
+    if not parted or width is not None:
+        return parted
+    if any(re.search(r",0\d|^-0,", line) for _, line in _joined(layout)):
         return True
+    number, line = next(_joined(layout))
     raise FileFormatError(
-        f"{path}, line {rows[0][0]}: {lines[0]!r} may be one number with a decimal comma or two "
+        f"{layout.path}, line {number}: {line!r} may be one number with a decimal comma or two "
         "numbers; say which with --decimal comma or --decimal point"
     )
 
 
-def _decimal_mark(path: Path, rows: Rows, delimiter: str | None) -> str:
-    cells = [(number, cell) for number, row in rows for cell in row]
-    mark = "," if any("," in cell for _, cell in cells) else "."
-    marked = [(number, cell) for number, cell in cells if mark in cell]
+def _as_one_column(layout: Layout) -> Array:
+    numbers = (re.sub("[dD]", "e", line.replace(",", ".")) for _, line in _joined(layout))
+    return np.fromiter(map(float, numbers), float)[:, None]
+
+
+def _marked(layout: Layout, mark: str) -> Iterator[tuple[int, str]]:
+    """The cells that have this mark, with their lines."""
+    if layout.has(mark) and (mark != layout.delimiter or layout.has('"')):
+        for row in layout.rows():
+            for cells in layout.entries(row):
+                yield from ((row.number, c) for c in cells if mark in c and c[0] != "(")
+
+
+def _decimal_mark(layout: Layout) -> str:
+    mark = "," if any(_marked(layout, ",")) else "."
     # Semicolons go with decimal commas; other pairings may be groups of thousands.
-    usual = (mark == ",") == (delimiter == ";")
-    if marked and not usual and all(re.fullmatch(_GROUPED % mark, cell) for _, cell in marked):
+    if (mark == ",") == (layout.delimiter == ";") or not (
+        first := next(_marked(layout, mark), None)
+    ):
+        return mark
+    if all(re.fullmatch(_GROUPED % mark, cell) for _, cell in _marked(layout, mark)):
         raise FileFormatError(
-            f"{path}, line {marked[0][0]}: the {mark!r} in {marked[0][1]!r} may mark decimals or "
+            f"{layout.path}, line {first[0]}: the {mark!r} in {first[1]!r} may mark decimals or "
             "thousands; remove thousands separators, or give --decimal comma or --decimal point"
         )
     return mark
 
 
-def _numbers(path: Path, rows: Rows, decimal: str) -> Array:
-    width, values = len(rows[0][1]), []
-    swap = str.maketrans(",.", ".,") if decimal == "," else {}
-    for number, cells in rows:
-        if len(cells) != width:
-            raise FileFormatError(
-                f"{path}, line {number}: {len(cells)} entries, but line {rows[0][0]} has {width}"
-            )
-        for column, cell in enumerate(cells, 1):
-            if not _IS_NUMBER(plain := cell.translate(swap)):
-                found = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
-                hint = f" with the decimal mark {decimal!r}" * any(mark in cell for mark in ",.")
-                raise FileFormatError(f"{path}, line {number}, column {column}: {found}{hint}")
-            values.append(float(to_python_notation(plain)))
-    return np.reshape(values, (len(rows), width))
+def _numbers(layout: Layout, decimal: str) -> Array:
+    values, width = lines.Numbers(), layout.first.width - layout.skipped
+    for number, block in lines.blocks(layout.data, layout.start):
+        if (plain := _at_once(layout, block, decimal, width)) is not None:
+            values.add(plain)
+            continue
+        for row in layout.rows_of(block, number):
+            if row.width != layout.first.width:
+                raise FileFormatError(
+                    f"{layout.path}, line {row.number}: {row.width - layout.skipped} entries, but "
+                    f"line {layout.first.number} has {width}"
+                )
+            column = 1
+            for cells in layout.entries(row):
+                values.add(_converted(layout.path, row, column, cells, decimal))
+                column += len(cells)
+    return values.finished().reshape(-1, width)
 
 
-def _refuse_numbered_header(path: Path, rows: Rows, width: int | None) -> None:
-    number, cells = rows[0]
-    numbered = len(cells) > 2 and cells == [str(k) for k in range(len(cells))]
-    if numbered and len(rows) > 1 and not (width is not None and len(rows) == len(cells)):
+def _at_once(layout: Layout, block: bytes, decimal: str, width: int) -> Array | None:
+    """A block that has nothing but numbers, `width` to a line and one to a cell."""
+    delimiter = (layout.delimiter or " ").encode()
+    if layout.skipped or len(block) > lines.BLOCK or decimal.encode() == delimiter:
+        return None
+    if decimal == ",":
+        block = block.translate(bytes.maketrans(b",.", b".,"))
+    values = lines.plain_numbers(block.replace(delimiter, b" "))
+    if values is None:
+        return None
+    codes = np.frombuffer(block.removesuffix(b"\n") + b"\n", np.uint8)
+    breaks = codes == ord("\n")
+    parts = codes == ord(delimiter) if layout.delimiter else np.zeros_like(breaks)
+    inside = (codes > ord(" ")) & ~parts
+    counted = np.cumsum(inside & ~np.r_[False, inside[:-1]], dtype=np.int32)
+    in_lines = np.diff(counted[breaks], prepend=0)
+    in_cells = np.diff(counted[breaks | parts], prepend=0) if layout.delimiter else 1
+    return values if (in_lines == width).all() and np.all(in_cells == 1) else None
+
+
+def _converted(path: Path, row: Row, first: int, cells: list[str], decimal: str) -> Array:
+    plain = [cell.translate(_COMMA_AS_POINT) for cell in cells] if decimal == "," else cells
+    values = lines.plain_numbers(" ".join(plain).encode()) if all(plain) else None
+    if values is not None and len(values) == len(cells):
+        return values
+    numbers = []
+    for column, (cell, text) in enumerate(zip(cells, plain, strict=True), first):
+        if real := lines.REAL_AS_COMPLEX.fullmatch(text):
+            text = real[1]
+        if not _IS_NUMBER(text):
+            where = f"{path}, line {row.number}, column {column}"
+            raise FileFormatError(f"{where}: {_fault(cell, decimal)}")
+        numbers.append(float(re.sub("[dD]", "e", text)))
+    return np.array(numbers)
+
+
+def _fault(cell: str, decimal: str) -> str:
+    with contextlib.suppress(ValueError):
+        if complex(cell.replace("i", "j")).imag:
+            return f"{cell[:40]!r} is complex; expected real numbers"
+    found = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
+    return found + f" with the decimal mark {decimal!r}" * any(mark in cell for mark in ",.")
+
+
+def _refuse_numbered_header(layout: Layout, width: int | None) -> None:
+    (height, count), row = layout.shape, layout.first
+    cells = itertools.chain.from_iterable(layout.entries(row))
+    numbered = count > 2 and all(cell == str(k) for k, cell in enumerate(cells))
+    if numbered and height > 1 and not (width is not None and height == count):
         raise FileFormatError(
-            f"{path}, line {number}: 0, 1, 2, … may be column numbers; delete the line, or write "
-            "0.0 if it is data"
+            f"{layout.path}, line {row.number}: 0, 1, 2, … may be column numbers; remove that "
+            "line, or write 0.0 if it is data"
         )

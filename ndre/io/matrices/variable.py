@@ -29,11 +29,33 @@ class Variable:
     readable: bool = True
     #: What it takes in memory, at most, where only its header was read.
     bytes: int = 0
+    #: It is plain HDF5, which does not say whether its arrays are stored by rows or by columns.
+    unmarked: bool = False
+    #: It is text or a sheet, and so could list triplets.
+    is_table: bool = False
+    #: Its format yields to the others, as a workbook does to the CSV file that was made from it.
+    second_choice: bool = False
+    #: A file's only matrix goes by the file's name, and by this one, which it has inside.
+    alias: str | None = None
+
+    @property
+    def source(self) -> str:
+        """As `--var` would name it."""
+        name = self.name or self.alias
+        return f"{self.path}:{name}" if name and name != str(self.path) else str(self.path)
+
+    def alone(self) -> "Variable":
+        """As the only matrix in its file."""
+        return dataclasses.replace(self, name=None, alias=self.name)
 
     def __str__(self) -> str:
         if not self.readable:
             return f"{self.path.name} (unreadable)"
-        return f"{self.name or self.path.name} ({'×'.join(map(str, self.shape)) or 'scalar'})"
+        return f"{self.name or self.path.name} ({spelled_shape(self.shape)})"
+
+
+def spelled_shape(shape: tuple[int, ...]) -> str:
+    return "×".join(map(str, shape)) or "scalar"
 
 
 def require_room(what: str, shape: tuple[int, ...], nonzeros: int | None = None) -> None:
@@ -42,4 +64,4 @@ def require_room(what: str, shape: tuple[int, ...], nonzeros: int | None = None)
         numbers = _PER_ENTRY * math.prod(shape)
     else:
         numbers = _PER_NONZERO * nonzeros + _PER_LINE * sum(shape)
-    require_memory(numbers, f"{what}, of shape {'×'.join(map(str, shape))},")
+    require_memory(numbers, f"{what}, of shape {spelled_shape(shape)},")

@@ -1,0 +1,208 @@
+"""Where a table of text has its numbers: its delimiter, titles, header, margins and row labels."""
+
+import csv
+import itertools
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from ndre.errors import FileFormatError, UsageWarning
+from ndre.io.matrices import lines
+
+# What was meant as an entry, readable or not; any other cell is a label.
+_IS_ENTRY = re.compile(
+    r"(?i)[-+($€£]*[.,]?\d.*|[-+]?(nan|inf|infinity|n/?a|null|#.+[!?]|#n/a)"
+).fullmatch
+# The delimiter is told from so many of the last rows, which are past any header. They are sought
+# among so many, and only so many characters of each are looked at.
+_SAMPLE_ROWS, _SEARCHED_ROWS, _SAMPLE_LENGTH = 50, 1000, 10_000
+# A longer line is split a piece at a time. The csv module takes no longer field.
+_PIECE = 1 << 16
+_INDEX_NAMES = "", "index", "row", "id", "i", "unnamed: 0"
+# Up to so many words above a table may be its title, and not the names of its columns.
+_TITLE_WORDS = 3
+_BLANK_LINE = re.compile(rb"\n[ \t,;|]*\n")
+
+
+class Row(NamedTuple):
+    """A line with `width` cells. `cells` has all of them, unless it is very long."""
+
+    number: int
+    offset: int
+    line: str
+    cells: list[str]
+    width: int
+
+
+class Layout:
+    """`start` is the place of the `first` row of numbers, and `skipped` the cells before them."""
+
+    def __init__(self, path: Path, data: bytes, decimal: str | None, delimiter: str | None) -> None:
+        self.path, self.data, self.start, self.skipped = path, data, (1, 0), 0
+        tail = itertools.islice(filter(lines.holds_data, lines.backwards(data)), _SEARCHED_ROWS)
+        self.delimiter = delimiter or _delimiter([x[:_SAMPLE_LENGTH] for x in tail], decimal)
+        if not any(_IS_ENTRY(cell) for row in self.rows() for cell in row.cells):
+            raise FileFormatError(f"{path} holds no numbers; expected a matrix")
+        self._skip_margin()
+        ends = (self._row((0, 0), x) for x in lines.backwards(data) if lines.holds_data(x))
+        last, height = next(row for row in ends if row.width), self._height()
+        header: Row | None = None
+        rows = self.rows()
+        self.first = next(rows)
+        for following in rows:
+            if not self._is_heading(self.first, following, last, height - 1):
+                break
+            header, self.first, height = self.first, following, height - 1
+        self.start = self.first.number, self.first.offset
+        #: How the first column was read, where that was a guess.
+        self._doubt: str | None = None
+        self._skip_margin()  # a title may have stood in it
+        if last.width - self.skipped > 1 and self._has_labels(header, last):
+            self.skipped += 1
+            self._skip_margin()
+        self.shape = height, last.width - self.skipped
+
+    def has(self, text: str) -> bool:
+        """Whether the rows of numbers have this anywhere."""
+        return self.data.find(text.encode(), self.start[1]) >= 0
+
+    def rows(self) -> Iterator[Row]:
+        found = lines.lines(self.data, self.start)
+        rows = (self._row(place, line) for place, line in found if lines.holds_data(line))
+        return (row for row in rows if row.width)
+
+    def rows_of(self, block: bytes, number: int) -> Iterator[Row]:
+        found = enumerate(block.decode().split("\n"), number)
+        rows = (self._row((k, 0), line) for k, line in found if lines.holds_data(line))
+        return (row for row in rows if row.width)
+
+    def entries(self, row: Row) -> Iterator[list[str]]:
+        """A row's cells after the skipped ones, a piece at a time."""
+        if len(row.line) <= _PIECE:
+            yield row.cells[self.skipped :]
+            return
+        before = 0
+        for cells in _pieces(row.line, self.delimiter):
+            yield cells[max(self.skipped - before, 0) : max(row.width - before, 0)]
+            before += len(cells)
+
+    def warn_of_doubts(self) -> None:
+        if self._doubt is not None:
+            warnings.warn(
+                f"the first column of {self.path} counts the rows, and is read as {self._doubt}; "
+                "if that is wrong, remove the title, or write it with row.names=FALSE",
+                UsageWarning,
+                stacklevel=2,
+            )
+
+    def _row(self, place: lines.Place, line: str) -> Row:
+        first: list[str] | None = None
+        width = before = 0
+        for cells in _pieces(line, self.delimiter):
+            count = len(cells)
+            while cells and not cells[-1]:
+                cells.pop()
+            width, before = before + len(cells) if cells else width, before + count
+            first = cells if first is None else first
+        return Row(*place, line, first or [], width)
+
+    def _height(self) -> int:
+        count = 0
+        for number, block in lines.blocks(self.data):
+            ended = b"\n" + block.removesuffix(b"\n") + b"\n"
+            if block.translate(None, b"0123456789+-.eEdD \t\n,;|") or _BLANK_LINE.search(ended):
+                count += sum(1 for _ in self.rows_of(block, number))
+            else:
+                count += ended.count(b"\n") - 1
+        return count
+
+    def _cell(self, row: Row) -> str:
+        """The first that is not skipped."""
+        return row.cells[self.skipped] if self.skipped < len(row.cells) else ""
+
+    def _skip_margin(self) -> None:
+        while self.skipped < _PIECE and not any(map(self._cell, self.rows())):
+            self.skipped += 1
+
+    def _is_heading(self, row: Row, following: Row, last: Row, below: int) -> bool:
+        cells = row.cells[self.skipped :]
+        if not any(map(_IS_ENTRY, cells)):
+            return True
+        if not cells[0]:  # the corner above an index column, beside numbered columns
+            numbered = any(cells[1:] == [str(k + s) for k in range(len(cells) - 1)] for s in (0, 1))
+            top = self._cell(following)
+            return numbered and top in ("0", "1") and self._cell(last) == str(int(top) + below - 1)
+        words = sum(not _IS_ENTRY(cell) for cell in cells)
+        return not _IS_ENTRY(cells[0]) and (row.width != last.width or words > 1)
+
+    def _has_labels(self, header: Row | None, last: Row) -> bool:
+        if not any(_IS_ENTRY(self._cell(row)) for row in self.rows()):
+            return True
+        # R quotes its row names, and no number.
+        if all(re.match(r'\s*"\d+"[^"]*$', row.line) for row in self.rows()):
+            return True
+        names = header.cells[self.skipped :] if header else []
+        if header is None or not names:
+            return False
+        if header.width == last.width and not names[0] and all(names[1:]):
+            return all(self._cell(row).isdigit() for row in self.rows())
+        # It also leaves them out of its header.
+        short = header.width == last.width - 1
+        if short and all(re.fullmatch(r"[VX]\d+", name) for name in names):
+            return True
+        counted = any(
+            all(self._cell(row) == str(k) for k, row in enumerate(self.rows(), start))
+            for start in (0, 1)
+        )
+        if counted and names[0].lower() in _INDEX_NAMES:
+            return True
+        if not (counted and short and self._cell(self.first) == "1"):
+            return False
+        if '"' in header.line or (self.delimiter and len(names) > 1) or len(names) > _TITLE_WORDS:
+            return True
+        if last.line == self.first.line:
+            return False
+        self._doubt = "row names" if len(names) > 1 else "data"
+        return len(names) > 1
+
+
+def _delimiter(tail: list[str], decimal: str | None) -> str | None:
+    """Judged from the last lines, since a title can contain anything. None is white space."""
+    numeric = [line for line in tail if not re.search(r"[^\W\deEdD]", line)] or tail[:1]
+    sample = "\n".join(line.strip(" ") for line in numeric[:_SAMPLE_ROWS])
+    sample = re.sub(r'"[^"]*"|\([^()]*\)', "0", sample)
+    sample = re.sub(r"(?<=\d)[ij]\b", "", sample)
+    for mark in ";|":
+        if mark in sample and not (mark == ";" and re.search(r"\d +[-+.\d][^;]*;$", sample, re.M)):
+            return mark
+    spaced = re.search(r"[\d.][ \t]+[-+.\d]", sample)
+    if "," in sample and decimal != "," and not spaced:
+        return ","
+    return "\t" if "\t" in sample and not re.search(r"[\d.] +[-+.\d]", sample) else None
+
+
+def _pieces(line: str, delimiter: str | None) -> Iterator[list[str]]:
+    """The cells of a line, which is cut at delimiters outside quotes if it is long."""
+    line, start = line if delimiter else line.strip(" \t;"), 0
+    while len(line) - start > _PIECE:
+        cuts = re.compile(re.escape(delimiter or "") or "[ \t]+").finditer(
+            line, start + _PIECE // 2
+        )
+        cut = next((m for m in cuts if not line.count('"', start, m.start()) % 2), None)
+        if cut is None:
+            break
+        yield _split(line[start : cut.start()].rstrip(" \t" * (not delimiter)), delimiter)
+        start = cut.end()
+    yield _split(line[start:], delimiter)
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        cells = re.findall(r'"[^"]*"(?![^ \t])|[^ \t]+', line)
+    elif '"' in line:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(delimiter)
+    return [cell.strip(' \t\xa0"') for cell in cells]

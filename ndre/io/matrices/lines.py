@@ -1,0 +1,129 @@
+"""Text as UTF-8 bytes, walked in blocks, so that no object is held for each line or cell."""
+
+import array
+import codecs
+import re
+from collections.abc import Iterable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+
+from ndre.linalg.checks import Array
+
+#: Reading text takes at most this many times its size. A digit and its delimiter become 8 bytes.
+TEXT_OVERHEAD = 10
+#: Text is decoded, split and converted so many bytes at a time.
+BLOCK = 1 << 18
+NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?"
+#: A real number that is written as a complex one, by NumPy, MATLAB or Octave.
+_ZERO = r"(?:0+\.?0*|\.0+)(?:[eE][-+]?[0-9]+)?"
+REAL_AS_COMPLEX = re.compile(rf"\(?({NUMBER})(?:[-+]{{1,2}}{_ZERO}[ij]|,[-+]?{_ZERO}(?=\)))\)?")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LINE_ENDS = dict.fromkeys(map(ord, "\r\v\f\x1c\x1d\x1e\x85\u2028\u2029"), "\n")
+_UNUSUAL = re.compile("[\r\v\f\x1c\x1d\x1e\x85\u2028\u2029\ufeff\u2212]")
+_CLEANED = _LINE_ENDS | {0xFEFF: "", 0x2212: "-"}
+_COMMENT = re.compile(r"(?i)\s*(%|#(?![a-z/0]+[!?]|n/a)|\"?sep=)")
+_FORTRAN = bytes.maketrans(b"Dd", b"ee")
+
+#: A line's number, counted from one, and its offset.
+Place: TypeAlias = tuple[int, int]
+
+
+def encoding(start: bytes) -> str:
+    """The form of Unicode that a file's first four bytes suggest."""
+    found = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
+    if found == "utf-8" and len(start) > 1 and (start[0] == 0) != (start[1] == 0):
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return found
+
+
+def normalised(data: bytes | str) -> bytes:
+    """Any form of Unicode or a legacy code page as UTF-8, with plain line ends and minus signs."""
+    if isinstance(data, str):
+        return b"".join(_cleaned([data]))
+    view = memoryview(data)
+    pieces = [view[start : start + BLOCK] for start in range(0, len(data), BLOCK)]
+    try:
+        return b"".join(_cleaned(codecs.iterdecode(pieces, encoding(data[:4]))))  # type: ignore[arg-type]
+    except UnicodeDecodeError:  # code pages can differ only in the labels
+        return b"".join(_cleaned(codecs.iterdecode(pieces, "cp1252", "replace")))  # type: ignore[arg-type]
+
+
+def _cleaned(pieces: Iterable[str]) -> Iterator[bytes]:
+    after_return = False
+    for piece in pieces:
+        text = piece.removeprefix("\n" * after_return).replace("\r\n", "\n").rstrip("\x1a")
+        after_return = piece.endswith("\r")
+        yield (text.translate(_CLEANED) if _UNUSUAL.search(text) else text).encode()
+
+
+def holds_data(line: str) -> bool:
+    """Whether a line is neither empty nor a comment."""
+    return bool(line.strip(' \t,;|"\xa0')) and not _COMMENT.match(line)
+
+
+def blocks(
+    data: bytes, place: Place = (1, 0), end: int | None = None
+) -> Iterator[tuple[int, bytes]]:
+    """Whole lines, each block with the number of its first. A long line makes a long block."""
+    (number, start), end = place, len(data) if end is None else end
+    while start < end:
+        stop = data.rfind(b"\n", start, min(start + BLOCK, end)) + 1
+        stop = stop or data.find(b"\n", start, end) + 1 or end
+        yield number, (block := data[start:stop])
+        number, start = number + block.count(b"\n"), stop
+
+
+def lines(data: bytes, place: Place = (1, 0)) -> Iterator[tuple[Place, str]]:
+    """Each line with its place."""
+    number, start = place
+    while start < len(data):
+        stop = data.find(b"\n", start) + 1 or len(data) + 1
+        yield (number, start), data[start : stop - 1].decode()
+        number, start = number + 1, stop
+
+
+def backwards(data: bytes) -> Iterator[str]:
+    """The lines from the last to the first."""
+    stop = len(data)
+    while stop > 0:
+        start = data.rfind(b"\n", 0, stop)
+        yield data[start + 1 : stop].decode()
+        stop = start
+
+
+def words(data: bytes, start: int, end: int) -> Iterator[list[bytes]]:
+    """What lies between white space, a block's worth at a time."""
+    while start < end:
+        space = re.compile(rb"\s").search(data, min(start + BLOCK, end), end)
+        stop = space.end() if space else end
+        yield data[start:stop].split()
+        start = stop
+
+
+def plain_numbers(text: bytes) -> Array | None:
+    """The numbers between white space; None if there is anything else, such as a NaN."""
+    if text.translate(None, b"0123456789+-.eEdD \t\n"):
+        return None
+    try:
+        return np.array(text.translate(_FORTRAN).split(), float)
+    except ValueError:
+        return None
+
+
+class Numbers:
+    """A vector that grows in place."""
+
+    def __init__(self) -> None:
+        self._values = array.array("d")
+
+    def add(self, values: Array) -> None:
+        self._values.frombytes(values.tobytes())
+
+    def finished(self) -> Array:
+        return np.frombuffer(self._values)
