@@ -1,26 +1,45 @@
 """List the matrices in files and folders. The format is told from the contents."""
 
+import bz2
 import contextlib
 import dataclasses
+import functools
 import gzip
+import io
+import lzma
 import re
-from collections.abc import Iterator
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import h5py
 
 from ndre.errors import FileFormatError, TooLargeError
-from ndre.io.matrices import headers, market, matlab, npy, text
+from ndre.io.container import raise_if_not_the_files_fault
+from ndre.io.matrices import boeing, excel, headers, hierarchy, lines, market, matlab, npy, octave
+from ndre.io.matrices.text import read_text
 from ndre.io.matrices.variable import Variable
 from ndre.linalg.machine import FLOAT_BYTES, memory_limit, require_memory
 
-# Bytes of memory that parsing takes for each byte of text.
-_TEXT_OVERHEAD = 32
-# Another format's banner is looked for in so many characters, past any comments.
+# Another format's banner is looked for in so many bytes, past any comments.
 _BANNER_WITHIN = 2000
 # A zipped file is inflated by so many bytes at a time, so that its size is checked as it grows.
 _PIECE = 1 << 22
+_ZIPPED: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_NOT_READ = {
+    rb"\x80[\x02-\x05]": "a pickle, which is never loaded; save it as .npz",
+    rb"Octave-1-[LB]": "in Octave's own binary format; write it with save -v7, or plain save",
+    rb"\xd0\xcf\x11\xe0": "in Excel's old format; save it as .xlsx",
+    rb"RD[ABX][23]\n|[ABX]\n\x00\x00\x00": "in R's own format; write each matrix with write.csv",
+}
+_NPY, _ZIP, _HDF5 = b"\x93NUMPY", (b"PK\x03\x04", b"PK\x05\x06"), b"\x89HDF"
 
 
 def variables_in(path: Path, decimal: str | None = None, peek: bool = False) -> list[Variable]:
@@ -49,68 +68,101 @@ def _unreadable(path: Path, error: Exception) -> Variable:
 
 def _read(path: Path, decimal: str | None, peek: bool) -> list[Variable]:
     with path.open("rb") as file:
-        head = file.read(headers.MAT_HEADER_BYTES)
-    if peek and _is_mat(head) and not h5py.is_hdf5(path):
-        return list(headers.mat_headers(path))
-    if (binary := _binary(path, head)) is not None:
+        head = file.read(_BANNER_WITHIN)
+    opener = next((f for mark, f in _ZIPPED.items() if re.match(mark, head)), None)
+    if opener is not None:
+        with opener(path) as file:
+            head = file.read(_BANNER_WITHIN)
+    for mark, what in _NOT_READ.items():
+        if re.match(mark, head):
+            raise FileFormatError(f"{path} is {what}")
+    if opener is not None and (_is_mat(head) or head.startswith((_NPY, *_ZIP, _HDF5))):
+        return _second_choice(_unzipped(path, opener, decimal, peek))
+    if opener is None and (binary := _binary(path, head, decimal)) is not None:
         return list(map(headers.sized, binary)) if peek else binary
-    zipped = head.startswith(b"\x1f\x8b")
-    if not peek:
-        return _text(path, text.decode(_bytes(path, zipped)), decimal)
-    content, rows, size = headers.text_head(path, zipped)
+    start = lines.normalised(head[: len(head) // 4 * 4].rstrip(bytes(range(128, 256))))
+    if not peek or octave.is_octave(start) or boeing.is_boeing(start):
+        return _text(path, lines.normalised(_bytes(path, opener)), decimal)
+    content, rows, size = headers.text_head(path, opener or open)
     (first,) = _text(path, content, decimal)
-    return [headers.extended(first, 0 if _is_market(content) else rows, size)]
+    return [headers.extended(first, 0 if market.is_market(content) else rows, size)]
 
 
 def _is_mat(head: bytes) -> bool:
-    return len(head) == headers.MAT_HEADER_BYTES and head.endswith((b"IM", b"MI"))
+    ending = head[headers.MAT_HEADER_BYTES - 4 : headers.MAT_HEADER_BYTES]
+    return ending in (b"\x00\x01IM", b"\x01\x00MI", b"\x00\x02IM", b"\x02\x00MI")
 
 
-def _is_market(content: str) -> bool:
-    return re.match(r"\s*%%matrixmarket", content, re.IGNORECASE) is not None
-
-
-def _binary(path: Path, head: bytes) -> list[Variable] | None:
-    if head.startswith(b"\x93NUMPY"):
+def _binary(path: Path, head: bytes, decimal: str | None) -> list[Variable] | None:
+    if head.startswith(_NPY):
         return npy.read_npy(path)
-    if head.startswith(b"PK"):
-        return npy.read_npz(path)
+    if head.startswith(_ZIP):
+        workbook = excel.is_workbook(path)
+        return (
+            _second_choice(excel.read_workbook(path, decimal)) if workbook else npy.read_npz(path)
+        )
     if head.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
-        if not (head.startswith(b"MATLAB") or path.suffix.lower() == ".mat"):
-            raise FileFormatError(
-                f"{path} is an HDF5 file, but neither a MATLAB file nor a lone ndre problem; "
-                "save the matrices as .mat or .npz"
-            )
-        return matlab.read_mat73(path)
-    if _is_mat(head) or (path.suffix.lower() == ".mat" and b"\x00" in head[:4]):
-        return list(matlab.read_mat(path))
-    if head[:1] == b"\x80" and head[1:2] in b"\x02\x03\x04\x05":
-        raise FileFormatError(f"{path} is a pickle, which is never loaded; save it as .npz")
+        found = hierarchy.read_hdf5(path, from_matlab := head.startswith(b"MATLAB"))
+        return found if from_matlab or path.suffix.lower() == ".mat" else _second_choice(found)
+    if _is_mat(head):
+        return matlab.read_mat(path)
+    # Version 4 begins with a small number in four bytes, which UTF-16 does not.
+    if path.suffix.lower() == ".mat" and b"\x00\x00" in (head[:2], head[2:4]):
+        return matlab.read_mat4(path)
     return None
 
 
-def _text(path: Path, content: str, decimal: str | None) -> list[Variable]:
-    if _is_market(content):
-        return market.read_market(path, content)
-    if "matrixmarket" in content[:_BANNER_WITHIN].lower() or "# name:" in content[:_BANNER_WITHIN]:
+def _text(path: Path, data: bytes, decimal: str | None) -> list[Variable]:
+    if market.is_market(data):
+        return market.read_market(path, data)
+    if octave.is_octave(data):
+        return _second_choice(octave.read_octave(path, data))
+    if boeing.is_boeing(data):
+        return _second_choice(boeing.read_boeing(path, data))
+    if re.search(rb"(?im)^\W*matrixmarket +matrix", data[:_BANNER_WITHIN]):
         raise FileFormatError(
-            f"{path} has a damaged Matrix Market banner, or is Octave text (use save -v7)"
+            f"{path} has a Matrix Market banner, but not as %%… on its first line"
         )
-    return text.read_text(path, content, decimal)
+    return read_text(path, data, decimal)
 
 
-def _bytes(path: Path, zipped: bool) -> bytes:
-    size, pieces = path.stat().st_size, []
-    if zipped:
-        size = 0
-        with gzip.open(path) as file:
-            while size * _TEXT_OVERHEAD <= memory_limit() and (piece := file.read(_PIECE)):
-                pieces.append(piece)
-                size += len(piece)
-    require_memory(
-        size * _TEXT_OVERHEAD / FLOAT_BYTES, f"reading {path} as text", "use .mat or .npz"
-    )
-    return b"".join(pieces) if zipped else path.read_bytes()
+def _second_choice(variables: list[Variable]) -> list[Variable]:
+    return [dataclasses.replace(variable, second_choice=True) for variable in variables]
+
+
+def _bytes(path: Path, opener: Callable[..., Any] | None) -> bytes:
+    size, inflated = path.stat().st_size, io.BytesIO()
+    if opener is not None:
+        with opener(path) as file:
+            _copy(file, inflated)
+        size = inflated.tell()
+    numbers = size * lines.TEXT_OVERHEAD / FLOAT_BYTES
+    require_memory(numbers, f"reading {path} as text", "use .mat or .npz")
+    return path.read_bytes() if opener is None else inflated.getvalue()
+
+
+def _copy(source: Any, target: Any) -> None:
+    """Until the source ends, or is known to be too large."""
+    while target.tell() * lines.TEXT_OVERHEAD <= memory_limit() and (piece := source.read(_PIECE)):
+        target.write(piece)
+
+
+def _unzipped(
+    path: Path, opener: Callable[..., Any], decimal: str | None, peek: bool
+) -> list[Variable]:
+    """A zipped binary file, through a copy that lasts for as long as its variables do."""
+
+    def load(variable: Variable, width: int | None) -> Any:
+        return variable.load(width)
+
+    weakref.finalize(load, shutil.rmtree, folder := tempfile.mkdtemp(prefix="ndre-"), True)
+    with opener(path) as file, (copy := Path(folder, path.name)).open("wb") as target:
+        _copy(file, target)
+        require_memory(target.tell() * lines.TEXT_OVERHEAD / FLOAT_BYTES, f"unzipping {path}")
+    return [
+        dataclasses.replace(found, path=path, load=functools.partial(load, found))
+        for found in _read(copy, decimal, peek)
+    ]
 
 
 def _guarded(variable: Variable) -> Variable:
@@ -126,7 +178,8 @@ def _blaming(path: Path) -> Iterator[None]:
     """The libraries raise a dozen kinds of error for a damaged file, and none names it."""
     try:
         yield
-    except (FileFormatError, TooLargeError, FileNotFoundError, PermissionError):
+    except (FileFormatError, TooLargeError, Warning):
         raise
     except Exception as error:
+        raise_if_not_the_files_fault(error, path)
         raise FileFormatError(f"{path} is damaged or truncated: {error}") from None

@@ -47,7 +47,9 @@ def read_npz(path: Path) -> list[Variable]:
         members = [name for name in archive.namelist() if name.endswith(".npy")]
         headers = {name[:-4]: _header(archive.open(name)) for name in members}
     if not headers:
-        raise FileFormatError(f"{path} is an archive with no arrays; save a spreadsheet as CSV")
+        raise FileFormatError(
+            f"{path} is an archive with no arrays; unpack it, or save it as .xlsx"
+        )
 
     def load(name: str, width: int | None = None) -> Any:
         _check(f"{name} in {path}", *headers[name])

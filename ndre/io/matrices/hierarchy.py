@@ -1,0 +1,128 @@
+"""HDF5 files from MATLAB (version 7.3), from Octave, and from anyone else.
+
+The first two store every array transposed, and mark it. An unmarked one is taken as it is stored.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+import scipy.sparse as sp
+
+from ndre.errors import FileFormatError
+from ndre.io.container import attributes, open_hdf5
+from ndre.io.matrices.variable import Variable, require_room
+from ndre.linalg.machine import FLOAT_BYTES
+
+_MATLAB_NUMBERS = {"", "double", "single", "logical"}
+_MATLAB_NUMBERS |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+# The attributes in which ndre, anndata, h5sparse and others name a sparse format.
+_FORMAT_KEYS = "type", "encoding-type", "h5sparse_format", "format"
+
+
+class _Stored(NamedTuple):
+    """Where a matrix lies. A sparse one has the names of its values, indices and pointers."""
+
+    node: str
+    shape: tuple[int, ...]
+    transposed: bool
+    parts: tuple[str, ...] = ()
+    by_rows: bool = False
+
+
+def is_ours(path: Path) -> bool:
+    """Whether `ndre.save` wrote this HDF5 file."""
+    with open_hdf5(path) as file:
+        return "format_version" in file.attrs and _text(file, "format") == "ndre"
+
+
+def read_hdf5(path: Path, from_matlab: bool) -> list[Variable]:
+    if is_ours(path):
+        raise FileFormatError(f"{path} was saved by ndre; a saved problem is given on its own")
+    with open_hdf5(path) as file:
+        found = []
+        for name, stored in _walk(file, "", from_matlab, {file.id}):
+            node = file[stored.node]
+            count = sum(node[p].size for p in stored.parts if p in node) or math.prod(stored.shape)
+            load = functools.partial(_load, path, stored)
+            unmarked = not (stored.transposed or stored.parts)
+            found.append(
+                Variable(path, name, stored.shape, load, True, FLOAT_BYTES * count, unmarked)
+            )
+    return [found[0].alone()] if len(found) == 1 and not from_matlab else found
+
+
+def _text(node: Any, key: str) -> str:
+    value = node.attrs.get(key, "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _walk(group: Any, prefix: str, matlab: bool, seen: set[Any]) -> Iterator[tuple[str, _Stored]]:
+    for key in group:
+        # A link to another file is not followed, and one that leads nowhere gives None.
+        linked = isinstance(group.get(key, getlink=True), h5py.ExternalLink)
+        node = None if linked or key.startswith("#") else group.get(key)
+        if node is None or "MATLAB_object_decode" in node.attrs:
+            continue
+        kind, name = _text(node, "MATLAB_class"), prefix + key
+        transposed = matlab or bool(kind)
+        if "OCTAVE_NEW_FORMAT" in node.attrs:
+            kind, node, transposed = node["type"][()].decode(), node.get("value"), True
+            if "matrix" not in kind and "scalar" not in kind or "diagonal" in kind:
+                continue
+        elif kind not in _MATLAB_NUMBERS and kind != "struct":
+            continue
+        if (stored := _stored(node, transposed)) is not None:
+            yield name, stored
+        elif isinstance(node, h5py.Group) and node.id not in seen:
+            yield from _walk(node, name + ".", matlab, seen | {node.id})
+
+
+def _stored(node: Any, transposed: bool) -> _Stored | None:
+    if isinstance(node, h5py.Dataset):
+        numeric = node.dtype.kind in "biufc" or node.dtype.names == ("real", "imag")
+        if not numeric or node.shape is None:
+            return None
+        empty = node.attrs.get("MATLAB_empty", 0) or "OCTAVE_EMPTY_MATRIX" in node.attrs
+        shape = (0, 0) if empty else node.shape[:: -1 if transposed else 1]
+        return _Stored(node.name, shape, transposed)
+    if not isinstance(node, h5py.Group):
+        return None
+    if "MATLAB_sparse" in node.attrs:
+        shape = int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1
+        return _Stored(node.name, shape, False, ("data", "ir", "jc"))
+    if {"nr", "nc", "ridx", "cidx"} <= set(node):
+        shape = int(node["nr"][()]), int(node["nc"][()])
+        return _Stored(node.name, shape, False, ("data", "ridx", "cidx"))
+    form = {_text(node, key)[:3] for key in _FORMAT_KEYS} & {"csr", "csc"}
+    shape = attributes(node).get("shape", node.attrs.get("h5sparse_shape"))
+    if len(form) == 1 and shape is not None and {"data", "indices", "indptr"} <= set(node):
+        parts = "data", "indices", "indptr"
+        return _Stored(node.name, tuple(map(int, shape)), False, parts, form == {"csr"})
+    return None
+
+
+def _load(path: Path, stored: _Stored, width: int | None) -> Any:
+    with open_hdf5(path) as file:
+        node, what, shape = file[stored.node], f"{stored.node[1:]} in {path}", stored.shape
+        if not stored.parts:
+            require_room(what, shape)
+            values = _numbers(node) if all(shape) else np.zeros(shape)
+            return values.T if stored.transposed else values
+        require_room(what, shape, node["data"].size if "data" in node else 0)
+        if "data" not in node:
+            return sp.csc_array(shape)
+        indices, starts = (node[part][()].ravel().astype(np.int64) for part in stored.parts[1:])
+        parts = _numbers(node["data"]).ravel(), indices, starts
+        matrix = (sp.csr_array if stored.by_rows else sp.csc_array)(parts, shape=shape)
+        matrix.check_format()
+        return matrix
+
+
+def _numbers(dataset: h5py.Dataset) -> Any:
+    data = np.asarray(dataset[()])
+    return data["real"] + 1j * data["imag"] if data.dtype.names else data
