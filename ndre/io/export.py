@@ -33,7 +33,7 @@ def export(path: PathLike, solution: Solution, extra: Mapping[str, Any] | None =
         padded = [np.pad(Z, ((0, 0), (0, ranks.max() - Z.shape[1]))) for Z in side]
         contents[name] = padded[0] if len(padded) == 1 else np.stack(padded, axis=-1)
     contents.update(status=solution.status, error_estimate=solution.error_estimate)
-    contents["errors"] = solution.errors
+    contents.update(message=solution.message, errors=solution.errors)
     contents["method"] = solution.stats.get("method", "")
     with replacing(path) as file:
         if suffix == ".npz":

@@ -62,6 +62,7 @@ properties:
         variables: {type: object, additionalProperties: {type: string}}
         decimal: {enum: [".", ","]}
         interpolation: {enum: [linear, cubic, previous]}
+        order: {enum: [row, column]}
         t_final: {type: number, not: {const: 0}}
         outputs: *count
         methods: &names {type: array, minItems: 1, uniqueItems: true, items: *text}

@@ -1,20 +1,24 @@
 """Build a Problem from users' files."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from ndre.errors import FileFormatError, UsageWarning
 from ndre.io.atomic import PathLike
 from ndre.io.hdf5 import load_problem, problem_shape
 from ndre.io.matrices.catalog import Catalog
+from ndre.io.matrices.hierarchy import is_ours
+from ndre.io.matrices.reader import ByColumns, Reader
 from ndre.io.matrices.stacks import is_stack, load_stack, times_of
-from ndre.io.matrices.variable import SQUARE, Variable, require_room
+from ndre.io.matrices.variable import Variable, require_room
 from ndre.linalg.checks import real_matrix
 from ndre.linalg.lowrank import LowRank
-from ndre.problem import TERMS, Problem
+from ndre.problem import TERMS, Problem, coefficient
 from ndre.problems import control
 from ndre.varying.terms import Varying
 
@@ -28,7 +32,19 @@ _GENERAL = {
     "Z2": ("Z02", "X02", "X0_right", "X0R"),
 }
 _TIMES = {"t": ("times", "time")}
-_LQR = dict.fromkeys(("A", "B", "C", "E", "R", "terminal"), ())
+_LQR = dict.fromkeys(("A", "B", "C", "E", "Q", "R", "N", "terminal"), ())
+# Model collections use these names for other things, so they are taken only when asked for.
+_WEIGHTS = "Q", "R", "N", "terminal"
+# A mass matrix that is chosen as one of these is still the mass matrix.
+_ON_STATES = "Q", "terminal"
+
+
+class Input(NamedTuple):
+    """A problem, each term's shape and source, and the variables that were not used."""
+
+    problem: Problem
+    terms: dict[str, str]
+    unused: list[str]
 
 
 def read_problem(
@@ -38,6 +54,9 @@ def read_problem(
     decimal: str | None = None,
     note: Callable[[str], Any] = lambda text: None,
     interpolation: str = "linear",
+    *,
+    triplets: Iterable[str] = (),
+    order: str | None = None,
 ) -> Problem:
     """The problem in a file, several files or a folder. docs/files.md lists formats and names.
 
@@ -54,20 +73,42 @@ def read_problem(
         Is told which variables were left unused.
     interpolation : {"linear", "cubic", "previous"}
         Between the matrices of a stack, which stand for a term at the times of the vector `t`.
+    triplets : names of terms
+        Those that are tables with the rows ``i j value``.
+    order : {"row", "column"}, optional
+        How a plain HDF5 file stores its arrays, where their shapes leave a doubt.
     """
+    found = read_input(paths, lqr, variables, decimal, interpolation, triplets, order)
+    if found.unused:
+        note("not used: " + ", ".join(found.unused))
+    return found.problem
+
+
+def read_input(
+    paths: PathLike | Iterable[PathLike],
+    lqr: bool,
+    variables: Mapping[str, str] | None,
+    decimal: str | None,
+    interpolation: str,
+    triplets: Iterable[str],
+    order: str | None,
+) -> Input:
+    """`read_problem`, with an account of what it took."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal is {decimal!r}; expected '.' or ','")
     files = [Path(p) for p in ([paths] if isinstance(paths, str | Path) else paths)]  # type: ignore[union-attr]
-    if len(files) == 1 and _is_saved(files[0]):
+    if _is_saved(files):
         problem = load_problem(files[0])
         if variables or (lqr and not isinstance(problem, control.LQR)):
             raise ValueError(f"{files[0]} is a whole saved problem; --var and --lqr do not apply")
-        return problem
-    catalog = Catalog(files, _LQR if lqr else _GENERAL | _TIMES, variables or {}, decimal)
-    problem = _lqr(catalog) if lqr else _general(catalog, interpolation)
-    if unused := [str(v) for v in catalog.variables if v not in catalog.used]:
-        note("not used: " + ", ".join(unused))
-    return problem
+        return Input(problem, {"problem": f"{problem}, from {files[0]}"}, [])
+    reader = Reader(catalog := _catalog(files, lqr, variables, decimal, False), triplets, order)
+    try:
+        problem = _lqr(reader) if lqr else _general(reader, interpolation)
+    except ByColumns:
+        return read_input(files, lqr, variables, decimal, interpolation, triplets, "column")
+    unused = [str(v) for v in catalog.variables if v not in catalog.used]
+    return Input(problem, reader.account, unused)
 
 
 def term_headers(
@@ -76,16 +117,15 @@ def term_headers(
     variables: Mapping[str, str] | None = None,
     decimal: str | None = None,
     interpolation: str = "linear",
+    order: str | None = None,
 ) -> dict[str, Variable]:
     """The variable that `read_problem` would take for each term, with no matrix loaded."""
     files = [Path(path) for path in paths]
-    if len(files) == 1 and _is_saved(files[0]):
+    if _is_saved(files):
         n, size = problem_shape(files[0])[0], files[0].stat().st_size
         return {"A": Variable(files[0], None, (n, n), lambda width: None, bytes=size)}
-    catalog = Catalog(
-        files, _LQR if lqr else _GENERAL | _TIMES, variables or {}, decimal, peek=True
-    )
-    found = {term: _required(catalog, term) for term in ("ABC" if lqr else "AD")}
+    catalog = _catalog(files, lqr, variables, decimal, True)
+    found = _of_lqr(catalog) if lqr else {term: catalog.required(term) for term in "AD"}
     for term in ("E", *catalog.chosen) if lqr else _GENERAL:
         if (variable := catalog.find(term)) is not None:
             found[term] = variable
@@ -94,90 +134,138 @@ def term_headers(
     for variable in found.values():
         if not variable.readable:
             variable.load(None)  # raises what is wrong with it
+    if found["A"].is_table and found["A"].shape[0] != found["A"].shape[1] == 3:
+        raise FileFormatError(
+            f"{found['A']} is not square, and triplets do not give the order before they are "
+            "read; use Matrix Market"
+        )
     return found
 
 
-def _is_saved(path: Path) -> bool:
-    if not path.is_file() or path.suffix.lower() == ".mat":
+def _catalog(
+    files: list[Path], lqr: bool, chosen: Mapping[str, str] | None, decimal: str | None, peek: bool
+) -> Catalog:
+    if lqr:
+        return Catalog(files, _LQR, chosen or {}, decimal, peek, _ON_STATES)
+    return Catalog(files, _GENERAL | _TIMES, chosen or {}, decimal, peek)
+
+
+def _is_saved(files: list[Path]) -> bool:
+    if len(files) != 1 or not files[0].is_file():
         return False
-    with path.open("rb") as file:
-        return file.read(4) == b"\x89HDF"
-
-
-def _required(catalog: Catalog, term: str) -> Variable:
-    if (variable := catalog.find(term)) is None:
-        raise catalog.missing(term, term)
-    return variable
+    with files[0].open("rb") as file:
+        if file.read(4) != b"\x89HDF":
+            return False
+    try:
+        return is_ours(files[0])
+    except OSError:
+        return True  # `load_problem` says what is wrong with it
 
 
 def _order(matrix: Any) -> int:
     return matrix.shape[0] if getattr(matrix, "shape", ()) else 1
 
 
-def _mass(catalog: Catalog, term: str, order: int) -> Any:
-    variable = catalog.find(term)
+def _mass(reader: Reader, term: str, order: int) -> Any:
+    variable = reader.catalog.find(term)
     if variable is None or 0 in variable.shape:
         return None
     # Model files often record their sizes as the scalars m and n.
     is_size = variable.name == term.lower() and np.prod(variable.shape) == 1 and order > 1
-    return None if is_size and term not in catalog.chosen else catalog.load(variable, SQUARE)
+    if is_size and term not in reader.catalog.chosen:
+        return None
+    return reader.whole(term, variable, order, order)
 
 
-def _thin(catalog: Catalog, variable: Variable, term: str, rows: int, width: int | None) -> Any:
-    """A matrix with `rows` rows; one that fits only when transposed is transposed."""
-    value = catalog.load(variable, width)
+def _factor(reader: Reader, term: str, variable: Variable, rows: int) -> Any:
+    value = reader.thin(term, variable, rows, 0)
     if sp.issparse(value):
         require_room(f"{term} in full", value.shape)
     matrix = real_matrix(value, term)
     return matrix.T if len(matrix) != rows and matrix.shape[1] == rows else matrix
 
 
-def _lqr(catalog: Catalog) -> Problem:
-    found = {term: _required(catalog, term) for term in "ABC"}
-    for term, variable in found.items():
+def _of_lqr(catalog: Catalog) -> dict[str, Variable]:
+    """The variables of the terms that a regulator has to have."""
+    found = {term: catalog.required(term) for term in "AB"}
+    if "Q" in catalog.chosen and "C" not in catalog.chosen:
+        return found
+    if catalog.find("C") is None and catalog.named("Q"):
+        raise ValueError("no C in the input, but a Q; if that weighs the states, give --var Q=Q")
+    return found | {"C": catalog.required("C")}
+
+
+def _lqr(reader: Reader) -> Problem:
+    found, chosen = _of_lqr(reader.catalog), reader.catalog.chosen
+    for term, variable in (found | chosen).items():
         if is_stack(variable):
             raise ValueError(
                 f"{term} is a stack of matrices, which --lqr does not take; "
                 "give A, D, S and Q, with their times as t"
             )
-    A = catalog.load(found["A"], SQUARE)
-    n = _order(A)
-    B = _thin(catalog, found["B"], "B", n, None)
-    C = catalog.load(found["C"], n if found["C"].shape[-1:] == (n,) else None)
-    C = C.T if np.ndim(C) == 2 and C.shape[1] != n and C.shape[0] == n else C
-    # Benchmark collections use the name R for other things, so these are never looked for.
-    R, terminal = (
-        catalog.load(catalog.chosen[term], SQUARE) if term in catalog.chosen else None
-        for term in ("R", "terminal")
+    A = coefficient(reader.whole("A", found["A"], None, None), "A")
+    B = _factor(reader, "B", found["B"], n := A.shape[0])
+    m = B.shape[1]
+    C = reader.thin("C", found["C"], n, 1) if "C" in found else None
+    E, shapes = _mass(reader, "E", n), {"Q": (n, n), "R": (m, m), "terminal": (n, n)}
+    given = {t: reader.whole(t, chosen[t], *shapes[t]) for t in shapes if t in chosen}
+    N = reader.thin("N", chosen["N"], n, 0) if "N" in chosen else None
+    reader.require_known_order()
+    problem = control.assembled(
+        A, B, C, E, given.get("R"), given.get("terminal"), given.get("Q"), N
     )
-    return control.lqr(A, B, C=C, E=_mass(catalog, "E", n), R=R, terminal=terminal)
+    _warn_of_weights(reader.catalog, shapes | {"N": (n, m)})
+    return problem
 
 
-def _whole(catalog: Catalog, variable: Variable, width: int, kind: str) -> Any:
+def _warn_of_weights(catalog: Catalog, shapes: dict[str, tuple[int, int]]) -> None:
+    for term in (term for term in _WEIGHTS if term not in catalog.chosen):
+        for variable in catalog.named(term):
+            # A number in lower case, such as q, is usually a size.
+            number = np.prod(variable.shape) == 1 and variable.name != term.lower()
+            fits = term != "N" if number else variable.shape == shapes[term] != (1, 1)
+            if fits and variable.readable:
+                source = variable.name or variable.path
+                warnings.warn(
+                    f"{variable} would fit as the weight {term}, but is not used; "
+                    f"to use it, give --var {term}={source}",
+                    UsageWarning,
+                    stacklevel=2,
+                )
+
+
+def _times(reader: Reader) -> Any:
+    variable = times_of(reader.catalog)
+    return reader.noted("t", variable, reader.plain(variable, 1))
+
+
+def _whole(reader: Reader, term: str, variable: Variable, shape: Any, kind: str) -> Any:
     if not is_stack(variable):
-        return catalog.load(variable, width)
-    times = catalog.load(times_of(catalog), 1)
-    return Varying.from_samples(times, load_stack(catalog, variable), kind)
+        return reader.whole(term, variable, *shape)
+    return Varying.from_samples(_times(reader), load_stack(reader, term, variable), kind)
 
 
-def _general(catalog: Catalog, kind: str) -> Problem:
-    found = [_required(catalog, term) for term in "AD"]
-    A, D = (_whole(catalog, variable, SQUARE, kind) for variable in found)
+def _general(reader: Reader, kind: str) -> Problem:
+    found = {term: reader.catalog.required(term) for term in "AD"}
+    A, D = (_whole(reader, term, found[term], (None, None), kind) for term in found)
     n, p = _order(A), _order(D)
-    S = _term(catalog, "S", ("S1", "S2"), (p, n), kind)
-    Q = _term(catalog, "Q", ("F", "G"), (n, p), kind)
-    X0 = _term(catalog, "X0", ("Z1", "Z2"), (n, p), kind)
+    S = _term(reader, "S", ("S1", "S2"), (p, n), kind)
+    Q = _term(reader, "Q", ("F", "G"), (n, p), kind)
+    X0 = _term(reader, "X0", ("Z1", "Z2"), (n, p), kind)
     if S is None or Q is None:
-        raise catalog.missing(
+        raise reader.catalog.missing(
             *(("S, nor S1 and S2,", "S") if S is None else ("Q, nor F and G,", "Q"))
         )
-    return Problem(A, D, S, Q, X0, _mass(catalog, "M", n), _mass(catalog, "N", p))
+    M, N = _mass(reader, "M", n), _mass(reader, "N", p)
+    reader.require_known_order()
+    return Problem(A, D, S, Q, X0, M, N)
 
 
 def _term(
-    catalog: Catalog, term: str, factors: tuple[str, str], shape: tuple[int, int], kind: str
+    reader: Reader, term: str, factors: tuple[str, str], shape: tuple[int, int], kind: str
 ) -> Any:
     """A term given whole or as two factors, or None."""
+    catalog = reader.catalog
     whole = catalog.find(term)
     parts = [None if term in catalog.chosen else catalog.find(name) for name in factors]
     if whole is not None and not any(name in catalog.chosen for name in factors):
@@ -186,22 +274,20 @@ def _term(
                 f"the input has both {term} and its factors {' and '.join(factors)}; "
                 f"choose with --var {term}=SOURCE or --var {factors[0]}=SOURCE"
             )
-        return _whole(catalog, whole, shape[1], kind)
+        return _whole(reader, term, whole, shape, kind)
     if not any(parts):
         return None
-    found = [_required(catalog, name) for name in factors]
-    if any(map(is_stack, found)):
-        times = catalog.load(times_of(catalog), 1)
+    found = [*zip(factors, map(catalog.required, factors), shape, strict=True)]
+    if any(is_stack(variable) for _, variable, _ in found):
+        times = _times(reader)
         lefts, rights = (
-            load_stack(catalog, variable)
+            load_stack(reader, name, variable)
             if is_stack(variable)
-            else [_thin(catalog, variable, name, rows, None)] * np.size(times)
-            for variable, name, rows in zip(found, factors, shape, strict=True)
+            else [_factor(reader, name, variable, rows)] * np.size(times)
+            for name, variable, rows in found
         )
         return Varying.from_samples(times, list(map(LowRank, lefts, rights)), kind)
-    left, right = (
-        _thin(catalog, *entry, None) for entry in zip(found, factors, shape, strict=True)
-    )
+    left, right = (_factor(reader, *entry) for entry in found)
     if (len(left), len(right)) != shape or left.shape[1] != right.shape[1]:
         raise ValueError(
             f"{factors[0]} has shape {left.shape} and {factors[1]} {right.shape}; "

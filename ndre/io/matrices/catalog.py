@@ -10,7 +10,10 @@ from ndre.io.expressions import suggestion
 from ndre.io.matrices.files import variables_in
 from ndre.io.matrices.variable import Variable
 
-_SUFFIXES = re.compile(r"(\.(mtx|mm|csv|tsv|txt|dat|npy|npz|mat|gz))+$", re.IGNORECASE)
+_SUFFIXES = re.compile(
+    r"(\.(mtx|mm|csv|tsv|txt|dat|npy|npz|mat|gz|bz2|xz|xlsx|xlsm|h5|hdf5|hb|rb|r[usz]a))+$",
+    re.IGNORECASE,
+)
 
 
 class _Match(enum.IntEnum):
@@ -33,6 +36,7 @@ class Catalog:
     choices : term → a variable's name, a file, FILE:VARIABLE, or a number
     decimal : "." or ",", for text files where it cannot be told
     peek : read the headers only
+    shared : the terms whose chosen variables also keep the meaning of their own names
     """
 
     def __init__(
@@ -42,8 +46,9 @@ class Catalog:
         choices: Mapping[str, str],
         decimal: str | None,
         peek: bool = False,
+        shared: Sequence[str] = (),
     ) -> None:
-        self.aliases, self.decimal, self.peek = aliases, decimal, peek
+        self.aliases, self.decimal, self.peek, self.shared = aliases, decimal, peek, shared
         self.variables = [
             v for path in dict.fromkeys(paths) for v in variables_in(path, decimal, peek)
         ]
@@ -59,8 +64,22 @@ class Catalog:
         """The variable that stands for a term, if any does."""
         if term in self.chosen:
             return self.chosen[term]
-        free = [v for v in self.variables if v not in self.chosen.values()]
-        return self._best(term, [term, *self.aliases[term]], free)
+        taken = [v for name, v in self.chosen.items() if name not in self.shared]
+        return self._best(term, [v for v in self.variables if v not in taken])
+
+    def required(self, term: str) -> Variable:
+        """The same for a term that has to be there, for which a variable may serve twice."""
+        if (variable := self.find(term) or self._best(term, self.variables)) is None:
+            raise self.missing(term, term)
+        return variable
+
+    def named(self, term: str) -> list[Variable]:
+        """The variables that have a term's name, and were not used."""
+        unused = (v for v in self.variables if v not in self.used)
+        return [v for v in unused if self._score(v, term) > _Match.NONE]
+
+    def term_of(self, name: str) -> str | None:
+        return self._terms.get(_key(name))
 
     def load(self, variable: Variable, width: int | None = None) -> Any:
         self.used.add(variable)
@@ -73,12 +92,15 @@ class Catalog:
             f"no {what} in the input (name it with --var {example}=SOURCE)\nfound: {found}"
         )
 
-    def _best(self, term: str, names: list[str], variables: list[Variable]) -> Variable | None:
+    def _best(self, term: str, variables: list[Variable]) -> Variable | None:
+        names = [term, *self.aliases.get(term, ())]
         scores = {v: max(self._score(v, name) for name in names) for v in variables}
+        if any(score and v.readable and not v.second_choice for v, score in scores.items()):
+            scores.update({v: _Match.NONE for v in variables if v.second_choice})
         top = max(scores.values(), default=_Match.NONE)
         best = [v for v in variables if scores[v] == top > _Match.NONE]
         if len(best) > 1:
-            places = " and ".join(f"{v.path}:{v.name}" if v.name else str(v.path) for v in best)
+            places = " and ".join(v.source for v in best)
             raise ValueError(f"{term} could be {places}; choose with --var {term}=SOURCE")
         return best[0] if best else None
 
@@ -86,7 +108,9 @@ class Catalog:
         stem = _SUFFIXES.sub("", variable.path.name)
         own = variable.name or stem
         words = own, own.rpartition(".")[2], variable.name or variable.path.name
-        if name in words:
+        if variable.alias and self.term_of(variable.alias) and not self.term_of(words[1]):
+            words = (variable.alias,) * 3
+        if name in words or name == variable.alias and not self.term_of(name):
             return _Match.EXACT
         if _key(name) in map(_key, words):
             return _Match.OTHER_CASE
@@ -108,13 +132,13 @@ class Catalog:
             and not Path(source).is_file()
         ):
             return Variable(Path(source), source, (), lambda width: float(source))
-        if named := [v for v in self.variables if v.name == source]:
-            variables, name = named, source
+        if named := [v for v in self.variables if source in (v.name, v.alias)]:
+            variables, name = named, source if len(named) > 1 else ""
         else:
             variables, name = self._in_file(source)
         if not name and len(variables) == 1:
             return variables[0]
-        if name and (variable := self._best(name, [name], variables)):
+        if name and (variable := self._best(name, variables)):
             return variable
         found = ", ".join(map(str, variables)) or "nothing"
         problem = "names no variable or file" if name else "has several matrices; use FILE:VARIABLE"

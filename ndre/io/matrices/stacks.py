@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ndre.io.matrices.catalog import Catalog
+from ndre.io.matrices.reader import Reader
 from ndre.io.matrices.variable import Variable
 from ndre.linalg.checks import Array
 
@@ -20,13 +21,13 @@ def times_of(catalog: Catalog) -> Variable:
     return variable
 
 
-def load_stack(catalog: Catalog, variable: Variable) -> Array:
+def load_stack(reader: Reader, term: str, variable: Variable) -> Array:
     """With time first. Where either end could be time, it is last in MATLAB and first in NumPy."""
-    count, shape = math.prod(times_of(catalog).shape), variable.shape
+    stack = reader.noted(term, variable, np.asarray(reader.plain(variable)))
+    count, shape = math.prod(times_of(reader.catalog).shape), stack.shape
     if count not in (shape[0], shape[-1]):
         raise ValueError(
             f"{variable} should have time on its first or last axis, but t has {count} times"
         )
     last = shape[0] != count or (shape[-1] == count and variable.path.suffix.lower() == ".mat")
-    stack = np.asarray(catalog.load(variable))
     return np.moveaxis(stack, -1, 0) if last else stack

@@ -16,7 +16,7 @@ from workflow.lib.planning.jobs import FILES, Job, ProblemJob, RunJob, kinds, ma
 from workflow.scripts.problems import _files
 
 Entry = dict[str, Any]
-_FILE_OPTIONS = "lqr", "variables", "decimal", "interpolation"
+_FILE_OPTIONS = "lqr", "variables", "decimal", "interpolation", "order"
 
 
 class Cell(NamedTuple):
