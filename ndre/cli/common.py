@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from ndre.cli.methods import in_words
 from ndre.registry import load_plugin
 from ndre.solution import Solution
 
@@ -65,7 +66,7 @@ def progress() -> Iterator[Callable[[dict[str, float]], None] | None]:
 def print_rows(rows: dict[str, Any]) -> None:
     width = max(map(len, rows)) + 1
     for label, value in rows.items():
-        print(f"{label + ':':<{width}} {value}")
+        print(f"{label + ':':<{width}} {value}", flush=True)
 
 
 def summary(solution: Solution) -> dict[str, Any]:
@@ -73,7 +74,7 @@ def summary(solution: Solution) -> dict[str, Any]:
     stats = solution.stats
     path = " on compressed coefficients" if stats.get("path") == "structured" else ""
     return {
-        "method": stats.get("method", "unknown") + path,
+        "method": in_words(stats.get("method", "unknown")) + path,
         "rank": solution.X[-1].truncate().rank if solution.X else "none",
         "error estimate": f"{solution.error_estimate:.1e}",
         "time": f"{stats.get('seconds', float('nan')):.3g} s",

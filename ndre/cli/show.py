@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ndre.cli import gains
 from ndre.cli.common import add_plugins, check_output, load_plugins, print_rows, summary
 from ndre.io.atomic import replacing
 from ndre.io.hdf5 import load_metadata, load_problem, load_solution
@@ -30,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--plot",
         type=Path,
         metavar="FILE",
-        help="draw convergence, singular values and the norm over time as .png, .pdf or .svg",
+        help="draw convergence, singular values, norm and gain, as .png, .pdf or .svg",
     )
     parser.add_argument("-f", "--force", action="store_true", help="overwrite FILE if it exists")
     add_plugins(parser)
@@ -57,13 +58,13 @@ def run(args: argparse.Namespace) -> int:
         rows["output times"] = f"{len(solution.t)}, the last at t = {solution.t[-1]:g}"
         rows["norm of X"] = f"{solution.X[-1].norm():.11e}"
     if "gain" in metadata:
-        rows["norm of gain"] = f"{np.linalg.norm(np.atleast_3d(metadata['gain'])[..., -1]):.11e}"
+        rows |= gains.rows(metadata)
     rows["made"] = "{created} by ndre {ndre} on {processor}".format(**metadata["provenance"])
     print_rows(rows | summary(solution))
     _print_errors(solution)
     if args.plot is not None:
         with replacing(args.plot) as file:
-            _figure(solution).savefig(file, format=args.plot.suffix[1:].lower(), dpi=150)
+            _figure(solution, metadata).savefig(file, format=args.plot.suffix[1:].lower(), dpi=150)
     return 0
 
 
@@ -79,11 +80,14 @@ def _print_errors(solution: Solution) -> None:
     print_rows({f"  t = {solution.t[k]:.9g}": f"{solution.errors[k]:.1e}" for k in shown})
 
 
-def _figure(solution: Solution) -> Any:
+def _figure(solution: Solution, metadata: dict[str, Any]) -> Any:
     from matplotlib.figure import Figure  # slow to import, and only needed here
 
-    figure = Figure(figsize=(11, 3.3), layout="constrained")
-    convergence, spectrum, norms = figure.subplots(1, 3)
+    panels = 3 + ("gain" in metadata)
+    figure = Figure(figsize=(3.7 * panels, 3.3), layout="constrained")
+    convergence, spectrum, norms, *more = figure.subplots(1, panels)
+    for axes in more:
+        gains.draw(axes, solution, metadata)
     history = solution.history
     across = "t" if "t" in history else "dimension"
     for key in ("error_estimate", "residual", "change"):

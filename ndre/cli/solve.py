@@ -3,11 +3,13 @@
 The equation is M X' N = -A X N - M X D + M X S X N + Q. Its terms are found by
 name, in any case: A, D; S, or S1 and S2 with S = S1 S2^T; Q, or F and G with
 Q = F G^T; and optionally X0 (or Z1 and Z2), M and N. With --lqr the names are
-A, B, C and optionally E, for the system E x' = A x + B u, y = C x. A term that
+A, B, C and optionally E, for the system E x' = A x + B u, y = C x; the weights
+Q (in place of C), R, N and terminal are taken only through --var. A term that
 varies in time is a stack of matrices, with their times in a vector t.
 
 examples:
   ndre solve model.mat --lqr --t-final 4500 -o result.h5
+  ndre solve plant.xlsx --lqr --var Q=Q --var R=0.1 --t-final inf --stabilising
   ndre solve matrices/ --t-final inf --var S=0 --var F=load.csv -o result.mat
   ndre solve --problem 'cyclic(500)' --t-final 1 --plugin mine.py --method 'Dense(Mine())'
 """
@@ -19,16 +21,21 @@ from typing import Any
 
 import numpy as np
 
+from ndre.cli import gains
 from ndre.cli.common import add_plugins, check_output, load_plugins, print_rows, progress, summary
 from ndre.cli.methods import NAMES, method_from
+from ndre.errors import SolverError
 from ndre.io.export import export
 from ndre.io.expressions import build_problem
 from ndre.io.hdf5 import save
-from ndre.io.matrices.assemble import read_problem
+from ndre.io.matrices.assemble import Input, read_input
+from ndre.io.matrices.reader import ORDERS
 from ndre.linalg.checks import whole_number
 from ndre.linalg.machine import require_memory
+from ndre.methods.base import Method
 from ndre.problem import Problem
 from ndre.problems.control import LQR
+from ndre.solution import Solution
 from ndre.solving import solve, steady_state
 from ndre.varying.terms import INTERPOLATIONS
 
@@ -44,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="*",
         type=Path,
         metavar="FILE",
-        help=".mat, Matrix Market, .npy, .npz, CSV or text files, a folder, or a saved problem",
+        help="MATLAB, Octave, NumPy, HDF5, Excel, sparse or text files, or a folder",
     )
     add(
         "--t-final",
@@ -65,6 +72,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--lqr",
         action="store_true",
         help="solve the LQR problem of A, B, C and E, and store its gain",
+    )
+    add(
+        "--stabilising",
+        action="store_true",
+        help="with --t-final inf, the solution that stabilises, and not the limit from zero",
     )
     add(
         "--var",
@@ -90,6 +102,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the decimal mark, where a text file leaves it open",
     )
     add(
+        "--triplets",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="this term is a table with the rows `i j value`; repeat it for others",
+    )
+    add("--order", choices=ORDERS, help="how a plain HDF5 file stores its arrays, if in doubt")
+    add(
         "--method",
         default="default",
         metavar="NAME",
@@ -105,6 +125,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("-o", "--output", type=Path, metavar="RESULT", help="an .h5, .mat or .npz file to write")
     add("-f", "--force", action="store_true", help="overwrite RESULT if it exists")
+    add(
+        "--keep-best",
+        action="store_true",
+        help="if the solve fails, write the best answer reached to RESULT, marked with its status",
+    )
     add_plugins(parser)
 
 
@@ -123,6 +148,8 @@ def _times(args: argparse.Namespace) -> Any:
         if args.outputs != 1:
             raise ValueError("--outputs does not apply to the steady state")
         return None
+    if args.stabilising:
+        raise ValueError("--stabilising applies only to the steady state, --t-final inf")
     if not math.isfinite(args.t_final - args.t_start) or args.t_final == args.t_start:
         raise ValueError(
             f"--t-final is {args.t_final}; expected inf or a time other than {args.t_start}"
@@ -138,47 +165,70 @@ def _times(args: argparse.Namespace) -> Any:
     )
 
 
-def _problem(args: argparse.Namespace, notes: list[str]) -> Problem:
+def _input(args: argparse.Namespace) -> Input:
     if args.problem is not None:
         if args.files or args.var or args.lqr:
             raise ValueError("--problem is the whole problem; FILE, --var and --lqr do not apply")
-        return build_problem(args.problem)
+        return Input(build_problem(args.problem), {"problem": args.problem}, [])
     if not (args.files or args.var):
         raise ValueError("no input; give a FILE or a folder")
     decimal = {"point": ".", "comma": ","}.get(args.decimal)
-    return read_problem(
-        args.files, args.lqr, _choices(args.var), decimal, notes.append, args.interpolation
-    )
+    triplets = [name for names in args.triplets for name in names.split(",")]
+    reading = decimal, args.interpolation, triplets, args.order
+    return read_input(args.files, args.lqr, _choices(args.var), *reading)
+
+
+def _check_output(args: argparse.Namespace) -> None:
+    if (output := args.output) is None:
+        if args.keep_best:
+            raise ValueError("--keep-best needs a file to write; give -o RESULT")
+        return
+    if output.suffix.lower() not in _SUFFIXES:
+        raise ValueError(f"-o {output}: expected a name that ends in {', '.join(_SUFFIXES)}")
+    if output.resolve() in [path.resolve() for path in args.files]:
+        raise ValueError(f"-o {output} is also an input; choose another name")
+    check_output(output, args.force)
+
+
+def _solved(args: argparse.Namespace, problem: Problem, method: Method, times: Any) -> Solution:
+    """What was reached, with its status."""
+    # "return" follows X up to a blow-up, which is only worth it if that is to be kept.
+    on_failure = "return" if args.keep_best else "raise"
+    try:
+        with progress() as callback:
+            if times is None:
+                options = args.rtol, method, callback, on_failure
+                return steady_state(problem, *options, stabilising=args.stabilising)
+            span = args.t_start, args.t_final
+            return solve(problem, span, times, method, args.rtol, callback, on_failure)
+    except SolverError as error:
+        if error.solution is None:
+            raise
+        return error.solution
 
 
 def run(args: argparse.Namespace) -> int:
     load_plugins(args)
     method, times, output = method_from(args.method, args.step), _times(args), args.output
-    if output is not None:
-        if output.suffix.lower() not in _SUFFIXES:
-            raise ValueError(f"-o {output}: expected a name that ends in {', '.join(_SUFFIXES)}")
-        if output.resolve() in [path.resolve() for path in args.files]:
-            raise ValueError(f"-o {output} is also an input; choose another name")
-        check_output(output, args.force)
-    notes: list[str] = []
-    problem = _problem(args, notes)
-    with progress() as callback:
-        if times is None:
-            solution = steady_state(problem, args.rtol, method, callback)
-        else:
-            solution = solve(
-                problem, (args.t_start, args.t_final), times, method, args.rtol, callback
-            )
-    rows = {"input": "; ".join(["X is {}×{}".format(*solution.X[-1].shape), *notes])}
+    _check_output(args)
+    problem, terms, unused = _input(args)
+    print_rows(terms | ({"not used": ", ".join(unused)} if unused else {}))
+    solution = _solved(args, problem, method, times)
+    if not (solution.converged or (args.keep_best and solution.X)):
+        remedy = "; --keep-best with -o writes the best answer reached" * bool(solution.X)
+        raise SolverError(solution.message + (remedy or "; nothing was written" * args.keep_best))
+    rows = {"input": "X is {}×{}".format(*solution.X[-1].shape), "status": solution.status}
     rows["norm of X"] = f"{solution.X[-1].norm():.11e}"
-    extra = {}
+    exported, extra = output is not None and output.suffix.lower() in (".mat", ".npz"), {}
     if isinstance(problem, LQR):
-        gains = problem.gains(solution.X)
-        extra["gain"] = gains[0] if len(gains) == 1 else np.moveaxis(gains, 0, -1)
-        rows["norm of gain"] = f"{np.linalg.norm(gains[-1]):.11e}"
+        extra = gains.stored(problem, solution, with_curves=output is not None and not exported)
+        rows |= gains.rows(extra)
     if output is not None:
         check_output(output, args.force)  # another process may have written it meanwhile
-        (export if output.suffix.lower() in (".mat", ".npz") else save)(output, solution, extra)
+        (export if exported else save)(output, solution, extra)
         rows["written to"] = str(output)
+    print()
     print_rows(rows | summary(solution))
+    if not solution.converged:
+        raise SolverError(f"{solution.message}; {output} has the best answer reached")
     return 0

@@ -3,6 +3,7 @@ import pty
 import re
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ import scipy.linalg as la
 from numpy.testing import assert_allclose
 
 import ndre
-from ndre.cli import reproduce, solve
+from ndre.cli import reproduce, show, solve
 from ndre.cli.main import main
 
 A, B, C = -np.tri(5) - np.eye(5), np.arange(10.0).reshape(5, 2), np.ones((1, 5))
@@ -125,3 +126,55 @@ def test_a_users_config_is_laid_over_the_smoke_sizes(words, tmp_path, capfd):
     assert run(f"reproduce run --smoke -- table_6_3 {words}") == 0
     printed = capfd.readouterr().out
     assert "example4/ba-exp-n70.h5" in printed and "n500" not in printed
+
+
+def test_it_says_what_it_read_and_what_it_found(capsys):
+    assert run(f"{LQR} inf --var C=B --var R=2") == 0
+    out = capsys.readouterr().out
+    for line in ("A: +5×5, from model.mat:A", "C: +2×5, from model.mat:B, transposed"):
+        assert re.search(f"^{line}$", out, re.MULTILINE)
+    assert re.search(
+        "not used: +C .*closed loop: +stable\nmethod: +dense, doubling\n", out, re.DOTALL
+    )
+
+
+def test_weights_are_used_on_request_and_otherwise_warned_of(capsys):
+    Q, R, N, E = np.diag(np.arange(1.0, 6)), np.diag([2.0, 3]), B / 50, np.eye(5) + 0.1
+    scipy.io.savemat("model.mat", {"A": A, "B": B, "C": C, "Q": Q, "R": R, "N": N, "E": E, "q": 1})
+    assert run(f"{LQR} inf") == 0
+    assert re.findall(r"not used; .* --var (\w=\w)", capsys.readouterr().err) == [
+        "Q=Q",
+        "R=R",
+        "N=N",
+    ]
+    for name, weight in {"Q": Q, "E": E}.items():
+        assert run(f"{LQR} inf --var Q={name} --var R=R --var N=N -o r.npz -f") == 0
+        X = la.solve_continuous_are(A, B, weight, R, E, N, balanced=False)
+        assert_allclose(np.load("r.npz")["gain"], la.solve(R, B.T @ X @ E + N.T), 1e-8)
+
+
+def test_an_unstable_loop_is_said_to_be(capsys):
+    np.savez("p.npz", A=np.diag([1.0, -1]), B=[1, 1], C=[0, 1])
+    with warnings.catch_warnings(action="always"):
+        assert run("solve p.npz --lqr --t-final inf") == 0
+    out, err = capsys.readouterr()
+    assert "unstable, with a pole at +1" in out and "does not stabilise" in err
+    assert run("solve p.npz --lqr --t-final inf --stabilising") == 0
+    assert re.search("closed loop: +stable", capsys.readouterr().out)
+
+
+def test_the_gain_is_drawn_over_time():
+    np.savez("p.npz", A=0, B=1, C=1)
+    assert run("solve p.npz --lqr --t-final 2 -o r.h5") == 0
+    (curve,) = show._figure(ndre.load_solution("r.h5"), ndre.load_metadata("r.h5")).axes[-1].lines
+    assert len(curve.get_xdata()) > 20
+    assert_allclose(curve.get_ydata(), np.tanh(curve.get_xdata()), atol=1e-10)
+
+
+def test_the_best_answer_is_written_on_request(capsys):
+    assert run(f"{LQR} 1 --rtol 1e-30") == 1 and "--keep-best" in capsys.readouterr().err
+    assert run(f"{LQR} 1 --rtol 1e-30 -o r.h5 --keep-best") == 1
+    assert ndre.load_solution("r.h5").status == "not_converged"
+    assert run("solve tan.npz --t-final 2 --outputs 3 -o r.npz --keep-best") == 1
+    kept = np.load("r.npz")
+    assert kept["status"] == "blow_up" and kept["t"].tolist() == [0, 1]

@@ -1,0 +1,57 @@
+"""What the commands store, print and draw of a regulator's gain."""
+
+from typing import Any
+
+import numpy as np
+
+from ndre.linalg.checks import Array
+from ndre.problems.control import LQR
+from ndre.solution import Solution
+
+# A gain is drawn from so many times. More than so many entries would hide one another.
+_CURVE_POINTS, _MOST_CURVES = 61, 8
+
+
+def stored(problem: LQR, solution: Solution, with_curves: bool) -> dict[str, Any]:
+    """The gain at the outputs, with time last, and what the last one does to the loop."""
+    gains = problem.gains(solution.X)
+    extra: dict[str, Any] = {"gain": gains[0] if len(gains) == 1 else np.moveaxis(gains, 0, -1)}
+    loop = "stable" if solution.stats.get("stable") else str(problem.stability(solution.X[-1]))
+    held = f" (with the gain of t = {solution.t[-1]:g} held)" if np.isfinite(solution.t[-1]) else ""
+    extra["closed_loop"] = loop + held
+    if with_curves and solution.trajectory is not None:
+        # A gain moves fastest near the horizon's end.
+        start, end = solution.t_span
+        times = start + (end - start) * np.linspace(0, 1, _CURVE_POINTS) ** 2
+        curves = [_curves(problem.gain(solution(t))) for t in times]
+        extra.update(gain_curve_times=times, gain_curves=np.array(curves))
+    return extra
+
+
+def rows(metadata: dict[str, Any]) -> dict[str, str]:
+    last = np.atleast_3d(metadata["gain"])[..., -1]
+    loop = {"closed loop": metadata["closed_loop"]} if "closed_loop" in metadata else {}
+    return {"norm of gain": f"{np.linalg.norm(last):.11e}", **loop}
+
+
+def _curves(K: Array) -> Array:
+    """The entries of a small gain, or the norm of each input's row."""
+    return K.ravel() if K.size <= _MOST_CURVES else np.linalg.norm(K, axis=1)
+
+
+def draw(axes: Any, solution: Solution, metadata: dict[str, Any]) -> None:
+    gains = np.moveaxis(np.atleast_3d(metadata["gain"]), -1, 0)
+    _, m, n = gains.shape
+    if np.isinf(solution.t).any():
+        axes.plot(np.arange(1, n + 1), gains[-1].T, "o" if n <= _CURVE_POINTS else "-")
+        axes.set(title="Gain of each input", xlabel="state")
+        return
+    if "gain_curves" in metadata:
+        drawn = axes.plot(metadata["gain_curve_times"], metadata["gain_curves"])
+    else:
+        drawn = axes.plot(solution.t, [_curves(K) for K in gains[: len(solution.t)]], "o-")
+    small = m * n <= _MOST_CURVES
+    entries = [f"K[{i + 1}, {j + 1}]" for i in range(m) for j in range(n)] if small else None
+    if m <= _MOST_CURVES:
+        axes.legend(drawn, entries or [f"input {i + 1}" for i in range(m)], fontsize="small")
+    axes.set(title="Gain" if small else "Norm of each input's gain", xlabel="t, the time to go")
