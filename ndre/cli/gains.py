@@ -53,5 +53,6 @@ def draw(axes: Any, solution: Solution, metadata: dict[str, Any]) -> None:
     small = m * n <= _MOST_CURVES
     entries = [f"K[{i + 1}, {j + 1}]" for i in range(m) for j in range(n)] if small else None
     if m <= _MOST_CURVES:
-        axes.legend(drawn, entries or [f"input {i + 1}" for i in range(m)], fontsize="small")
+        labels = entries or [f"input {i + 1}" for i in range(m)]
+        axes.legend(drawn, labels, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     axes.set(title="Gain" if small else "Norm of each input's gain", xlabel="t, the time to go")
