@@ -1,5 +1,6 @@
 """A private copy of the repository, in which Snakemake itself is run."""
 
+import functools
 import os
 import re
 import shutil
@@ -14,6 +15,22 @@ import ndre
 ROOT = Path(__file__).resolve().parents[1]
 PARTS = ("Snakefile", "workflow", "config", "profiles", "data/paper", "ndre")
 
+WARM = """
+from workflow.lib.planning import sources
+sources.freeze()
+import workflow.scripts.run_method, workflow.scripts.make_problem, workflow.lib.planning.plan
+from workflow.lib.planning.syntax import summary
+[*map(summary, sources.modules())]
+"""
+
+
+@functools.cache
+def warm_caches():
+    """So that each copy does not compile and parse the same code again."""
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    for code in (WARM, "import workflow.lib.planning.rules"):
+        subprocess.run([sys.executable, "-c", code], cwd=ROOT, env=environment, check=True)
+
 
 class Checkout:
     def __init__(self, path, config="config/smoke.yaml"):
@@ -23,6 +40,7 @@ class Checkout:
     def fresh(cls, parent):
         path = parent / "répertoire d'essai: 1"
         path.mkdir()
+        warm_caches()
         for part in PARTS:
             (shutil.copytree if (ROOT / part).is_dir() else shutil.copy)(ROOT / part, path / part)
         return cls(path)
