@@ -7,6 +7,7 @@ import math
 import multiprocessing
 import time
 import traceback
+import warnings
 import zlib
 
 import numpy as np
@@ -67,7 +68,9 @@ def right_answers(kind, seed):
 def solve(case, rtol, times):
     options = {"method": case.method, "rtol": rtol, "on_failure": "return"}
     if case.horizon == math.inf:
-        return ndre.steady_state(case.problem(), **options)
+        # Some kinds hide a growing mode from the cost on purpose.
+        with warnings.catch_warnings(action="ignore", category=ndre.StabilityWarning):
+            return ndre.steady_state(case.problem(), **options)
     return ndre.solve(case.problem(), (0, case.clock * case.horizon), case.clock * times, **options)
 
 

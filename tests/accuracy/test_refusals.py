@@ -81,7 +81,7 @@ def test_a_mode_that_no_input_reaches_overflows():
     A, b = blocks(np.r_[-np.arange(1.0, 200), 1]), np.r_[np.ones(199), 0]
     problem = lqr(A, b, np.ones(200))
     with pytest.raises(ndre.BlowUpError, match="overflows") as caught:
-        ndre.steady_state(Problem(problem.A, problem.D, problem.S, problem.Q))
+        ndre.steady_state(problem.derived(_regulates=False))
     assert caught.value.time == pytest.approx(np.log(1e230) / 2, rel=0.01)
     with pytest.raises(ndre.ConvergenceError, match="no limit: the mode at .1 does not decay"):
         ndre.steady_state(problem)
