@@ -1,0 +1,13 @@
+"""Light in a plane slab, built from its floor up (Ambartsumian's invariant imbedding).
+
+A thin layer on top changes the reflection R(μ, μ₀) by the Riccati equation
+
+    R' = -M R - R M + c [M p₋ M + M p₊ M W R + R W M p₊ M + R W M p₋ M W R],
+
+with M = diag(1/μ), W = diag(2 μ w), and p± a quarter of the phase function within and across the
+hemispheres. The transmission follows a linear equation beside it. Entries that are tiny or grazing
+need their own digits, which an error in norm does not give, so these modules work entry by entry.
+
+`phase` and `rules` discretise the directions. `layers` has the exact flow for a constant albedo, by
+doubling, and `graded` integrates a varying one. `light` refines all that until it meets `rtol`.
+"""
