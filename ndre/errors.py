@@ -27,6 +27,10 @@ class Overflow(BlowUpError):
     """The solution leaves the floating-point range without a pole."""
 
 
+class Supercritical(BlowUpError, ValueError):
+    """A slab is thicker than its critical thickness, which is `time`."""
+
+
 class GaveUp(ConvergenceError):
     """The work ran out, which more digits would not change."""
 
