@@ -1,4 +1,4 @@
-"""Reflection by an isotropically scattering slab, in terms of directions and optical thickness."""
+"""What a scattering slab reflects and transmits, in terms of directions and optical thickness."""
 
 import dataclasses
 import math
@@ -6,81 +6,168 @@ from typing import Any
 
 import numpy as np
 
-from ndre.linalg.checks import Array, real_array
-from ndre.linalg.lowrank import LowRank
-from ndre.problems.radiative import Transport, directions, transport
-from ndre.solving import solve, steady_state
+from ndre.linalg.checks import EPS, Array, positive_number, real_array, real_number, whole_number
+from ndre.problems.scattering.graded import profile_of
+from ndre.problems.scattering.layers import Medium, Stack
+from ndre.problems.scattering.light import Light, Setting, critical, refined, rules, solved
+from ndre.problems.scattering.phase import coefficients, fourier_mode
+from ndre.problems.scattering.rules import Rule
+
+# The cosine of a computed right angle may be this far to the wrong side of zero.
+_COSINE_ROUNDING = 2 * EPS
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Slab:
-    """What `slab` computes. With several thicknesses, each array has one more, leading, axis.
+    """What `slab` computes. The axes of an array of albedos, and then of thicknesses, come first.
 
     Attributes
     ----------
     mu : ndarray, shape (m,)
-    reflection : ndarray, shape (m, m)
-        R(μᵢ, μⱼ). A beam of flux πF from μⱼ is reflected with intensity μⱼ F R(μᵢ, μⱼ).
-    plane_albedo : ndarray, shape (m,)
-    spherical_albedo : float
+    reflection, transmission : ndarray, shape (m, m)
+        A beam of flux πF from μⱼ leaves towards μᵢ with the diffuse intensity μⱼ F R(μᵢ, μⱼ), and
+        reaches the floor with μⱼ F T(μᵢ, μⱼ). An array of azimuths adds its axes before these two.
+        R(0, 0) is infinite.
+    plane_albedo, plane_transmission : ndarray, shape (m,)
+        The shares of each beam that are reflected, and that reach the floor, directly or not.
+    spherical_albedo, spherical_transmission : float
+        The same for isotropic light.
+    error_estimate : float
+        The largest estimated error of any of these numbers, relative to that number.
     """
 
     mu: Array
     reflection: Array
     plane_albedo: Array
     spherical_albedo: Any
+    transmission: Any = None
+    plane_transmission: Any = None
+    spherical_transmission: Any = None
+    error_estimate: float = math.nan
 
 
-def slab(c: float, tau: Any, mu: Any = (), n: int = 64, rtol: float = 1e-11) -> Slab:
-    """The reflection by a slab over a black floor.
+def slab(
+    c: Any,
+    tau: Any,
+    mu: Any = (),
+    n: int | None = None,
+    rtol: float = 1e-11,
+    *,
+    g: float = 0.0,
+    legendre: Any = None,
+    floor: float = 0.0,
+    azimuth: Any = None,
+) -> Slab:
+    """The light that a plane slab reflects and transmits.
 
     Parameters
     ----------
-    c : float
-        The albedo of single scattering, in (0, 1].
-    tau : float or sequence of float
-        Optical thicknesses, in any order; inf is a half-space. One solve serves all finite ones.
+    c : float, array_like or callable
+        The albedo of single scattering, from 0 up. A function takes the optical depth below the
+        top, and may have jumps.
+    tau : float or array_like
+        Optical thicknesses, in any order; inf is a half-space.
     mu : array_like
-        Direction cosines in (0, 1].
-    n : int
-        Quadrature nodes, which is half the number of streams.
+        Direction cosines in [0, 1].
+    n : int, optional
+        Fixes the Gauss–Legendre nodes, which are half the streams. `rtol` and the estimate then
+        leave out the error of the quadrature.
     rtol : float
-        The tolerance of the solve. It does not cover the error of the quadrature.
+        The relative error to aim for, in every number of the result.
+    g : float
+        The asymmetry of a Henyey–Greenstein phase function.
+    legendre : array_like, optional
+        In its place, the βₗ of the phase function Σ βₗ Pₗ(cos Θ), with β₀ = 1.
+    floor : float
+        The albedo of a Lambert surface below.
+    azimuth : float or array_like, optional
+        In radians from the beam's own, so that 0 is forwards. By default, the mean over all.
+
+    Raises
+    ------
+    BlowUpError
+        Beyond the critical thickness, which is its `time`. It is a ValueError too.
+    ConvergenceError
+        If `rtol` is out of reach. The message says what can be reached.
     """
-    mu = directions(mu, "mu").ravel()
-    thickness = np.asarray(tau)
-    endless = thickness == math.inf
-    depths = real_array(
-        np.where(endless, 0, thickness) if endless.any() else thickness, "tau"
-    ).ravel()
+    mu, (depths, shape) = _cosines(mu).ravel(), _thicknesses(tau)
+    beta, (n, rtol) = coefficients(g, legendre), _accuracy(n, rtol)
+    if not 0 <= (floor := real_number(floor, "floor")) <= 1:
+        raise ValueError(f"floor is {floor}; expected an albedo in [0, 1]")
+    angles = None if azimuth is None else real_array(azimuth, "azimuth")
+    albedos: list[Any]
+    if not callable(c):
+        albedos, shape = (values := _albedos(c)).ravel().tolist(), values.shape + shape
+    elif math.inf in depths:
+        raise ValueError("tau is inf; expected a finite thickness for an albedo that varies")
+    else:
+        albedos = [{depth: profile_of(c, depth, rtol) for depth in set(depths) if depth}]
+    flat = None if angles is None else angles.ravel()
+    results = [solved(Setting(each, depths, mu, beta, floor, flat), n, rtol) for each in albedos]
+    light = Light(*map(np.array, zip(*(result for result, _ in results), strict=True)))
+    pairs = (*shape, *(() if angles is None else angles.shape), len(mu), len(mu))
+    R, T = light.reflection.reshape(pairs), light.transmission.reshape(pairs)
+    R[(R > 1 / EPS) & np.outer(mu == 0, mu == 0)] = math.inf
+    plane = [Z.reshape(*shape, len(mu)) for Z in (light.plane_albedo, light.plane_transmission)]
+    whole = [Z.reshape(shape)[()] for Z in (light.spherical_albedo, light.spherical_transmission)]
+    return Slab(mu, R, plane[0], whole[0], T, plane[1], whole[1], max(e for _, e in results))
+
+
+def critical_thickness(c: Any, *, g: float = 0.0, legendre: Any = None, rtol: float = 1e-10) -> Any:
+    """The whole thickness, in mean free paths, at which a bare slab sustains itself.
+
+    `c` is the number of particles that leave a collision, or an array of them. For c ≤ 1 the
+    result is inf. The other arguments are those of `slab`.
+    """
+    c, beta, (_, rtol) = _albedos(c), coefficients(g, legendre), _accuracy(None, rtol)
+    found = [critical(each, beta, 0.0, None, rtol) if each > 1 else math.inf for each in c.flat]
+    return np.reshape(found, c.shape)[()]
+
+
+def h_function(c: float, mu: Any, n: int | None = None, rtol: float = 1e-11) -> Any:
+    """Chandrasekhar's H(μ) for isotropic scattering with albedo c, at cosines in [0, 1]."""
+    if not 0 <= (c := real_number(c, "c")) <= 1:
+        raise ValueError(f"c is {c}; expected 0 ≤ c ≤ 1")
+    mu, beta = _cosines(mu), np.ones(1)
+
+    def values(rule: Rule, tol: float) -> tuple[Any]:
+        mode = fourier_mode(0, beta, rule, np.empty(0))
+        (half_space,) = Medium(mode, c, tol).stacks(Stack.floor(mode, 0), [math.inf])
+        H = 1 + 2 * rule.nodes * (half_space.R @ rule.weights)
+        # Its own equation carries it to any other cosine.
+        terms = zip(rule.nodes, c / 2 * rule.weights * rule.nodes * H, strict=True)
+        return (1 / (math.sqrt(1 - c) + sum(weight / (mu + node) for node, weight in terms)),)
+
+    def distance(new: tuple[Array], old: tuple[Array]) -> float:
+        return float(np.max(np.abs(new[0] / old[0] - 1), initial=0))
+
+    n, rtol = _accuracy(n, rtol)
+    return np.where(mu == 0, 1.0, refined(values, distance, rules(1, n), 1, rtol)[0][0])[()]
+
+
+def _cosines(value: Any) -> Array:
+    mu = real_array(value, "mu")
+    if ((mu < -_COSINE_ROUNDING) | (mu > 1)).any():
+        raise ValueError(f"mu runs from {mu.min()} to {mu.max()}; expected cosines in [0, 1]")
+    return np.maximum(mu, 0)
+
+
+def _albedos(value: Any) -> Array:
+    if ((c := real_array(value, "c")) < 0).any() or not c.size:
+        raise ValueError(f"c is {value}; expected albedos of zero or more")
+    return c
+
+
+def _thicknesses(tau: Any) -> tuple[list[float], tuple[int, ...]]:
+    given = np.asarray(tau)
+    endless = given == math.inf
+    depths = real_array(np.where(endless, 0, given) if endless.any() else given, "tau")
     if (depths < 0).any() or not depths.size:
         raise ValueError(f"tau is {tau}; expected optical thicknesses of zero or more")
-    problem = transport(n, c, 0.0, mu)
-    X = _scattering(problem, depths, endless.ravel(), rtol)
-    extra, shape = slice(len(problem.nodes) - len(mu), None), thickness.shape
-    return Slab(
-        mu,
-        np.reshape([problem.reflection(Z)[extra, extra] for Z in X], (*shape, len(mu), len(mu))),
-        np.reshape([problem.plane_albedo(Z)[extra] for Z in X], (*shape, len(mu))),
-        np.reshape([problem.spherical_albedo(Z) for Z in X], shape)[()],
-    )
+    return np.where(endless, math.inf, depths).ravel().tolist(), given.shape
 
 
-def _scattering(problem: Transport, depths: Array, endless: Array, rtol: float) -> list[LowRank]:
-    X = {0.0: LowRank.zeros(*problem.shape)}
-    if len(finite := np.unique(depths[depths > 0])):
-        times = problem.c * finite
-        X.update(zip(finite, solve(problem, (0, times[-1]), times, rtol=rtol).X, strict=True))
-    if endless.any():
-        X[math.inf] = steady_state(problem, rtol).X[0]
-    return [X[depth] for depth in np.where(endless, math.inf, depths)]
-
-
-def h_function(c: float, mu: Any, n: int = 512, rtol: float = 1e-11) -> Any:
-    """Chandrasekhar's H(μ) for isotropic scattering with albedo c, at cosines in [0, 1]."""
-    mu = real_array(mu, "mu")
-    inside = directions(mu[mu != 0], "mu")
-    problem = transport(n, c, 0.0, inside)
-    H = np.ones(mu.shape)
-    H[mu != 0] = problem.h_function(steady_state(problem, rtol).X[0])[int(n) :]
-    return H[()]
+def _accuracy(n: Any, rtol: Any) -> tuple[int | None, float]:
+    if (rtol := positive_number(rtol, "rtol")) >= 1:
+        raise ValueError(f"rtol is {rtol}; expected a number between 0 and 1")
+    return None if n is None else whole_number(n, "n"), rtol

@@ -12,6 +12,10 @@ RELEASES = {
 }
 
 
+# These now choose their own nodes, which corrects results that were less accurate than they said.
+NEW_DEFAULTS = {"ndre.problems.slab": "n=64", "ndre.problems.h_function": "n=512"}
+
+
 def each(part):
     cases = [
         pytest.param(name, old, id=f"{commit}-{name}")
@@ -40,6 +44,7 @@ def test_names_arguments_and_modules(name, old):
         assert not callable(value)
         return
     assert surface.resolve(f"{old['module']}.{value.__name__}") is value
+    new["arguments"] = [NEW_DEFAULTS.get(name, a) if a == "n=None" else a for a in new["arguments"]]
     assert new["module"] == old["module"] and accepts(new["arguments"], old["arguments"])
     assert set(old.get("bases", ())) <= set(new.get("bases", ()))
     for member, arguments in old.get("members", {}).items():
