@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -20,6 +21,7 @@ from ndre.linalg.foreign import as_operator, require_transpose
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Factoriser, Operator
 from ndre.registry import Role, register
+from ndre.solution import Solution
 from ndre.structure import Structure, structure_of
 from ndre.varying.expansion import Check, evaluated
 from ndre.varying.terms import Varying, checked_matrix, is_function
@@ -157,6 +159,10 @@ class Problem:
 
     def _pencil(self, A: Operator, mass: Any, name: str) -> Pencil:
         return Pencil(A, SparseOperator(mass, self._factorise), self._if_singular.format(name))
+
+    def _limit(self, general: Callable[[Problem], Solution], rtol: float) -> Solution:
+        """The steady state by the default method, which a kind may know how to better."""
+        return general(self)
 
     def review_span(self, t0: float, t1: float) -> None:
         """Warn of an interval that this kind of problem is unlikely to be meant for."""

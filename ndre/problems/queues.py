@@ -4,19 +4,36 @@ With the generator's rows divided by their |rates|, and split into rising and fa
 first-return matrix is the minimal solution of ``T₊₋ + T₊₊ Ψ + Ψ T₋₋ + Ψ T₋₊ Ψ = 0``.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import dijkstra
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.csgraph import connected_components
 
-from ndre.linalg.checks import Array, explicit_matrix, real_array
-from ndre.problem import Problem
+from ndre.accuracy import verdict
+from ndre.accuracy.scales import ROUNDING, UNDERFLOW
+from ndre.linalg.checks import EPS, Array
+from ndre.linalg.lowrank import LowRank
+from ndre.linalg.machine import threads_for
+from ndre.linalg.operators import Operator
+from ndre.linalg.updated import SparsePlusLowRank
+from ndre.problem import Problem, left_operator, right_operator
+from ndre.problems.chains import Chain, stationary
+from ndre.problems.markov import first_return
 from ndre.registry import register
+from ndre.solution import Solution
 
-# Rates that were kept in single precision leave a row's sum off by this share of them.
-_ROW_SUM_TOLERANCE = 1e-6
+#: Up to so many states, which take some seconds, Ψ is computed entry by entry.
+MOST_BY_ENTRIES = 1024
+# A row of so many rates sums to within this of its diagonal entry.
+_SUM_ROUNDING = 64 * EPS
+# Two runs with these margins on the fastest rate have no rounding error in common.
+_MARGINS = 2.0, 3.0
+# A null vector from sparse elimination is right to this.
+_NULL_ROUNDING = 1e-12
+# The zero eigenvalue is moved this far beyond the slowest rate of the other side.
+_BEYOND_SLOWEST = 10.0
 
 
 @register
@@ -27,10 +44,87 @@ class FluidQueue(Problem):
     ----------
     up_states, down_states : ndarray of int
         The states that Ψ's rows and columns stand for, in the generator's order.
+    loss : ndarray or None
+        For those states in turn, the rate per unit of level at which the chain is caught for good
+        in states where the level stands still.
     """
 
     up_states: Array
     down_states: Array
+    loss: Any = None
+    #: π|r| for those states, where the chain is large, sparse and irreducible.
+    _flows: Any = None
+
+    def _limit(self, general: Callable[[Problem], Solution], rtol: float) -> Solution:
+        if (found := self._as_chain()) is not None:
+            return self._by_entries(*found, rtol)
+        if (shifted := self._shifted()) is None:
+            return general(self)
+        (solution := general(shifted)).stats["shifted"] = True
+        return solution
+
+    def _shifted(self) -> Problem | None:
+        """An equation with the same Ψ, from the null vectors 1 and π|r| of the chain.
+
+        Under a light or a heavy load D or A is singular to rounding, so that they cannot be
+        found as `critical` finds them.
+        """
+        n, p = self.shape
+        if self._flows is None or len(self._flows) != n + p or self.has_mass:
+            return None
+        if not all(map(sp.issparse, (self.A, self.D))):
+            return None
+        up, down, F, G = np.ones((n, 1)), np.ones((p, 1)), self.Q.left, self.Q.right
+        u, v = self._flows[:n, None], self._flows[n:, None]
+        for Z, x, other in (
+            *((self.A, up, self.Q @ down), (self.D, down, self.S @ up)),
+            *((self.A.T, u, self.S.T @ v), (self.D.T, v, self.Q.T @ u)),
+        ):
+            if np.abs(Z @ x - other).max() > _NULL_ROUNDING * (abs(Z) @ x).max() + UNDERFLOW:
+                return None  # the terms have been replaced
+        if u.sum() <= v.sum():  # Ψ 1 = 1
+            c = G.T @ down
+            c *= _slowest(left_operator(self)) / (c.T @ c)
+            D = SparsePlusLowRank(self.D, down, G @ c)
+            return self.derived(D=D, Q=LowRank(F + up @ c.T, G))
+        w = up * (_slowest(right_operator(self).T) / u.sum())  # uᵀΨ = vᵀ
+        return self.derived(A=SparsePlusLowRank(self.A, w, u), Q=self.Q + LowRank(w, v))
+
+    def _by_entries(self, jumps: Array, loss: Array, rtol: float) -> Solution:
+        with threads_for(max(self.shape)):
+            Psi, again = (first_return(jumps, loss, self.shape[0], each) for each in _MARGINS)
+        error = max(float(np.max(np.abs(Psi - again) / (Psi + UNDERFLOW))), ROUNDING)
+        X = LowRank.from_core(np.eye(len(Psi)), Psi, np.eye(Psi.shape[1]), orthonormal=True)
+        solution = Solution(np.array([np.inf]), [X], [], error_estimate=error)
+        solution.errors[:] = error
+        row = {"step": 1, "dimension": max(self.shape), "error_estimate": error}
+        solution.history = {key: np.array([value]) for key, value in row.items()}
+        solution.stats = {"method": "doubling without subtractions", "path": "dense"}
+        solution.stats["dimension"] = max(self.shape)
+        if not error <= verdict.SLACK * rtol:
+            solution.status, solution.message = "not_converged", verdict.out_of_reach(rtol, error)
+        return solution
+
+    def _as_chain(self) -> tuple[Array, Array] | None:
+        """The rates between states and the loss, unless it is too large or no longer a queue."""
+        terms = self.A, self.Q, self.S, self.D
+        explicit = all(isinstance(Z, np.ndarray | LowRank) or sp.issparse(Z) for Z in terms)
+        if sum(self.shape) > MOST_BY_ENTRIES or self.has_mass or not explicit:
+            return None
+        A, Q, S, D = (Z if isinstance(Z, np.ndarray) else Z.toarray() for Z in terms)
+        jumps = np.block([[-A, Q], [S, -D]])
+        leaving = -jumps.diagonal()
+        np.fill_diagonal(jumps, 0)
+        loss = np.zeros(len(jumps)) if self.loss is None else self.loss
+        if jumps.min() < 0 or len(loss) != len(jumps):
+            return None
+        balanced = np.abs(jumps.sum(axis=1) + loss - leaving) <= _SUM_ROUNDING * leaving
+        return (jumps, loss) if balanced.all() else None
+
+
+def _slowest(A: Operator) -> float:
+    """A rate to which the shift can go, from the longest mean stay."""
+    return _BEYOND_SLOWEST / A.solver()(np.ones((A.shape[0], 1))).max()
 
 
 def fluid_queue(generator: Any, rates: Any) -> FluidQueue:
@@ -38,52 +132,34 @@ def fluid_queue(generator: Any, rates: Any) -> FluidQueue:
 
     Ψ[i, j] is the probability that the level, starting in the i-th rising state, first returns
     to its start in the j-th falling state. X(t) is the same for paths that rise by less than t.
+    Up to 1024 states, `steady_state` gives every entry of Ψ with a small relative error.
 
     Parameters
     ----------
     generator : array_like or sparse matrix, shape (m, m)
-        Transition rates: not negative off the diagonal, with rows that sum to zero.
-    rates : array_like, shape (m,)
-        Of any sign, zero included, in any order.
+        Transition rates: not negative off the diagonal, with rows that sum to zero. Where they do
+        so only to their printed digits, the diagonal is rebuilt, with a warning.
+    rates : array_like of shape (m,), or a diagonal matrix
+        Of any sign, zero included, in any order. One that is zero but for rounding counts as zero.
     """
-    given = explicit_matrix(generator, "generator")
-    T, rates = _generator(sp.csr_array(given)), real_array(rates, "rates")
-    if rates.size != T.shape[0] or rates.size != max(rates.shape, default=1):
-        raise ValueError(f"rates has shape {rates.shape}; expected ({T.shape[0]},), one per state")
-    rates = rates.ravel()
-    up, down = np.flatnonzero(rates > 0), np.flatnonzero(rates < 0)
+    return queue_of(Chain.of(generator, rates))
+
+
+def queue_of(chain: Chain) -> FluidQueue:
+    """The equation of a checked chain."""
+    up, down, n = chain.up, chain.down, len(chain.up)
     if not (len(up) and len(down)):
         raise ValueError("rates has one sign only; expected a positive and a negative rate")
-    moving, n = np.concatenate([up, down]), len(up)
-    L = sp.csr_array(sp.diags_array(1 / np.abs(rates[moving])) @ _censored(T, moving))
-    L = L if sp.issparse(given) else L.toarray()
-    problem = FluidQueue(-L[:n, :n], -L[n:, n:], L[n:, :n], L[:n, n:])
-    problem.up_states, problem.down_states = up, down
+    jumps, loss, _ = chain.per_level
+    L = sp.csr_array(jumps - sp.diags_array(jumps.sum(axis=1) + loss))
+    Q = L[:n, n:]
+    if L.shape[0] <= MOST_BY_ENTRIES:  # factors of lower rank would round the small entries away
+        entered = np.unique(Q.nonzero()[1])
+        Q = LowRank(Q[:, entered].toarray(), np.eye(len(down))[:, entered])
+    L = L if chain.sparse else L.toarray()
+    problem = FluidQueue(-L[:n, :n], -L[n:, n:], L[n:, :n], Q)
+    problem.up_states, problem.down_states, problem.loss = up, down, loss
+    large = L.shape[0] > MOST_BY_ENTRIES and chain.sparse and not loss.any()
+    if large and connected_components(jumps, connection="strong")[0] == 1:
+        problem._flows = stationary(jumps)
     return problem
-
-
-def _generator(T: Any) -> Any:
-    """Check the rates, and make the rows sum to zero exactly: Ψ can be that sensitive."""
-    if T.shape[0] != T.shape[1]:
-        raise ValueError(f"generator has shape {T.shape}; expected a square matrix")
-    jumps = sp.csr_array(T - sp.diags_array(T.diagonal()))
-    jumps.eliminate_zeros()
-    if (jumps.data < 0).any():
-        raise ValueError("generator has a negative entry off its diagonal; expected rates ≥ 0")
-    leaving = jumps.sum(axis=1)
-    sums = leaving + T.diagonal()
-    if len(bad := np.flatnonzero(np.abs(sums) > _ROW_SUM_TOLERANCE * leaving)):
-        raise ValueError(f"generator's row {bad[0]} sums to {sums[bad[0]]:.3g}; expected zero")
-    return sp.csr_array(jumps - sp.diags_array(leaving))
-
-
-def _censored(T: Any, moving: Array) -> Any:
-    """The generator of the chain as seen only in the `moving` states."""
-    # A still state that never leads back to a moving one just loses probability.
-    returns = np.isfinite(dijkstra(abs(T).T, indices=moving, min_only=True, unweighted=True))
-    still = np.setdiff1d(np.flatnonzero(returns), moving)
-    seen = T[moving][:, moving]
-    if not len(still):
-        return seen
-    exits = spsolve(sp.csc_array(-T[still][:, still]), sp.csc_array(T[still][:, moving]))
-    return seen + T[moving][:, still] @ sp.csr_array(exits.reshape(len(still), len(moving)))

@@ -8,9 +8,17 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 ENVIRONMENT = ROOT / "build/oldest"
-TOOLS = "pytest", "pytest-xdist", "hypothesis", "pyyaml", "PythonicDISORT", "openpyxl==3.1.0"
+TOOLS = (
+    "pytest",
+    "pytest-xdist",
+    "hypothesis",
+    "pyyaml",
+    "mpmath",
+    "PythonicDISORT",
+    "openpyxl==3.1.0",
+)
 # These need the workflow.
-SKIPPED = "--ignore", "tests/workflow", "-k", "not laid_over_the_smoke_sizes"
+SKIPPED = "--ignore", "tests/workflow", "-k", "not laid_over_the_smoke_sizes and not cores"
 
 if __name__ == "__main__":
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
