@@ -2,22 +2,26 @@
 
 from ndre.problems.control import LQR, lqr
 from ndre.problems.guo import cyclic
+from ndre.problems.levels import QueueLevel, queue_level
 from ndre.problems.queues import FluidQueue, fluid_queue
 from ndre.problems.radiative import Transport, transport
 from ndre.problems.regulators import Regulator, Response, regulator
-from ndre.problems.slabs import Slab, h_function, slab
+from ndre.problems.slabs import Slab, critical_thickness, h_function, slab
 
 __all__ = [
     "LQR",
     "FluidQueue",
+    "QueueLevel",
     "Regulator",
     "Response",
     "Slab",
     "Transport",
+    "critical_thickness",
     "cyclic",
     "fluid_queue",
     "h_function",
     "lqr",
+    "queue_level",
     "regulator",
     "slab",
     "transport",

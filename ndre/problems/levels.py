@@ -1,0 +1,132 @@
+"""The stationary level of a fluid queue with a floor at zero (Ramaswami, 1999).
+
+Let φ = π₊ ∘ r₊ be the rate at which fluid comes in, and h the time that a unit of level takes. Then
+
+    P(level > x) = φ exp(K x) (h₊ + Ψ h₋),      K = -A + Ψ S.
+
+Scaled by φ and transposed, K is a chain that is lost at the rate at which the queue leaves zero.
+A small queue uses that form, which has no subtractions.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ndre.accuracy.scales import UNDERFLOW
+from ndre.linalg.checks import EPS, Array, real_array
+from ndre.linalg.lowrank import LowRank
+from ndre.linalg.updated import SparsePlusLowRank
+from ndre.problem import Problem
+from ndre.problems import markov
+from ndre.problems.chains import Chain
+from ndre.problems.queues import MOST_BY_ENTRIES, queue_of
+from ndre.solving import solve, steady_state
+
+# A drift below this share of the flow in and out is rounding.
+_NO_DRIFT = 16 * EPS
+# So many inverse steps give the slowest decay well enough to take it out.
+_INVERSE_STEPS = 30
+
+
+class _Law(NamedTuple):
+    """`tail` takes increasing levels that are finite and not negative."""
+
+    tail: Callable[[Array], Array]
+    empty: float
+    mean: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class QueueLevel:
+    """What `queue_level` computes.
+
+    Attributes
+    ----------
+    empty, mean : float
+        P(level = 0), and the mean level.
+    Psi : LowRank
+        The first-return matrix, as from `fluid_queue`. ``Psi.toarray()`` has its entries.
+    """
+
+    empty: float
+    mean: float
+    Psi: LowRank
+    _tail: Callable[[Array], Array] = dataclasses.field(repr=False)
+
+    def tail(self, x: Any) -> Any:
+        """P(level > x), for a number or an array."""
+        endless = np.asarray(x) == math.inf
+        x = real_array(np.where(endless, 0, x), "x")
+        levels, where = np.unique(np.maximum(x, 0), return_inverse=True)
+        chances = self._tail(levels)[where].reshape(x.shape) if x.size else x
+        return np.where(endless, 0, np.where(x < 0, 1, np.clip(chances, 0, 1)))[()]
+
+
+def queue_level(generator: Any, rates: Any, rtol: float = 1e-10) -> QueueLevel:
+    """The level of a fluid queue in the long run. The arguments are those of `fluid_queue`.
+
+    Raises
+    ------
+    ValueError
+        If the queue is unstable, or its chain has several closed classes.
+    """
+    chain = Chain.of(generator, rates)
+    pi, up, down = chain.stationary(), chain.up, chain.down
+    flows = pi * chain.rates
+    if (drift := math.fsum(flows)) >= -_NO_DRIFT * np.abs(flows).sum():
+        raise ValueError(
+            f"rates has the mean {drift:.3g} in the long run, so the queue is unstable and its "
+            "level has no stationary law; expected a mean below zero"
+        )
+    Psi = steady_state(queue_of(chain), rtol).X[0] if len(up) else LowRank.zeros(0, len(down))
+    if not (flows[up] > UNDERFLOW).any():
+        return QueueLevel(1.0, 0.0, Psi, np.zeros_like)
+    small = len(up) + len(down) <= MOST_BY_ENTRIES
+    law = _by_entries(chain, flows, Psi.toarray()) if small else _in_norm(chain, flows, Psi, rtol)
+    return QueueLevel(law.empty, law.mean, Psi, law.tail)
+
+
+def _by_entries(chain: Chain, flows: Array, Psi: Array) -> _Law:
+    (jumps, _, time), n = chain.per_level, len(Psi)
+    L, phi = jumps.toarray(), flows[chain.up]
+    # The falling states as the level sinks to new lows, and so as it reaches zero.
+    sinking = L[n:, n:] + L[n:, :n] @ Psi
+    np.fill_diagonal(sinking, 0)
+    recurrent, at_zero = flows[chain.down] < 0, np.zeros(len(sinking))
+    at_zero[recurrent] = Chain(
+        sp.csr_array(sinking[np.ix_(recurrent, recurrent)]), at_zero, False
+    ).stationary() * -math.fsum(flows)
+    kept = phi > UNDERFLOW
+    weights, phi = (phi * (time[:n] + Psi @ time[n:]))[kept], phi[kept]
+    K = (L[:n, :n] + Psi @ L[n:, :n])[np.ix_(kept, kept)]
+    np.fill_diagonal(K, 0)
+    ladder = K.T * phi / phi[:, None], (at_zero @ L[n:, :n])[kept] / phi
+    mean = weights @ markov.absorbed(*ladder, np.ones((len(phi), 1)))[:, 0]
+    return _Law(lambda x: markov.survival(*ladder, x) @ weights, float(at_zero @ time[n:]), mean)
+
+
+def _in_norm(chain: Chain, flows: Array, Psi: LowRank, rtol: float) -> _Law:
+    """exp(K x) v is a linear Riccati equation of one column, solved without its slowest decay."""
+    (jumps, loss, time), n = chain.per_level, Psi.shape[0]
+    A = sp.diags_array((jumps.sum(axis=1) + loss)[:n]) - jumps[:n, :n]
+    left, right = Psi.factors(EPS)
+    minus_K = SparsePlusLowRank(A, -left, jumps[n:, :n].T @ right)
+    phi, v = flows[chain.up], (time[:n] + Psi @ time[n:])[:, None]
+    solve_K, z = minus_K.solver(), v
+    for _ in range(_INVERSE_STEPS):
+        z = solve_K(z / np.linalg.norm(z))
+    decay = 1 / float(np.linalg.norm(z))
+
+    def tail(x: Array) -> Array:
+        chances, seen = np.zeros(len(x)), decay * x < -math.log(UNDERFLOW)
+        if (last := x[seen].max(initial=0)) == 0:
+            return seen * (phi @ v)
+        found = solve(Problem(minus_K, -decay, 0, 0, v), (0, last), x[seen], rtol=rtol).X
+        chances[seen] = [(phi @ X).item() for X in found] * np.exp(-decay * x[seen])
+        return chances
+
+    return _Law(tail, 1 - (phi @ v).item(), (phi @ solve_K(v)).item())
