@@ -5,7 +5,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-PARTS = ("Snakefile", "workflow", "config", "profiles", "data/paper")
+PARTS = ("Snakefile", "workflow", "config", "profiles", "data/paper", "data/literature")
 
 
 class PackWorkflow(BuildHookInterface):

@@ -244,6 +244,8 @@ figures:
     experiments: [scaling, example2]
     caption: Time and peak memory against n on transport, with the factors formed.
 
+literature: {rtol: 1.0e-9, nodes: 40000}
+
 claims:
   experiments:
     [example1, example2, example3, example4, comparison, accuracy, substeps, thousand-substeps,

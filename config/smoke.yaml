@@ -12,6 +12,8 @@ methods:
   first-steps:
     settings: {m: [3, 6]}
 
+literature: {rtol: 1.0e-4, nodes: 40}
+
 experiments:
   example1: {sizes: [16]}
   example2:

@@ -13,7 +13,7 @@ import yaml
 import ndre
 
 ROOT = Path(__file__).resolve().parents[1]
-PARTS = ("Snakefile", "workflow", "config", "profiles", "data/paper", "ndre")
+PARTS = ("Snakefile", "workflow", "config", "profiles", "data/paper", "data/literature", "ndre")
 
 WARM = """
 from workflow.lib.planning import sources
@@ -52,7 +52,8 @@ class Checkout:
     def only(self, experiments, **more):
         """Run these experiments in place of the paper's."""
         base = yaml.safe_load((self.path / "config/config.yaml").read_text())
-        config = {"experiments": dict.fromkeys(base["experiments"]) | experiments, **more}
+        config = {"experiments": dict.fromkeys(base["experiments"]) | experiments}
+        config |= {"literature": None, **more}
         self.config = "config/test.yaml"
         (self.path / self.config).write_text(yaml.safe_dump(config))
         return self

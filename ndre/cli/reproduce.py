@@ -18,7 +18,7 @@ from pathlib import Path
 
 from ndre.io.atomic import replacing
 
-_PARTS = ("Snakefile", "workflow", "config", "profiles", "data/paper")
+_PARTS = ("Snakefile", "workflow", "config", "profiles", "data/paper", "data/literature")
 _MANIFEST = ".ndre-workflow.json"
 
 

@@ -122,3 +122,10 @@ def test_the_report(work):
     work.run("--report", "report.html")
     page = (work.path / "report.html").read_text()
     assert all(name in page for name in ("table_6_1", "figure_6_3", "claims", "Provenance"))
+
+
+def test_the_literature_table_follows_its_published_values(work):
+    table = pd.read_csv(work.path / "figures/table_literature.csv")
+    assert (table.digits_that_agree >= 3).all() and table.low_rank.notna().sum() == 6
+    work.edit("data/literature/values.csv", "0.28616", "0.38616")
+    assert work.planned() == (set(), {"table_literature"})

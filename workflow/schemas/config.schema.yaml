@@ -84,6 +84,13 @@ properties:
         experiments: *names
         methods: *names
         caption: *text
+  literature:
+    type: [object, "null"]
+    additionalProperties: false
+    required: [rtol, nodes]
+    properties:
+      rtol: *tolerance
+      nodes: *count
   claims:
     type: [object, "null"]
     additionalProperties: false

@@ -13,9 +13,12 @@ from workflow.lib.planning.code_hash import code_hash, digest
 from workflow.lib.planning.config import ConfigError, checked
 from workflow.lib.planning.experiments import Cell, Entry, Experiment, require_known, slug
 from workflow.lib.planning.jobs import Job
+from workflow.lib.planning.stored import file_hash
 
 FIGURES, CLAIMS = "workflow.scripts.figures", "workflow.lib.reporting.claims"
 _TAKEN = {"all", "reproduce", "problem", "solve", "snapshot", "reference"}
+#: The published values, and the phase function that some of them need.
+LITERATURE = "data/literature/values.csv", "data/literature/haze_l.txt"
 _SHARED_KEYS = ("rtol", "truncation", "time_limit", "timing")
 
 
@@ -24,6 +27,7 @@ class Product:
     """A table or figure, made by the first of `roots` from the runs of some experiments.
 
     `entry` is its own part of the config. Only the given `methods` take part, if any are given.
+    `data` are files of the repository that it reads.
     """
 
     name: str
@@ -33,6 +37,7 @@ class Product:
     experiments: list[Experiment]
     entry: Entry = dataclasses.field(default_factory=dict)
     methods: list[str] | None = None
+    data: tuple[str, ...] = ()
 
     @property
     def outputs(self) -> list[str]:
@@ -61,10 +66,13 @@ class Product:
             repr(experiment.entry.get(key)) for experiment in self.experiments for key in _SHOWN
         ]
         parts = self.name, self.caption, repr(self.cells), entries, published()
-        return digest([*parts, code_hash(*self.roots)])
+        data = [file_hash(sources.ROOT / path) for path in self.data]
+        return digest([*parts, *data, code_hash(*self.roots)])
 
     def config(self) -> Entry:
         """The part of the config from which a job can plan this product again."""
+        if not self.experiments:
+            return self.entry
         whole = self.experiments[0].config
         used = {m for e in self.experiments for m in (*e.entry["methods"], *e.references)}
         used |= {m for e in self.experiments for m in e.entry.get("overrides", ())}
@@ -113,6 +121,7 @@ class Plan:
         self.claims = [self._add(*found) for found in self._claims()]
         self.provenance = [self._add(*found) for found in self._provenance()]
         self.tables = [self._add(*found) for found in self._tables()]
+        self.literature = [self._add(*found) for found in self._literature()]
         self.figures = [self._add(*found) for found in self._figures()]
 
     def job(self, folder: str, path: str) -> Job | None:
@@ -189,6 +198,18 @@ class Plan:
             caption = "The paper's claims, each with a verdict computed from the run files"
             entry = {"claims": {"experiments": [experiment.name for experiment in experiments]}}
             yield "claims", Product("claims", *parts, caption, experiments, entry)
+
+    def _literature(self) -> Iterator[tuple[str, Product]]:
+        if entry := self.config.get("literature"):
+            parts = ("workflow.scripts.compare_literature",), ("html", "csv", "md", "tex")
+            own = {"literature": entry, "experiments": {}, "methods": {}}
+            own |= {key: self.config[key] for key in _SHARED_KEYS}
+            caption = "Our values beside published ones that owe nothing to the paper"
+            caption += f", at rtol = {entry['rtol']:g} and with {entry['nodes']} nodes in low rank"
+            yield (
+                "literature",
+                Product("table_literature", *parts, caption, [], own, None, LITERATURE),
+            )
 
     def _provenance(self) -> Iterator[tuple[str, Product]]:
         if experiments := list(self.experiments.values()):
