@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import light
 import sparse
 import transport
 import varying
@@ -16,7 +17,7 @@ def main() -> int:
     parser.add_argument(
         "cases",
         nargs="*",
-        help="medium, large, small, convection, slabs, plant, rail, rail_small or rail_large",
+        help="medium, large, small, convection, slabs, light, plant, rail, rail_small, rail_large",
     )
     parser.add_argument("--rail", type=Path, help="the path of rail_5177.mat")
     args = parser.parse_args()
@@ -28,6 +29,7 @@ def main() -> int:
             transport.small,
             sparse.convection,
             varying.slabs,
+            light.light,
             varying.plant,
         )
     }
