@@ -8,7 +8,7 @@ PY := $(VENV)/bin/python
 READY := $(VENV)/installed
 SNAKEMAKE := $(PY) -m snakemake
 
-.PHONY: reproduce reproduce-full smoke report snapshot snapshot-newton test test-accuracy test-slurm test-wheel test-oldest test-platforms docs lint bench requirements
+.PHONY: reproduce reproduce-full smoke report snapshot snapshot-newton test test-reruns test-accuracy test-slurm test-wheel test-oldest test-platforms docs lint bench requirements
 
 reproduce: $(READY)
 	$(SNAKEMAKE) $(ARGS) --cores $(CORES)
@@ -31,7 +31,10 @@ snapshot-newton: $(READY)
 	cp figures/table_newton.csv figures/table_newton.md figures/reference
 
 test: $(READY)
-	$(PY) -m pytest -q -n 2 --dist loadgroup
+	$(PY) -m pytest -q -n 2 --dist loadgroup -m "not long"
+
+test-reruns: $(READY)
+	$(PY) -m pytest -q -n 2 --dist loadgroup -m long tests/workflow
 
 # ARGS picks kinds and seeds, such as ARGS="flutter --first 100 --count 50".
 test-accuracy: $(READY)

@@ -100,7 +100,7 @@ class FluidQueue(Problem):
         row = {"step": 1, "dimension": max(self.shape), "error_estimate": error}
         solution.history = {key: np.array([value]) for key, value in row.items()}
         solution.stats = {"method": "doubling without subtractions", "path": "dense"}
-        solution.stats["dimension"] = max(self.shape)
+        solution.stats.update(dimension=max(self.shape), shifted=False)
         if not error <= verdict.SLACK * rtol:
             solution.status, solution.message = "not_converged", verdict.out_of_reach(rtol, error)
         return solution

@@ -123,7 +123,7 @@ class Varying:
         shapes = {shape for _, A in self.terms if (shape := _known_shape(A)) is not None}
         if len(shapes) > 1:
             raise ValueError(f"terms has matrices of the shapes {sorted(shapes)}; expected one")
-        #: The shape of its values, or None if only calling a function would tell.
+        # The shape of its values, or None if only calling a function would tell.
         self.shape: tuple[int, int] | None = next(iter(shapes), None)
 
     @classmethod

@@ -143,7 +143,8 @@ def test_an_inexact_one_costs_no_accuracy(A, monkeypatch):
 def test_it_may_meet_a_singular_matrix():
     chain = -neumann(200) * np.linspace(1, 2, 200)[:, None]
     queue = ndre.problems.fluid_queue(chain, np.resize([1.0, -1.0], 200))
-    ours, usual = (ndre.steady_state(queue, linear_solver=f) for f in (direct, None))
+    plain = ndre.Problem(queue.A, queue.D, queue.S, queue.Q)
+    ours, usual = ndre.steady_state(plain, linear_solver=direct), ndre.steady_state(queue)
     assert ours.stats["shifted"] and error(ours.X[0], usual.X[0]) < 1e-10
     with pytest.raises(ValueError, match="M is singular"):
         ndre.solve(PLAIN.replace(M=banded(RNG, 90) * 0), (0, 1), linear_solver=direct)

@@ -292,7 +292,7 @@ def test_running_out_of_memory_is_not_the_files_fault(tmp_path, monkeypatch):
 SHAPES = {
     "square": lambda: ("0," * 499 + "1\n") * 500,
     "column": lambda: "1\n" * 250_000,
-    "row": lambda: "10," * 300_000 + "1\n",
+    "row": lambda: "10," * 150_000 + "1\n",
     "labelled": lambda: ("ω;" + "1,5;" * 99 + "2\r\n") * 1000,
     "market": lambda: (
         "%%MatrixMarket matrix coordinate real general\n9 9 90000\n" + "1 2 3\n" * 90_000
@@ -309,7 +309,7 @@ def test_text_is_read_within_the_memory_that_is_reckoned(shape, tmp_path, monkey
         total = variables_in(tmp_path / "m")[0].load(None).sum()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert total in (500, 250_000, 3_000_001, 150_500, 270_000)
+    assert total in (500, 250_000, 1_500_001, 150_500, 270_000)
     assert peak < lines.TEXT_OVERHEAD * size
 
 

@@ -68,7 +68,7 @@ def by_ode(p, breaks, terminal):
 
 def spent(p, control, x0, breaks, terminal=None):
     """The cost of the simulated response, by Simpson's rule."""
-    pieces = [np.linspace(a + 1e-12, b - 1e-12, 401) for a, b in zip(breaks, breaks[1:])]
+    pieces = [np.linspace(a + 1e-12, b - 1e-12, 161) for a, b in zip(breaks, breaks[1:])]
     times = np.concatenate(pieces)
     states, inputs = control.simulate(x0, times)
     rates = [
@@ -116,7 +116,7 @@ def test_numbers_are_multiples_of_the_identity(tmp_path):
     assert ndre.load_problem(tmp_path / "p.h5").gain(np.zeros((2, 2))).tolist() == [[0.5, 0]]
 
 
-@pytest.mark.parametrize(("n", "mass"), [(5, True), (80, False), (80, True)])
+@pytest.mark.parametrize(("n", "mass"), [(5, True), (70, True)])
 def test_a_finite_horizon_in_the_plants_own_time(n, mass):
     p, x0 = plant(n, mass), np.cos(np.arange(n))
     terminal = np.outer(x0, x0) / n

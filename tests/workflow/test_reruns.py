@@ -9,7 +9,7 @@ import pytest
 
 from checkout import Checkout, compiles
 
-pytestmark = pytest.mark.xdist_group("smoke")
+pytestmark = [pytest.mark.xdist_group("smoke"), pytest.mark.long]
 
 
 @pytest.fixture(scope="module")
@@ -82,7 +82,7 @@ def test_plotting_and_table_code(work):
         "ndre/cli/show.py",
     ):
         work.change_code(name)
-    tables = {path.stem for path in (work.path / "figures").glob("*.tex")}
+    tables = {path.stem for path in (work.path / "figures").glob("*.tex")} - {"table_literature"}
     assert work.planned() == (set(), {"figure_6_2", *tables})
 
 

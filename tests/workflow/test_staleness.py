@@ -154,6 +154,7 @@ def interrupt(work, rng):
             os.killpg(process.pid, signal.SIGKILL)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_any_history_ends_as_a_clean_run_does(work, finished, tmp_path, seed):
     def copy_old_results(work, rng):
