@@ -5,7 +5,7 @@ Let φ = π₊ ∘ r₊ be the rate at which fluid comes in, and h the time that
     P(level > x) = φ exp(K x) (h₊ + Ψ h₋),      K = -A + Ψ S.
 
 Scaled by φ and transposed, K is a chain that is lost at the rate at which the queue leaves zero.
-A small queue uses that form, which has no subtractions.
+That form has no subtractions. It is used unless the rising states that matter are too many.
 """
 
 import dataclasses
@@ -28,6 +28,10 @@ from ndre.solving import solve, steady_state
 
 # A drift below this share of the flow in and out is rounding.
 _NO_DRIFT = 16 * EPS
+# A large queue's rising states are left out where they carry less than this share of the flow.
+_UNLIKELY = 1e-60
+# Up to so many that are left, squaring a full matrix takes seconds.
+_MOST_LIKELY = 1500
 # So many inverse steps give the slowest decay well enough to take it out.
 _INVERSE_STEPS = 30
 
@@ -85,8 +89,13 @@ def queue_level(generator: Any, rates: Any, rtol: float = 1e-10) -> QueueLevel:
     Psi = steady_state(queue_of(chain), rtol).X[0] if len(up) else LowRank.zeros(0, len(down))
     if not (flows[up] > UNDERFLOW).any():
         return QueueLevel(1.0, 0.0, Psi, np.zeros_like)
-    small = len(up) + len(down) <= MOST_BY_ENTRIES
-    law = _by_entries(chain, flows, Psi.toarray()) if small else _in_norm(chain, flows, Psi, rtol)
+    likely = np.flatnonzero(flows[up] > _UNLIKELY * flows[up].max())
+    if len(up) + len(down) <= MOST_BY_ENTRIES:
+        law = _by_entries(chain, flows, Psi.toarray())
+    elif len(likely) <= _MOST_LIKELY:
+        law = _on_likely_states(chain, flows, Psi, likely)
+    else:
+        law = _in_norm(chain, flows, Psi, rtol)
     return QueueLevel(law.empty, law.mean, Psi, law.tail)
 
 
@@ -109,24 +118,41 @@ def _by_entries(chain: Chain, flows: Array, Psi: Array) -> _Law:
     return _Law(lambda x: markov.survival(*ladder, x) @ weights, float(at_zero @ time[n:]), mean)
 
 
+def _on_likely_states(chain: Chain, flows: Array, Psi: LowRank, kept: Array) -> _Law:
+    """Probabilities that span many decades make K too far from normal for a projection."""
+    (jumps, _, time), n = chain.per_level, Psi.shape[0]
+    phi, entering = flows[chain.up][kept], jumps[n:, kept].T @ Psi.right
+    K = jumps[kept][:, kept].toarray() + np.maximum(Psi.left[kept] @ entering.T, 0)
+    ladder = K.T * phi / phi[:, None]
+    loss = np.maximum(jumps[kept].sum(axis=1) - ladder.sum(axis=1), 0)
+    np.fill_diagonal(ladder, 0)
+    weights = phi * (time[:n] + Psi @ time[n:])[kept]
+    mean = weights @ markov.absorbed(ladder, loss, np.ones((len(phi), 1)))[:, 0]
+    return _Law(lambda x: markov.survival(ladder, loss, x) @ weights, 1 - weights.sum(), mean)
+
+
 def _in_norm(chain: Chain, flows: Array, Psi: LowRank, rtol: float) -> _Law:
-    """exp(K x) v is a linear Riccati equation of one column, solved without its slowest decay."""
+    """φ exp(K x) is a linear Riccati equation of one column, solved without its slowest decay.
+
+    Unlike exp(K x) h, it is large only in the states that count, so that an error in norm will do.
+    """
     (jumps, loss, time), n = chain.per_level, Psi.shape[0]
     A = sp.diags_array((jumps.sum(axis=1) + loss)[:n]) - jumps[:n, :n]
     left, right = Psi.factors(EPS)
-    minus_K = SparsePlusLowRank(A, -left, jumps[n:, :n].T @ right)
-    phi, v = flows[chain.up], (time[:n] + Psi @ time[n:])[:, None]
-    solve_K, z = minus_K.solver(), v
+    minus_Kt = SparsePlusLowRank(A, -left, jumps[n:, :n].T @ right).T
+    inflow, v = flows[chain.up].sum(), time[:n] + Psi @ time[n:]
+    phi, v = flows[chain.up, None] / inflow, v * inflow
+    solve_K, z = minus_Kt.solver(), phi
     for _ in range(_INVERSE_STEPS):
-        z = solve_K(z / np.linalg.norm(z))
-    decay = 1 / float(np.linalg.norm(z))
+        z = solve_K(z / z.sum())
+    decay = 1 / float(z.sum())
 
     def tail(x: Array) -> Array:
         chances, seen = np.zeros(len(x)), decay * x < -math.log(UNDERFLOW)
         if (last := x[seen].max(initial=0)) == 0:
-            return seen * (phi @ v)
-        found = solve(Problem(minus_K, -decay, 0, 0, v), (0, last), x[seen], rtol=rtol).X
-        chances[seen] = [(phi @ X).item() for X in found] * np.exp(-decay * x[seen])
+            return seen * (v @ phi)
+        found = solve(Problem(minus_Kt, -decay, 0, 0, phi), (0, last), x[seen], rtol=rtol).X
+        chances[seen] = [(v @ X).item() for X in found] * np.exp(-decay * x[seen])
         return chances
 
-    return _Law(tail, 1 - (phi @ v).item(), (phi @ solve_K(v)).item())
+    return _Law(tail, 1 - (v @ phi).item(), (v @ solve_K(phi)).item())

@@ -178,15 +178,24 @@ def test_the_level_with_states_that_are_still_or_left_for_good():
     assert queue_level(T, -k).empty == 1
 
 
-def test_the_level_of_a_large_queue_is_found_as_that_of_a_small_one(monkeypatch):
-    (T, k), x = sources(150), [0, 0.5, 30, 130]
-    small = queue_level(T, k - 57)
+@pytest.mark.parametrize("most_likely", [0, 1500])
+def test_the_level_of_a_large_queue_is_found_as_that_of_a_small_one(most_likely, monkeypatch):
+    (T, k), x = sources(100), [0, 0.5, 30, 100]
+    small = queue_level(T, k - 39)
+    monkeypatch.setattr("ndre.problems.levels._MOST_LIKELY", most_likely)
     for name in ("levels.MOST_BY_ENTRIES", "queues.MOST_BY_ENTRIES", "chains._MOST_DENSE"):
         monkeypatch.setattr(f"ndre.problems.{name}", 0)
-    large = queue_level(T, k - 57)
+    large = queue_level(T, k - 39)
     assert_allclose(large.tail(x), small.tail(x), rtol=1e-8)
     assert_allclose([large.empty, large.mean], [small.empty, small.mean], rtol=1e-8)
-    assert small.tail(130) < 1e-20
+    assert small.tail(100) < 1e-20
+
+
+def test_a_large_queues_tail_falls_at_anick_mitra_and_sondhis_rate():
+    (T, k), capacity = sources(1500), 520.5
+    decay = 3 * (1 - 500 / capacity) / (1 - capacity / 1500)
+    near, far = queue_level(T, k - capacity).tail([200, 500])
+    assert far / near == pytest.approx(np.exp(-300 * decay), rel=1e-6, abs=0)
 
 
 def test_input_as_people_type_it():

@@ -234,7 +234,8 @@ def main(folder):
             remote.run(*slurm, timeout=2400)
         jobs = jobs_run()
         done = {number for number, job in jobs.items() if job["JobState"] == "COMPLETED"}
-        assert len(done) == len(remote.files()), f"{len(done)} jobs for {len(remote.files())} files"
+        due = len(remote.files()) + 1  # and table_literature
+        assert len(done) == due, f"{len(done)} jobs for {due} files"
         assert list(jobs.keys() - done) == killed != [], (jobs.keys() - done, killed)
         first = jobs[killed[0]]
         (retry,) = (jobs[k] for k in done if jobs[k]["Comment"] == first["Comment"])
