@@ -63,6 +63,8 @@ def first_order_error(
     """The root of the sum over the times of the squared errors, each relative to its scale."""
     rates, sums = _sketch(side, times, values, scales)
     residuals, (V, T) = side.arnoldi_residual(np.hstack(sums)), side.subspace[:2]
+    # What lies within the basis is the rounding of that difference, which slow modes would magnify.
+    residuals -= V @ side.subspace.coordinates(residuals)
     X = np.hstack(
         [
             _response(side, R, rate)

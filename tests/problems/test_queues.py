@@ -52,8 +52,8 @@ def test_against_the_eigenvectors_of_the_uncensored_chain(drift):
 
 @pytest.mark.parametrize("tilt", [0, 0.2])
 def test_a_large_sparse_queue(tilt):
-    rates = np.linspace(-1 - tilt, 1, 1200)
-    T = sp.diags_array([np.ones(1199), np.ones(1199)], offsets=[-1, 1])
+    rates = np.linspace(-1 - tilt, 1, 4000)
+    T = sp.diags_array([np.ones(3999), np.ones(3999)], offsets=[-1, 1])
     assert_allclose(psi(T - sp.diags_array(T.sum(axis=1)), rates).sum(axis=1), 1, atol=1e-8)
 
 
