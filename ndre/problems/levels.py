@@ -32,6 +32,8 @@ _NO_DRIFT = 16 * EPS
 _UNLIKELY = 1e-60
 # Up to so many that are left, squaring a full matrix takes seconds.
 _MOST_LIKELY = 1500
+# With its slowest decay taken out, a tail gathers rounding over the whole range of levels.
+_TIGHTEST_TAIL = 1e-7
 # So many inverse steps give the slowest decay well enough to take it out.
 _INVERSE_STEPS = 30
 
@@ -145,13 +147,13 @@ def _in_norm(chain: Chain, flows: Array, Psi: LowRank, rtol: float) -> _Law:
     solve_K, z = minus_Kt.solver(), phi
     for _ in range(_INVERSE_STEPS):
         z = solve_K(z / z.sum())
-    decay = 1 / float(z.sum())
+    decay, loose = 1 / float(z.sum()), max(rtol, _TIGHTEST_TAIL)
 
     def tail(x: Array) -> Array:
         chances, seen = np.zeros(len(x)), decay * x < -math.log(UNDERFLOW)
         if (last := x[seen].max(initial=0)) == 0:
             return seen * (v @ phi)
-        found = solve(Problem(minus_Kt, -decay, 0, 0, phi), (0, last), x[seen], rtol=rtol).X
+        found = solve(Problem(minus_Kt, -decay, 0, 0, phi), (0, last), x[seen], rtol=loose).X
         chances[seen] = [(v @ X).item() for X in found] * np.exp(-decay * x[seen])
         return chances
 
