@@ -100,10 +100,11 @@ def _sketch(
 
 
 def _response(side: ResidualSide, R: Array, rate: float) -> Array:
-    """About (A + rate)⁻¹ R, by the nearest factorisation at hand."""
+    """About (A + rate)⁻¹ R, by a factorisation at hand if one is near enough."""
     if not (side.solves and R.any()):
         return R / rate
-    shift = side.operator.shift_near(rate)
+    # A shift far above the rate would hide a slow mode that has little of R.
+    shift = near if (near := side.operator.shift_near(rate)) <= _BAND * rate else rate
     try:
         X = side.operator.solver(shift)(R).real
     except SingularError:

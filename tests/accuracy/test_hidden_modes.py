@@ -9,8 +9,10 @@ from scipy.sparse.linalg import aslinearoperator
 import ndre
 from cases import INF, blocks, equation, regulator, rotation
 from ndre import LowRank, Problem
+from ndre.accuracy import correction
 from ndre.accuracy.survey import survey
 from ndre.linalg.composite import Factorised
+from ndre.linalg.explicit import SparseOperator
 from ndre.linalg.foreign import as_operator
 from ndre.methods.projection.audit import ErrorTest
 from ndre.problems import lqr
@@ -129,3 +131,11 @@ def test_a_block_whose_columns_run_out_at_different_times():
     unreduced = ndre.Projection(ndre.RationalKrylov(), ndre.Doubling(), stop="residual")
     for method in (None, unreduced):
         assert error(ndre.solve(problem, (0, 1), method=method).X[0], exact) < 1e-12
+
+
+def test_a_far_shift_at_hand_does_not_hide_a_slow_mode_from_the_check():
+    rates, R = np.r_[1e-3, np.linspace(5, 500, 99)], np.r_[0.1, np.ones(99)][:, None]
+    operator = Factorised(SparseOperator(sp.diags_array(rates)))
+    operator.solver(1.0)
+    side = correction.ResidualSide(operator, True, *[None] * 6)
+    assert correction._response(side, R, 1e-3)[0, 0] == pytest.approx(50)
