@@ -1,4 +1,4 @@
-"""The equation, the paper's (1.1), with mass matrices and with its input checked."""
+"""The equation, the paper's (1.1), with mass matrices."""
 
 from __future__ import annotations
 
@@ -7,29 +7,32 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
 from ndre.errors import UnsuitableError
-from ndre.linalg.checks import Array, explicit_matrix, real_array, real_number, require_shape
+from ndre.linalg.checks import Array, real_number
 from ndre.linalg.composite import Pencil
 from ndre.linalg.compress import as_lowrank
-from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.explicit import SparseOperator
 from ndre.linalg.factorise import superlu
-from ndre.linalg.foreign import as_operator, require_transpose
+from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Factoriser, Operator
 from ndre.registry import Role, register
 from ndre.solution import Solution
 from ndre.structure import Structure, structure_of
-from ndre.varying.expansion import Check, evaluated
-from ndre.varying.terms import Varying, checked_matrix, is_function
-
-TERMS = ("A", "D", "S", "Q", "X0", "M", "N")
-VARYING_TERMS = ("A", "D", "S", "Q")
-#: The orders of each term's rows and columns: 0 for n, and 1 for p.
-_AXES = {"A": (0, 0), "D": (1, 1), "S": (1, 0), "Q": (0, 1), "X0": (0, 1), "M": (0, 0), "N": (1, 1)}
+from ndre.terms import (
+    TERMS,
+    VARYING_TERMS,
+    checked_terms,
+    coefficient,
+    known_orders,
+    mass_matrix,
+    shape_of,
+    sized_term,
+    term_check,
+)
+from ndre.varying.expansion import evaluated
+from ndre.varying.terms import is_function
 
 
 class Side(NamedTuple):
@@ -94,12 +97,12 @@ class Problem:
         self, A: Any, D: Any, S: Any, Q: Any, X0: Any = None, M: Any = None, N: Any = None
     ) -> None:
         given = dict(zip(TERMS, (A, D, S, Q, X0, M, N), strict=True))
-        vars(self).update(_checked_terms(given))
+        vars(self).update(checked_terms(given))
 
     @property
     def shape(self) -> tuple[int, int]:
         """(n, p), the shape of X."""
-        n, p = _orders(vars(self))
+        n, p = known_orders(vars(self))
         if n is None or p is None:
             raise ValueError("only its functions can tell this problem's shape; use at(t).shape")
         return n, p
@@ -119,8 +122,8 @@ class Problem:
             return self
         terms, t = {name: getattr(self, name) for name in TERMS}, real_number(t, "t")
         for name in filter(self.is_varying, VARYING_TERMS):
-            terms[name] = evaluated(terms[name], t, name, term_check(name, _shape_of(name, terms)))
-        return self.derived(**_checked_terms(terms), symmetric=False, pole_free=False)
+            terms[name] = evaluated(terms[name], t, name, term_check(name, shape_of(name, terms)))
+        return self.derived(**checked_terms(terms), symmetric=False, pole_free=False)
 
     @property
     def has_mass(self) -> bool:
@@ -174,14 +177,14 @@ class Problem:
         """
         other = self.derived(**changes)
         if self.varies or any(is_function(changes.get(name)) for name in TERMS):
-            terms = _checked_terms({name: getattr(other, name) for name in TERMS})
+            terms = checked_terms({name: getattr(other, name) for name in TERMS})
             return other.derived(**terms, symmetric=False, pole_free=False)
         for name in {"A", "D"} & changes.keys():
             setattr(other, name, coefficient(changes[name], name))
         n, p = other.shape
         for name, shape in {"S": (p, n), "Q": (n, p), "X0": (n, p)}.items():
             if name in changes and not isinstance(changes[name], LowRank):
-                term = _term(changes[name], shape, name)
+                term = sized_term(changes[name], shape, name)
                 setattr(other, name, term if name == "S" else as_lowrank(term, name))
         for name, order in {"M": n, "N": p}.items():
             if name in changes:
@@ -218,7 +221,7 @@ class Problem:
 
     def __repr__(self) -> str:
         if self.varies:
-            n, p = (order or "?" for order in _orders(vars(self)))
+            n, p = (order or "?" for order in known_orders(vars(self)))
             names = ", ".join(filter(self.is_varying, VARYING_TERMS))
             return f"<{type(self).__name__} {n}×{p}, with varying {names}>"
         return f"<{type(self).__name__} {self.shape[0]}×{self.shape[1]}, Q of rank {self.Q.rank}>"
@@ -231,77 +234,6 @@ def require_constant(problem: Problem, what: str) -> None:
             f"{what} needs constant coefficients; solve takes varying ones, "
             "and problem.at(t) freezes them"
         )
-
-
-def _checked_terms(terms: dict[str, Any]) -> dict[str, Any]:
-    """Each term in its stored form. One that needs a shape which is not yet known waits."""
-    terms = dict(terms)
-    for name, value in terms.items():
-        if is_function(value):
-            if name not in VARYING_TERMS:
-                raise ValueError(f"{name} is a function; expected a constant matrix")
-            terms[name] = value if isinstance(value, Varying) else Varying([(1, value)])
-        elif name in ("A", "D"):
-            terms[name] = coefficient(value, name)
-    for name, value in terms.items():
-        shape = _shape_of(name, terms)
-        if isinstance(value, Varying):
-            if shape and value.shape and not _is_row(value.shape, shape):
-                require_shape(value.shape, shape, name)
-        elif shape is None:
-            terms[name] = None if _is_zero(value) else checked_matrix(value, name)
-        elif name in ("M", "N"):
-            terms[name] = mass_matrix(value, shape[0], name)
-        elif name not in ("A", "D"):
-            term = _term(value, shape, name)
-            terms[name] = term if name == "S" else as_lowrank(term, name)
-    return terms
-
-
-def _orders(terms: dict[str, Any]) -> tuple[int | None, int | None]:
-    """n and p, from the first terms that show them. A vector could be a row or a column."""
-    orders: list[int | None] = [None, None]
-    for name, axes in _AXES.items():
-        shape = getattr(terms.get(name), "shape", None) or ()
-        plain = name in ("A", "D") or isinstance(terms.get(name), LowRank) or 1 not in shape
-        for axis, order in zip(axes, shape, strict=True) if len(shape) == 2 and plain else ():
-            orders[axis] = orders[axis] or int(order)
-    return orders[0], orders[1]
-
-
-def _shape_of(name: str, terms: dict[str, Any]) -> tuple[int, int] | None:
-    rows, columns = (_orders(terms)[axis] for axis in _AXES[name])
-    return None if rows is None or columns is None else (rows, columns)
-
-
-def term_check(name: str, shape: tuple[int, int] | None) -> Check:
-    """What checks the values of a varying term, and gives each its stored form."""
-
-    def check(value: Any, words: str) -> Any:
-        if type(value) is np.ndarray and value.shape == shape:
-            return real_array(value, words)
-        if value is None:
-            raise ValueError(f"{words} is None; expected a matrix")
-        if name not in ("A", "D"):
-            if isinstance(value, Operator | LinearOperator):
-                raise ValueError(f"{words} is an operator; expected entries or a LowRank")
-            return checked_matrix(value, words) if shape is None else _term(value, shape, words)
-        if shape and shape != (1, 1) and _is_zero(value):
-            value = LowRank.zeros(*shape)
-        value = coefficient(value, words)
-        require_shape(value.shape, shape or value.shape, words)
-        return value
-
-    return check
-
-
-def _is_zero(value: Any) -> bool:
-    return value is None or bool(np.isscalar(value) and value == 0)
-
-
-def _is_row(found: Any, shape: Any) -> bool:
-    """Whether a column stands for the row that is expected, as a vector would."""
-    return bool(shape[0] == 1 and tuple(found) == (shape[1], 1))
 
 
 def claimed_structure(problem: Problem) -> Structure:
@@ -317,38 +249,3 @@ def left_operator(problem: Problem) -> Operator:
 def right_operator(problem: Problem) -> Operator:
     """Dᵀ, which acts on the columns of Xᵀ."""
     return as_operator(problem.D, "D").T.solving_by(problem._factorise)
-
-
-def coefficient(value: Any, name: str) -> Any:
-    """A checked square coefficient."""
-    if isinstance(value, LinearOperator):
-        if np.dtype(value.dtype).kind == "c":
-            raise ValueError(f"{name} is a complex LinearOperator; expected a real one")
-    elif isinstance(value, LowRank):
-        value = DiagonalPlusLowRank(np.zeros(value.shape[0]), value.left, value.right)
-    elif not isinstance(value, Operator):
-        value = explicit_matrix(value, name)
-    if value.shape[0] != value.shape[1] or value.shape[0] == 0:
-        raise ValueError(f"{name} has shape {value.shape}; expected a square matrix, not empty")
-    if isinstance(value, Operator) and value.has_solve and value.guarded() is not value:
-        require_transpose(value, name)
-    return value
-
-
-def _term(value: Any, shape: tuple[int, int], name: str) -> Any:
-    if _is_zero(value):
-        return LowRank.zeros(*shape)
-    if not isinstance(value, LowRank):
-        matrix = explicit_matrix(value, name)
-        value = matrix.T if _is_row(matrix.shape, shape) else matrix
-    require_shape(value.shape, shape, name)
-    return value
-
-
-def mass_matrix(value: Any, order: int, name: str) -> Any:
-    """A checked mass matrix in sparse form, or None."""
-    if value is None:
-        return None
-    matrix = explicit_matrix(value, name)
-    require_shape(matrix.shape, (order, order), name)
-    return sp.csr_array(matrix)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ndre.errors import BlowUpError, ConvergenceError, SolverError
-from ndre.linalg.checks import Array, positive_number, real_array, within
+from ndre.linalg.checks import Array, real_array, tolerance, within
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Solver
 from ndre.linalg.user_solver import UserSolver
@@ -250,9 +250,7 @@ def _options(
         raise ValueError(f"callback is {callback!r}; expected a function of one argument")
     if on_failure not in ("raise", "return"):
         raise ValueError(f"on_failure is {on_failure!r}; expected 'raise' or 'return'")
-    if (rtol := positive_number(rtol, "rtol")) >= 1:
-        raise ValueError(f"rtol is {rtol}; expected a number between 0 and 1")
-    return method, rtol
+    return method, tolerance(rtol)
 
 
 def _interval(t_span: Any) -> tuple[float, float]:

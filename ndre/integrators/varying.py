@@ -11,8 +11,8 @@ import numpy as np
 
 from ndre.integrators.small import Factors, Jitter, SmallProblem
 from ndre.linalg.checks import Array
-from ndre.problem import VARYING_TERMS
 from ndre.structure import Structure
+from ndre.terms import VARYING_TERMS
 from ndre.varying.piecewise import Piecewise
 
 # S is applied by its factors if they are this much thinner than Y, from the order on at which

@@ -21,9 +21,10 @@ from ndre.io.expressions import build
 from ndre.io.provenance import provenance
 from ndre.linalg.lowrank import LowRank
 from ndre.methods.base import Recipe, Trajectory
-from ndre.problem import TERMS, VARYING_TERMS, Problem
+from ndre.problem import Problem
 from ndre.solution import Solution
 from ndre.structure import Structure
+from ndre.terms import TERMS, VARYING_TERMS
 from ndre.varying.piecewise import Piecewise
 
 _REGISTER = "import or give as a plug-in the file that registers it"

@@ -84,6 +84,13 @@ def positive_number(value: Any, name: str) -> float:
     return number
 
 
+def tolerance(value: Any) -> float:
+    """Return `value` as a relative tolerance."""
+    if (rtol := positive_number(value, "rtol")) >= 1:
+        raise ValueError(f"rtol is {rtol}; expected a number between 0 and 1")
+    return rtol
+
+
 def whole_number(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
     """Return `value` as an int in [least, most]."""
     number = real_number(value, name)

@@ -16,9 +16,10 @@ from ndre.linalg.foreign import as_operator, written_out
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.updated import with_update
 from ndre.methods.stabilising.dynamics import Stability, closed_loop
-from ndre.problem import Problem, coefficient, mass_matrix
+from ndre.problem import Problem
 from ndre.problems import habits, weights
 from ndre.registry import register
+from ndre.terms import coefficient, mass_matrix
 
 DESCRIPTOR = (
     "E is singular, which makes this a descriptor system, and those are not supported; "

@@ -12,9 +12,10 @@ import scipy.sparse as sp
 from ndre.linalg.checks import Array, real_matrix
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.sums import weighted_sum
-from ndre.problem import Problem, coefficient, mass_matrix
+from ndre.problem import Problem
 from ndre.problems import weights
 from ndre.problems.control import DESCRIPTOR
+from ndre.terms import coefficient, mass_matrix
 from ndre.varying.expansion import evaluated
 from ndre.varying.terms import Samples, Varying, is_function
 

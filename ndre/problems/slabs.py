@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ndre.linalg.checks import EPS, Array, positive_number, real_array, real_number, whole_number
+from ndre.linalg.checks import EPS, Array, real_array, real_number, tolerance, whole_number
 from ndre.problems.scattering.graded import profile_of
 from ndre.problems.scattering.layers import Medium, Stack
 from ndre.problems.scattering.light import Light, Setting, critical, refined, rules, solved
@@ -168,6 +168,5 @@ def _thicknesses(tau: Any) -> tuple[list[float], tuple[int, ...]]:
 
 
 def _accuracy(n: Any, rtol: Any) -> tuple[int | None, float]:
-    if (rtol := positive_number(rtol, "rtol")) >= 1:
-        raise ValueError(f"rtol is {rtol}; expected a number between 0 and 1")
+    rtol = tolerance(rtol)
     return None if n is None else whole_number(n, "n"), rtol

@@ -18,8 +18,9 @@ from ndre.io.matrices.stacks import is_stack, load_stack, times_of
 from ndre.io.matrices.variable import Variable, require_room
 from ndre.linalg.checks import real_matrix
 from ndre.linalg.lowrank import LowRank
-from ndre.problem import TERMS, Problem, coefficient
+from ndre.problem import Problem
 from ndre.problems import control
+from ndre.terms import TERMS, coefficient
 from ndre.varying.terms import Varying
 
 _GENERAL = {

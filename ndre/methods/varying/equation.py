@@ -14,8 +14,9 @@ from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.sums import operator_sum, weighted_sum
 from ndre.methods.units import Units
-from ndre.problem import VARYING_TERMS, Problem, term_check
+from ndre.problem import Problem
 from ndre.structure import Structure
+from ndre.terms import VARYING_TERMS, term_check
 from ndre.varying.expansion import Expansion, Span, expand
 from ndre.varying.piecewise import Piecewise, joined
 

@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
-from ndre.problem import TERMS, VARYING_TERMS, Problem
+from ndre.problem import Problem
+from ndre.terms import TERMS, VARYING_TERMS
 
 # Varying coefficients take the bases, and the dense output, of a rank this many times as high.
 _VARYING_WIDTH = 4

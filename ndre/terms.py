@@ -1,0 +1,131 @@
+"""The terms of an equation as users give them, checked and put in their stored forms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from ndre.linalg.checks import explicit_matrix, real_array, require_shape
+from ndre.linalg.compress import as_lowrank
+from ndre.linalg.diagonal import DiagonalPlusLowRank
+from ndre.linalg.foreign import require_transpose
+from ndre.linalg.lowrank import LowRank
+from ndre.linalg.operators import Operator
+from ndre.varying.expansion import Check
+from ndre.varying.terms import Varying, checked_matrix, is_function
+
+TERMS = ("A", "D", "S", "Q", "X0", "M", "N")
+VARYING_TERMS = ("A", "D", "S", "Q")
+#: The orders of each term's rows and columns: 0 for n, and 1 for p.
+_AXES = {"A": (0, 0), "D": (1, 1), "S": (1, 0), "Q": (0, 1), "X0": (0, 1), "M": (0, 0), "N": (1, 1)}
+
+
+def checked_terms(terms: dict[str, Any]) -> dict[str, Any]:
+    """Each term in its stored form. One that needs a shape which is not yet known waits."""
+    terms = dict(terms)
+    for name, value in terms.items():
+        if is_function(value):
+            if name not in VARYING_TERMS:
+                raise ValueError(f"{name} is a function; expected a constant matrix")
+            terms[name] = value if isinstance(value, Varying) else Varying([(1, value)])
+        elif name in ("A", "D"):
+            terms[name] = coefficient(value, name)
+    for name, value in terms.items():
+        shape = shape_of(name, terms)
+        if isinstance(value, Varying):
+            if shape and value.shape and not _is_row(value.shape, shape):
+                require_shape(value.shape, shape, name)
+        elif shape is None:
+            terms[name] = None if _is_zero(value) else checked_matrix(value, name)
+        elif name in ("M", "N"):
+            terms[name] = mass_matrix(value, shape[0], name)
+        elif name not in ("A", "D"):
+            term = sized_term(value, shape, name)
+            terms[name] = term if name == "S" else as_lowrank(term, name)
+    return terms
+
+
+def known_orders(terms: dict[str, Any]) -> tuple[int | None, int | None]:
+    """n and p, from the first terms that show them. A vector could be a row or a column."""
+    orders: list[int | None] = [None, None]
+    for name, axes in _AXES.items():
+        shape = getattr(terms.get(name), "shape", None) or ()
+        plain = name in ("A", "D") or isinstance(terms.get(name), LowRank) or 1 not in shape
+        for axis, order in zip(axes, shape, strict=True) if len(shape) == 2 and plain else ():
+            orders[axis] = orders[axis] or int(order)
+    return orders[0], orders[1]
+
+
+def shape_of(name: str, terms: dict[str, Any]) -> tuple[int, int] | None:
+    rows, columns = (known_orders(terms)[axis] for axis in _AXES[name])
+    return None if rows is None or columns is None else (rows, columns)
+
+
+def term_check(name: str, shape: tuple[int, int] | None) -> Check:
+    """What checks the values of a varying term, and gives each its stored form."""
+
+    def check(value: Any, words: str) -> Any:
+        if type(value) is np.ndarray and value.shape == shape:
+            return real_array(value, words)
+        if value is None:
+            raise ValueError(f"{words} is None; expected a matrix")
+        if name not in ("A", "D"):
+            if isinstance(value, Operator | LinearOperator):
+                raise ValueError(f"{words} is an operator; expected entries or a LowRank")
+            return (
+                checked_matrix(value, words) if shape is None else sized_term(value, shape, words)
+            )
+        if shape and shape != (1, 1) and _is_zero(value):
+            value = LowRank.zeros(*shape)
+        value = coefficient(value, words)
+        require_shape(value.shape, shape or value.shape, words)
+        return value
+
+    return check
+
+
+def _is_zero(value: Any) -> bool:
+    return value is None or bool(np.isscalar(value) and value == 0)
+
+
+def _is_row(found: Any, shape: Any) -> bool:
+    """Whether a column stands for the row that is expected, as a vector would."""
+    return bool(shape[0] == 1 and tuple(found) == (shape[1], 1))
+
+
+def coefficient(value: Any, name: str) -> Any:
+    """A checked square coefficient."""
+    if isinstance(value, LinearOperator):
+        if np.dtype(value.dtype).kind == "c":
+            raise ValueError(f"{name} is a complex LinearOperator; expected a real one")
+    elif isinstance(value, LowRank):
+        value = DiagonalPlusLowRank(np.zeros(value.shape[0]), value.left, value.right)
+    elif not isinstance(value, Operator):
+        value = explicit_matrix(value, name)
+    if value.shape[0] != value.shape[1] or value.shape[0] == 0:
+        raise ValueError(f"{name} has shape {value.shape}; expected a square matrix, not empty")
+    if isinstance(value, Operator) and value.has_solve and value.guarded() is not value:
+        require_transpose(value, name)
+    return value
+
+
+def sized_term(value: Any, shape: tuple[int, int], name: str) -> Any:
+    if _is_zero(value):
+        return LowRank.zeros(*shape)
+    if not isinstance(value, LowRank):
+        matrix = explicit_matrix(value, name)
+        value = matrix.T if _is_row(matrix.shape, shape) else matrix
+    require_shape(value.shape, shape, name)
+    return value
+
+
+def mass_matrix(value: Any, order: int, name: str) -> Any:
+    """A checked mass matrix in sparse form, or None."""
+    if value is None:
+        return None
+    matrix = explicit_matrix(value, name)
+    require_shape(matrix.shape, (order, order), name)
+    return sp.csr_array(matrix)
