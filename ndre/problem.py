@@ -163,7 +163,9 @@ class Problem:
     def _pencil(self, A: Operator, mass: Any, name: str) -> Pencil:
         return Pencil(A, SparseOperator(mass, self._factorise), self._if_singular.format(name))
 
-    def _limit(self, general: Callable[[Problem], Solution], rtol: float) -> Solution:
+    def _limit(
+        self, general: Callable[[Problem], Solution], rtol: float, callback: Any
+    ) -> Solution:
         """The steady state by the default method, which a kind may know how to better."""
         return general(self)
 

@@ -157,8 +157,10 @@ def steady_state(
             solution = stabilising_root(problem, limit, rtol)
         elif problem._regulates:
             solution = regulator_limit(problem, limit)
+        elif isinstance(method, Auto):
+            solution = problem._limit(limit, rtol, callback)
         else:
-            solution = problem._limit(limit, rtol) if isinstance(method, Auto) else limit(problem)
+            solution = limit(problem)
     solution.stats["seconds"] = time.perf_counter() - started
     solution.trajectory, solution.t_span = None, (0.0, math.inf)
     solution.X_dot = [X.with_core(np.zeros_like(X.Y)) for X in solution.X]

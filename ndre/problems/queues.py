@@ -55,9 +55,11 @@ class FluidQueue(Problem):
     #: π|r| for those states, where the chain is large, sparse and irreducible.
     _flows: Any = None
 
-    def _limit(self, general: Callable[[Problem], Solution], rtol: float) -> Solution:
+    def _limit(
+        self, general: Callable[[Problem], Solution], rtol: float, callback: Any
+    ) -> Solution:
         if (found := self._as_chain()) is not None:
-            return self._by_entries(*found, rtol)
+            return self._by_entries(*found, rtol, callback)
         if (shifted := self._shifted()) is None:
             return general(self)
         (solution := general(shifted)).stats["shifted"] = True
@@ -90,7 +92,7 @@ class FluidQueue(Problem):
         w = up * (_slowest(right_operator(self).T) / u.sum())  # uᵀΨ = vᵀ
         return self.derived(A=SparsePlusLowRank(self.A, w, u), Q=self.Q + LowRank(w, v))
 
-    def _by_entries(self, jumps: Array, loss: Array, rtol: float) -> Solution:
+    def _by_entries(self, jumps: Array, loss: Array, rtol: float, callback: Any) -> Solution:
         with threads_for(max(self.shape)):
             Psi, again = (first_return(jumps, loss, self.shape[0], each) for each in _MARGINS)
         error = max(float(np.max(np.abs(Psi - again) / (Psi + UNDERFLOW))), ROUNDING)
@@ -99,6 +101,8 @@ class FluidQueue(Problem):
         solution.errors[:] = error
         row = {"step": 1, "dimension": max(self.shape), "error_estimate": error}
         solution.history = {key: np.array([value]) for key, value in row.items()}
+        if callback is not None:
+            callback(row)
         solution.stats = {"method": "doubling without subtractions", "path": "dense"}
         solution.stats.update(dimension=max(self.shape), shifted=False)
         if not error <= verdict.SLACK * rtol:

@@ -211,3 +211,10 @@ def test_input_as_people_type_it():
 def test_replaced_terms_are_not_taken_for_the_queues():
     queue = fluid_queue([[-1, 1], [1, -1]], [1, -1]).replace(A=2, D=2)
     assert ndre.steady_state(queue).X[0][0, 0] == pytest.approx(2 - 3**0.5)
+
+
+def test_the_callback_sees_the_history():
+    rows = []
+    sol = ndre.steady_state(fluid_queue([[-1, 1], [2, -2]], [1, -1]), callback=rows.append)
+    assert [row["error_estimate"] for row in rows] == list(sol.history["error_estimate"])
+    assert len(rows) == 1
