@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from ndre.linalg.checks import EPS
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.foreign import as_operator
+from ndre.linalg.lowrank import LowRank
 from ndre.linalg.symmetric import symmetric_form
 
 # A term that is symmetric or semidefinite to this share of its size is so but for rounding.
@@ -58,10 +59,15 @@ def structure_of(A: Any, D: Any, S: Any, Q: Any, X0: Any, M: Any, N: Any) -> Str
     """What these terms bear out, to rounding."""
     if not (_transposes(A, D) and _transposes(M, N) and S.shape == Q.shape == X0.shape == A.shape):
         return Structure.GENERAL
-    forms = [symmetric_form(as_lowrank(Z, "S")) for Z in (-S, Q, X0)]
+    forms = [symmetric_form(as_lowrank(Z, "S")) for Z in (-S, Q, X0) if not _is_square(Z)]
     if not all(form.asymmetry <= _NOISE for form in forms):
         return Structure.GENERAL
     return Structure.from_flags(True, all((form.shares >= -_NOISE).all() for form in forms))
+
+
+def _is_square(Z: Any) -> bool:
+    """Whether it is L Lᵀ on its face, as the terms from `lqr` are."""
+    return isinstance(Z, LowRank) and (not Z.rank or np.array_equal(Z.left, Z.right))
 
 
 def _transposes(A: Any, D: Any) -> bool:

@@ -33,8 +33,11 @@ def checked_terms(terms: dict[str, Any]) -> dict[str, Any]:
             terms[name] = value if isinstance(value, Varying) else Varying([(1, value)])
         elif name in ("A", "D"):
             terms[name] = coefficient(value, name)
+    orders = known_orders(terms)
     for name, value in terms.items():
-        shape = shape_of(name, terms)
+        if None in orders:  # a term that has just been checked may show them
+            orders = known_orders(terms)
+        shape = _shape(name, orders)
         if isinstance(value, Varying):
             if shape and value.shape and not _is_row(value.shape, shape):
                 require_shape(value.shape, shape, name)
@@ -56,11 +59,17 @@ def known_orders(terms: dict[str, Any]) -> tuple[int | None, int | None]:
         plain = name in ("A", "D") or isinstance(terms.get(name), LowRank) or 1 not in shape
         for axis, order in zip(axes, shape, strict=True) if len(shape) == 2 and plain else ():
             orders[axis] = orders[axis] or int(order)
+        if None not in orders:
+            break
     return orders[0], orders[1]
 
 
 def shape_of(name: str, terms: dict[str, Any]) -> tuple[int, int] | None:
-    rows, columns = (known_orders(terms)[axis] for axis in _AXES[name])
+    return _shape(name, known_orders(terms))
+
+
+def _shape(name: str, orders: tuple[int | None, int | None]) -> tuple[int, int] | None:
+    rows, columns = (orders[axis] for axis in _AXES[name])
     return None if rows is None or columns is None else (rows, columns)
 
 

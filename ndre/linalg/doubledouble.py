@@ -149,7 +149,7 @@ def solve(A: Any, B: Any) -> Any:
 def block(rows: list[list[Any]]) -> Any:
     """`numpy.block`, for matrices of one precision."""
     if not isinstance(rows[0][0], DoubleDouble):
-        return np.block(rows)
+        return np.concatenate([np.concatenate(row, axis=1) for row in rows])
     high, low = ([[getattr(Z, part) for Z in row] for row in rows] for part in ("high", "low"))
     return DoubleDouble(np.block(high), np.block(low))
 

@@ -71,6 +71,8 @@ class MatrixFree(Operator):
 
 def written_out(operator: Any) -> Entries | None:
     """The entries of a LinearOperator that SciPy has built as a matrix plus a thin product."""
+    if not isinstance(operator, LinearOperator):
+        return None
     one = aslinearoperator(np.ones((1, 1)))
     plain, total, product, multiple = map(type, (one, one + one, one @ one, 2 * one))
     matrices: list[Any] = []

@@ -140,16 +140,13 @@ def assembled(A: Any, B: Any, C: Any, E: Any, R: Any, terminal: Any, Q: Any, N: 
         extras["cross"] = weights.cross_term(N, B.shape)
         Z = weights.over_root(extras["cross"], R)
         A, state = _plus(A, -L, Z), state.minus(Z)
-    none = sp.csr_array((n, n))
-    problem = LQR(none, none, LowRank(-L, L), state.matrix(), final.matrix(), _transposed(E), E)
+    problem = LQR.__new__(LQR)  # the terms are checked already
     problem.A, problem.D = _negated(A)
+    problem.S, problem.Q, problem.X0 = LowRank(-L, L), state.matrix(), final.matrix()
+    problem.M, problem.N = None if E is None else sp.csr_array(E.T), E
     problem.pole_free = state.definite and final.definite
     vars(problem).update({name: value for name, value in extras.items() if value is not None})
     return problem
-
-
-def _transposed(E: Any) -> Any:
-    return None if E is None else E.T
 
 
 def _plus(A: Any, U: Array, V: Array) -> Any:

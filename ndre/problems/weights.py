@@ -84,7 +84,9 @@ def outputs(value: Any, n: int) -> Array:
 
 
 def input_weight(value: Any, m: int, name: str = "R") -> Array:
-    R = real_matrix(1.0 if value is None else value, name)
+    if value is None:
+        return np.eye(m)
+    R = real_matrix(value, name)
     R = R.item() * np.eye(m) if R.size == 1 else R
     require_shape(R.shape, (m, m), name)
     if frobenius(R - R.T) > _SKEW_OF_R * frobenius(R) or not is_positive_definite(R):
@@ -109,7 +111,7 @@ def cross_term(value: Any, shape: tuple[int, ...], name: str = "N") -> Array:
 
 def over_root(B: Array, R: Array) -> Array:
     """L with L Lᵀ = B R⁻¹Bᵀ."""
-    return la.solve_triangular(np.linalg.cholesky(R), B.T, lower=True).T
+    return la.blas.dtrsm(1.0, np.linalg.cholesky(R), B.T, lower=True).T if B.size else B.copy()
 
 
 def symmetric(value: Any, n: int, name: str) -> Any:
