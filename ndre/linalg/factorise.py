@@ -29,7 +29,7 @@ _FOR_MESHES = {
     "diag_pivot_thresh": 0.01,
     # A mesh's supernodes are narrow, and the default panels would be mostly padding.
     "panel_size": 4,
-    "relax": 4,
+    "relax": 1,
     "options": {"SymmetricMode": True},
 }
 # Assembly leaves two mirrored entries this far apart, and elimination rounds by less than that.
