@@ -135,8 +135,12 @@ def locate(
     horizon: float,
     budget: int,
     reached: Array | None = None,
+    persist: bool = True,
 ) -> Located:
-    """Grow the space until the modes that grow or ring are among its Ritz values."""
+    """Grow the space until the modes that grow or ring are among its Ritz values.
+
+    If they are too many and it is to `persist`, it seeks those that grow by other means.
+    """
     n, fastest = operator.shape[0], operator.radius()
     slowest = max(1 / horizon, _NOISE * fastest) or 1.0
 
@@ -152,7 +156,8 @@ def locate(
     v *= 1 if reached is None else reached[:, None]
     basis, ritz = explore(v)
     columns, solves = basis.size, basis.solves
-    if not (ritz.exhaustive or basis.polynomial or operator.spectrum() >= Spectrum.STABLE):
+    persist &= not (ritz.exhaustive or basis.polynomial)
+    if persist and operator.spectrum() < Spectrum.STABLE:
         ringing = ritz.values[grows_or_rings(ritz.values, slowest)]
         grown, count = _amplified(operator, v, ringing, horizon)
         solves += count

@@ -108,9 +108,9 @@ class Dynamics:
             return None
         if self.problem.over_mass(self.A, self.M).is_definite():
             return Stability([], True)
-        found = self._survey()
-        stand_in = not found.complete and self.n <= (_THOROUGH if self.thorough else _STAND_IN)
-        return None if stand_in else found
+        stand_in = self.n <= (_THOROUGH if self.thorough else _STAND_IN)
+        found = self._survey(persist=not stand_in)
+        return None if stand_in and not found.complete else found
 
     @functools.cached_property
     def stability(self) -> Stability:
@@ -119,10 +119,10 @@ class Dynamics:
         values = np.linalg.eigvals(self._matrix)
         return Stability(_lasting(values, np.abs(values).max()), True)
 
-    def _survey(self) -> Stability:
+    def _survey(self, persist: bool) -> Stability:
         operator = self.operator
         space = RationalKrylov() if operator.has_solve else BlockKrylov()
-        found = locate(space, "A", operator, math.inf, BUDGET)
+        found = locate(space, "A", operator, math.inf, BUDGET, persist=persist)
         (values, _, residuals, complete), noise = found.ritz, _EXACT * operator.radius()
         doubtful = (values.real <= residuals + noise) & (values.imag >= 0)
         doubtful &= residuals <= CREDIBLE * np.abs(values) + noise
