@@ -147,13 +147,16 @@ def steady_state(
     problem = _solving_by(
         problem.recognised() if stabilising else problem.verified(), linear_solver
     )
+    task = Task(problem, math.inf, np.array([math.inf]), rtol, callback)
 
     def limit(equation: Problem) -> Solution:
-        task = Task(equation, math.inf, np.array([math.inf]), rtol, callback)
-        return _attempt(task, method, on_failure, lambda t: t).solution
+        of_it = dataclasses.replace(task, problem=equation)
+        return _attempt(of_it, method, on_failure, lambda t: t).solution
 
     with np.errstate(all="ignore"):
-        if stabilising:
+        if (plain := method.shortcut(task)) is not None:
+            solution = plain
+        elif stabilising:
             solution = stabilising_root(problem, limit, rtol)
         elif problem._regulates:
             solution = regulator_limit(problem, limit)

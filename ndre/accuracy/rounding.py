@@ -62,6 +62,11 @@ def _moved(path: Path, jittered: SmallProblem, rtol: float) -> Errors:
     return path.errors(path.gaps_from(other.values), _LUCK * rtol)
 
 
+def is_negligible(error: float, rtol: float) -> bool:
+    """Whether one measurement of a rounding error settles that it is within rtol."""
+    return error <= rtol / _MARGIN
+
+
 def needs_mending(error: float, rtol: float) -> bool:
     """Whether a measured rounding error is too near the tolerance to be left."""
     return not error <= max(_LUCK * rtol, _NOT_WORTH_MENDING)

@@ -55,6 +55,12 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def blas_threads() -> list[int]:
+    """How many threads each BLAS library may use now."""
+    return [library.get_num_threads() or 1 for library in _blas().lib_controllers] or [1]
+
+
 def threads_for(order: int) -> contextlib.AbstractContextManager[Any]:
     """Use one BLAS thread for work on small matrices."""
-    return _blas().limit(limits=1) if order < _THREADED_ORDER else contextlib.nullcontext()
+    limited = order < _THREADED_ORDER and max(blas_threads()) > 1
+    return _blas().limit(limits=1) if limited else contextlib.nullcontext()

@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 from ndre.accuracy.rounding import affordable, needs_mending
-from ndre.errors import ConvergenceError, TooLargeError
+from ndre.errors import ConvergenceError, NotLowRank, TooLargeError
 from ndre.integrators.doubling import Doubling
 from ndre.integrators.radau import Radau
 from ndre.krylov.basis import Basis, Space
@@ -15,8 +15,9 @@ from ndre.linalg.foreign import as_operator
 from ndre.linalg.operators import Operator
 from ndre.methods.base import Lifted, Method, Task
 from ndre.methods.compression import solve_compressed
-from ndre.methods.dense import Dense
+from ndre.methods.dense import Dense, has_room
 from ndre.methods.full_rank import LARGEST_DENSE, review_rank
+from ndre.methods.plain import plain_steady_state
 from ndre.methods.projection import Projection
 from ndre.methods.varying.equation import Equation
 from ndre.problem import Problem
@@ -41,8 +42,9 @@ class Auto(Method):
 
     Doubling on the full matrices if they are small; otherwise doubling on rational Krylov
     spaces, or on block Krylov spaces where there is no solve. Large diagonal-plus-low-rank
-    coefficients are compressed first, and ``stats["path"]`` is then "structured". Where a
-    projection misses `rtol` on a problem of moderate order, the dense method is tried as well.
+    coefficients are compressed first, and ``stats["path"]`` is then "structured". On a
+    problem of moderate order, the dense method takes over from a projection that is heading for
+    the full space, and is tried as well where one misses `rtol`.
     Where the coefficients vary, `Radau` takes the place of doubling.
     """
 
@@ -57,6 +59,9 @@ class Auto(Method):
         for name in () if problem.varies else ("Q", "X0"):
             term = getattr(problem, name)
             review_rank(term, term.rank, name)
+
+    def shortcut(self, task: Task) -> Solution | None:
+        return plain_steady_state(task) if _is_small(task.problem) else None
 
     def run(self, task: Task) -> Solution:
         method = _pick(task.problem) if task.equation is None else _pick_for_varying(task.equation)
@@ -82,6 +87,15 @@ class _Rescued(Method):
     projection: Method
 
     def run(self, task: Task) -> Solution:
+        gives_way = max(task.problem.shape) <= LARGEST_DENSE and has_room(task)
+        try:
+            return self._better(dataclasses.replace(task, gives_way=gives_way))
+        except NotLowRank:
+            solution = plain_steady_state(task) or _labelled(Dense(), task, "dense")
+        solution.stats["changed_course"] = True
+        return solution
+
+    def _better(self, task: Task) -> Solution:
         order, varies = max(task.problem.shape), task.equation is not None
         dense = Dense(Radau() if varies else Doubling())
         # Radau's work is counted in doublings too.
@@ -108,9 +122,13 @@ class _Rescued(Method):
         return first if _CLEARLY_BETTER * error < second.error_estimate else second
 
 
-def _pick(problem: Problem) -> Method:
+def _is_small(problem: Problem) -> bool:
     order, rank = max(problem.shape), problem.Q.rank + problem.X0.rank
-    if order <= _SMALL_ORDER or order <= min(_LEAST_BLOCKS * rank, LARGEST_DENSE):
+    return order <= _SMALL_ORDER or order <= min(_LEAST_BLOCKS * rank, LARGEST_DENSE)
+
+
+def _pick(problem: Problem) -> Method:
+    if _is_small(problem):
         return Dense(Doubling())
     solves = [as_operator(Z, "A").has_solve for Z in (problem.A, problem.D)]
     if all(solves):

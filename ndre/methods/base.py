@@ -33,6 +33,7 @@ class Task:
 
     An infinite duration asks for the steady state. `norm` measures X in the user's units.
     Where the coefficients vary, `equation` has them, and `problem` only their typical values.
+    With `gives_way`, a projection that is heading for the full space raises NotLowRank.
     """
 
     problem: Problem
@@ -42,6 +43,7 @@ class Task:
     callback: Callable[[Record], Any] | None = None
     norm: Norm = Norm()
     equation: "Equation | None" = None
+    gives_way: bool = False
 
     @property
     def steady(self) -> bool:
@@ -71,6 +73,10 @@ class Method(abc.ABC):
 
     def preview(self, problem: Problem) -> None:  # noqa: B027
         """Say, before any work, what can be seen to be out of its reach."""
+
+    def shortcut(self, task: Task) -> Solution | None:
+        """A steady state that needs no change of units and no look at the plant, if it has one."""
+        return None
 
     def require_varying(self) -> None:
         """Raise unless it can solve a task that has an `equation`."""

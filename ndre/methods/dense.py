@@ -16,7 +16,7 @@ from ndre.integrators.doubling.equilibrium import polished
 from ndre.integrators.small import Factors, Jitter, SmallProblem, jitterer
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
-from ndre.linalg.machine import require_memory, threads_for
+from ndre.linalg.machine import FLOAT_BYTES, memory_limit, require_memory, threads_for
 from ndre.methods.base import Lifted, Method, Record, Task, as_columns, best_attempt, require_kind
 from ndre.methods.varying.dense import solve_dense
 from ndre.problem import Problem, claimed_structure
@@ -122,6 +122,10 @@ class Dense(Method):
 def dense_numbers(n: int, p: int, outputs: int = 1) -> float:
     """The float64s that the dense method holds at once."""
     return _MATRICES * (n + p) ** 2 + 2.0 * outputs * n * p
+
+
+def has_room(task: Task) -> bool:
+    return FLOAT_BYTES * dense_numbers(*task.problem.shape, len(task.times)) <= memory_limit()
 
 
 def require_room(task: Task) -> None:

@@ -4,7 +4,7 @@ import math
 
 from ndre.accuracy import verdict
 from ndre.accuracy.time_error import exact_path, stepping_errors
-from ndre.errors import BlowUpError, ConvergenceError, SolverError
+from ndre.errors import BlowUpError, ConvergenceError, NotLowRank, SolverError
 from ndre.integrators.base import Flow, Integrator, flow_by
 from ndre.integrators.doubling import reference_flow
 from ndre.integrators.doubling.equilibrium import stable_equilibrium
@@ -28,6 +28,10 @@ _REPEATED_FAILURES = 6
 _SCATTER = 3
 # Two solutions that differ by this many times their estimates cannot both be right.
 _CONTRADICTION = 10
+# A check on this share of the order costs a tenth of the dense method, and one on that most of it.
+_COSTLY_SHARE, _NEARLY_FULL = 0.4, 0.75
+# An error below this that has stopped falling says nothing of the rank.
+_NEARLY_THERE = 1e-6
 
 
 class Loop:
@@ -96,6 +100,16 @@ class Loop:
                 return Ending.SIZE
             wanted = test.next_steps() if new else galerkin.steps * _GROWTH_AFTER_FAILURE + 2
             steps = galerkin.steps + self.check_every if self.check_every else math.ceil(wanted)
+            if self.task.gives_way and self._is_filling_up(steps):
+                raise NotLowRank
+
+    def _is_filling_up(self, steps: int) -> bool:
+        """Whether a check after so many steps is costly, and would be far from the last."""
+        galerkin, changes = self.galerkin, self.test.changes
+        share = galerkin.dimension / galerkin.steps / max(self.task.problem.shape)
+        if steps * share < _COSTLY_SHARE or min(changes.values, default=0) < _NEARLY_THERE:
+            return False
+        return changes.overall_steps_to(self.task.rtol) * share > _NEARLY_FULL
 
     def _check(self) -> Candidate | None:
         galerkin, test = self.galerkin, self.test

@@ -43,6 +43,12 @@ class Progress:
             return math.inf
         return self.steps[-1] + math.log(self.values[-1] / target) / rate
 
+    def overall_steps_to(self, target: float) -> float:
+        """The same, or sooner if the mean rate since a value of one at the start says so."""
+        fall = -math.log(self.values[-1])
+        overall = self.steps[-1] * -math.log(target) / fall if fall > 0 else math.inf
+        return min(overall, self.steps_to(target))
+
     def stalled(self, checks: int, growth: float = 1.0) -> bool:
         """Whether there was no clear gain over so many checks and such a growth in steps."""
         old = sum(growth * steps <= self.steps[-1] for steps in self.steps[:-checks])

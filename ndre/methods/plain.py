@@ -1,0 +1,124 @@
+"""The short way to a regulator's steady state with full matrices, for a plant that is not hard.
+
+A guess is corrected by Newton's method, and the corrections are its error. Any doubt leaves the
+problem to the long way, which balances it, looks at the plant, and can say what is wrong.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndre.accuracy import rounding
+from ndre.accuracy.scales import ROUNDING
+from ndre.integrators.doubling.cayley import Guess, cayley_guess
+from ndre.integrators.doubling.equilibrium import Equilibrium
+from ndre.integrators.small import SmallProblem, jitterer
+from ndre.linalg.checks import EPS, TINY, Array
+from ndre.linalg.doubledouble import DoubleDouble, block, rounded
+from ndre.linalg.machine import threads_for
+from ndre.methods.base import Lifted, Record, Task, as_columns
+from ndre.methods.dense import in_full, jittered_in_full, require_room
+from ndre.problem import claimed_structure
+from ndre.solution import Solution
+
+# Beyond this order a bound on rounding is seldom sharp enough, and exact residuals cost little.
+_BOUNDED_ORDER = 32
+# The closed loop is not updated, so a larger correction would spoil the proof that it is stable.
+_NEAR = 1e-5
+# Corrections that each gain four digits reach rounding within so many.
+_MOST_CORRECTIONS = 4
+
+
+class _Root(NamedTuple):
+    Y: Array
+    error: float
+    rounding: float
+
+
+def plain_steady_state(task: Task) -> Solution | None:
+    """The limit from zero, proved to stabilise, or None."""
+    problem, n = task.problem, task.problem.shape[0]
+    if not (task.steady and problem.symmetric and claimed_structure(problem).has_one_stable_root):
+        return None
+    require_room(task)
+    with threads_for(n):
+        small = in_full(problem)
+        if (guess := cayley_guess(small)) is None or not task.norm(guess.Y):
+            return None
+        root = _bounded(task, small, guess) or _measured(task, small, guess)
+    if root is None or (error := max(root.error, ROUNDING)) > task.rtol:
+        return None
+    records: list[Record] = []
+    task.report(records, step=1, dimension=n, error_estimate=error)
+    flow = Equilibrium(small, root.Y, guess.decay)
+    lifted = Lifted.on(np.eye(n), np.eye(n), flow, rounding=root.rounding)
+    X, X_dot = lifted.outputs(task.times, [root.Y])
+    solution = Solution(task.times, X, X_dot, error_estimate=error, errors=np.array([error]))
+    solution.trajectory, solution.history = lifted, as_columns(records)
+    solution.stats = {"method": "doubling of the Cayley transform", "path": "dense", "dimension": n}
+    solution.stats.update(doublings=guess.doublings, restarts=0, rounding=root.rounding)
+    solution.stats.update(shifted=False, stable=True)
+    return solution
+
+
+def _bounded(task: Task, small: SmallProblem, guess: Guess) -> _Root | None:
+    """One correction, if a bound on its rounding is within the tolerance."""
+    if len(Y := guess.Y) > _BOUNDED_ORDER or task.problem.has_mass:
+        return None
+    step, noise = guess.correct(_rough_residual(small, Y))
+    moved, floor = (task.norm(Z) / task.norm(Y) for Z in (step, noise))
+    return _Root(Y + step, moved + floor, floor) if moved + floor <= min(task.rtol, _NEAR) else None
+
+
+def _rough_residual(small: SmallProblem, Y: Array) -> Array:
+    """The residual, and a diagonal matrix that is above its rounding in the semidefinite order.
+
+    Lyapunov's equation keeps that order, so that one solve with it cannot be small by luck.
+    """
+    (A, L, R, F, G), size = _factors(small), abs(Y)
+    AY, YR, units = A @ Y, Y @ R, np.sqrt(size.diagonal() + TINY)
+    terms = abs(A) @ size + abs(F) @ abs(G.T) + (size @ abs(L)) @ abs(YR.T)
+    bound = np.diag(EPS * units * np.hypot.reduce((terms + terms.T) / units, axis=1))
+    return np.array([small.Q - AY - AY.T + (Y @ L) @ YR.T, bound])
+
+
+def _measured(task: Task, small: SmallProblem, guess: Guess) -> _Root | None:
+    """Corrections from exact residuals, and how far the data's last bits move the root."""
+    Y, size = guess.Y, task.norm(guess.Y)
+    other = jittered_in_full(task.problem, small, jitterer(0))
+    step, noise = guess.correct(np.array([_residual(small, Y), _change(small, other, Y)]))
+    floor = task.norm(noise) / size
+    if not (rounding.is_negligible(floor, task.rtol) and task.norm(step) <= _NEAR * size):
+        return None
+    for _ in range(_MOST_CORRECTIONS):
+        Y = Y + step
+        if (error := floor + task.norm(step) / size) <= task.rtol:
+            return _Root(Y, error, floor)
+        step = guess.correct(_residual(small, Y))
+    return None
+
+
+def _factors(small: SmallProblem) -> tuple[Array, ...]:
+    """A, and the factors of S = L Rᵀ and of Q = F Gᵀ."""
+    assert small.Q_factors is not None
+    return small.A, *(small.S_factors or (small.S, np.eye(len(small.S)))), *small.Q_factors
+
+
+def _residual(small: SmallProblem, Y: Array) -> Array:
+    """In double-double arithmetic, since its terms cancel."""
+    (A, L, R, F, G), exact = _factors(small), DoubleDouble(Y)
+    YL = exact @ L
+    YR = -YL if np.array_equal(L, -R) else exact @ R
+    total = (
+        block([[DoubleDouble(F), DoubleDouble(-2 * A), YL]])
+        @ block([[DoubleDouble(G), exact, YR]]).T
+    )
+    return rounded(total + total.T) / 2
+
+
+def _change(small: SmallProblem, other: SmallProblem, Y: Array) -> Array:
+    """What the other equation's slightly different terms add to the residual."""
+    _, L, R, F, G = ours = _factors(small)
+    dA, dL, dR, dF, dG = (new - old for new, old in zip(_factors(other), ours, strict=True))
+    half = dF @ G.T + F @ dG.T + (Y @ dL) @ (Y @ R).T + (Y @ L) @ (Y @ dR).T - 2 * dA @ Y
+    return (half + half.T) / 2

@@ -1,0 +1,45 @@
+"""The default leaves a projection that is heading for the full space."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+
+import ndre
+from oracles import by_ode, convection_diffusion, error
+
+M = 70
+A = sp.block_diag([[[0, w], [-w, -0.01 * w]] for w in np.linspace(1, 40, M)], format="csr")
+B, C = np.random.default_rng(0).standard_normal((2, 2 * M, 2))
+RINGING = ndre.problems.lqr(A, B, C=C.T)
+
+
+def test_over_a_finite_horizon():
+    rows = []
+    sol = ndre.solve(RINGING, (0, 2), callback=rows.append)
+    assert sol.stats["changed_course"] and sol.stats["path"] == "dense"
+    assert [row["dimension"] > M for row in rows] == [False] * (len(rows) - 1) + [True]
+    assert error(sol.X[0], by_ode(RINGING, [2])[0]) < 1e-9
+
+
+def test_to_a_steady_state():
+    sol = ndre.steady_state(RINGING)
+    assert sol.stats["changed_course"] and sol.stats["stable"]
+    assert error(sol.X[0], la.solve_continuous_are(A.toarray(), B, C @ C.T, np.eye(2))) < 1e-10
+
+
+@pytest.mark.parametrize("rtol", [1e-6, 1e-13])
+def test_not_where_the_rank_is_low(rtol):
+    ones = np.ones((400, 1))
+    problem = ndre.problems.lqr(-convection_diffusion(20, (5, 3)), ones, C=ones.T)
+    assert ndre.solve(problem, (0, 1), rtol=rtol).stats["path"] == "general"
+
+
+def test_not_without_the_memory(monkeypatch):
+    monkeypatch.setattr("ndre.methods.dense.memory_limit", lambda: 1e6)
+    assert ndre.steady_state(RINGING).stats["path"] == "general"
+
+
+def test_not_if_a_projection_was_asked_for():
+    method = ndre.Projection(ndre.RationalKrylov(), ndre.Doubling())
+    assert "changed_course" not in ndre.steady_state(RINGING, method=method).stats
