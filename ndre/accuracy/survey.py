@@ -53,6 +53,9 @@ _FREQUENCIES = 160
 _REFINEMENTS = 3
 # A shift keeps this share away from the eigenvalue, where the matrix would be singular.
 _OFF_EIGENVALUE = 1e-10
+# A vector with this residual is at the eigenvalue, though a defective one keeps it from being
+# exact. So it does not show that the mode is undriven.
+_SAME_MODE = 1e-2
 # An entry below this is what is left of other blocks of A, and growth would amplify it.
 _FOREIGN_ENTRY = EPS**3
 
@@ -243,18 +246,20 @@ def _eigenvectors(
         shift = value if np.iscomplexobj(X) else value.real
         try:
             solve = operator.solver_once(-shift * (1 + _OFF_EIGENVALUE))
-        except SingularError:
+            for _ in range(_INVERSE_STEPS):
+                X = solve(X / np.abs(X).max(axis=0))
+        except SingularError:  # an inexact solver may say so only when it is used
             return None
-        for _ in range(_INVERSE_STEPS):
-            X = solve(X / np.abs(X).max(axis=0))
         X /= np.linalg.norm(X, axis=0)
         X[np.abs(X) < _FOREIGN_ENTRY] = 0
         AX = times(operator, X)
         quotients = np.einsum("ij,ij->j", X.conj(), AX)
         if not np.isfinite(quotients).all():
             return None
-        exact = np.linalg.norm(AX - X * quotients[0], axis=0) <= tolerance
-        if exact.all() or (exact[0] and refinement):
+        residuals = np.linalg.norm(AX - X * quotients[0], axis=0)
+        exact, near = residuals <= tolerance, residuals <= _SAME_MODE * abs(quotients[0])
+        undecided = near[1:].any() and not exact[1:].any()
+        if exact.all() or (exact[0] and refinement and not undecided):
             return _Eigenspace(complex(quotients[0]), X[:, 1:][:, exact[1:]])
         value = complex(quotients[0])
     return None

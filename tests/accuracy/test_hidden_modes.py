@@ -139,3 +139,11 @@ def test_a_far_shift_at_hand_does_not_hide_a_slow_mode_from_the_check():
     operator.solver(1.0)
     side = correction.ResidualSide(operator, True, *[None] * 6)
     assert correction._response(side, R, 1e-3)[0, 0] == pytest.approx(50)
+
+
+def test_a_defective_mode_is_not_taken_for_undriven():
+    """Inverse iteration from the forcing ends beside its eigenvector, and not on it."""
+    A = sp.block_diag([[[-1.0, 1], [0, -1]], sp.diags_array(np.linspace(1, 50, 80))], format="csr")
+    start = np.r_[1e-6, 1e-6, np.ones(80)][:, None]
+    found = survey(ndre.RationalKrylov(), "A", Factorised(as_operator(A, "A")), start, 16.0, 100)
+    assert len(found.suspects) and np.abs(found.suspects + 1).max() < 1e-3

@@ -19,6 +19,7 @@ from ndre.krylov.block import BlockKrylov
 from ndre.krylov.rational import RationalKrylov
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.composite import Factorised
+from ndre.linalg.explicit import SparseOperator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator, times
 from ndre.linalg.updated import with_update
@@ -106,7 +107,8 @@ class Dynamics:
         """None where all the eigenvalues are computed."""
         if self.n <= _SMALL:
             return None
-        if self.problem.over_mass(self.A, self.M).is_definite():
+        mass = None if self.M is None else SparseOperator(self.M, self.problem._factorise)
+        if self.A.is_definite() and (mass is None or mass.is_definite()):
             return Stability([], True)
         stand_in = self.n <= (_THOROUGH if self.thorough else _STAND_IN)
         found = self._survey(persist=not stand_in)
@@ -151,10 +153,10 @@ class Dynamics:
         for turn in range(_ROUNDS if operator.has_solve else 0):
             try:
                 solve = operator.solver_once(_OFFSET * fastest * (1 + rng.random()) - value)
+                for _ in range(_STEPS):
+                    X = solve(X / np.abs(X).max(axis=0))
             except SingularError:
                 return None
-            for _ in range(_STEPS):
-                X = solve(X / np.abs(X).max(axis=0))
             if not np.isfinite(X).all():
                 return None
             X /= np.linalg.norm(X, axis=0)
