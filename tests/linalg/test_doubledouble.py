@@ -20,16 +20,17 @@ def sample(rng, *shape):
     return DoubleDouble(high) + 1e-17 * high * rng.random(shape)
 
 
-def miss(ours, right):
-    return float(np.abs(exact(ours) - right).max() / np.abs(right).max())
+def miss(ours, right, size=None):
+    return float(np.abs(exact(ours) - right).max() / (size or np.abs(right).max()))
 
 
 @given(st.integers(2, 5), st.sampled_from([1, 3, 70]), st.integers(0, 999))
 def test_arithmetic_has_28_digits(n, k, seed):
     rng = np.random.default_rng(seed)
     A, B, C = sample(rng, n, k), sample(rng, k, n), sample(rng, n, k)
-    assert miss(A @ B, exact(A) @ exact(B)) < 2 * EXTENDED_EPS
-    assert miss(A.high @ B, fractions(A.high) @ exact(B)) < 2 * EXTENDED_EPS
+    terms = (np.abs(A.high) @ np.abs(B.high)).max()  # their sum can cancel by chance
+    assert miss(A @ B, exact(A) @ exact(B), terms) < EXTENDED_EPS
+    assert miss(A.high @ B, fractions(A.high) @ exact(B), terms) < EXTENDED_EPS
     assert miss(A - 0.1 * C, exact(A) - Fraction(0.1) * exact(C)) < EXTENDED_EPS
     assert miss(A / 3.0, exact(A) / 3) < EXTENDED_EPS
 
