@@ -1,5 +1,7 @@
 """Answers that share no code with the solvers, and the seeded problems they are asked about."""
 
+from unittest import mock
+
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
@@ -7,6 +9,11 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import splu
 
 import ndre
+
+
+def held_course():
+    """The default then keeps to a projection, as it has to on a large problem."""
+    return mock.patch("ndre.methods.auto.has_room", lambda task: False)
 
 
 def full(Z):

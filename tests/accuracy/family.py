@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 import kinds_varying  # it and the modules that it imports register their kinds
 import ndre
 from cases import KINDS
+from oracles import held_course
 from reference import Pole
 
 TOLERANCES = 1e-3, 1e-5, 1e-6, 1e-8, 1e-10, 1e-10
@@ -37,6 +38,7 @@ class Outcome:
     path: str = ""
     seconds: float = 0.0
     message: str = ""
+    changed_course: bool = False
 
     @property
     def underestimated(self):
@@ -75,8 +77,17 @@ def solve(case, rtol, times):
 
 
 def run(kind, seed, answers=right_answers):
+    """Where the default changes course, the worse of that and the projection that it left."""
+    right = answers(kind, seed)
+    if not (outcome := _run(kind, seed, *right)).changed_course:
+        return outcome
+    with held_course():
+        held = _run(kind, seed, *right)
+    return max(outcome, held, key=lambda o: (o.verdict not in ("solved", "pole"), o.error))
+
+
+def _run(kind, seed, right, other):
     case, rtol, times, is_output = draw(kind, seed)
-    right, other = answers(kind, seed)
     outcome, started = Outcome(kind, seed, rtol, "solved"), time.perf_counter()
     try:
         sol = solve(case, rtol, times[is_output])
@@ -84,6 +95,8 @@ def run(kind, seed, answers=right_answers):
         return dataclasses.replace(outcome, verdict="crash", message=traceback.format_exc())
     outcome.seconds, outcome.path = time.perf_counter() - started, sol.stats.get("path", "")
     outcome.message, outcome.estimate = sol.message, sol.error_estimate
+    # A refusal or a pole has no stats to say so.
+    outcome.changed_course = sol.stats.get("changed_course", not sol.converged)
     if isinstance(right, Pole) or isinstance(other, Pole):
         outcome.verdict = _judge_pole(sol, case, right, other)
         return outcome

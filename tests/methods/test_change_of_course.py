@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import ndre
 from oracles import by_ode, convection_diffusion, error
 
+pytestmark = pytest.mark.any_course
 M = 70
 A = sp.block_diag([[[0, w], [-w, -0.01 * w]] for w in np.linspace(1, 40, M)], format="csr")
 B, C = np.random.default_rng(0).standard_normal((2, 2 * M, 2))
