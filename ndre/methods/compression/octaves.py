@@ -15,20 +15,18 @@ import scipy.linalg as la
 from ndre.krylov.orthogonalise import orthonormalise, unit_rows
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
-from ndre.linalg.lowrank import triangular_factor
+from ndre.methods.compression.polynomials import Polynomials
 
 # A column that keeps less than this share of its norm is spanned by the earlier ones.
 _DEPENDENT = 64 * EPS
 # Lifts every binary exponent, which is at least -1074, above zero.
 _EXPONENT_BIAS = 1100
-# Cholesky QR loses eps times the Gram matrix's condition number, which is 50 at this ratio.
-_WELL_CONDITIONED = 0.02
 
 
 class _Octave(NamedTuple):
     rows: slice
     columns: slice
-    Q: Array | None  # None for an octave that is kept whole
+    Q: Polynomials | None  # None for an octave that is kept whole
     rotation: Array  # from the polynomials, by degree, to the eigenvectors of Qᵀ diag(d) Q
 
 
@@ -58,19 +56,26 @@ class OctaveBasis:
         for first, last, whole in zip(self._edges, self._edges[1:], self._whole, strict=False):
             rows, Q, values, rotation = slice(first, last), None, d[first:last], np.empty((0, 0))
             if not whole:
-                Q = _polynomials(d[rows], B[rows], self.terms)
-                values, rotation = np.linalg.eigh(Q.T @ (d[rows, None] * Q))
+                Q = Polynomials(d[rows], B[rows], self.terms)
+                values, rotation = np.linalg.eigh(Q.projected)
             self._blocks.append(_Octave(rows, slice(column, column + len(values)), Q, rotation))
             diagonal.append(values)
             column += len(values)
-        U, V = self.restrict(self.operator.U), self.restrict(self.operator.V)
+        U, V = np.split(
+            self.restrict(np.vstack([self.operator.U.T, self.operator.V.T]).T), 2, axis=1
+        )
         return DiagonalPlusLowRank(np.concatenate(diagonal), U, V)
 
     def restrict(self, Z: Array) -> Array:
         """Pᵀ Z."""
+        if not Z.size:
+            return np.empty((self.size, 0))
         Z = Z[self._order]
         return np.vstack(
-            [Z[b.rows] if b.Q is None else b.rotation.T @ (b.Q.T @ Z[b.rows]) for b in self._blocks]
+            [
+                Z[b.rows] if b.Q is None else b.rotation.T @ b.Q.restrict(Z[b.rows])
+                for b in self._blocks
+            ]
         )
 
     def expand(self, C: Array) -> Array:
@@ -80,7 +85,7 @@ class OctaveBasis:
             if b.Q is None:
                 Z[b.rows] = C[b.columns]
             else:
-                np.matmul(b.Q, b.rotation @ C[b.columns], out=Z[b.rows])
+                b.Q.expand(b.rotation @ C[b.columns], out=Z[b.rows])
         if isinstance(self._order, slice):
             return Z
         return Z[np.argsort(self._order)]
@@ -93,7 +98,7 @@ class OctaveBasis:
         for b in self._blocks:
             inside = (b.rows.start <= index) & (index < b.rows.stop)
             local, block = index[inside] - b.rows.start, C[b.columns]
-            Z[inside] = block[local] if b.Q is None else b.Q[local] @ (b.rotation @ block)
+            Z[inside] = block[local] if b.Q is None else b.Q.rows(local) @ (b.rotation @ block)
         return Z
 
     def weighted(self, weights: Array) -> Array:
@@ -101,9 +106,7 @@ class OctaveBasis:
         w = weights[self._order, None]
         return la.block_diag(
             *(
-                np.diag(w[b.rows, 0])
-                if b.Q is None
-                else triangular_factor(w[b.rows] * b.Q) @ b.rotation
+                np.diag(w[b.rows, 0]) if b.Q is None else b.Q.weighted(w[b.rows]) @ b.rotation
                 for b in self._blocks
             )
         )
@@ -126,25 +129,3 @@ def _octaves(d: Array) -> tuple[Array | slice, Array]:
         order = np.argsort(key, kind="stable")
         change = np.diff(key[order])
     return order, np.concatenate([[0], np.flatnonzero(change) + 1, [len(d)]])
-
-
-def _polynomials(d: Array, B: Array, terms: int) -> Array:
-    """An orthonormal basis of Chebyshev polynomials in d times B, in order of degree."""
-    low, high = d.min(), d.max()
-    x = (2 * d - (low + high)) / ((high - low) or 1.0)
-    T = np.empty((terms, B.shape[1], len(d)))
-    T[0], T[1] = B.T, x * B.T
-    x *= 2
-    for j in range(2, terms):
-        np.multiply(x, T[j - 1], out=T[j])
-        T[j] -= T[j - 2]
-    return _orthonormal(T.reshape(-1, len(d)).T)
-
-
-def _orthonormal(Z: Array) -> Array:
-    """Q of Z = QR. Cholesky is several times faster where Z is well conditioned, as is usual."""
-    gram = Z.T @ Z
-    spectrum = np.linalg.eigvalsh(gram)
-    if spectrum[0] > _WELL_CONDITIONED * spectrum[-1]:
-        return (np.linalg.inv(np.linalg.cholesky(gram)) @ Z.T).T
-    return la.qr(Z, mode="economic", overwrite_a=True, check_finite=False)[0]
