@@ -44,7 +44,7 @@ _FULL = 0.2
 
 
 def _similar(A: Any, x: Array) -> Any:
-    return rescaled(A, np.exp(-x), np.exp(x))
+    return rescaled(A, np.exp(-x), np.exp(x)) if x.any() else A
 
 
 class Graph:
@@ -95,11 +95,11 @@ class Graph:
     def levelled(self, x: Array) -> Array | None:
         """Remove a slow drift of the units, which no single entry shows but the resolvent does."""
         A, M = _similar(self.A, x), _similar(self.M, x)
-        if _symmetric(A, M):
-            return None
         if not self.has_mass and gershgorin((A + A.T) / 2) >= Spectrum.STABLE:
             return None
-        labels, B = self.components("strong"), sp.coo_array(A + self.shift * M)
+        if _symmetric(A, M):
+            return None
+        labels, B = self.components("strong"), sp.coo_array(A + self.shift * M, copy=True)
         B.data[labels[B.row] != labels[B.col]] = 0
         B.eliminate_zeros()
         try:
@@ -119,7 +119,7 @@ class Graph:
         A, M, d = _similar(self.A, x), _similar(self.M, x), np.exp(x)[:, None]
         driven, seen, labels = driven / d, seen * d, self.components("strong")
         # Within a symmetric block the units are right. Otherwise ports at odds show a drift.
-        if not _symmetric(A, M) and _at_odds(row_sizes(driven), row_sizes(seen)):
+        if _at_odds(row_sizes(driven), row_sizes(seen)) and not _symmetric(A, M):
             labels = np.arange(len(x))
         if not (labels.any() and seen.any() and loop > _PORT_IMBALANCE * self.shift**2):
             return x

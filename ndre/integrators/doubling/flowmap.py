@@ -23,8 +23,8 @@ _CHUNK, _SERIES_TERMS = 3, 12
 _RADIUS, _EXTENDED_RADIUS = 0.25, 2.0**-6
 # Below this ‖J‖‖Y‖, dropping J's smallest singular values loses no more than two digits.
 _MILD_FEEDBACK = 100
-# Below this norm, three squarings of the geometric series reach rounding.
-_SMALL_PRODUCT = 0.01
+# Below this norm, the geometric series reaches rounding in fewer products than a solve is worth.
+_SMALL_PRODUCT = 1e-4
 # A term of that series may be dropped below these, in plain and in double-double arithmetic.
 _DROPPED, _EXTENDED_DROPPED = 1e-16, 1e-30
 
