@@ -59,15 +59,16 @@ def structure_of(A: Any, D: Any, S: Any, Q: Any, X0: Any, M: Any, N: Any) -> Str
     """What these terms bear out, to rounding."""
     if not (_transposes(A, D) and _transposes(M, N) and S.shape == Q.shape == X0.shape == A.shape):
         return Structure.GENERAL
-    forms = [symmetric_form(as_lowrank(Z, "S")) for Z in (-S, Q, X0) if not _is_square(Z)]
+    terms = (-1, S), (1, Q), (1, X0)
+    forms = [symmetric_form(as_lowrank(k * Z, "S")) for k, Z in terms if not _is_square(Z, k)]
     if not all(form.asymmetry <= _NOISE for form in forms):
         return Structure.GENERAL
     return Structure.from_flags(True, all((form.shares >= -_NOISE).all() for form in forms))
 
 
-def _is_square(Z: Any) -> bool:
-    """Whether it is L Lᵀ on its face, as the terms from `lqr` are."""
-    return isinstance(Z, LowRank) and (not Z.rank or np.array_equal(Z.left, Z.right))
+def _is_square(Z: Any, sign: int) -> bool:
+    """Whether it is ±L Lᵀ on its face, as the terms from `lqr` are."""
+    return isinstance(Z, LowRank) and (not Z.rank or np.array_equal(sign * Z.left, Z.right))
 
 
 def _transposes(A: Any, D: Any) -> bool:

@@ -28,14 +28,14 @@ def watched(lqr: Callable[_P, _R]) -> Callable[_P, _R]:
     @functools.wraps(lqr)
     def watching(*args: _P.args, **keywords: _P.kwargs) -> _R:
         given: dict[str, Any] = dict(zip("ABCER", args, strict=False))
-        B = _matrix(given.get("B", keywords.get("B")))
         C, E = (_matrix(given.get(name)) for name in "CE")
+        B = None if E is None else _matrix(given.get("B", keywords.get("B")))
         has_R = given.get("R", keywords.get("R")) is not None
         as_R = B is not None and E is not None and not has_R and _could_be_r(E, B.shape[1])
         try:
             problem = lqr(*args, **keywords)
         except ValueError as error:
-            if as_R and E.shape[0] != B.shape[0]:
+            if as_R and B is not None and E.shape[0] != B.shape[0]:
                 raise ValueError(f"{error}. The fourth argument is E; {_AS_R}") from None
             raise
         if C is not None and _is_symmetric(C) and not _same(C.shape[0], C, lambda x: C @ (C @ x)):

@@ -43,7 +43,7 @@ class Form(NamedTuple):
         return (self.V * np.sqrt(self.d)).T if self.definite else None
 
     def matrix(self) -> LowRank:
-        return LowRank(self.V * self.d, self.V)
+        return LowRank.from_core(self.V * self.d, None, self.V.copy())
 
     def minus(self, Z: Array) -> Form:
         """Less Z Zᵀ. What stays semidefinite has Z = CᵀH, and is kept as Cᵀ(I - H Hᵀ)C."""
