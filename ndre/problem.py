@@ -13,7 +13,7 @@ from ndre.linalg.checks import Array, real_number
 from ndre.linalg.composite import Pencil
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.explicit import SparseOperator
-from ndre.linalg.factorise import superlu
+from ndre.linalg.factorise import DIRECT
 from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Factoriser, Operator
@@ -33,6 +33,9 @@ from ndre.terms import (
 )
 from ndre.varying.expansion import evaluated
 from ndre.varying.terms import is_function
+
+# Below this order a sparse solve is so short that threads only wait for the interpreter's lock.
+_SHARED_ORDER = 4000
 
 
 class Side(NamedTuple):
@@ -90,8 +93,8 @@ class Problem:
     #: Its steady state gives a feedback, which should stabilise.
     _regulates = False
     _if_singular = "{} is singular; expected an invertible mass matrix"
-    #: What factorises its sparse matrices. `solve` sets a user's on a copy.
-    _factorise: Factoriser = staticmethod(superlu)
+    #: What factorises its sparse matrices. `solve` sets its own, or a user's, on a copy.
+    _factorise: Factoriser = DIRECT
 
     def __init__(
         self, A: Any, D: Any, S: Any, Q: Any, X0: Any = None, M: Any = None, N: Any = None
@@ -241,6 +244,13 @@ def require_constant(problem: Problem, what: str) -> None:
 def claimed_structure(problem: Problem) -> Structure:
     """What the problem's flags say, which is true once it is `verified`."""
     return Structure.from_flags(problem.symmetric, problem.pole_free)
+
+
+def is_shareable(problem: Problem) -> bool:
+    """Whether helper threads may work on its coefficients, and would gain by it."""
+    if max(problem.shape) < _SHARED_ORDER:
+        return False
+    return left_operator(problem).shareable and right_operator(problem).shareable
 
 
 def left_operator(problem: Problem) -> Operator:

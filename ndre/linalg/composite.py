@@ -16,6 +16,8 @@ from ndre.linalg.refinement import probe
 
 # A rational basis seldom has more distinct shifts where factorising is dear, and each takes memory.
 _KEPT_FACTORISATIONS = 8
+# Up to this order they take little, and twice as many are kept.
+_SMALL_ORDER = 20_000
 # A matrix that is singular but for the rounding of its entries has a condition above this.
 _SINGULAR_CONDITION = 1e14
 
@@ -29,6 +31,10 @@ class Wrapper(Operator):
     @property
     def factor_cost(self) -> float:  # type: ignore[override]
         return self.base.factor_cost
+
+    @property
+    def shareable(self) -> bool:  # type: ignore[override]
+        return self.base.shareable
 
     def guarded(self) -> Operator:
         return self
@@ -174,19 +180,24 @@ class Factorised(Wrapper):
 
     def solver(self, shift: complex = 0.0) -> Solver:
         if shift not in self.solvers:
-            if len(self.solvers) == _KEPT_FACTORISATIONS:
-                del self.solvers[next(iter(self.solvers))]
-            self.solvers[shift] = self.solver_once(shift)
+            self.keep(shift, self.base.solver(shift))
         return self.solvers[shift]
+
+    def keep(self, shift: complex, solver: Solver) -> None:
+        """Take in a new factorisation of `base`, in place of the oldest."""
+        if len(self.solvers) == _KEPT_FACTORISATIONS * (2 if self.shape[0] <= _SMALL_ORDER else 1):
+            del self.solvers[next(iter(self.solvers))]
+        self.solvers[shift] = solver
+        self.factorisations += 1
 
     def solver_once(self, shift: complex) -> Solver:
         """A factorisation that is not worth keeping."""
         self.factorisations += 1
         return self.base.solver(shift)
 
-    def shift_near(self, wanted: float) -> float:
-        """The nearest real shift that is factorised, or `wanted` if that is as cheap."""
-        real = [s.real for s in self.solvers if not s.imag]
+    def shift_near(self, wanted: float, most: float = math.inf) -> float:
+        """The nearest factorised real shift up to `most`; `wanted` if none is, or that is free."""
+        real = [s.real for s in self.solvers if not s.imag and s.real <= most]
         if not (real and self.factor_cost):
             return wanted
         return min(real, key=lambda s: abs(math.log((abs(s) + TINY) / wanted)))

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ndre.errors import SingularError
 from ndre.linalg.checks import Array, real_array, real_matrix, require_shape
 from ndre.linalg.explicit import scaled_rows
-from ndre.linalg.factorise import superlu, woodbury
+from ndre.linalg.factorise import DIRECT, woodbury
 from ndre.linalg.machine import require_memory
 from ndre.linalg.operators import Entries, Factoriser, Operator, Solver, Spectrum
 
@@ -40,8 +40,11 @@ class DiagonalPlusLowRank(Operator):
         require_shape(self.U.shape, (len(self.d), self.U.shape[1]), "U")
         require_shape(self.V.shape, self.U.shape, "V")
         self.shape = (len(self.d), len(self.d))
-        self._patch_below = _WEAK_DIAGONAL * np.abs(np.einsum("ij,ij->i", self.U, self.V))
-        self._factorise: Factoriser = superlu
+        self._factorise: Factoriser = DIRECT
+
+    @property
+    def shareable(self) -> bool:  # type: ignore[override]
+        return type(self) is DiagonalPlusLowRank and self._factorise.shareable
 
     def __matmul__(self, B: Array) -> Array:
         B = np.asarray(B)
@@ -54,18 +57,22 @@ class DiagonalPlusLowRank(Operator):
 
     @property
     def T(self) -> DiagonalPlusLowRank:
-        return DiagonalPlusLowRank(self.d, self.V, self.U)
+        other = DiagonalPlusLowRank.__new__(DiagonalPlusLowRank)  # a view, as an array's T is
+        other.d, other.U, other.V = self.d, self.V, self.U
+        other.shape, other._factorise = self.shape, self._factorise
+        return other
 
     def solver(self, shift: complex = 0.0) -> Solver:
         d, U, V = self.d + shift, self.U, self.V
-        weak = np.flatnonzero(np.abs(d) <= self._patch_below)
+        own = np.abs(np.einsum("ij,ij->i", U, V))
+        weak = np.flatnonzero(np.abs(d) <= _WEAK_DIAGONAL * own)
         if len(weak) > _MOST_PATCHES:
             weak = np.flatnonzero(d == 0)
         if len(weak) and np.count_nonzero(d[weak] == 0) > U.shape[1]:
             raise SingularError("the matrix is singular")
         if len(weak):
             # Woodbury divides by the diagonal, so its near-zeros move into the low-rank part.
-            size = self._patch_below[weak].max() / _WEAK_DIAGONAL or np.abs(d).max() or 1.0
+            size = own[weak].max() or np.abs(d).max() or 1.0
             units = np.zeros((len(d), len(weak)))
             units[weak, np.arange(len(weak))] = 1
             d[weak] += size

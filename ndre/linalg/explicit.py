@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ndre.linalg.checks import Array
-from ndre.linalg.factorise import is_definite, lu_solver, superlu
+from ndre.linalg.factorise import DIRECT, lu_solver
 from ndre.linalg.operators import Entries, Factoriser, Operator, Solver, Spectrum, gershgorin
 
 # An LU has n/3 times the operations of a solve, and BLAS runs them some ten times faster.
@@ -84,9 +84,15 @@ class DenseOperator(Operator):
 class SparseOperator(Operator):
     """A sparse matrix, solved by SuperLU unless it is told otherwise."""
 
-    def __init__(self, matrix: Any, factorise: Factoriser = superlu) -> None:
+    def __init__(self, matrix: Any, factorise: Factoriser = DIRECT) -> None:
         self.matrix, self.factorise = sp.csr_array(matrix), factorise
-        self.shape = self.matrix.shape
+        self.shape, self.shareable = self.matrix.shape, factorise.shareable
+        self._costs = [0.0]
+
+    @property
+    def factor_cost(self) -> float:  # type: ignore[override]
+        """The largest so far, which does not depend on the order in which threads finish."""
+        return max(self._costs)
 
     def __matmul__(self, B: Array) -> Array:
         return self.matrix @ B
@@ -102,7 +108,8 @@ class SparseOperator(Operator):
         return self.solver_with_mass(shift, sp.eye_array(self.shape[0]))
 
     def solver_with_mass(self, shift: complex, M: Any) -> Solver:
-        solve, self.factor_cost = self.factorise(sp.csc_array(self.matrix + shift * M))
+        solve, cost = self.factorise(sp.csc_array(self.matrix + shift * M))
+        self._costs.append(cost)
         return solve
 
     def in_units(self, kept: Array | slice, rows: Array | None, states: Array | None) -> Operator:
@@ -118,8 +125,10 @@ class SparseOperator(Operator):
         return gershgorin(self.matrix)
 
     def is_definite(self) -> bool:
-        # A user's solver may stand in for a factorisation that would not fit.
-        return self.factorise is superlu and is_definite(self.matrix)
+        return self.factorise.proves_definite(self.matrix)
+
+    def is_symmetric(self) -> bool:
+        return not (self.matrix != self.matrix.T).nnz
 
     def toarray(self) -> Array:
         return self.matrix.toarray()

@@ -16,7 +16,8 @@ from scipy.sparse.linalg import splu
 
 from ndre.errors import SingularError, TooLargeError
 from ndre.linalg.checks import EPS, Array
-from ndre.linalg.operators import Factorisation, Solver
+from ndre.linalg.operators import Factorisation, Factoriser, Solver
+from ndre.linalg.threads import Homebound
 
 # Measured on meshes: ordering and set-up cost about ten solves, and the rest grows with the fill.
 _SETUP_COST = 10
@@ -48,7 +49,7 @@ def lu_solver(A: Array) -> Solver:
 def superlu(matrix: Any) -> Factorisation:
     """Factorise a sparse matrix in CSC form."""
     try:
-        lu = splu(matrix, **_ordering(matrix))
+        lu = Homebound(splu(matrix, **_ordering(matrix)))
     except (RuntimeError, MemoryError) as error:
         if is_out_of_memory(error):
             raise TooLargeError(
@@ -56,8 +57,28 @@ def superlu(matrix: Any) -> Factorisation:
                 "ran out of memory; give a linear_solver that needs less, or use BlockKrylov()"
             ) from error
         raise SingularError("the matrix is singular") from error
-    cost = _SETUP_COST + lu.nnz / (2 * matrix.shape[0])
-    return Factorisation(lambda B: lu.solve(np.asarray(B, dtype=matrix.dtype)), cost)
+    cost, dtype = _SETUP_COST + lu.value.nnz / (2 * matrix.shape[0]), matrix.dtype
+    return Factorisation(lambda B: lu.value.solve(np.asarray(B, dtype=dtype)), cost)
+
+
+class Direct(Factoriser):
+    """SuperLU, whatever the matrix."""
+
+    shareable = True
+
+    def __call__(self, matrix: Any) -> Factorisation:
+        return superlu(matrix)
+
+    def proves_definite(self, matrix: Any) -> bool:
+        return is_definite(matrix)
+
+
+DIRECT = Direct()
+
+
+def mesh_entries(matrix: Any) -> int:
+    """The number of entries in the factors of a matrix with a strong diagonal."""
+    return int(splu(matrix, **_FOR_MESHES).nnz)
 
 
 def is_definite(matrix: Any) -> bool:

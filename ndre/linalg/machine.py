@@ -1,7 +1,9 @@
 """Memory limits and BLAS threads."""
 
 import contextlib
+import contextvars
 import functools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,8 @@ from ndre.errors import TooLargeError
 FLOAT_BYTES, GIGABYTE = 8, 1e9
 # Below this order, waking more BLAS threads costs more than they save.
 _THREADED_ORDER = 500
+#: The number of threads that BLAS had before `sharing_cores`.
+_set_aside: contextvars.ContextVar[int | None] = contextvars.ContextVar("set aside", default=None)
 
 
 @functools.cache
@@ -60,7 +64,25 @@ def blas_threads() -> list[int]:
     return [library.get_num_threads() or 1 for library in _blas().lib_controllers] or [1]
 
 
+@contextlib.contextmanager
+def sharing_cores() -> Iterator[None]:
+    """Keep BLAS to one thread while others work, except where `threads_for` wants more."""
+    token = _set_aside.set(min(blas_threads()))
+    try:
+        with _limited(1):
+            yield
+    finally:
+        _set_aside.reset(token)
+
+
 def threads_for(order: int) -> contextlib.AbstractContextManager[Any]:
-    """Use one BLAS thread for work on small matrices."""
-    limited = order < _THREADED_ORDER and max(blas_threads()) > 1
-    return _blas().limit(limits=1) if limited else contextlib.nullcontext()
+    """Use one BLAS thread for work on small matrices, and all that are allowed on large ones."""
+    if order < _THREADED_ORDER:
+        return _limited(1)
+    return contextlib.nullcontext() if (allowed := _set_aside.get()) is None else _limited(allowed)
+
+
+def _limited(count: int) -> contextlib.AbstractContextManager[Any]:
+    return (
+        contextlib.nullcontext() if set(blas_threads()) == {count} else _blas().limit(limits=count)
+    )

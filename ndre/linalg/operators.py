@@ -34,8 +34,23 @@ class Factorisation(NamedTuple):
     cost: float
 
 
-#: Factorises a sparse matrix in CSC form.
-Factoriser: TypeAlias = Callable[[Any], Factorisation]
+class Factoriser(abc.ABC):
+    """What makes solvers for sparse matrices."""
+
+    #: Several threads may call it, and its solvers, at once.
+    shareable = False
+
+    @abc.abstractmethod
+    def __call__(self, matrix: Any) -> Factorisation:
+        """Factorise a matrix in CSC form."""
+
+    def proves_definite(self, matrix: Any) -> bool:
+        """Whether it shows the matrix to be symmetric positive definite, at a bearable cost."""
+        return False
+
+    def stats(self) -> dict[str, str]:
+        """What a solution says of it."""
+        return {}
 
 
 class Entries(NamedTuple):
@@ -94,6 +109,8 @@ class Operator(abc.ABC):
     shape: tuple[int, int]
     has_solve = True
     factor_cost = 0.0
+    #: Its work keeps to one core, and other threads may use it meanwhile.
+    shareable = False
 
     @abc.abstractmethod
     def __matmul__(self, B: Array) -> Array:
@@ -176,6 +193,10 @@ class Operator(abc.ABC):
     def spectrum(self) -> Spectrum:
         """What is proved about the eigenvalues, at about the cost of a product."""
         return Spectrum.UNKNOWN
+
+    def is_symmetric(self) -> bool:
+        """Whether it is known to equal its transpose exactly."""
+        return False
 
     def is_definite(self) -> bool:
         """Whether one factorisation proves it symmetric positive definite, or M⁻¹A for two such."""

@@ -1,8 +1,9 @@
 """A user's `linear_solver`, held to the accuracy of a direct one."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,14 +11,15 @@ import scipy.sparse as sp
 from ndre.errors import InexactError
 from ndre.linalg.checks import Array
 from ndre.linalg.factorise import users_factorisation
-from ndre.linalg.operators import Factorisation, Solver
+from ndre.linalg.operators import Factorisation, Factoriser, Solver
 from ndre.linalg.refinement import InaccurateSolve, Refined, probe
 
 # What SuperLU's factorisation costs on a large plane mesh, in solves. A user's cannot be seen.
 _SUPPOSED_COST = 30.0
 
 
-class UserSolver(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class UserSolver(Factoriser):
     """A Factoriser from ``function(matrix)``, which returns a function of a block of columns."""
 
     function: Callable[[Any], Solver]

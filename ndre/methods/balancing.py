@@ -1,5 +1,6 @@
 """The choice of units for each side of the equation. `linalg.balance` has the means."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -14,8 +15,9 @@ from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.explicit import rescaled, submatrix
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.operators import Entries, Factoriser, Operator
+from ndre.linalg.threads import each, helpers
 from ndre.methods.units import Scaling, Units
-from ndre.problem import Problem, left_operator, right_operator
+from ndre.problem import Problem, is_shareable, left_operator, right_operator
 
 # A mass matrix's diagonal may span this ratio, as it does on a graded mesh, and be left as it is.
 _MASS_SPREAD = 1e4
@@ -39,9 +41,12 @@ def choose_units(problem: Problem, horizon: float, factorise: bool) -> Units | N
     ports = (S.right, S.left) if isinstance(S, LowRank) else (S.T @ G, S @ F)
     loop = _bound(S) * (_bound(p.Q) + _bound(p.X0) / horizon)
     setting = _Setting(horizon, factorise, p._factorise, loop)
-    left = right = _scaling(left_operator(p), p.M, F, ports[0], setting)
+    sides = [(left_operator(p), p.M, F, ports[0])]
     if not p.symmetric:
-        right = _scaling(right_operator(p), None if p.N is None else p.N.T, G, ports[1], setting)
+        sides.append((right_operator(p), None if p.N is None else p.N.T, G, ports[1]))
+    with helpers(is_shareable(p)):
+        found = each(functools.partial(_scaling, setting=setting), *zip(*sides, strict=True))
+    left, right = found[0], found[-1]
     return None if left.trivial and right.trivial else Units(left, right)
 
 
