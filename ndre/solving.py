@@ -12,6 +12,7 @@ from ndre.errors import BlowUpError, ConvergenceError, SolverError
 from ndre.linalg.checks import Array, real_array, tolerance, within
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Solver
+from ndre.linalg.sparse_solver import Kind, SparseSolver
 from ndre.linalg.user_solver import UserSolver
 from ndre.methods import critical
 from ndre.methods.auto import Auto
@@ -24,7 +25,7 @@ from ndre.registry import spelled
 from ndre.solution import Solution
 
 Callback = Callable[[Record], Any]
-LinearSolver = Callable[[Any], Solver]
+LinearSolver = Callable[[Any], Solver] | str
 
 # After a blow-up the solution reaches this share of the way to it. The second is tried if X is
 # too sensitive at the first.
@@ -68,9 +69,10 @@ def solve(
         Called with each row of the history, a dict, as it is made.
     on_failure : {"raise", "return"}
         "return" hands back what was reached, with its `status` and `message`.
-    linear_solver : callable, optional
-        In place of SuperLU. It takes a sparse matrix in CSC form, and returns a function that
-        solves with it for an array of columns. It may be inexact, or for real matrices only.
+    linear_solver : {"superlu", "multigrid"} or callable, optional
+        By default multigrid where an LU would be dear and PyAMG is installed, and else SuperLU.
+        A function takes a sparse matrix in CSC form, and returns a function that solves with it
+        for an array of columns. It may be inexact, or for real matrices only.
 
     Returns
     -------
@@ -202,6 +204,7 @@ def _attempt(
         units.restore(solution)
     if task.steady:
         solution.stats["shifted"] = shifted is not None
+    solution.stats.update(task.problem._factorise.stats())
     solution.stats.setdefault("method", spelled(method))
     solution.stats["seconds"] = time.perf_counter() - started
     return _Outcome(solution, blow_up_time)
@@ -235,14 +238,17 @@ def _deliver(outcome: _Outcome, on_failure: str) -> Solution:
 
 
 def _solving_by(problem: Problem, linear_solver: LinearSolver | None) -> Problem:
-    if linear_solver is None:
-        return problem
-    if not callable(linear_solver):
+    if callable(linear_solver):
+        return problem.derived(_factorise=UserSolver(linear_solver))
+    if not (
+        linear_solver is None or isinstance(linear_solver, str) and linear_solver in list(Kind)
+    ):
         raise ValueError(
-            f"linear_solver is {linear_solver!r}; expected a function of a sparse matrix, "
-            "such as lambda matrix: splu(matrix).solve"
+            f"linear_solver is {linear_solver!r}; expected 'superlu', 'multigrid' or a function "
+            "of a sparse matrix, such as lambda matrix: splu(matrix).solve"
         )
-    return problem.derived(_factorise=UserSolver(linear_solver))
+    kind = None if linear_solver is None else Kind(linear_solver)
+    return problem.derived(_factorise=SparseSolver(kind))
 
 
 def _options(

@@ -32,6 +32,7 @@ from ndre.io.matrices.assemble import Input, read_input
 from ndre.io.matrices.reader import ORDERS
 from ndre.linalg.checks import whole_number
 from ndre.linalg.machine import require_memory
+from ndre.linalg.sparse_solver import Kind
 from ndre.methods.base import Method
 from ndre.problem import Problem
 from ndre.problems.control import LQR
@@ -123,6 +124,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="R",
         help="the relative tolerance (default: 1e-10)",
     )
+    add(
+        "--linear-solver",
+        choices=list(map(str, Kind)),
+        help="for sparse matrices (default: multigrid where an LU would be dear)",
+    )
     add("-o", "--output", type=Path, metavar="RESULT", help="an .h5, .mat or .npz file to write")
     add("-f", "--force", action="store_true", help="overwrite RESULT if it exists")
     add(
@@ -194,13 +200,14 @@ def _solved(args: argparse.Namespace, problem: Problem, method: Method, times: A
     """What was reached, with its status."""
     # "return" follows X up to a blow-up, which is only worth it if that is to be kept.
     on_failure = "return" if args.keep_best else "raise"
+    sparse = {"linear_solver": args.linear_solver}
     try:
         with progress() as callback:
             if times is None:
                 options = args.rtol, method, callback, on_failure
-                return steady_state(problem, *options, stabilising=args.stabilising)
+                return steady_state(problem, *options, stabilising=args.stabilising, **sparse)
             span = args.t_start, args.t_final
-            return solve(problem, span, times, method, args.rtol, callback, on_failure)
+            return solve(problem, span, times, method, args.rtol, callback, on_failure, **sparse)
     except SolverError as error:
         if error.solution is None:
             raise

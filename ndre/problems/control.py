@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from ndre.linalg.checks import Array, require_shape
 from ndre.linalg.foreign import as_operator, written_out
 from ndre.linalg.lowrank import LowRank
+from ndre.linalg.sparse_solver import SparseSolver
 from ndre.linalg.updated import with_update
 from ndre.methods.stabilising.dynamics import Stability, closed_loop
 from ndre.problem import Problem
@@ -63,14 +64,15 @@ class LQR(Problem):
             return np.reshape([self.gain(Z) for Z in X], (len(X), *self.B.T.shape))
         require_shape(X[0].shape, self.shape, "X")
         weighted = np.linalg.solve(self.R, self.B.T @ X[0].V)
-        K = self._with_mass(np.vstack([weighted @ Z.Y for Z in X]) @ X[0].W.T)
+        cores, Wt = np.vstack([weighted @ Z.Y for Z in X]), X[0].W.T
+        K = cores @ self._with_mass(Wt) if len(cores) > len(Wt) else self._with_mass(cores @ Wt)
         return self._with_cross(K.reshape(len(X), *self.B.T.shape))
 
     def stability(self, X: LowRank) -> Stability:
         """Whether the gain of X stabilises: `stable`, and the `poles` that do not decay."""
         require_shape(X.shape, self.shape, "X")
         with np.errstate(all="ignore"):
-            return closed_loop(self, X)
+            return closed_loop(self.derived(_factorise=SparseSolver()), X)
 
     def review_span(self, t0: float, t1: float) -> None:
         if t1 < t0 and self.X0.rank:

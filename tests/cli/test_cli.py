@@ -178,3 +178,9 @@ def test_the_best_answer_is_written_on_request(capsys):
     assert run("solve tan.npz --t-final 2 --outputs 3 -o r.npz --keep-best") == 1
     kept = np.load("r.npz")
     assert kept["status"] == "blow_up" and kept["t"].tolist() == [0, 1]
+
+
+def test_the_linear_solver_can_be_chosen():
+    assert run("solve --problem cyclic(300) --t-final 1 --linear-solver multigrid -o r.h5") == 0
+    assert "multigrid" in ndre.load_solution("r.h5").stats["linear_solver"]
+    assert run(f"{LQR} 1 --linear-solver amg") == 2

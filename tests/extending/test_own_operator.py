@@ -153,7 +153,7 @@ def test_it_may_meet_a_singular_matrix():
 @pytest.mark.parametrize(
     ("solver", "cause"),
     [
-        ("lu", "linear_solver is 'lu'; expected a function"),
+        ("lu", "linear_solver is 'lu'; expected .* a function"),
         (splu, "linear_solver returned a SuperLU"),
         (lambda A: lambda B: B[1:], "linear_solver's function returned shape"),
         (lambda A: lambda B: B, "linear_solver leaves a backward error"),

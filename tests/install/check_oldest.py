@@ -16,6 +16,7 @@ TOOLS = (
     "mpmath",
     "PythonicDISORT",
     "openpyxl==3.1.0",
+    "pyamg==5.2.1",
 )
 # These need the workflow.
 SKIPPED = "--ignore", "tests/workflow", "-k", "not laid_over_the_smoke_sizes and not cores"

@@ -4,4 +4,4 @@ channels: [conda-forge]
 dependencies:
   - python=3.11
   - pip
-  - pip: ["../..[workflow]"]
+  - pip: ["../..[workflow,multigrid]"]
