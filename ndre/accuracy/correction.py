@@ -19,11 +19,14 @@ from ndre.krylov.basis import Subspace
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.lowrank import frobenius
+from ndre.linalg.multigrid import Leeway
 
 # Rates within this ratio share a shift, which is then off by its root at most.
 _BAND = 16.0
 # With so many random sums in each band, too low a figure by a factor ten has a chance of 1%.
 _SKETCHES = 2
+# An iterative solve may leave this share of the residual. A slow mode can have little more of it.
+_ROUGH = 1e-5
 
 
 class ResidualSide(NamedTuple):
@@ -104,9 +107,11 @@ def _response(side: ResidualSide, R: Array, rate: float) -> Array:
     if not (side.solves and R.any()):
         return R / rate
     # A shift far above the rate would hide a slow mode that has little of R.
-    shift = near if (near := side.operator.shift_near(rate)) <= _BAND * rate else rate
+    shift = side.operator.shift_near(rate, _BAND * rate)
     try:
-        X = side.operator.solver(shift)(R).real
+        solve = side.operator.solver(shift)
+        with Leeway(_ROUGH).granted():
+            X = solve(R).real
     except SingularError:
         return R / rate
     # Make up for the other shift as if X were an eigenvector.

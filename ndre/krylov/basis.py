@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import itertools
 import math
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from ndre.krylov.orthogonalise import orthonormalise, unit_rows
 from ndre.linalg.checks import EPS, Array, whole_number
 from ndre.linalg.lowrank import triangular_factor
 from ndre.linalg.machine import require_memory
+from ndre.linalg.multigrid import Leeway
 from ndre.linalg.operators import Operator
 from ndre.registry import Role
 
@@ -39,10 +41,13 @@ class Space(abc.ABC):
     ----------
     factorises : bool
         It solves with the operator, where there is a solve.
+    shareable : bool
+        Two of its bases may grow at once, in different threads.
     """
 
     max_steps: int = 400
     factorises = True
+    shareable = False
     _role = Role.SPACE
 
     def __post_init__(self) -> None:
@@ -104,6 +109,8 @@ class Basis(abc.ABC):
         The space is invariant or full, so projection onto it is exact.
     invariant : int
         So many leading columns span eigenvectors.
+    leeway : Leeway
+        What an iterative solve for a new column may leave undone.
     """
 
     #: A V leaves the span of V through the last block only.
@@ -118,8 +125,10 @@ class Basis(abc.ABC):
         self._A, self.mass = operator.pencil()
         self.n = operator.shape[0]
         self.solves = self.factorisations = 0
+        self.leeway = Leeway()
         # A LinearOperator may have no transpose, so its products are kept instead.
-        self._At = self._A.T if self._A.has_solve else None
+        self._At = _transposed(self._A) if self._A.has_solve else None
+        self._Mt = None if self.mass is None else _transposed(self.mass)
         self._clear()
 
     def _clear(self) -> None:
@@ -138,6 +147,10 @@ class Basis(abc.ABC):
     @abc.abstractmethod
     def extend(self, remaining: int) -> None:
         """`append` the next block. So many are `remaining` before the next projection."""
+
+    def expected_steps(self, rtol: float) -> float:
+        """About how many steps a start with every mode in it takes, or zero if it is unknown."""
+        return 0.0
 
     def seed(self, block: Array) -> None:
         """Append a block from which the recurrence goes on."""
@@ -174,6 +187,10 @@ class Basis(abc.ABC):
 
     def append(self, block: Array) -> list[int]:
         """Orthogonalise the columns in their order, and return the indices of those kept."""
+        return list(self._append(block))
+
+    def _append(self, block: Array) -> dict[int, float]:
+        """The same, with the share of each kept column's norm that was new."""
         rows, known = unit_rows(block), self._rows[: self.size]
         neighbours: tuple[Array, ...] = ()
         if self.hessenberg and known.size > _LARGE_BASIS:
@@ -185,7 +202,7 @@ class Basis(abc.ABC):
         self._reserve(self.size + count)
         self._rows[self.size : self.size + count] = rows[:count]
         self.size += count
-        return kept[:count]
+        return dict(itertools.islice(kept.items(), count))
 
     def _reserve(self, size: int) -> None:
         if size <= len(self._rows):
@@ -202,18 +219,20 @@ class Basis(abc.ABC):
         for done in range(len(self._VAV), self.size, _BORDER_WIDTH):
             rows = self._rows[: min(done + _BORDER_WIDTH, self.size)]
             new = np.ascontiguousarray(rows[done:].T)
-            image = self._A @ new
-            if self._At is None:
-                border = np.vstack(
-                    [np.empty((0, new.shape[1])), *(Z.T @ new for Z in self._images)]
-                )
-                self._images.append(image)
-            else:
-                border = rows[:done] @ (self._At @ new)
-            self._VAV = _bordered(self._VAV, rows @ image, border.T)
+            self._VAV = self._bordered(self._VAV, rows, new, self._A, self._At)
             if self.mass is not None:
-                border = rows[:done] @ (self.mass.T @ new)
-                self._VMV = _bordered(self._VMV, rows @ (self.mass @ new), border.T)
+                self._VMV = self._bordered(self._VMV, rows, new, self.mass, self._Mt)
+
+    def _bordered(
+        self, old: Array, rows: Array, new: Array, A: Operator, At: Operator | None
+    ) -> Array:
+        images = [A @ new] if At is None or At is A else [A @ new, At @ new]
+        products = np.split(rows @ np.hstack(images), len(images), axis=1)  # in one pass
+        border = products[-1][: len(old)]
+        if At is None:
+            border = np.vstack([border[:0], *(Z.T @ new for Z in self._images)])
+            self._images.append(images[0])
+        return np.hstack([np.vstack([old, border.T]), products[0]])
 
     def _weighted(self) -> bool:
         """Whether to test in the mass matrix's inner product, which keeps a stable model stable."""
@@ -271,5 +290,5 @@ class Basis(abc.ABC):
         return np.zeros_like(R) if self.complete else R
 
 
-def _bordered(old: Array, columns: Array, rows: Array) -> Array:
-    return np.hstack([np.vstack([old, rows]), columns])
+def _transposed(A: Operator) -> Operator:
+    return A if A.is_symmetric() else A.T

@@ -20,6 +20,7 @@ class BlockKrylov(Space):
 
     max_steps: int = 1000
     factorises = False
+    shareable = True
 
     def basis(self, operator: Operator, start: Array, horizon: float = math.inf) -> Basis:
         return _BlockBasis(operator, start)

@@ -28,6 +28,8 @@ class ExtendedKrylov(Space):
     A is factorised once, and has to be invertible.
     """
 
+    shareable = True
+
     def basis(self, operator: Operator, start: Array, horizon: float = math.inf) -> Basis:
         return _ExtendedBasis(operator, start)
 

@@ -32,10 +32,11 @@ def unit_rows(block: Array) -> Array:
 
 def orthonormalise(
     rows: Array, known: Array, floor: float, first: Sequence[Array] = ()
-) -> tuple[list[int], Array]:
+) -> tuple[dict[int, float], Array]:
     """Make rows of norm at most one orthonormal to `known` and to each other, in place.
 
-    A row that shrinks to `floor` is dropped. Returns the indices of the others, and those rows.
+    A row that shrinks to `floor` is dropped. Returns the length to which each other one shrank,
+    by its index, and those rows.
     `first` are parts of `known` to remove ahead of the passes, which may spare the second.
     """
     lengths = dict.fromkeys(range(len(rows)), 1.0)
@@ -56,7 +57,7 @@ def orthonormalise(
         lengths, rows = kept, rows[: len(kept)]
         if settled:
             break
-    return list(lengths), rows
+    return lengths, rows
 
 
 def _deflate(rows: Array, known: Array) -> None:

@@ -1,6 +1,8 @@
 """Rational Arnoldi: an orthonormal basis of span{F, (A + s₁)⁻¹F, (A + s₂)⁻¹(A + s₁)⁻¹F, …}.
 
 The space is Ruhe's (Linear Algebra and its Applications 58, 1984). `shifts` chooses the sⱼ.
+By partial fractions, solves at several shifts from one block span what they would in turn. Such a
+*batch* can be solved side by side, and takes one pass over the basis.
 """
 
 import dataclasses
@@ -10,10 +12,11 @@ import numpy as np
 
 from ndre.errors import SingularError
 from ndre.krylov.basis import Basis, Space
-from ndre.krylov.shifts import ShiftChooser
+from ndre.krylov.shifts import PRODUCT, ShiftChooser
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.operators import Operator, Solver, times
+from ndre.linalg.threads import each
 from ndre.registry import register
 
 # A rate below this share of the fastest is lost in the rounding of A.
@@ -26,13 +29,14 @@ _RESIDUAL_NOISE = 1e3 * EPS
 _LARGE_SHIFT = 1e3
 # The small problem's k³ rivals the basis's n k when k² is this many times n.
 _SMALL_PROBLEM_WEIGHT = 16
-# A factorised shift is used again if it leaves at most this share of the residual. The share grows
-# with the logarithm of a factorisation's cost, since each further solve multiplies it. The cap lets
-# one real shift serve a decade to either side: (10 - 1)/(10 + 1).
-_REUSE_FROM, _REUSE_SLOPE, _REUSE_CAP = 0.1, 0.25, 0.82
-# A shift that costs this many block solves will serve a wide range, so it keeps this factor away
-# from the spectrum's upper end.
-_DEAR, _FROM_EDGE = 8, 4
+# A pass over the basis costs about the same for up to so many columns as for one.
+_BATCH_COLUMNS = 16
+# More solves from one block than this would be too alike.
+_BATCH_SHIFTS = 6
+# A block that shares its pass has to be new by this share, or it would cost more than two digits.
+_LEAST_NEW = 1e-2
+# The first steps carry most of the solution, and so have to keep every digit.
+_SINGLE_STEPS = 4
 # A shift that has met an eigenvalue moves by this share of itself and of the fastest rate. The
 # first is no round number, so that it does not meet the next one of an evenly spaced spectrum.
 _NUDGE, _LEAST_NUDGE = 1.0137, 1e-9
@@ -44,10 +48,12 @@ class RationalKrylov(Space):
     """The span of F, (A + s₁)⁻¹F, (A + s₂)⁻¹(A + s₁)⁻¹F, …, in at most `max_steps` blocks.
 
     It chooses its own shifts, real or in conjugate pairs; the basis is always real. A may be
-    singular. Where factorising is dear, a shift is used again in place of a nearby new one.
+    singular. Where factorising is dear, a shift is used again in place of a nearby new one,
+    and products with A stand in for the largest.
     """
 
     max_steps: int = 2000
+    shareable = True
 
     def basis(self, operator: Operator, start: Array, horizon: float = math.inf) -> Basis:
         if not operator.has_solve:
@@ -62,13 +68,28 @@ class _RationalBasis(Basis):
         self.continue_from(start)
         self._fastest = operator.radius()
         self._slowest = max(1 / horizon, _SLOWEST_RATE * self._fastest) or 1.0
+        self._forget_shifts()
+
+    def _forget_shifts(self) -> None:
         self._used: list[complex] = []
+        self._waiting: list[complex] = []
         self._chooser: ShiftChooser | None = None
-        self._chosen_at = 0
+        self._most_shifts = _BATCH_SHIFTS
 
     def restart(self, invariant: Array, start: Array) -> None:
-        self._used, self._chooser = [], None
+        self._forget_shifts()
         super().restart(invariant, start)
+
+    def expected_steps(self, rtol: float) -> float:
+        """Zolotarev's count, for a real spectrum as wide as that of the Ritz values.
+
+        A mode that is 1/rtol times faster than the slowest adds nothing that counts.
+        """
+        spread = self._fastest / (np.abs(self._ritz_values()).min(initial=math.inf) + self._slowest)
+        return 2 * math.log(4 * min(max(spread, 1), 1 / rtol)) * math.log(4 / rtol) / math.pi**2
+
+    def _ritz_values(self) -> Array:
+        return np.linalg.eigvals(self.projected()[self.invariant :, self.invariant :])
 
     def seed(self, block: Array) -> None:
         self._width = len(self.append(block))
@@ -79,10 +100,10 @@ class _RationalBasis(Basis):
             self._front = self._escaping()
         if not self._width:  # nothing leads out of the space
             return
-        if not self._solve_and_append(self._next_shift()):
+        if not self._append_batch(self._next_batch(remaining)):
             # Before the space is called invariant, look at what A really carries out of it.
             self.append(self._escaping())
-        if remaining == 1:
+        if not self._waiting:
             self._chooser = None
 
     def _escaping(self) -> Array:
@@ -93,48 +114,79 @@ class _RationalBasis(Basis):
         self._width = min(self._width, int(np.count_nonzero(sigma > _RESIDUAL_NOISE)))
         return U[:, : self._width]
 
-    def _solve_and_append(self, shift: complex) -> int:
-        X, before = self._solver(shift)(self._front), self.size
-        self.solves += X.shape[1]
-        if self._chooser is not None and abs(shift) > _LARGE_SHIFT * self._chooser.lowest:
-            # X is then close to front/shift, and orthogonalising would cancel the digits of the
-            # slow modes. A X = front - shift·X spans the same space without that loss.
-            X = times(self.operator, X)
-        added = len(self.append(np.hstack([X.real, X.imag]) if shift.imag else X))
-        self._used += ([shift, shift.conjugate()] * added)[:added]
-        self._front = self.V[:, max(before, self.size - self._width) :]
-        return added
-
-    def _next_shift(self) -> complex:
+    def _next_batch(self, remaining: int) -> list[complex]:
         if self.steps == 1:
             # The slowest modes may be faint in F, and only a small shift brings them out.
-            return complex(max(self._slowest, _FIRST_SHIFT * self._fastest))
-        if self._chooser is None or self.steps >= 2 * self._chosen_at:
-            ritz = np.linalg.eigvals(self.projected()[self.invariant :, self.invariant :])
-            self._chooser = ShiftChooser(ritz, self._used, self._slowest, self._fastest)
-            self._chosen_at = self.steps
-        shift = self._affordable(self._chooser.best(), self._chooser)
-        self._chooser.take(shift, self._width)
-        return shift
+            return [complex(max(self._slowest, _FIRST_SHIFT * self._fastest))]
+        if self._chooser is None:
+            self._chooser = self._plan(remaining)
+        most = min(self._most_shifts, max(_BATCH_COLUMNS // self._width, 1), remaining)
+        batch = self._chooser.apart(self._waiting, 1 if self.steps < _SINGLE_STEPS else most)
+        for shift in batch:
+            self._waiting.remove(shift)
+        return batch
 
-    def _affordable(self, wanted: complex, chooser: ShiftChooser) -> complex:
-        """The wanted shift, or a factorised one if the columns that it saves are not worth it."""
+    def _plan(self, remaining: int) -> ShiftChooser:
+        """Choose shifts until the space has doubled, by when the Ritz values are out of date."""
+        chooser = ShiftChooser(self._ritz_values(), self._used, self._slowest, self._fastest)
         dearness = 1 + self.size**2 / (_SMALL_PROBLEM_WEIGHT * self.n)
-        cost = self.operator.factor_cost / self._width / dearness
-        if not (cost > 1 and self._kept.solvers):
-            return wanted
-        nearest = complex(min(self._kept.solvers, key=lambda s: chooser.distance(wanted, s)))
-        reach = min(_REUSE_CAP, _REUSE_SLOPE * math.log(cost) + _REUSE_FROM)
-        if chooser.distance(wanted, nearest) < reach:
-            return nearest
-        if cost > _DEAR and not wanted.imag:
-            return complex(min(wanted.real, max(self._fastest / _FROM_EDGE, chooser.lowest)))
-        return wanted
+        cost, at_hand = self.operator.factor_cost / self._width / dearness, [*self._kept.solvers]
+        self._waiting = chooser.plan(min(remaining, self.steps), self._width, at_hand, cost)
+        return chooser
 
-    def _solver(self, shift: complex) -> Solver:
-        shift = shift if shift.imag else shift.real
-        self.factorisations += shift not in self._kept.solvers
+    def _append_batch(self, shifts: list[complex]) -> bool:
+        """Append the first shift's block, and the others for as long as each is clearly new."""
+        distinct = list(dict.fromkeys(shifts))
+        chains = each(self._blocks, distinct, map(shifts.count, distinct), self._solvers(distinct))
+        blocks = [chains[distinct.index(shift)].pop(0) for shift in shifts]
+        self.solves += self._front.shape[1] * sum(shift != PRODUCT for shift in shifts)
+        before, widths = self.size, [block.shape[1] for block in blocks]
+        added = _accepted(self._append(np.hstack(blocks)), widths)
+        for shift, count in zip(shifts, added, strict=False):
+            self._used += ([shift, shift.conjugate()] * count)[:count]
+        self._waiting[:0] = refused = shifts[len(added) :]
+        self._most_shifts = len(added) if refused else min(self._most_shifts + 1, _BATCH_SHIFTS)
+        self.size, self.steps = before + sum(added), self.steps + len(added) - 1
+        self._front = self.V[:, max(before, self.size - self._width) :]
+        return self.size > before
+
+    def _blocks(self, shift: complex, count: int, solve: Solver) -> list[Array]:
+        """The front, solved with once, twice and so on."""
+        blocks: list[Array] = []
+        X = self._front
+        for _ in range(count):
+            with self.leeway.granted():
+                X = solve(X / (np.abs(X).max(axis=0) + TINY) if blocks else X)
+            if self._chooser is not None and abs(shift) > _LARGE_SHIFT * self._chooser.lowest:
+                # X is then close to front/shift, and orthogonalising would cancel the digits of
+                # the slow modes. A X = front - shift·X spans the same space without that loss.
+                X = times(self.operator, X)
+            blocks.append(np.hstack([X.real, X.imag]) if shift.imag else X)
+        return blocks
+
+    def _solvers(self, shifts: list[complex]) -> list[Solver]:
+        # s (A + s)⁻¹ tends to I, and `_blocks` then multiplies by A.
+        found: dict[complex, Solver] = {PRODUCT: np.asarray, **self._kept.solvers}
+        wanted = [shift if shift.imag else shift.real for shift in shifts if shift not in found]
+        for shift, (moved, solver) in zip(wanted, each(self._factorised, wanted), strict=True):
+            self._kept.keep(moved, solver)
+            found[shift] = solver
+        self.factorisations += len(wanted)
+        return [found[shift] for shift in shifts]
+
+    def _factorised(self, shift: complex) -> tuple[complex, Solver]:
         try:
-            return self._kept.solver(shift)
+            return shift, self._kept.base.solver(shift)
         except SingularError:  # the shift met an unstable eigenvalue
-            return self._kept.solver(_NUDGE * shift + _LEAST_NUDGE * self._fastest)
+            shift = _NUDGE * shift + _LEAST_NUDGE * self._fastest
+            return shift, self._kept.base.solver(shift)
+
+
+def _accepted(new: dict[int, float], widths: list[int]) -> list[int]:
+    """How many columns each of a batch's leading blocks adds, given the share that is `new`."""
+    added = [sum(j in new for j in range(widths[0]))]
+    for width in widths[1:] if added[0] == widths[0] else ():
+        if min(new.get(sum(added) + j, 0.0) for j in range(width)) < _LEAST_NEW:
+            break
+        added.append(width)
+    return added

@@ -5,14 +5,25 @@ shifted system (A + s) x = F is proportional to ∏|s - sⱼ| / ∏|s + θⱼ| f
 values θⱼ so far, and the next shift goes where that is largest on the mirrored spectrum.
 """
 
+import math
+
 import numpy as np
 
 from ndre.linalg.checks import TINY, Array
 
 # Over the sixteen decades that rates can span, neighbouring candidates are a quarter apart.
 _GRID_POINTS = 160
-# A residual does less harm at a small shift. This power of |s|, for each column, allows for that.
-_HARM_EXPONENT = 0.25
+# A factorised shift is used again if it leaves at most this share of the residual. The share grows
+# with the logarithm of a factorisation's cost, since each further solve multiplies it. The cap lets
+# one real shift serve a factor 19 to either side: (19 - 1)/(19 + 1).
+_REUSE_FROM, _REUSE_SLOPE, _REUSE_CAP = 0.3, 0.25, 0.9
+# Shifts that cost this many block solves are few, so that it matters where each of them stands.
+_DEAR = 8
+# Two shifts that are this far apart, which is a factor three, give clearly different columns.
+_APART = 0.5
+
+#: The shift at infinity, which stands for a product with A.
+PRODUCT = complex(math.inf)
 
 
 class ShiftChooser:
@@ -31,35 +42,75 @@ class ShiftChooser:
     def __init__(self, ritz: Array, used: list[complex], slowest: float, fastest: float) -> None:
         mirrored = np.abs(ritz.real) + slowest + 1j * ritz.imag
         self.lowest = float(np.abs(mirrored).min())
-        highest = max(float(np.abs(mirrored).max()), fastest)
+        self.highest = highest = max(float(np.abs(mirrored).max()), fastest)
         self.candidates = np.geomspace(max(self.lowest / 2, slowest), highest, _GRID_POINTS)
         # Real shifts serve a spectrum within 45° of the real axis at half the price.
         wavy = mirrored[mirrored.imag > mirrored.real]
         if len(wavy):
             wavy = wavy[np.argsort(wavy.imag)]
             self.candidates = np.concatenate([self.candidates, wavy, (wavy[1:] + wavy[:-1]) / 2])
-        shifts, width = np.array(used), max(1, len(ritz) - len(used))
+        shifts = np.array([self._acting(s) for s in used])
         # Ritz values alone send a whole batch of shifts to one end of the spectrum, and the next
         # to the other. Averaging with the shifts' own mirror images evens that out.
         self.residual = (
             self._log_product(shifts)
             - (self._log_product(-mirrored) + self._log_product(-shifts.conj())) / 2
-            + width * _HARM_EXPONENT * np.log(np.abs(self.candidates))
         )
 
     def _log_product(self, roots: Array) -> Array:
-        return np.log(np.abs(self.candidates[:, None] - roots) + TINY).sum(axis=1)
+        gaps = self.candidates[:, None] - (roots if roots.imag.any() else roots.real)
+        return np.log(np.abs(gaps) + TINY).sum(axis=1)
 
-    def best(self) -> complex:
-        """The candidate with the largest residual."""
-        return complex(self.candidates[np.argmax(self.residual)])
+    def plan(self, count: int, width: int, at_hand: list[complex], cost: float) -> list[complex]:
+        """The next shifts, where a new one costs so many solves more than one that is `at_hand`."""
+        known, planned = [complex(s) for s in at_hand] + [PRODUCT] * bool(cost > _DEAR), []
+        for _ in range(count):
+            shift = complex(self.candidates[np.argmax(self.residual)])
+            if cost > 1 and known:
+                shift = self._affordable(shift, known, cost)
+                known.append(shift)
+            self._take(self._acting(shift), width)
+            planned.append(shift)
+        return planned
 
-    def distance(self, wanted: complex, shift: complex) -> float:
+    def apart(self, shifts: list[complex], most: int) -> list[complex]:
+        """The first of these, and others that are far from it and each other, or second uses."""
+        chosen = shifts[:1]
+        for shift in shifts[1:]:
+            far = all(self._distance(shift, s) > _APART for s in chosen)
+            if len(chosen) < most and (far or chosen.count(shift) == 1):
+                chosen.append(shift)
+        return chosen
+
+    def _affordable(self, wanted: complex, known: list[complex], cost: float) -> complex:
+        """A known shift, unless the columns that a new one saves are worth its cost."""
+        nearest = min(known, key=lambda s: self._distance(wanted, s))
+        reach = min(_REUSE_CAP, _REUSE_SLOPE * math.log(cost) + _REUSE_FROM)
+        if self._distance(wanted, nearest) < reach:
+            return nearest
+        if cost <= _DEAR or wanted.imag:
+            return wanted
+        # Divide the gap evenly, into as few parts as the shifts at their ends can serve.
+        real = [self._acting(s).real for s in known if not s.imag]
+        low = max((s for s in real if s <= wanted.real), default=wanted.real)
+        high = min((s for s in real if s > wanted.real), default=wanted.real)
+        parts = math.ceil(math.log(high / low) / math.log((1 + reach) / (1 - reach)) / 2)
+        inner = np.geomspace(low, high, parts + 1)[1:-1].tolist() or [wanted.real]
+        return complex(min(inner, key=lambda s: self._distance(wanted, s)))
+
+    def _acting(self, shift: complex) -> complex:
+        """A real shift beyond an end of the spectrum brings Ritz values at that end."""
+        if shift == PRODUCT:
+            return complex(self.highest)
+        return shift if shift.imag else complex(max(shift.real, self.lowest / 2))
+
+    def _distance(self, wanted: complex, shift: complex) -> float:
         """About the share of the residual at `wanted` that a solve with `shift` leaves."""
-        return abs(wanted - shift) / abs(wanted + shift.conjugate() + self.lowest)
+        wanted, shift = self._acting(wanted), self._acting(shift)
+        return abs(wanted - shift) / abs(wanted + shift.conjugate())
 
-    def take(self, shift: complex, width: int) -> None:
+    def _take(self, shift: complex, width: int) -> None:
         """Account for a solve, supposing that it brings Ritz values at the shift's mirror image."""
-        for s in {shift, shift.conjugate()}:
-            ratio = np.abs(self.candidates - s) / np.abs(self.candidates + s.conjugate())
+        for s in (shift, shift.conjugate()) if shift.imag else (shift.real,):
+            ratio = np.abs((self.candidates - s) / (self.candidates + s.conjugate()))
             self.residual += width * np.log(ratio + TINY)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 import ndre
 from ndre.linalg.foreign import as_operator
 from ndre.methods.compression.octaves import OctaveBasis
+from ndre.methods.compression.polynomials import Polynomials
 from oracles import banded, convection_diffusion, oscillators
 
 SPACES = [ndre.BlockKrylov(), ndre.ExtendedKrylov(), ndre.RationalKrylov()]
@@ -71,3 +72,33 @@ def test_octaves_span_the_resolvents_of_a_shuffled_diagonal():
     assert_allclose(basis.rows(np.array([7, 3999]), np.eye(basis.size)), P[[7, 3999]], atol=1e-14)
     x = A.solver(3.0)(f)
     assert np.linalg.norm(x - basis.expand(basis.restrict(x))) < 1e-10 * np.linalg.norm(x)
+
+
+@pytest.mark.parametrize("rows", [500, 40_000])
+@pytest.mark.parametrize("power", [0, 0.5, 6], ids=["one pass", "two passes", "Householder"])
+def test_polynomials_are_orthonormal_whether_kept_or_not(rows, power):
+    d = np.linspace(1, 2, rows)
+    Q, full = Polynomials(d, ((2 - d) ** power)[:, None], 14), np.empty((rows, 14))
+    Q.expand(np.eye(14), out=full)
+    assert_allclose(Q.restrict(full), np.eye(14), atol=1e-13)
+    assert_allclose(Q.projected, full.T @ (d[:, None] * full), atol=1e-13)
+    assert_allclose(Q.rows(np.array([3, rows - 1])), full[[3, -1]], atol=1e-13)
+    R = Q.weighted(d[:, None])
+    assert_allclose(R.T @ R, full.T @ (d[:, None] ** 2 * full), atol=1e-12)
+
+
+@pytest.mark.parametrize(("gap", "noise"), [(1.0, 1e-11), (1e9, 1e-6)])
+def test_a_batch_of_shifts_spans_a_rational_krylov_space(gap, noise):
+    """Such a space's Arnoldi residual has the rank of one block. In a gap, shifts act alike."""
+    d = np.geomspace(1, 1e3, 400) * np.repeat([1, gap], 200)
+    start = np.random.default_rng(0).standard_normal((400, 2))
+    basis = grown(ndre.RationalKrylov(), sp.diags_array(d).tocsr(), start, 24)
+    sigma = np.linalg.svd(basis.arnoldi_residual(np.eye(basis.size)), compute_uv=False)
+    assert (basis.steps, basis.size) == (24, 48) and sigma[2] < noise * d.max()
+
+
+def test_dear_factorisations_are_few():
+    basis = grown(
+        ndre.RationalKrylov(), convection_diffusion(100, (10, 20)), np.ones((10**4, 1)), 40
+    )
+    assert basis.factorisations <= 3 and basis.solves < 35

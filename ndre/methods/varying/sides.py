@@ -115,7 +115,7 @@ class VaryingSide:
             factors = multiples([found.matrix for found in entries])
             start = np.hstack([start, self.solved(np.hstack([found.U for found in entries]))])
         rows = unit_rows(start)
-        kept = orthonormalise(rows, rows[:0], _DEPENDENT)[0]
+        kept = list(orthonormalise(rows, rows[:0], _DEPENDENT)[0])
         if factors is None or len(kept) > _WIDEST_BLOCK:
             return None
         return self._weights[np.abs(self._weights @ factors).argmax()], start[:, kept]
