@@ -8,6 +8,7 @@ X = V Y Wᵀ, and ask that the residual R satisfy VᵀR W = 0. That leaves the p
 which is the paper's (3.4). With mass matrices the first terms are (VᵀM V)⁻¹VᵀA V and its like.
 
 `galerkin` forms it, and `loop` grows the bases until a test in `stopping` or `audit` is met.
+`schedule` says when the latter is made.
 """
 
 import dataclasses
@@ -17,12 +18,14 @@ from ndre.integrators.base import Integrator, require_varying
 from ndre.krylov.basis import Space
 from ndre.linalg.checks import whole_number
 from ndre.linalg.machine import threads_for
+from ndre.linalg.threads import helpers
 from ndre.methods.base import Method, Task, best_attempt, require_kind, zero_solution
 from ndre.methods.projection.audit import ErrorTest
 from ndre.methods.projection.galerkin import Galerkin
 from ndre.methods.projection.loop import Loop
 from ndre.methods.projection.stopping import ResidualTest, StoppingTest
 from ndre.methods.varying.projection import solve_projected
+from ndre.problem import is_shareable
 from ndre.registry import register
 from ndre.solution import Solution
 
@@ -79,7 +82,8 @@ class Projection(Method):
         require_varying(self.integrator)
 
     def run(self, task: Task) -> Solution:
-        with threads_for(max(task.problem.shape) // _THINNESS):
+        shared = task.equation is None and self.space.shareable and is_shareable(task.problem)
+        with helpers() if shared else threads_for(max(task.problem.shape) // _THINNESS):
             if task.equation is not None:
                 parts = self.space, self.integrator, self.max_dimension
                 return solve_projected(task, task.equation, *parts)

@@ -17,10 +17,14 @@ from ndre.linalg.operators import Spectrum
 from ndre.methods.base import Record, Task
 from ndre.methods.projection.candidate import Candidate
 from ndre.methods.projection.galerkin import Galerkin, Subspaces
-from ndre.methods.projection.progress import furthest_check
+from ndre.methods.projection.schedule import first_check, next_check
 from ndre.methods.projection.stopping import Ending, StartOver, StoppingTest
 from ndre.methods.projection.unreached import Unreached
 
+# A Ritz value of a basis that is not rotated rounds by about this share of eps times the fastest.
+_BORDERED_ROUNDING = 0.03
+# An iterative solve may leave this share of rtol in its residual. About as much ends up in X.
+_LEEWAY = 0.1
 # So many of the outputs that miss the tolerance join the samples at a time.
 _MOST_WATCHED = 4
 # A solution this accurate, this share of the way to a pole, shows that no mode comes earlier.
@@ -38,12 +42,6 @@ _SCATTER = 10.0
 _UNRELATED = 100
 # Rounding holds the error at up to so many times eps times the stiffness, taken as at least that.
 _FLOOR_FACTOR = 1e2
-# The next check comes no sooner than so many steps, or this share more, so that two differ enough.
-_LEAST_STEPS, _LEAST_GROWTH = 3, 0.12
-# Nor before the error should have fallen a hundredfold, as a check costs more than those steps.
-_LEAST_FALL = 4.6
-# With no rate to go by, a change below this may be at the floor, and the bases grow only by little.
-_NEAR_FLOOR, _CAUTIOUS_STEPS, _CAUTIOUS_GROWTH = 1e-8, 4, 1.2
 # A steady state is reached to rounding after some sixteen times the time in which X mostly moves.
 _SETTLING_RATIO = 16
 # X has stopped moving within this share of its size. A start may be 1e12 times that size.
@@ -66,6 +64,7 @@ class ErrorTest(StoppingTest):
         self.stiffness = 0.0
         #: The outputs that are compared at every check.
         self.watched = task.times[task.times == task.duration][:1]
+        galerkin.allow(_LEEWAY * task.rtol)
 
     def forget(self) -> None:
         super().forget()
@@ -80,6 +79,7 @@ class ErrorTest(StoppingTest):
     def judge(self, flow: Flow, pair: Subspaces) -> tuple[Candidate, Record]:
         task, complete = self.task, self.galerkin.complete
         if flow.amplifies:  # a restart is likely, and is cheapest now
+            self._solve_exactly()
             self._survey(ringing=False)
         path = Path(flow, task.times, task.norm.on(pair.left.V, pair.right.V))
         times = np.union1d(path.samples, self.watched)
@@ -104,9 +104,19 @@ class ErrorTest(StoppingTest):
             self._only_dying_since = min(self._only_dying_since, new.steps)
         if flow.amplifies and new.value > task.rtol and self._slow():
             self._mend(new)
+        if new.value > task.rtol and (new.estimate <= task.rtol or self.progress.has_levelled()):
+            self._solve_exactly()
         if new.value > task.rtol and (complete or self.at_floor()):
             self._survey(ringing=True)
         return new, {"error_estimate": max(new.value, ROUNDING)}
+
+    def _solve_exactly(self) -> None:
+        """More columns cannot make up for what inexact solves have left, nor does it show in the
+        change from one check to the next. The audit sees it in the residual."""
+        self.galerkin.allow(0.0)
+        if self.galerkin.inexact:
+            self.galerkin.begin_exactly()
+            raise StartOver
 
     def _survey(self, ringing: bool) -> None:
         """A mode that only rings needs a long time to matter, so that search is often spared."""
@@ -157,8 +167,14 @@ class ErrorTest(StoppingTest):
         shared |= path.cancellation.worst > rtol / _SCATTER
         if (whole or shared or path.flow.amplifies) and (final or errors.worst <= rtol):
             errors |= self._rounding(candidate) if final else self._mend(candidate)
-        candidate.errors = errors | path.uniform(unreached)
+        candidate.errors = errors | path.uniform(max(unreached, self._in_common(candidate)))
         candidate.value = candidate.errors.worst
+
+    def _in_common(self, candidate: Candidate) -> float:
+        """The errors that successive solutions share: of inexact solves, and of the bordered T."""
+        solves = _LEEWAY * self.task.rtol if self.galerkin.inexact else 0.0
+        seen = candidate.pair.left.rotation is not None or candidate.rounding is not None
+        return max(solves, 0.0 if seen else _BORDERED_ROUNDING * EPS * self.stiffness)
 
     def _unreached(self, path: Path, pair: Subspaces, final: bool) -> float:
         """The check that does not rest on comparing bases."""
@@ -176,6 +192,7 @@ class ErrorTest(StoppingTest):
         return max(check.first_order(), check.creeping(), check.growth(), ringing)
 
     def is_real(self, error: SolverError, small: SmallProblem, pair: Subspaces) -> bool:
+        self._solve_exactly()
         self._survey(ringing=False)
         if not isinstance(error, BlowUpError):
             if not isinstance(error, GaveUp):
@@ -196,15 +213,11 @@ class ErrorTest(StoppingTest):
     def wants_rotation(self) -> bool:
         return EPS * self.stiffness > self.task.rtol
 
+    def first_steps(self) -> float:
+        return first_check(self)
+
     def next_steps(self) -> float:
-        steps, rate = self.galerkin.steps, self.changes.rate(2)
-        most = furthest_check(steps)
-        if not rate:
-            far = self.latest is None or self.latest.value > _NEAR_FLOOR
-            return most if far else max(steps + _CAUTIOUS_STEPS, _CAUTIOUS_GROWTH * steps)
-        # The next check reveals this solution's error, so aim for one that will pass then.
-        least = steps + max(_LEAST_STEPS, _LEAST_GROWTH * steps, _LEAST_FALL / rate)
-        return min(most, max(least, self.changes.steps_to(2 * self.task.rtol, 2)))
+        return next_check(self)
 
     def at_floor(self) -> bool:
         latest = self.latest

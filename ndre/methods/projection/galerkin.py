@@ -14,8 +14,10 @@ from ndre.krylov.basis import Basis, Space, Subspace
 from ndre.linalg.checks import Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.lowrank import LowRank, frobenius
+from ndre.linalg.multigrid import Leeway
 from ndre.linalg.operators import Spectrum
-from ndre.problem import Problem, claimed_structure
+from ndre.linalg.threads import each
+from ndre.problem import Problem, Side, claimed_structure
 
 
 class Subspaces(NamedTuple):
@@ -44,16 +46,17 @@ class Galerkin:
         self.problem, self.space, self.horizon = problem, space, horizon
         self.sides = problem.sides()
         self.operators = [Factorised(s.operator) for s in self.sides[: 2 - problem.symmetric]]
-        self.bases = [
-            space.begin(side.name, operator, side.start, horizon)
-            for side, operator in zip(self.sides, self.operators, strict=False)
-        ]
+        self.bases = each(
+            lambda side, operator: space.begin(side.name, operator, side.start, horizon),
+            self.sides[: len(self.operators)],
+            self.operators,
+        )
         self.left, self.right = self.bases[0], self.bases[-1]
         self.surveys: list[Survey | None] = [None] * len(self.bases)
 
     @functools.cached_property
     def _spectra(self) -> list[Spectrum]:
-        return [operator.spectrum() for operator in self.operators]
+        return each(Factorised.spectrum, self.operators)
 
     @property
     def complete(self) -> bool:
@@ -68,8 +71,23 @@ class Galerkin:
         return max(basis.size for basis in self.bases)
 
     def grow_to(self, steps: int) -> None:
+        each(lambda basis: basis.grow_to(steps), self.bases)
+
+    @property
+    def inexact(self) -> bool:
+        """Whether some column came from a solve that left more than rounding."""
+        return any(basis.leeway.taken for basis in self.bases)
+
+    def allow(self, share: float) -> None:
+        """Let iterative solves leave this share of their right-hand sides."""
         for basis in self.bases:
-            basis.grow_to(steps)
+            basis.leeway.share = share
+
+    def begin_exactly(self) -> None:
+        """Start the bases again, with solves that are accurate to rounding."""
+        for basis, side in zip(self.bases, self.sides, strict=False):
+            basis.leeway = Leeway()
+            basis.restart(basis.V[:, : basis.invariant].copy(), side.start)
 
     def work(self) -> dict[str, int]:
         """Counts for a solution's stats."""
@@ -115,7 +133,7 @@ class Galerkin:
 
     def subspaces(self, rotated: bool = False) -> Subspaces:
         """The bases as they stand, in rotated coordinates if asked (see `Basis.subspace`)."""
-        subspaces = [basis.subspace(rotated) for basis in self.bases]
+        subspaces = each(lambda basis: basis.subspace(rotated), self.bases)
         return Subspaces(subspaces[0], subspaces[-1])
 
     def jittered(self, pair: Subspaces, extended: bool, changed: Jitter) -> SmallProblem:
@@ -129,19 +147,16 @@ class Galerkin:
     def project(self, pair: Subspaces, extended: bool = False) -> SmallProblem:
         """``Y' = -VᵀAV Y - Y WᵀDW + Y WᵀSV Y + VᵀQW``, with ``Y(0) = VᵀX0 W``."""
         (left, right), problem, sides = pair, self.problem, self.sides
-        S: Array | Factors
-        if isinstance(problem.S, LowRank):
-            S = right.V.T @ problem.S.left, left.V.T @ problem.S.right
-        else:
-            S = right.V.T @ (problem.S @ left.V)
-        Q = left.coordinates(sides[0].forcing), right.coordinates(sides[1].forcing)
-        Y0 = left.coordinates(sides[0].initial), right.coordinates(sides[1].initial)
+        thin = isinstance(problem.S, LowRank)
+        seen = (problem.S.right, problem.S.left) if thin else (left.V[:, :0], right.V[:, :0])
+        (F, Z1, R), (G, Z2, L) = each(_projected, pair, sides, seen)
+        S: Array | Factors = (L, R) if thin else right.V.T @ (problem.S @ left.V)
         return SmallProblem.from_factors(
             left.T,
             right.T.T,
             S,
-            Q,
-            Y0,
+            (F, G),
+            (Z1, Z2),
             claimed_structure(problem),
             extended=extended,
             projected=True,
@@ -167,6 +182,14 @@ class Galerkin:
     def cheap_residual(self, Y: Array) -> float:
         """The paper's Theorem 3.1, in the Frobenius norm: what A and Dᵀ carry out of the bases."""
         return math.hypot(_arnoldi_norm(self.left, Y), _arnoldi_norm(self.right, Y.T))
+
+
+def _projected(subspace: Subspace, side: Side, seen: Array) -> tuple[Array, Array, Array]:
+    """One side's factors of Q, X0 and S, in one pass over the basis."""
+    start = side.start if subspace.mass is None else subspace.mass @ side.start
+    widths = np.cumsum([side.forcing.shape[1], side.initial.shape[1]])
+    F, Z, R = np.split((np.hstack([start, seen]).T @ subspace.V).T, widths, axis=1)
+    return subspace.solve(F), subspace.solve(Z), R
 
 
 def _arnoldi_norm(basis: Basis, Y: Array) -> float:

@@ -79,9 +79,11 @@ class Loop:
     def _iterate(self) -> Ending:
         galerkin, test = self.galerkin, self.test
         steps = first = self.check_every or _FIRST_CHECK
+        if not self.check_every:
+            self._grow(first)
+            steps = max(first, math.floor(test.first_steps()))
         while True:
-            room = self.max_dimension * galerkin.steps / galerkin.dimension
-            galerkin.grow_to(min(steps, galerkin.space.max_steps, math.ceil(room)))
+            self._grow(steps)
             try:
                 new = self._check()
             except StartOver:
@@ -103,13 +105,19 @@ class Loop:
             if self.task.gives_way and self._is_filling_up(steps):
                 raise NotLowRank
 
+    def _grow(self, steps: int) -> None:
+        galerkin = self.galerkin
+        room = self.max_dimension * galerkin.steps / galerkin.dimension
+        galerkin.grow_to(min(steps, galerkin.space.max_steps, math.ceil(room)))
+
     def _is_filling_up(self, steps: int) -> bool:
         """Whether a check after so many steps is costly, and would be far from the last."""
         galerkin, changes = self.galerkin, self.test.changes
         share = galerkin.dimension / galerkin.steps / max(self.task.problem.shape)
         if steps * share < _COSTLY_SHARE or min(changes.values, default=0) < _NEARLY_THERE:
             return False
-        return changes.overall_steps_to(self.task.rtol) * share > _NEARLY_FULL
+        fall, rate = math.log(changes.values[-1] / self.task.rtol), changes.overall_rate()
+        return fall > max(rate, changes.rate()) * (_NEARLY_FULL / share - changes.steps[-1])
 
     def _check(self) -> Candidate | None:
         galerkin, test = self.galerkin, self.test

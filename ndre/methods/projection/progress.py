@@ -43,11 +43,9 @@ class Progress:
             return math.inf
         return self.steps[-1] + math.log(self.values[-1] / target) / rate
 
-    def overall_steps_to(self, target: float) -> float:
-        """The same, or sooner if the mean rate since a value of one at the start says so."""
-        fall = -math.log(self.values[-1])
-        overall = self.steps[-1] * -math.log(target) / fall if fall > 0 else math.inf
-        return min(overall, self.steps_to(target))
+    def overall_rate(self) -> float:
+        """The mean rate from a value of one at the start, which is that of an empty basis."""
+        return max(-math.log(self.values[-1]), 0.0) / self.steps[-1]
 
     def stalled(self, checks: int, growth: float = 1.0) -> bool:
         """Whether there was no clear gain over so many checks and such a growth in steps."""

@@ -29,6 +29,12 @@ _BEST_GAIN, _WORST_GAIN = 0.1, 0.9
 _PURE_NOISE, _POSSIBLE_NOISE = 1e-13, 1e-12
 
 
+def fall_for(credit: float) -> float:
+    """By what logarithm the error has to fall between two checks for this `credit`, if any does."""
+    gain = 1 / (1 + 1 / credit)
+    return -2 * math.log(gain) if gain >= _BEST_GAIN else math.inf
+
+
 class Ending(enum.Enum):
     """Why the bases stopped growing."""
 
@@ -67,6 +73,10 @@ class StoppingTest(abc.ABC):
     @abc.abstractmethod
     def judge(self, flow: Flow, pair: Subspaces) -> tuple[Candidate, Record]:
         """The solution with its `value`, and the history's entries."""
+
+    def first_steps(self) -> float:
+        """The number of steps before which a check would decide nothing, going by the first few."""
+        return 0.0
 
     @abc.abstractmethod
     def next_steps(self) -> float:

@@ -10,6 +10,7 @@ from ndre.accuracy.scales import Norm, Path
 from ndre.accuracy.survey import grows_or_rings
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.lowrank import frobenius
+from ndre.linalg.threads import each
 from ndre.methods.projection.galerkin import Galerkin, Subspaces
 from ndre.residuals import RESIDUAL_NOISE
 
@@ -48,15 +49,15 @@ class Unreached:
 
     def first_order(self) -> float:
         """What the residual does to the modes that decay."""
-        errors = [
-            first_order_error(side, self.times, self._seen_from(i), self.scales)
-            for i, side in enumerate(self.sides)
-            if side.subspace.V.shape[1] < side.subspace.V.shape[0]
-        ]
+        errors = each(self._first_order, range(len(self.sides)))
         return math.hypot(*errors * (2 // len(self.sides)))
 
-    def _seen_from(self, side: int) -> list[Array]:
-        return [Y.T for Y in self.values] if side else self.values
+    def _first_order(self, index: int) -> float:
+        side = self.sides[index]
+        if side.subspace.V.shape[1] == side.subspace.V.shape[0]:
+            return 0.0
+        values = [Y.T for Y in self.values] if index else self.values
+        return first_order_error(side, self.times, values, self.scales)
 
     def _residuals(self, index: int, rounding: bool = False) -> list[float]:
         """Each side's residual at one time. Its `rounding`, which no basis lowers, may count."""
