@@ -64,16 +64,17 @@ lint: $(READY)
 	$(VENV)/bin/snakefmt --check Snakefile workflow
 	$(SNAKEMAKE) --lint
 
-# RAIL is the path of rail_5177.mat, with rail_371.mat beside it. CASES picks some, as run.py names them.
+# RAIL is the path of rail_5177.mat, with rail_371.mat and iss.mat beside it. CASES picks some, as
+# run.py names them; ARGS=--save rewrites the tables and the plot from a run of all.
 THREADS ?= 1
 bench: $(READY)
-	$(if $(RAIL),$(PY) -m pip install -q -c requirements.txt "pymor==2026.1.*")
+	$(PY) -m pip install -q -c requirements.txt "slycot==0.7.*" $(if $(RAIL),"pymor==2026.1.*")
 	OPENBLAS_NUM_THREADS=$(THREADS) OMP_NUM_THREADS=$(THREADS) \
-		$(PY) benchmarks/run.py $(if $(RAIL),--rail "$(RAIL)") $(CASES)
+		$(PY) benchmarks/run.py $(if $(RAIL),--rail "$(RAIL)") $(ARGS) $(CASES)
 
 # Needs uv. Its header is left out because it can record the address of a package index.
 requirements:
-	uv pip compile pyproject.toml --extra workflow --extra dev --extra docs --universal --python-version 3.11 \
+	uv pip compile pyproject.toml --extra workflow --extra multigrid --extra dev --extra docs --universal --python-version 3.11 \
 		--no-header --no-annotate -q -o requirements.txt
 
 $(READY): requirements.txt pyproject.toml

@@ -10,7 +10,7 @@ import numpy as np
 from PythonicDISORT import pydisort
 from scipy.interpolate import BarycentricInterpolator
 
-from harness import Ratio, side_by_side
+from harness import Race, Ratio, fastest, side_by_side
 from ndre.problems import slab
 
 # So many layers show the error's constant.
@@ -37,18 +37,20 @@ def _ours(work: Callable[[float], Any], exact: Any, error: float) -> Callable[[]
     return _least(work, [error], exact, error)
 
 
-def _one_albedo() -> Ratio:
+def _one_albedo() -> Iterator[Ratio | Race]:
     def ours(rtol: float) -> Any:
         return slab(0.9, 1, [0.5], rtol=rtol).plane_albedo
 
     exact = ours(1e-12)
     theirs = _least(lambda n: _disort(1, 0.9, n, 0, 0.5)[1](0), range(4, 200, 2), exact, 1e-8)
-    a, b = side_by_side(_ours(ours, exact, 1e-8), theirs, repeats=15)
+    a, b = side_by_side(_ours(ours, exact, 1e-8), theirs, rounds=5, calls=5)
     detail = f"{1e3 * a:.1f} ms; {1e3 * b:.1f} ms with {theirs.args[0]} streams"
-    return Ratio("One isotropic albedo: time / PythonicDISORT", a / b, "≤", 2, detail)
+    yield Ratio("One isotropic albedo: time / PythonicDISORT", a / b, "≤", 2, detail)
+    miss = np.abs(ours(1e-8) / theirs.func(3 * theirs.args[0]) - 1).max()
+    yield Race("Slab, one albedo", "PythonicDISORT", a, b, miss)
 
 
-def _table(name: str, taus: Any) -> Iterator[Ratio]:
+def _table(name: str, taus: Any) -> Iterator[Ratio | Race]:
     mu = np.linspace(0.05, 1, 20)
 
     def ours(rtol: float) -> Any:
@@ -67,13 +69,15 @@ def _table(name: str, taus: Any) -> Iterator[Ratio]:
     for peer in (by_beams, by_reciprocity):
         n = _least(functools.partial(peer, some=some), range(16, 400, 8), exact[some], 1e-6).args[0]
         peers.append(functools.partial(peer, n))
-    a, *times = side_by_side(_ours(ours, exact, 1e-6), *peers, repeats=2)
+    a, *times = side_by_side(_ours(ours, exact, 1e-6), *peers, rounds=2)
     for how, b, peer in zip(("beam by beam", "by reciprocity"), times, peers, strict=True):
         case = f"100 {name} thicknesses × 20 directions: PythonicDISORT {how} / time"
         yield Ratio(case, b / a, "≥", 10, f"{a:.2f} s; {b:.2f} s with {peer.args[0]} streams")
+    miss = np.abs(ours(1e-6)[some] / by_beams(2 * peers[0].args[0], some) - 1).max()
+    yield Race(f"Slab, 100 {name} thicknesses", "PythonicDISORT", a, times[fastest(times)], miss)
 
 
-def _graded() -> Iterator[Ratio]:
+def _graded() -> Iterator[Ratio | Race]:
     def ours(rtol: float) -> Any:
         return slab(lambda depth: math.exp(-depth), 5, [1], rtol=rtol).plane_albedo
 
@@ -94,15 +98,17 @@ def _graded() -> Iterator[Ratio]:
     enough = _PROBED * math.sqrt(abs(layers(_PROBED) / exact - 1).item() / 1e-8)
     many = (round(enough * 2 ** (k / 4)) for k in range(9))
     peers = [_least(layers, many, exact, 1e-8), _least(extrapolated, counts, exact, 1e-8)]
-    a, *times = side_by_side(_ours(ours, exact, 1e-8), *peers, repeats=2)
+    a, *times = side_by_side(_ours(ours, exact, 1e-8), *peers, rounds=2)
     for how, b, peer in zip(("layers", "extrapolated layers"), times, peers, strict=True):
         detail = f"{a:.2f} s; {b:.2f} s with {peer.args[0]} layers"
         yield Ratio(f"Graded slab to 1e-8: PythonicDISORT's {how} / time", b / a, "≥", 10, detail)
+    miss = np.abs(ours(1e-8) / extrapolated(2 * peers[1].args[0]) - 1).max()
+    yield Race("Slab, graded albedo", "PythonicDISORT", a, times[fastest(times)], miss)
 
 
-def light() -> Iterator[Ratio]:
+def light() -> Iterator[Ratio | Race]:
     with warnings.catch_warnings(action="ignore"):  # of many streams, and of albedos near 1
-        yield _one_albedo()
+        yield from _one_albedo()
         yield from _table("even", np.linspace(0.1, 10, 100))
         yield from _table("geometric", np.geomspace(0.1, 10, 100))
         yield from _graded()

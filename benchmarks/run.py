@@ -5,50 +5,67 @@ import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import dense
 import light
+import report
 import sparse
 import transport
 import varying
-from harness import Ratio
+from harness import Race, Ratio, Verdict
+
+Case = Callable[..., Iterator[Ratio | Race]]
+
+#: Each case, and the public model that it needs.
+CASES: list[tuple[Case, str | None]] = [
+    (transport.small, None),
+    (transport.medium, None),
+    (transport.large, None),
+    (dense.plants, None),
+    (dense.station, "iss.mat"),
+    (dense.full_rank, None),
+    (sparse.rail, "rail_5177.mat"),
+    (sparse.plane, None),
+    (sparse.cube, None),
+    (varying.plant, None),
+    (varying.rail_small, "rail_371.mat"),
+    (varying.rail_large, "rail_5177.mat"),
+    (varying.slabs, None),
+    (light.light, None),
+]
 
 
 def main() -> int:
+    names = [case.__name__ for case, _ in CASES]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "cases",
-        nargs="*",
-        help="medium, large, small, convection, slabs, light, plant, rail, rail_small, rail_large",
-    )
-    parser.add_argument("--rail", type=Path, help="the path of rail_5177.mat")
+    parser.add_argument("cases", nargs="*", help=", ".join(names))
+    parser.add_argument("--rail", type=Path, help="rail_5177.mat, with the other models beside it")
+    parser.add_argument("--save", action="store_true", help="rewrite the tables and the plot")
     args = parser.parse_args()
-    cases: dict[str, Callable[[], Iterator[Ratio]]] = {
-        case.__name__: case
-        for case in (
-            transport.medium,
-            transport.large,
-            transport.small,
-            sparse.convection,
-            varying.slabs,
-            light.light,
-            varying.plant,
-        )
-    }
-    if args.rail:
-        cases["rail"] = functools.partial(sparse.rail, args.rail)
-        cases["rail_large"] = functools.partial(varying.rail_large, args.rail)
-        if (small := args.rail.with_name("rail_371.mat")).exists():
-            cases["rail_small"] = functools.partial(varying.rail_small, small)
+    cases: dict[str, Case] = {}
+    for case, model in CASES:
+        if model is None:
+            cases[case.__name__] = case
+        elif args.rail:
+            path = args.rail if model == "rail_5177.mat" else args.rail.with_name(model)
+            cases |= {case.__name__: functools.partial(case, path)} if path.exists() else {}
     if unknown := set(args.cases) - set(cases):
-        parser.error(f"unknown cases {sorted(unknown)}; the rails need --rail")
-    print("| Case | Measured | Target | Verdict | Detail |\n|---|---|---|---|---|")
-    met = True
+        parser.error(f"cases {sorted(unknown)} are unknown, or their models are not beside --rail")
+    if args.save and (args.cases or len(cases) < len(CASES)):
+        parser.error("--save needs every case, and so every model")
+    print(report.TARGETS)
+    ratios, races = [], []
     for name in args.cases or cases:
-        for ratio in cases[name]():
-            print(ratio, flush=True)
-            met &= ratio.met
-    if not args.rail:
-        print("\nThe rail model was not run; give its path: make bench RAIL=rail_5177.mat")
-    return 0 if met else 1
+        for row in cases[name]():
+            if isinstance(row, Race):
+                races.append(row)
+            else:
+                ratios.append(row)
+                print(row, flush=True)
+    if left_out := [name for name in names if name not in cases]:
+        print(f"\nNot run: {', '.join(left_out)}. Give their models: make bench RAIL=rail_5177.mat")
+    if args.save:
+        report.save(ratios, races)
+    return int(any(ratio.verdict is Verdict.MISSED for ratio in ratios))
 
 
 if __name__ == "__main__":

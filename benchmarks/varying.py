@@ -1,20 +1,18 @@
 """Coefficients that vary in time: the rail, transport with a graded albedo, and a small plant."""
 
 import functools
-import multiprocessing
+import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.linalg as la
-import scipy.sparse as sp
 from scipy.integrate import solve_ivp
 
 import ndre
-from harness import Ratio, error, side_by_side, timed
+from harness import Race, Ratio, error, fastest, in_own_process, side_by_side, timed, worst_gain
+from models import system
 from ndre.io.provenance import peak_bytes
 
 HORIZON, RTOL = 4500.0, 1e-8
@@ -29,13 +27,6 @@ def _authority(t: Any) -> Any:
     return 1 + np.cos(2 * np.pi * t / 1500) / 2
 
 
-def _model(path: Path) -> tuple[Any, Any, Any, Any]:
-    data = scipy.io.loadmat(path)
-    A, E = (sp.csr_array(data[name], dtype=float) for name in "AE")
-    B, C = (sp.csr_array(data[name]).toarray().astype(float) for name in "BC")
-    return A, B, C, E
-
-
 def _gains(model: tuple[Any, Any, Any, Any], rtol: float = RTOL) -> Any:
     """In the plant's own time, which runs backwards from the horizon."""
     A, B, C, E = model
@@ -47,23 +38,20 @@ def _gains(model: tuple[Any, Any, Any, Any], rtol: float = RTOL) -> Any:
     return _authority(TIMES)[:, None, None] * gains
 
 
-def _miss(gains: Any, exact: Any) -> float:
-    gaps, sizes = (np.linalg.norm(K[1:], axis=(1, 2)) for K in (gains - exact, exact))
-    return float(np.max(gaps / sizes))
-
-
-def _loosest(run: Callable[[float], Any], miss: Callable[[Any], float]) -> tuple[float, float]:
+def _loosest(
+    run: Callable[[float], Any], miss: Callable[[Any], float], first: int = 5
+) -> tuple[float, float]:
     """The seconds and the tolerance of the loosest run that is accurate enough."""
-    for rtol in 10.0 ** -np.arange(5, 13):
-        seconds, result = timed(functools.partial(run, rtol), 1)
+    for rtol in 10.0 ** -np.arange(first, 13):
+        seconds, result = timed(functools.partial(run, rtol))
         if miss(result) <= RTOL:
             return seconds, rtol
     return np.inf, np.nan
 
 
-def rail_small(path: Path) -> Iterator[Ratio]:
+def rail_small(path: Path) -> Iterator[Ratio | Race]:
     """n = 371, against SciPy on the full matrices in the coordinates of the modes."""
-    A, B, C, E = model = _model(path)
+    A, B, C, E = model = system(path)
     rates, modes = la.eigh(A.toarray(), E.toarray())
     sums, b, c, back = rates[:, None] + rates, modes.T @ B, C @ modes, (E @ modes).T
     Q, n = c.T @ c, len(rates)
@@ -82,34 +70,34 @@ def rail_small(path: Path) -> Iterator[Ratio]:
         gains = [b.T @ x.reshape(n, n) @ back for x in run.y.T]
         return _authority(TIMES)[:, None, None] * np.array(gains)
 
-    exact, (seconds, ours) = _gains(model, 1e-11), timed(lambda: _gains(model))
+    exact, case = _gains(model, 1e-11), f"Varying rail, n = {n}"
     peers = {
-        method: _loosest(functools.partial(theirs, method), lambda K: _miss(K, exact))
+        method: _loosest(functools.partial(theirs, method), lambda K: worst_gain(K, exact), 7)
         for method in ("RK45", "DOP853")
     }
-    best, case = min(peers, key=peers.__getitem__), f"Varying rail, n = {n}"
-    detail = f"{seconds:.2f} s; {best} {peers[best][0]:.1f} s at rtol {peers[best][1]:g}"
-    yield Ratio(f"{case}: solve_ivp / time", peers[best][0] / seconds, "≥", 5, detail)
-    yield Ratio(f"{case}: worst error of a gain", _miss(ours, exact), "≤", RTOL)
+    best = min(peers, key=peers.__getitem__)
+    (slow, rtol), (seconds,) = peers[best], side_by_side(lambda: _gains(model))
+    miss = worst_gain(_gains(model), theirs("DOP853", 1e-11))
+    detail = f"{seconds:.2f} s; {best} {slow:.1f} s at rtol {rtol:g}, timed once"
+    yield Ratio(f"{case}: solve_ivp / time", slow / seconds, "≥", 5, detail)
+    yield Ratio(f"{case}: worst error of a gain", miss, "≤", RTOL)
+    yield Race(f"{case}, 91 gains", f"solve_ivp, {best}", seconds, slow, miss)
 
 
-def _rail_times(path: Path) -> tuple[float, float, float]:
-    model = _model(path)
+def _rail_times(path: Path) -> tuple[Any, Any, float]:
+    model = system(path)
     constant = ndre.problems.lqr(*model)
-    fixed = timed(
-        lambda: constant.gains(ndre.solve(constant, (0, HORIZON), TIMES[::-1], rtol=RTOL).X)
-    )
-    return timed(lambda: _gains(model), 1)[0], fixed[0], peak_bytes()
 
+    def fixed() -> Any:
+        return constant.gains(ndre.solve(constant, (0, HORIZON), TIMES[::-1], rtol=RTOL).X)
 
-def _in_own_process(work: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(work, *arguments).result()
+    ours, theirs = side_by_side(lambda: _gains(model), fixed, rounds=2)
+    return ours, theirs, peak_bytes()
 
 
 def rail_large(path: Path) -> Iterator[Ratio]:
     """n = 5177, against the constant problem."""
-    seconds, constant, peak = _in_own_process(_rail_times, path)
+    seconds, constant, peak = in_own_process(_rail_times, path)
     case, detail = "Varying rail, n = 5177", f"{seconds:.1f} s; constant {constant:.2f} s"
     yield Ratio(f"{case}: time / constant", seconds / constant, "≤", 20, detail)
     yield Ratio(f"{case}: peak memory in GB", peak / 1e9, "≤", 2)
@@ -132,25 +120,27 @@ def _slab(problem: ndre.Problem, end: float, rtol: float = RTOL) -> ndre.LowRank
     return ndre.solve(problem, (0, end), rtol=rtol).X[-1].truncate(rtol / 10)
 
 
-def _slab_times(n: int) -> tuple[float, float, float, float]:
+def _slab_times(n: int) -> tuple[Any, Any, float, float]:
     """The constant problem has the albedo 1/2, so that its time is half the thickness."""
     problem, constant = graded(n), ndre.problems.transport(n, 0.5, 0.0)
     seconds, fixed = side_by_side(lambda: _slab(problem, 5), lambda: _slab(constant, 2.5))
     peak = peak_bytes()
-    return seconds, fixed, peak, error(_slab(problem, 5), _slab(problem, 5, 1e-10))
+    albedo = constant.spherical_albedo(_slab(problem, 5))
+    exact = ndre.problems.slab(lambda depth: math.exp(-depth), 5, rtol=1e-10).spherical_albedo
+    return seconds, fixed, peak, error(albedo, exact)
 
 
 def slabs() -> Iterator[Ratio]:
     """Transport with the albedo exp(-depth) over τ = 5."""
     for n, label, target in (40000, "40000", 20), (10**6, "10⁶", 3):
-        seconds, constant, peak, miss = _in_own_process(_slab_times, n)
+        seconds, constant, peak, miss = in_own_process(_slab_times, n)
         case, detail = f"Graded slab, n = {label}", f"{seconds:.2f} s; constant {constant:.2f} s"
         yield Ratio(f"{case}: time / constant", seconds / constant, "≤", target, detail)
-        yield Ratio(f"{case}: error", miss, "≤", RTOL)
+        yield Ratio(f"{case}: error of the albedo", miss, "≤", RTOL)
     yield Ratio(f"{case}: peak memory in GB", peak / 1e9, "≤", 2)
 
 
-def plant() -> Iterator[Ratio]:
+def plant() -> Iterator[Ratio | Race]:
     """Six masses on springs whose stiffness swings, with two inputs whose strength does."""
     m, end = 6, 10.0
     K = 2 * np.eye(m) - np.eye(m, k=1) - np.eye(m, k=-1)
@@ -184,8 +174,9 @@ def plant() -> Iterator[Ratio]:
     exact, methods = theirs("DOP853", 1e-13), ("RK45", "DOP853", "LSODA")
     runs = [functools.partial(theirs, method) for method in methods]
     peers = [functools.partial(run, _loosest(run, miss)[1]) for run in runs]
-    seconds, *times = side_by_side(ours, *peers, repeats=7)
-    case = "Varying plant, 12 states"
-    detail = f"{1e3 * seconds:.0f} ms; {methods[times.index(min(times))]} {1e3 * min(times):.1f} ms"
-    yield Ratio(f"{case}: time / solve_ivp", seconds / min(times), "≤", 2, detail)
+    seconds, *times = side_by_side(ours, *peers, rounds=7)
+    case, best, name = "Varying plant, 12 states", times[i := fastest(times)], methods[i]
+    detail = f"{1e3 * seconds:.0f} ms; {name} {1e3 * best:.1f} ms"
+    yield Ratio(f"{case}: time / solve_ivp", seconds / best, "≤", 2, detail)
     yield Ratio(f"{case}: error", miss(ours()), "≤", RTOL)
+    yield Race(case, f"solve_ivp, {name}", seconds, best, miss(ours()))
