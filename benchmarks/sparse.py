@@ -125,12 +125,14 @@ def cube() -> Iterator[Ratio | Race]:
     """LQR with two inputs and two outputs on [0, 1]. The other orderings take far longer here."""
     problem, case = _cube(36), "Cube, 36³"
     factorise = _factorisation(problem.A, "MMD_AT_PLUS_A")
-    peer = functools.partial(ndre.solve, problem, (0, 1), rtol=RTOL, linear_solver="superlu")
+    peer = functools.partial(
+        ndre.solve, problem, (0, 1), None, EXTENDED, RTOL, linear_solver="superlu"
+    )
     seconds, lu, direct = side_by_side(lambda: _cube_solve(problem), factorise, peer, rounds=2)
     miss = _cube_error(36, _cube_solve(problem))
     yield Ratio(f"{case}: time / splu", seconds / lu, "≤", 1, f"{seconds:.2f} s")
     yield Ratio(f"{case}: error", miss, "≤", RTOL)
-    yield Race("3D LQR, n = 46656", "ndre with SuperLU", seconds, direct, miss)
+    yield Race("3D LQR, n = 46656", "Extended Arnoldi, with SuperLU", seconds, direct, miss)
     small, large, peak, miss = in_own_process(_large_cube)
     yield Ratio("Cube, 100³: time / that at 36³", large / small, "≤", 35, f"{large:.0f} s")
     yield Ratio("Cube, 100³: peak memory in GB", peak / 1e9, "≤", 4)

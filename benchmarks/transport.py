@@ -117,6 +117,7 @@ def large() -> Iterator[Ratio | Race]:
     yield Ratio(f"{case}: time / that at 10⁶", t7 / t6, "≤", 12, f"{t7:.1f} s")
     detail = f"{peak / 1e9:.2f} GB, of which the problem and Python held {before / 1e9:.2f} before"
     yield Ratio(f"{case}: peak memory / the factors'", peak / factors, "≤", 1.3, detail)
+    yield Ratio(f"{case}: the solve's own share of that", (peak - before) / factors)
     yield Ratio(f"{case}: error", miss, "≤", RTOL)
     yield Race(case, "", t7, None, miss)
 

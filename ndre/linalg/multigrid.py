@@ -8,7 +8,6 @@ import contextlib
 import contextvars
 import dataclasses
 import importlib.util
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -73,7 +72,7 @@ class Multigrid:
             # A + (σ + |ω|) M is within a factor √2 of A + (σ + iω) M on a real spectrum.
             real = real.real + np.sign(diagonal.real[0] * diagonal.imag.sum()) * real.imag
         indices = (index.astype(np.int32, copy=False) for index in (real.indices, real.indptr))
-        with warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             self._levels = pyamg.ruge_stuben_solver(
                 sp.csr_array((real.data, *indices), real.shape),
                 max_coarse=_COARSEST,

@@ -61,7 +61,11 @@ class Auto(Method):
             review_rank(term, term.rank, name)
 
     def shortcut(self, task: Task) -> Solution | None:
-        return plain_steady_state(task) if _is_small(task.problem) else None
+        if not _is_small(problem := task.problem):
+            return None
+        # A regulator's equation may have been written out term by term, with no flags.
+        problem = problem if problem.pole_free else problem.recognised()
+        return plain_steady_state(dataclasses.replace(task, problem=problem))
 
     def run(self, task: Task) -> Solution:
         method = _pick(task.problem) if task.equation is None else _pick_for_varying(task.equation)

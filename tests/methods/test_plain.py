@@ -77,6 +77,13 @@ def test_nor_is_one_plain_that_only_rounding_shows(seed):
     assert not is_plain(ndre.steady_state(lqr(Z @ A @ Z.T, Z @ B, C=C @ Z.T), stabilising=True))
 
 
+def test_an_equation_that_is_written_out_takes_it_too():
+    A, B, C = plant(6, 2, 0)
+    sol = ndre.steady_state(ndre.Problem(-A.T, -A, -B @ B.T, C.T @ C))
+    assert is_plain(sol)
+    assert error(sol.X[0], la.solve_continuous_are(A, B, C.T @ C, np.eye(2))) < 1e-11
+
+
 def test_a_tolerance_below_rounding_is_still_refused():
     A, B, C = plant(5, 2, 0)
     with pytest.raises(ndre.ConvergenceError, match="out of reach"):

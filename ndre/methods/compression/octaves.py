@@ -42,7 +42,7 @@ class OctaveBasis:
         self.n, self.terms = len(A.d), terms
         self._order, self._edges = _octaves(A.d)
         rows = unit_rows(np.hstack([A.U, start]))
-        self._generators = orthonormalise(rows, rows[:0], _DEPENDENT)[1].T
+        self._generators = orthonormalise(rows, rows[:0], _DEPENDENT)[1].copy().T
         self.operator, self.width = A, self._generators.shape[1]
         lengths, firsts = np.diff(self._edges), A.d[self._order][self._edges[:-1]]
         self._whole = (lengths <= terms * self.width) | (firsts < -1 / horizon)
