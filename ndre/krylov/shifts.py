@@ -14,11 +14,14 @@ from ndre.linalg.checks import TINY, Array
 # Over the sixteen decades that rates can span, neighbouring candidates are a quarter apart.
 _GRID_POINTS = 160
 # A factorised shift is used again if it leaves at most this share of the residual. The share grows
-# with the logarithm of a factorisation's cost, since each further solve multiplies it. The cap lets
-# one real shift serve a factor 19 to either side: (19 - 1)/(19 + 1).
-_REUSE_FROM, _REUSE_SLOPE, _REUSE_CAP = 0.3, 0.25, 0.9
-# Shifts that cost this many block solves are few, so that it matters where each of them stands.
-_DEAR = 8
+# with the logarithm of a factorisation's cost, since each further solve multiplies it. It starts
+# lower on a spectrum that is far from real, where Ritz values make up less for a poor shift.
+_REUSE_FROM, _WAVY_REUSE_FROM, _REUSE_SLOPE = 0.3, 0.1, 0.25
+# The caps let a real shift serve a factor 10 to either side, (10 - 1)/(10 + 1), or 19 if sparing.
+_REUSE_CAP, _SPARING_CAP = 0.82, 0.9
+# Shifts that cost so many block solves are spared: they stand evenly, and products take the place
+# of the largest. That costs about a digit at the rounding floor, and more if the spectrum is wavy.
+_DEAR = 15
 # Two shifts that are this far apart, which is a factor three, give clearly different columns.
 _APART = 0.5
 
@@ -37,16 +40,21 @@ class ShiftChooser:
         The shift of each column so far.
     slowest, fastest : float
         The rates between which the dynamics matter.
+    bias : float
+        The power of |s|, for each column, by which large shifts are favoured.
     """
 
-    def __init__(self, ritz: Array, used: list[complex], slowest: float, fastest: float) -> None:
+    def __init__(
+        self, ritz: Array, used: list[complex], slowest: float, fastest: float, bias: float
+    ) -> None:
         mirrored = np.abs(ritz.real) + slowest + 1j * ritz.imag
         self.lowest = float(np.abs(mirrored).min())
         self.highest = highest = max(float(np.abs(mirrored).max()), fastest)
         self.candidates = np.geomspace(max(self.lowest / 2, slowest), highest, _GRID_POINTS)
         # Real shifts serve a spectrum within 45° of the real axis at half the price.
         wavy = mirrored[mirrored.imag > mirrored.real]
-        if len(wavy):
+        self._is_wavy = bool(len(wavy))
+        if self._is_wavy:
             wavy = wavy[np.argsort(wavy.imag)]
             self.candidates = np.concatenate([self.candidates, wavy, (wavy[1:] + wavy[:-1]) / 2])
         shifts = np.array([self._acting(s) for s in used])
@@ -56,6 +64,7 @@ class ShiftChooser:
             self._log_product(shifts)
             - (self._log_product(-mirrored) + self._log_product(-shifts.conj())) / 2
         )
+        self.residual += max(1, len(ritz) - len(used)) * bias * np.log(abs(self.candidates))
 
     def _log_product(self, roots: Array) -> Array:
         gaps = self.candidates[:, None] - (roots if roots.imag.any() else roots.real)
@@ -63,7 +72,7 @@ class ShiftChooser:
 
     def plan(self, count: int, width: int, at_hand: list[complex], cost: float) -> list[complex]:
         """The next shifts, where a new one costs so many solves more than one that is `at_hand`."""
-        known, planned = [complex(s) for s in at_hand] + [PRODUCT] * bool(cost > _DEAR), []
+        known, planned = [complex(s) for s in at_hand] + [PRODUCT] * self._is_sparing(cost), []
         for _ in range(count):
             shift = complex(self.candidates[np.argmax(self.residual)])
             if cost > 1 and known:
@@ -82,13 +91,18 @@ class ShiftChooser:
                 chosen.append(shift)
         return chosen
 
+    def _is_sparing(self, cost: float) -> bool:
+        return bool(cost > _DEAR and not self._is_wavy)
+
     def _affordable(self, wanted: complex, known: list[complex], cost: float) -> complex:
         """A known shift, unless the columns that a new one saves are worth its cost."""
         nearest = min(known, key=lambda s: self._distance(wanted, s))
-        reach = min(_REUSE_CAP, _REUSE_SLOPE * math.log(cost) + _REUSE_FROM)
+        least = _WAVY_REUSE_FROM if self._is_wavy else _REUSE_FROM
+        cap = _SPARING_CAP if self._is_sparing(cost) else _REUSE_CAP
+        reach = min(cap, least + _REUSE_SLOPE * math.log(cost))
         if self._distance(wanted, nearest) < reach:
             return nearest
-        if cost <= _DEAR or wanted.imag:
+        if not self._is_sparing(cost):
             return wanted
         # Divide the gap evenly, into as few parts as the shifts at their ends can serve.
         real = [self._acting(s).real for s in known if not s.imag]

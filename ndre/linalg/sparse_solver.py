@@ -24,7 +24,7 @@ _ENTRY_BYTES = 10
 # A quick estimate that would fit so many times over needs no second look.
 _AMPLE = 8
 # Coarse grids cost only a few solves, but hold memory, so they are used again as a mesh's LU is.
-_GRID_COST = 30.0
+_GRID_COST = 60.0
 _EXTRA = "install PyAMG, which is ndre's extra [multigrid]"
 
 

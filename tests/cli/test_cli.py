@@ -98,7 +98,7 @@ def test_a_result_is_overwritten_only_on_request():
 
 
 def test_ctrl_c(monkeypatch):
-    def interrupt(*args):
+    def interrupt(*args, **options):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(solve, "solve", interrupt)
@@ -134,7 +134,9 @@ def test_it_says_what_it_read_and_what_it_found(capsys):
     for line in ("A: +5×5, from model.mat:A", "C: +2×5, from model.mat:B, transposed"):
         assert re.search(f"^{line}$", out, re.MULTILINE)
     assert re.search(
-        "not used: +C .*closed loop: +stable\nmethod: +dense, doubling\n", out, re.DOTALL
+        "not used: +C .*closed loop: +stable\nmethod: +doubling of the Cayley transform\n",
+        out,
+        re.DOTALL,
     )
 
 

@@ -6,7 +6,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import ndre
-from oracles import by_ode, convection_diffusion, error
+from oracles import convection_diffusion, error
 
 pytestmark = pytest.mark.any_course
 M = 70
@@ -20,7 +20,12 @@ def test_over_a_finite_horizon():
     sol = ndre.solve(RINGING, (0, 2), callback=rows.append)
     assert sol.stats["changed_course"] and sol.stats["path"] == "dense"
     assert [row["dimension"] > M for row in rows] == [False] * (len(rows) - 1) + [True]
-    assert error(sol.X[0], by_ode(RINGING, [2])[0]) < 1e-9
+    H = np.block([[-A.toarray(), B @ B.T], [C @ C.T, A.toarray().T]])
+    X, step = np.zeros((2 * M, 2 * M)), la.expm(H / 20)
+    for _ in range(40):
+        U, Z = np.split(step @ np.vstack([np.eye(2 * M), X]), 2)
+        X = la.solve(U.T, Z.T).T
+    assert error(sol.X[0], X) < 1e-10
 
 
 def test_to_a_steady_state():

@@ -149,6 +149,7 @@ def test_a_tiny_probability():
 def test_a_large_queue_under_any_load(capacity):
     T, k = sources(1500)
     sol = ndre.steady_state(queue := fluid_queue(T, k - capacity))
+    assert sol.stats["dimension"] < 400
     assert sol.X[0][:200].min() > -1e-10 and ndre.residual(queue, sol) < 1e-8
     sums = sol.X[0] @ np.ones(queue.shape[1])
     assert_allclose(sums, 1, atol=1e-10) if capacity > 500 else assert_array_less(sums, 1)
