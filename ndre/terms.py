@@ -14,6 +14,7 @@ from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.foreign import require_transpose
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
+from ndre.linalg.sums import in_factors
 from ndre.varying.expansion import Check
 from ndre.varying.terms import Varying, checked_matrix, is_function
 
@@ -82,6 +83,7 @@ def term_check(name: str, shape: tuple[int, int] | None) -> Check:
         if value is None:
             raise ValueError(f"{words} is None; expected a matrix")
         if name not in ("A", "D"):
+            value = in_factors(value, words)
             if isinstance(value, Operator | LinearOperator):
                 raise ValueError(f"{words} is an operator; expected entries or a LowRank")
             return (

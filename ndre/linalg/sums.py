@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from ndre.errors import SingularError
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.composite import Wrapper
+from ndre.linalg.compress import as_lowrank
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
@@ -37,6 +38,13 @@ def weighted_sum(weights: Array, terms: Sequence[Any]) -> Any:
         return SparsePlusLowRank(matrix, U, V)
     total = operator_sum(np.array([w for w, _ in others]), [as_operator(Z, "A") for _, Z in others])
     return total.plus_low_rank(U, V) if U.size else total
+
+
+def in_factors(total: Any, name: str) -> Any:
+    """A sum for S or Q. It may have come out as an operator, if it is square."""
+    if not isinstance(total, SparsePlusLowRank):
+        return total
+    return as_lowrank(total.A, name) + LowRank.from_core(total.U, None, total.V)
 
 
 def operator_sum(weights: Array, operators: Sequence[Operator]) -> Operator:

@@ -52,3 +52,9 @@ def test_the_oracles_against_closed_forms(n):
     assert isinstance(pole, Pole) and pole.time == pytest.approx(math.pi / 2, abs=1e-4)
     linear = equation(2 * np.eye(n), one, None, (e, one))
     assert by_modes(linear, [INF])[0][0, 0] == by_newton(linear, None)[0][0, 0] == 1 / 3
+
+
+def test_a_square_sum_of_sparse_and_low_rank_parts():
+    """This seed has n = p, where the value of such a Varying S is an operator."""
+    outcome = family.run("varying_stiff_sums", 11005)
+    assert outcome.verdict == "solved" and outcome.error <= outcome.rtol, outcome

@@ -12,7 +12,7 @@ from ndre.linalg.checks import EPS, Array
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import frobenius
-from ndre.linalg.sums import operator_sum, weighted_sum
+from ndre.linalg.sums import in_factors, operator_sum, weighted_sum
 from ndre.methods.units import Units
 from ndre.problem import Problem
 from ndre.structure import Structure
@@ -63,7 +63,10 @@ class Equation:
         """With X0, M and N from `rest`. Where `symmetric` is None, it is found out."""
         if symmetric is None:
             symmetric = _is_symmetric(A, Dt, S, Q, rest)
-        typical = {"S": weighted_sum(_typical(S), S.parts), "Q": weighted_sum(_typical(Q), Q.parts)}
+        typical = {
+            name: in_factors(weighted_sum(_typical(term), term.parts), name)
+            for name, term in (("S", S), ("Q", Q))
+        }
         left = operator_sum(_typical(A), A.parts)
         right = left if symmetric else operator_sum(_typical(Dt), Dt.parts)
         constant = rest.derived(A=left, D=right.T, **typical, symmetric=symmetric, pole_free=False)
