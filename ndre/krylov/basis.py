@@ -110,7 +110,9 @@ class Basis(abc.ABC):
     invariant : int
         So many leading columns span eigenvectors.
     leeway : Leeway
-        What an iterative solve for a new column may leave undone.
+        What an iterative solve for a new column may leave undone. Any lets it spare solves too.
+    spared : bool
+        It has spared solves in a way that raises the rounding floor.
     """
 
     #: A V leaves the span of V through the last block only.
@@ -133,7 +135,7 @@ class Basis(abc.ABC):
 
     def _clear(self) -> None:
         self.size = self.steps = self.last_block = self.invariant = 0
-        self.complete = False
+        self.complete = self.spared = False
         # Stored by rows, so that the columns so far are one contiguous array.
         self._rows = np.empty((0, self.n))
         self._images: list[Array] = []

@@ -52,7 +52,7 @@ class RationalKrylov(Space):
 
     It chooses its own shifts, real or in conjugate pairs; the basis is always real. A may be
     singular. Where factorising is dear, a shift is used again in place of a nearby new one,
-    and products with A stand in for the largest.
+    and products with A may stand in for the largest.
     """
 
     max_steps: int = 2000
@@ -136,7 +136,9 @@ class _RationalBasis(Basis):
         chooser = ShiftChooser(self._ritz_values(), self._used, *rates, self._bias)
         dearness = 1 + self.size**2 / (_SMALL_PROBLEM_WEIGHT * self.n)
         cost, at_hand = self.operator.factor_cost / self._width / dearness, [*self._kept.solvers]
-        self._waiting = chooser.plan(min(remaining, self.steps), self._width, at_hand, cost)
+        count, may_spare = min(remaining, self.steps), self.leeway.share > 0
+        self._waiting = chooser.plan(count, self._width, at_hand, cost, may_spare)
+        self.spared |= PRODUCT in self._waiting
         return chooser
 
     def _append_batch(self, shifts: list[complex]) -> bool:

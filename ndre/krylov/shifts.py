@@ -20,7 +20,7 @@ _REUSE_FROM, _WAVY_REUSE_FROM, _REUSE_SLOPE = 0.3, 0.1, 0.25
 # The caps let a real shift serve a factor 10 to either side, (10 - 1)/(10 + 1), or 19 if sparing.
 _REUSE_CAP, _SPARING_CAP = 0.82, 0.9
 # Shifts that cost so many block solves are spared: they stand evenly, and products take the place
-# of the largest. That costs about a digit at the rounding floor, and more if the spectrum is wavy.
+# of the largest. That raises the rounding floor by a digit, or by more if A is far from normal.
 _DEAR = 15
 # Two shifts that are this far apart, which is a factor three, give clearly different columns.
 _APART = 0.5
@@ -70,13 +70,16 @@ class ShiftChooser:
         gaps = self.candidates[:, None] - (roots if roots.imag.any() else roots.real)
         return np.log(np.abs(gaps) + TINY).sum(axis=1)
 
-    def plan(self, count: int, width: int, at_hand: list[complex], cost: float) -> list[complex]:
+    def plan(
+        self, count: int, width: int, at_hand: list[complex], cost: float, may_spare: bool
+    ) -> list[complex]:
         """The next shifts, where a new one costs so many solves more than one that is `at_hand`."""
-        known, planned = [complex(s) for s in at_hand] + [PRODUCT] * self._is_sparing(cost), []
+        sparing = bool(may_spare and cost > _DEAR and not self._is_wavy)
+        known, planned = [complex(s) for s in at_hand] + [PRODUCT] * sparing, []
         for _ in range(count):
             shift = complex(self.candidates[np.argmax(self.residual)])
             if cost > 1 and known:
-                shift = self._affordable(shift, known, cost)
+                shift = self._affordable(shift, known, cost, sparing)
                 known.append(shift)
             self._take(self._acting(shift), width)
             planned.append(shift)
@@ -91,18 +94,17 @@ class ShiftChooser:
                 chosen.append(shift)
         return chosen
 
-    def _is_sparing(self, cost: float) -> bool:
-        return bool(cost > _DEAR and not self._is_wavy)
-
-    def _affordable(self, wanted: complex, known: list[complex], cost: float) -> complex:
+    def _affordable(
+        self, wanted: complex, known: list[complex], cost: float, sparing: bool
+    ) -> complex:
         """A known shift, unless the columns that a new one saves are worth its cost."""
         nearest = min(known, key=lambda s: self._distance(wanted, s))
         least = _WAVY_REUSE_FROM if self._is_wavy else _REUSE_FROM
-        cap = _SPARING_CAP if self._is_sparing(cost) else _REUSE_CAP
+        cap = _SPARING_CAP if sparing else _REUSE_CAP
         reach = min(cap, least + _REUSE_SLOPE * math.log(cost))
         if self._distance(wanted, nearest) < reach:
             return nearest
-        if not self._is_sparing(cost):
+        if not sparing:
             return wanted
         # Divide the gap evenly, into as few parts as the shifts at their ends can serve.
         real = [self._acting(s).real for s in known if not s.imag]

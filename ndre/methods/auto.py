@@ -65,7 +65,9 @@ class Auto(Method):
             return None
         # A regulator's equation may have been written out term by term, with no flags.
         problem = problem if problem.pole_free else problem.recognised()
-        return plain_steady_state(dataclasses.replace(task, problem=problem))
+        if (solution := plain_steady_state(dataclasses.replace(task, problem=problem))) is not None:
+            solution.stats.update(shifted=False, stable=True)
+        return solution
 
     def run(self, task: Task) -> Solution:
         method = _pick(task.problem) if task.equation is None else _pick_for_varying(task.equation)

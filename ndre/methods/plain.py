@@ -57,7 +57,6 @@ def plain_steady_state(task: Task) -> Solution | None:
     solution.trajectory, solution.history = lifted, as_columns(records)
     solution.stats = {"method": "doubling of the Cayley transform", "path": "dense", "dimension": n}
     solution.stats.update(doublings=guess.doublings, restarts=0, rounding=root.rounding)
-    solution.stats.update(shifted=False, stable=True)
     return solution
 
 

@@ -98,7 +98,7 @@ def test_a_batch_of_shifts_spans_a_rational_krylov_space(gap, noise):
 
 
 def test_dear_factorisations_are_few():
-    basis = grown(
-        ndre.RationalKrylov(), convection_diffusion(100, (10, 20)), np.ones((10**4, 1)), 40
-    )
-    assert basis.factorisations <= 3 and basis.solves < 35
+    ones = np.ones((10**4, 1))
+    problem = ndre.problems.lqr(-convection_diffusion(100, (10, 20)), ones, C=ones.T)
+    stats = ndre.solve(problem, (0, 1), rtol=1e-8).stats
+    assert stats["factorisations"] <= 3 and stats["solves"] < 0.8 * stats["steps"]

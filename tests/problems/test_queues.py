@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_less
+from scipy.sparse.linalg import splu
 
 import ndre
 from ndre.problems import fluid_queue, queue_level
@@ -154,6 +155,15 @@ def test_a_large_queue_under_any_load(capacity):
     sums = sol.X[0] @ np.ones(queue.shape[1])
     assert_allclose(sums, 1, atol=1e-10) if capacity > 500 else assert_array_less(sums, 1)
     assert capacity > 500 or sums[500:].max() < 1e-10
+
+
+def test_sparing_a_users_dear_solver_costs_no_accuracy():
+    """Products in place of solves stall here above rtol, and the bases have to begin again."""
+    T, k = sources(1500)
+    queue = fluid_queue(T, k - 1000.5)
+    sol = ndre.steady_state(queue, linear_solver=lambda matrix: splu(matrix).solve)
+    assert sol.stats["path"] == "general" and sol.error_estimate <= 1e-10
+    assert_allclose(sol.X[0] @ np.ones(queue.shape[1]), 1, atol=1e-9)
 
 
 @given(*[st.sampled_from([0.1, 1, 2, 30])] * 4)

@@ -104,19 +104,33 @@ class ErrorTest(StoppingTest):
             self._only_dying_since = min(self._only_dying_since, new.steps)
         if flow.amplifies and new.value > task.rtol and self._slow():
             self._mend(new)
-        if new.value > task.rtol and (new.estimate <= task.rtol or self.progress.has_levelled()):
-            self._solve_exactly()
+        if new.value > task.rtol and self._held_back(new):
+            self._begin_exactly()
         if new.value > task.rtol and (complete or self.at_floor()):
             self._survey(ringing=True)
         return new, {"error_estimate": max(new.value, ROUNDING)}
 
+    def _held_back(self, new: Candidate) -> bool:
+        """Whether the bases' leeway may be why rtol is missed. More columns would not help then.
+
+        What inexact solves leave shows in the audit, and not in the change between checks.
+        """
+        if self.galerkin.inexact and (
+            new.estimate <= self.task.rtol or self.progress.has_levelled()
+        ):
+            return True
+        low = min(self.progress.values, default=1.0) < _LOUDEST_NOISE
+        return self.galerkin.spared and low and self.progress.stalled(1)
+
     def _solve_exactly(self) -> None:
-        """More columns cannot make up for what inexact solves have left, nor does it show in the
-        change from one check to the next. The audit sees it in the residual."""
+        """Where small changes grow, or the small equation fails, no solve may be inexact."""
         self.galerkin.allow(0.0)
         if self.galerkin.inexact:
-            self.galerkin.begin_exactly()
-            raise StartOver
+            self._begin_exactly()
+
+    def _begin_exactly(self) -> None:
+        self.galerkin.begin_exactly()
+        raise StartOver
 
     def _survey(self, ringing: bool) -> None:
         """A mode that only rings needs a long time to matter, so that search is often spared."""

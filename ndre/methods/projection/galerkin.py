@@ -78,13 +78,17 @@ class Galerkin:
         """Whether some column came from a solve that left more than rounding."""
         return any(basis.leeway.taken for basis in self.bases)
 
+    @property
+    def spared(self) -> bool:
+        return any(basis.spared for basis in self.bases)
+
     def allow(self, share: float) -> None:
         """Let iterative solves leave this share of their right-hand sides."""
         for basis in self.bases:
             basis.leeway.share = share
 
     def begin_exactly(self) -> None:
-        """Start the bases again, with solves that are accurate to rounding."""
+        """Start the bases again, with solves that are accurate to rounding, and none spared."""
         for basis, side in zip(self.bases, self.sides, strict=False):
             basis.leeway = Leeway()
             basis.restart(basis.V[:, : basis.invariant].copy(), side.start)
