@@ -56,7 +56,8 @@ def test_finite_horizon_with_a_terminal_cost(n):
 def test_one_basis_serves_both_sides():
     problem = lqr(-100 * neumann(400), np.eye(400, 1), np.ones(400) + np.arange(400))
     sol = ndre.solve(problem, (0, 1))
-    assert sol.X[0].V is sol.X[0].W and sol.stats["solves"] < sol.stats["dimension"]
+    # Two bases would take two solves a column. One takes a few more than one, for refused batches.
+    assert sol.X[0].V is sol.X[0].W and sol.stats["solves"] < 1.2 * sol.stats["dimension"]
 
 
 def test_the_double_integrator():

@@ -1,10 +1,13 @@
 """A gain for an infinite horizon stabilises, or says that it does not."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.fft import dstn
 from scipy.sparse.linalg import aslinearoperator
 
 import ndre
@@ -25,6 +28,19 @@ def rod(n, heater, sensor):
     A = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n)) * (n + 1) ** 2
     B, C = (1.0 * (abs(x - place) < 0.1 + 1e-9) for place in (heater, sensor))
     return {"A": A + 50 * sp.eye_array(n), "B": B[:, None], "C": C[None] * 10 / n}
+
+
+def rods_root(plant, K):
+    """The root near a gain. Among the sines, X = (k kᵀ - c cᵀ)/(λᵢ + λⱼ), where k = X b."""
+    sines = functools.partial(dstn, type=1, norm="ortho")
+    b, c, k = (sines(Z.ravel()) for Z in (plant["B"], plant["C"], K))
+    n = len(b)
+    rates = 50 - (2 * (n + 1) * np.sin(np.arange(1, n + 1) * np.pi / (2 * n + 2))) ** 2
+    H = 1 / np.add.outer(rates, rates)
+    for _ in range(2):  # Newton's method for k
+        jacobian = np.diag(H @ (k * b) - 1) + k[:, None] * H * b
+        k = k - np.linalg.solve(jacobian, k * (H @ (k * b) - 1) - c * (H @ (c * b)))
+    return sines(H * (np.outer(k, k) - np.outer(c, c)))
 
 
 HIDDEN = {
@@ -91,7 +107,7 @@ def test_a_large_rod_with_a_centred_sensor():
     inverse = sp.linalg.LinearOperator(loop.shape, lambda x: loop.solver()(x.reshape(-1, 1)))
     slowest = 1 / sp.linalg.eigs(inverse, 1, v0=np.arange(2000.0))[0][0]
     assert slowest == pytest.approx(4 * np.pi**2 - 50, rel=1e-4)
-    assert ndre.residual(lqr(**plant), control.solution) < 1e-4
+    assert error(control.solution.X[0], rods_root(plant, control.gain())) < 1e-8
     assert error(regulator(**(small := rod(220, 0.3, 0.5))).gain(), scipys(**small)) < 1e-8
 
 
