@@ -113,6 +113,8 @@ class Basis(abc.ABC):
         What an iterative solve for a new column may leave undone. Any lets it spare solves too.
     spared : bool
         It has spared solves in a way that raises the rounding floor.
+    favours_fast : bool
+        Fast modes should get more columns than their share of X, if the space has a choice.
     """
 
     #: A V leaves the span of V through the last block only.
@@ -127,7 +129,7 @@ class Basis(abc.ABC):
         self._A, self.mass = operator.pencil()
         self.n = operator.shape[0]
         self.solves = self.factorisations = 0
-        self.leeway = Leeway()
+        self.leeway, self.favours_fast = Leeway(), False
         # A LinearOperator may have no transpose, so its products are kept instead.
         self._At = _transposed(self._A) if self._A.has_solve else None
         self._Mt = None if self.mass is None else _transposed(self.mass)

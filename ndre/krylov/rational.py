@@ -30,8 +30,8 @@ _LARGE_SHIFT = 1e3
 # The small problem's k³ rivals the basis's n k when k² is this many times n.
 _SMALL_PROBLEM_WEIGHT = 16
 # Favouring large shifts by this power lowers a steady state's residual and its rounding floor by
-# about a digit. On a finite interval it only adds steps.
-_STEADY_BIAS = 0.25
+# about a digit, and spares a varying equation columns. Elsewhere it only adds steps.
+_FAST_BIAS = 0.25
 # A pass over the basis costs about the same for up to so many columns as for one.
 _BATCH_COLUMNS = 16
 # More solves from one block than this would be too alike.
@@ -71,7 +71,7 @@ class _RationalBasis(Basis):
         self.continue_from(start)
         self._fastest = operator.radius()
         self._slowest = max(1 / horizon, _SLOWEST_RATE * self._fastest) or 1.0
-        self._bias = _STEADY_BIAS if horizon == math.inf else 0.0
+        self.favours_fast = horizon == math.inf
         self._forget_shifts()
 
     def _forget_shifts(self) -> None:
@@ -132,8 +132,8 @@ class _RationalBasis(Basis):
 
     def _plan(self, remaining: int) -> ShiftChooser:
         """Choose shifts until the space has doubled, by when the Ritz values are out of date."""
-        rates = self._slowest, self._fastest
-        chooser = ShiftChooser(self._ritz_values(), self._used, *rates, self._bias)
+        rates, bias = (self._slowest, self._fastest), _FAST_BIAS if self.favours_fast else 0.0
+        chooser = ShiftChooser(self._ritz_values(), self._used, *rates, bias)
         dearness = 1 + self.size**2 / (_SMALL_PROBLEM_WEIGHT * self.n)
         cost, at_hand = self.operator.factor_cost / self._width / dearness, [*self._kept.solvers]
         count, may_spare = min(remaining, self.steps), self.leeway.share > 0

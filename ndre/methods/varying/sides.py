@@ -81,6 +81,7 @@ class VaryingSide:
         self.solves = space.factorises and self.typical.has_solve
         if closed is not None:
             self.basis = space.begin(constant.name, self.typical, closed[1], horizon)
+            self.basis.favours_fast = True  # the variation keeps them from coming to rest
             if self.modes.vectors.size:
                 self.basis.restart(self.modes.vectors, closed[1])
             return
