@@ -58,7 +58,7 @@ def _plot(races: list[Race]) -> Figure:
         colour = "tab:blue" if median(ratio) >= 1 else "tab:orange"
         axes.plot([ratio.min(), ratio.max()], [place] * 2, color=colour)
         axes.plot(median(ratio), place, "o", color=colour)
-    axes.set_yticks(range(len(races)), [f"{r.problem}\nagainst {r.peer}" for r in races], size=8)
+    axes.set_yticks(range(len(races)), [f"{r.problem}\nPeer: {r.peer}" for r in races], size=8)
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set(xscale="log", ylim=(-0.6, len(races) - 0.4))
     axes.set_xlabel("The peer's time over ndre's: ndre loses to the left of 1")
