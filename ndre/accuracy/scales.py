@@ -35,6 +35,8 @@ _EIGHTHS = np.arange(3, 9) / 8
 _LEAST_DEPTH = 16.0
 # A fall by powers of t is smooth in log t, so that every third halving is enough for it.
 _POWER_LAW_STRIDE = 3
+# X that grows by more than this as t doubles outpaces its error, which may be linear in t.
+_STEEP = 3.0
 # So many times or more may be evenly spaced, and then cheaper all together than one by one.
 _STRIDED = 5
 # Of more steps than this, only every so-manyth is sampled.
@@ -148,6 +150,7 @@ class Path:
         deepest = math.ceil(math.log2(min(max(collapse, 1.0), 1 / TINY)))
         early = np.arange(deepest, depth, -_POWER_LAW_STRIDE)
         times = duration * np.concatenate([0.5**early, 0.5 ** np.arange(depth, 1, -1), late])
+        times = np.union1d(times, self._steep_start(times[0]))
         if not problem.varies:
             return times
         # What varies can have features anywhere. The middles of its steps are their worst points.
@@ -155,11 +158,30 @@ class Path:
         middles = (ends[1:] + ends[:-1]) / 2
         return np.union1d(times, middles[:: 1 + len(middles) // _MOST_STEPS_SAMPLED])
 
+    def _steep_start(self, earliest: float) -> list[float]:
+        """More halvings, where X starts as a high power of t, down to the floor of the scale.
+
+        It does so if the user's units favour states far from the source.
+        """
+
+        def size(t: float) -> float:
+            return float(self.norms(np.array([t]))[0])
+
+        if not size(2 * earliest) > _STEEP * size(earliest):
+            return []
+        times, floor = [min(earliest, self._first_output)], FLOOR * size(self._first_output)
+        while floor < size(times[-1]) < size(2 * times[-1]) / _STEEP:
+            times.append(times[-1] / 2)
+        return times
+
+    @property
+    def _first_output(self) -> float:
+        return float(self.outputs[self.outputs > 0].min(initial=self.flow.duration))
+
     @functools.cached_property
     def _peaks(self) -> Array:
         """The peak up to each sample or the first output, whichever is later, X0 included."""
-        peaks = np.maximum.accumulate(self.norms(self.samples))
-        first = self.outputs[self.outputs > 0].min(initial=self.flow.duration)
+        peaks, first = np.maximum.accumulate(self.norms(self.samples)), self._first_output
         least = peaks[np.searchsorted(self.samples, first, side="right") - 1 :][0]
         if first < self.samples[0]:
             least = self.norms(np.array([first]))[0]

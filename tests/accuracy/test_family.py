@@ -58,3 +58,10 @@ def test_a_square_sum_of_sparse_and_low_rank_parts():
     """This seed has n = p, where the value of such a Varying S is an operator."""
     outcome = family.run("varying_stiff_sums", 11005)
     assert outcome.verdict == "solved" and outcome.error <= outcome.rtol, outcome
+
+
+def test_the_error_before_the_first_output_where_x_rises_steeply():
+    """In this seed's units X starts as t¹¹, and its rounding errors as t."""
+    outcome = family.run("units_downstream", 13003)
+    assert outcome.verdict == "solved" and outcome.error <= outcome.rtol, outcome
+    assert not outcome.underestimated
