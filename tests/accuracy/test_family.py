@@ -65,3 +65,15 @@ def test_the_error_before_the_first_output_where_x_rises_steeply():
     outcome = family.run("units_downstream", 13003)
     assert outcome.verdict == "solved" and outcome.error <= outcome.rtol, outcome
     assert not outcome.underestimated
+
+
+@pytest.mark.parametrize("seed", [104, 128, 15001])
+def test_all_of_the_fall_from_a_wide_prior_with_varying_coefficients(seed):
+    """Its directions fall one after the other, far sooner than the coefficients change."""
+    case, rtol, *_ = family.draw("paced_wide_prior", seed)
+    times = case.horizon * np.geomspace(1e-7, 1, 22)
+    sol = family.solve(case, rtol, times[-1:])
+    assert sol.converged
+    floor = 1e-3 * np.linalg.norm(sol(0).toarray())
+    for t, X in zip(times, case.oracle(case.equation, times)):
+        assert np.linalg.norm(sol(t).toarray() - X) <= rtol * max(np.linalg.norm(X), floor)

@@ -15,7 +15,7 @@ from ndre.errors import SolverError
 from ndre.integrators.base import Flow
 from ndre.integrators.radau.march import SMALLEST, March, Step
 from ndre.integrators.radau.step import Measure
-from ndre.integrators.radau.tableau import lagrange
+from ndre.integrators.radau.tableau import STAGES, lagrange
 from ndre.integrators.small import SmallProblem
 from ndre.integrators.varying import VaryingProblem
 from ndre.linalg.checks import Array
@@ -47,8 +47,10 @@ class RadauFlow(Flow):
         self.counts = {"time_steps": 0, "rejected_steps": 0, "newton_iterations": 0}
         self._steps: list[Step] = []
         t, Y = 0.0, varying.Y0
-        if duration * frobenius(varying.S) * frobenius(Y) > _HARMLESS_FALL:
-            t, Y = self._descend(varying, tol)
+        if duration * (pull := frobenius(varying.S) * frobenius(Y)) > _HARMLESS_FALL:
+            # Errors in G are measured against G at a step's end, but Y has G⁻¹ all along the step.
+            # So the steps start at the pace of the fall, and differ between two tolerances.
+            t, Y = self._descend(varying, tol, _HARMLESS_FALL / pull * tol ** (1 / (STAGES + 1)))
         if t < duration:
             march = March(varying, duration, tol, functools.partial(_relative, floor), self.counts)
             for step in march.steps(t, Y):
@@ -62,7 +64,9 @@ class RadauFlow(Flow):
         numbers = len(self._steps) * (step.Y.size + step.Z.size)
         require_memory(2.0 * numbers, f"the polynomials of {len(self._steps)} steps", "raise rtol")
 
-    def _descend(self, varying: VaryingProblem, tol: float) -> tuple[float, Array]:
+    def _descend(
+        self, varying: VaryingProblem, tol: float, first_step: float
+    ) -> tuple[float, Array]:
         """Step the bordered equation for as long as that is the more accurate."""
         t, Y, shape = 0.0, varying.Y0, varying.Y0.shape
         bordered = _bordered(varying)
@@ -71,7 +75,7 @@ class RadauFlow(Flow):
             bordered, self.duration, tol, functools.partial(_by_blocks, shape), self.counts
         )
         try:
-            for step in march.steps(0.0, bordered.Y0):
+            for step in march.steps(0.0, bordered.Y0, first_step):
                 K, L, R, G = _blocks(step.Y + step.Z[-1], shape)
                 stages = _blocks(step.Y + step.Z, shape)[-1]
                 shares = np.linalg.eigvals(np.linalg.solve(_blocks(step.Y, shape)[-1], stages))

@@ -89,8 +89,9 @@ class March:
         # While it is faint no error estimate shows that, so h·|λ| itself is kept below this.
         self._resolved = (tol / tableau.ERROR_CONSTANT) ** (1 / tableau.ERROR_POWER)
 
-    def steps(self, t: float, Y: Array) -> Iterator[Step]:
-        profile, wanted = self.problem.profile, _FIRST_STEP * (self.duration - t)
+    def steps(self, t: float, Y: Array, first: float = math.inf) -> Iterator[Step]:
+        """The first step is no longer than `first`."""
+        profile, wanted = self.problem.profile, min(first, _FIRST_STEP * (self.duration - t))
         last: Step | None = None
         for piece in range(int(profile.pieces(np.array(t), "right")), len(profile.series)):
             start = profile.breaks[piece]
