@@ -1,126 +1,217 @@
-"""A projection's error from its residual, without a second basis.
+"""The error that lies outside a basis, from the residual and without a second basis.
 
 To first order the error E solves ``E' = -(A - XS) E - E (D - SX) + R``. The part of the residual
-R that leaves the left basis is (A V - V T) Y Wᵀ. A direction on the right that decays at the rate
-σ, or has only had the time 1/σ, turns it into the error (A - XS + σ)⁻¹ (A V - V T) Y. So one
-shifted solve for each band of rates measures E, on random sums over directions and times. Unlike
-the residual's norm, that is not pessimistic on stiff problems. The right side is the transpose.
+R that leaves the left basis is (I - V Vᵀ)(A X - Q). A direction on the right that decays at the
+rate σ, or has only had the time 1/σ, turns it into the error (A - XS + σ)⁻¹R. So one shifted solve
+for each band of rates measures E, on random sums over directions and times. Unlike the residual's
+norm, that is not pessimistic on stiff problems. The right side is the transpose.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.scales import Weight, weighted
+from ndre.accuracy.sampled import Frame, Sampled, Terms
+from ndre.accuracy.scales import Norm, weighted
 from ndre.errors import SingularError
-from ndre.krylov.basis import Subspace
+from ndre.integrators.varying import VaryingProblem
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.multigrid import Leeway
 
-# Rates within this ratio share a shift, which is then off by its root at most.
-_BAND = 16.0
-# With so many random sums in each band, too low a figure by a factor ten has a chance of 1%.
-_SKETCHES = 2
-# An iterative solve may leave this share of the residual. A slow mode can have little more of it.
+#: Ratio of the rates that share one shift, which is then off by a factor 4 at most.
+BAND = 16.0
+#: Random sums in each band. With two, the chance of a figure ten times too low is 1%.
+SKETCHES = 2
+# Relative residual of an iterative solve. A slow mode can have little more than this of R.
 _ROUGH = 1e-5
+# Varying coefficients can hide an error in a short time, so their interval is judged in eighths.
+_STRETCHES = 8
+# Columns that are formed at once. More would add memory and save no passes over the basis.
+_BATCH = 32
 
 
-class ResidualSide(NamedTuple):
-    """One side of a projected equation, written as if it were the left.
+class Outside(NamedTuple):
+    """The largest relative error, and if they were asked for, columns that are samples of it."""
 
-    Attributes
-    ----------
-    solves : bool
-        The operator may be factorised.
-    opposite : ndarray
-        The projected D.
-    S : ndarray
-        The projected S.
-    feedback : callable
-        x ↦ WᵀS x.
-    weight, opposite_weight
-        What takes full columns, and projected rows, to the user's units.
+    error: float
+    samples: Array
+
+
+class _Band(NamedTuple):
+    """Random sums of the directions that decay at about one rate, for each stretch of times.
+
+    `of_A` and `of_Q` have a block of columns for each part of those terms.
     """
 
-    operator: Factorised
-    solves: bool
-    subspace: Subspace
-    opposite: Array
-    S: Array
-    feedback: Callable[[Array], Array]
-    weight: Weight
-    opposite_weight: Weight
-
-    def arnoldi_residual(self, Y: Array) -> Array:
-        """(A V - V T) Y."""
-        return self.operator @ (self.subspace.V @ Y) - self.subspace.V @ (self.subspace.T @ Y)
+    rate: float
+    stretches: list[int]
+    of_A: Array
+    of_Q: Array
 
 
-def first_order_error(
-    side: ResidualSide, times: Array, values: list[Array], scales: Array
-) -> float:
-    """The root of the sum over the times of the squared errors, each relative to its scale."""
-    rates, sums = _sketch(side, times, values, scales)
-    residuals, (V, T) = side.arnoldi_residual(np.hstack(sums)), side.subspace[:2]
-    # What lies within the basis is the rounding of that difference, which slow modes would magnify.
-    residuals -= V @ side.subspace.coordinates(residuals)
-    X = np.hstack(
-        [
-            _response(side, R, rate)
-            for R, rate in zip(np.split(residuals, len(rates), axis=1), rates, strict=True)
-        ]
+class ResidualSide:
+    """One side of an equation and its solution, written as if it were the left.
+
+    `terms` are at the times of `at`, and `full` takes X's rows and columns to the user's units.
+    """
+
+    def __init__(
+        self, frames: tuple[Frame, Frame], terms: Terms, at: Sampled, full: Norm, right: bool
+    ) -> None:
+        self.frame, self.opposite = frames[::-1] if right else frames
+        self.terms, self.at, self.right = terms.T if right else terms, at, right
+        self.values = [Y.T for Y in at.values] if right else at.values
+        self.full = full.T if right else full
+        self.norm = at.path.norm.T if right else at.path.norm
+        self.problem = at.path.flow.problem
+        last = self.problem.at(at.times[-1])
+        A, D, self.S = (last.D.T, last.A.T, last.S.T) if right else (last.A, last.D, last.S)
+        Y, centre = self.values[-1], self.frame.centre
+        self._closed = A - Y @ self.S - centre * np.eye(len(A))
+        self._closed_opposite = D - self.S @ Y + centre * np.eye(len(D))
+
+    def arnoldi_residual(self, j: int, Y: Array) -> Array:
+        """(A V - V T) Y, with the A of the j-th time."""
+        frame = self.frame
+        return frame.outside(frame.solve_mass(self.terms.A.product(j, frame.V @ Y)))
+
+    def outside(self, seed: int = 0, count: int = SKETCHES, keep: bool = False) -> Outside:
+        """From `count` random sums in each band and stretch, which are returned if `keep`."""
+        V, times = self.frame.V, self.at.times
+        if self.frame.is_full:
+            return Outside(0.0, V[:, :0])
+        parts = min(_STRETCHES, len(times)) if self.problem.varies else 1
+        stretches, rng = np.array_split(np.arange(len(times)), parts), np.random.default_rng(seed)
+        bands = self._sketch(stretches, count, rng)
+        squares, samples = np.zeros(parts), [V[:, :0]]
+        size = max(_BATCH // (parts * count), 1)
+        for first in range(0, len(bands), size):
+            batch = bands[first : first + size]
+            residuals = self._residuals(batch, rng)
+            ends = np.cumsum([band.of_A.shape[2] for band in batch])[:-1]
+            errors = [
+                self.frame.respond(R, band.rate, [times[stretches[k]] for k in band.stretches])
+                for band, R in zip(batch, np.split(residuals, ends, axis=1), strict=True)
+            ]
+            for band, E in zip(batch, self._with_feedback(batch, errors), strict=True):
+                blocks = np.split(weighted(self.full.left, E), len(band.stretches), axis=1)
+                squares[band.stretches] += np.square([*map(frobenius, blocks)])
+                samples += [E] * keep
+        error = math.sqrt(squares.max() / count)
+        return Outside(math.inf if math.isnan(error) else error, np.nan_to_num(np.hstack(samples)))
+
+    def _directions(self) -> tuple[Array, Array, Array]:
+        """The other side's closed loop as P diag(σ) Zᵀ, with a row of σ for each time or for all.
+
+        A basis for varying coefficients is rotated so that they are nearly diagonal.
+        """
+        if not isinstance(problem := self.problem, VaryingProblem):
+            P, sigma, Zt = np.linalg.svd(self._closed_opposite)
+            return P, sigma[None], Zt.T
+        diagonals = problem.diagonals("A" if self.right else "D", self.at.times)
+        identity = np.eye(diagonals.shape[1])
+        return identity, np.maximum(diagonals + self.frame.centre, 0), identity
+
+    def _sketch(self, stretches: list[Array], count: int, rng: np.random.Generator) -> list[_Band]:
+        at, (P, sigma, Z) = self.at, self._directions()
+        rates = np.maximum(sigma + 1 / at.times[:, None], EPS**2 * sigma.max() + TINY)
+        levels, bands = _banded(rates, self.frame.rates)
+        in_users_units, k = weighted(self.norm.right, P), len(Z)
+        A, Q = self.terms.A.weights, self.terms.Q.weights
+        of_A: list[list[Array]] = []
+        of_Q: list[list[Array]] = []
+        for stretch in stretches:
+            mixes = np.zeros((len(stretch), k, len(levels), count))
+            for mix, j in zip(mixes, stretch, strict=True):
+                random = rng.standard_normal((len(in_users_units), count))
+                mix[np.arange(k), bands[j]] = in_users_units.T @ random / at.scales[j]
+            # Constant coefficients have few times, and their squared errors are added up.
+            share = len(stretch) ** -0.5 if self.problem.varies else 1.0
+            mixes = share * (Z @ mixes.reshape(len(stretch), k, -1))
+            images = np.array([self.values[j] @ mix for j, mix in zip(stretch, mixes, strict=True)])
+            for sums, weights, stack in (of_A, A, images), (of_Q, Q, mixes):
+                sums.append(np.split(np.tensordot(weights[stretch].T, stack, 1), len(levels), 2))
+        result = []
+        for b, rate in enumerate(levels):
+            active = [s for s, stretch in enumerate(stretches) if (bands[stretch] == b).any()]
+            blocks = (np.concatenate([sums[s][b] for s in active], 2) for sums in (of_A, of_Q))
+            result.append(_Band(rate, active, *blocks))
+        return result
+
+    def _residuals(self, bands: list[_Band], rng: np.random.Generator) -> Array:
+        """The part of A X - Q outside the basis, times the bands' directions."""
+        frame, opposite, terms = self.frame, self.opposite, self.terms
+        of_A = np.concatenate([band.of_A for band in bands], axis=2)
+        of_Q = np.concatenate([band.of_Q for band in bands], axis=2)
+        R = np.zeros((len(frame.V), of_A.shape[2]))
+        for A, C in zip(terms.A.parts, of_A, strict=True):
+            if (used := C.any(axis=0)).all():
+                R += A @ (frame.V @ C)
+            elif used.any():
+                R[:, used] += A @ (frame.V @ C[:, used])
+        for Q, C in zip(terms.Q.parts, of_Q, strict=True):
+            if not (Q.rank and C.any()):
+                continue
+            G = opposite.solve_mass(Q.right)
+            inside = opposite.coordinates(G)
+            # What Q has outside the other basis is given the rates of the directions inside it.
+            lost = weighted(self.full.right, G - opposite.V @ inside)
+            spread = np.sqrt(np.einsum("ij,ij->j", lost, lost))[:, None]
+            sizes = np.linalg.norm(C, axis=0) / (self.norm.size_of_right(len(C)) or 1.0)
+            R -= Q.left @ (
+                inside.T @ C + spread * sizes * rng.standard_normal((Q.rank, len(sizes)))
+            )
+        return frame.outside(frame.solve_mass(R))
+
+    def _with_feedback(self, bands: list[_Band], errors: list[Array]) -> list[Array]:
+        """Woodbury's formula for -XS, with the projected resolvent in place of the full one."""
+        if not self.S.any():
+            return errors
+        ends, E = np.cumsum([Z.shape[1] for Z in errors])[:-1], np.hstack(errors)
+        driven = self.values[-1] @ (self.opposite.V.T @ self.terms.S.product(-1, E))
+        pairs = zip(bands, np.split(driven, ends, axis=1), strict=True)
+        inside = np.hstack([shifted_solve(self._closed, band.rate, Z) for band, Z in pairs])
+        return np.split(E + self.frame.V @ inside, ends, axis=1)
+
+
+def _banded(rates: Array, allowed: Array | None) -> tuple[Array, Array]:
+    """The rates of the bands that are used, and the band of each rate."""
+    lowest, ratio = (
+        (rates.min(), BAND) if allowed is None else (allowed[0], allowed[1] / allowed[0])
     )
-    if side.S.any():
-        # Woodbury's formula for -XS, with the projected resolvent in place of the full one.
-        closed, driven = T - values[-1] @ side.S, values[-1] @ side.feedback(X)
-        parts = zip(np.split(driven, len(rates), axis=1), rates, strict=True)
-        X += V @ np.hstack([_shifted_solve(closed, rate, Z) for Z, rate in parts])
-    error = frobenius(weighted(side.weight, X)) / math.sqrt(_SKETCHES)
-    return math.inf if math.isnan(error) else error
+    powers = np.round(np.log(rates / lowest) / math.log(ratio))
+    if allowed is not None:
+        powers = np.clip(powers, 0, len(allowed) - 1)
+    used, bands = np.unique(powers, return_inverse=True)
+    levels = lowest * BAND**used if allowed is None else allowed[used.astype(int)]
+    return levels, bands.reshape(rates.shape)
 
 
-def _sketch(
-    side: ResidualSide, times: Array, values: list[Array], scales: Array
-) -> tuple[Array, list[Array]]:
-    """The rate of each band, and random sums of the columns of Y that decay at about that rate."""
-    P, sigma, Zt = np.linalg.svd(side.opposite - side.S @ values[-1])
-    rates = np.maximum(sigma + 1 / times[:, None], EPS**2 * sigma[0] + TINY)
-    slowest = rates.min()
-    levels, bands = np.unique(np.round(np.log(rates / slowest) / math.log(_BAND)), False, True)
-    in_users_units = weighted(side.opposite_weight, P)
-    rng = np.random.default_rng(0)
-    sums = np.zeros((len(values[0]), len(levels) * _SKETCHES))
-    for Y, scale, band in zip(values, scales, bands.reshape(rates.shape), strict=True):
-        mix = np.zeros((len(sigma), len(levels), _SKETCHES))
-        random = rng.standard_normal((len(in_users_units), _SKETCHES))
-        mix[np.arange(len(sigma)), band] = in_users_units.T @ random
-        sums += (Y / scale) @ (Zt.T @ mix.reshape(len(sigma), -1))
-    return slowest * _BAND**levels, np.split(sums, len(levels), axis=1)
-
-
-def _response(side: ResidualSide, R: Array, rate: float) -> Array:
-    """About (A + rate)⁻¹ R, by a factorisation at hand if one is near enough."""
-    if not (side.solves and R.any()):
+def response(operator: Factorised | None, R: Array, rate: float, centre: float = 0.0) -> Array:
+    """About (A - centre + rate)⁻¹R, by a factorisation at hand if one is near enough."""
+    if operator is None or not R.any():
         return R / rate
     # A shift far above the rate would hide a slow mode that has little of R.
-    shift = side.operator.shift_near(rate, _BAND * rate)
+    shift = rate - centre if centre else operator.shift_near(rate, BAND * rate)
     try:
-        solve = side.operator.solver(shift)
+        solve = operator.solver(shift)
         with Leeway(_ROUGH).granted():
             X = solve(R).real
     except SingularError:
         return R / rate
+    if centre:
+        return X
     # Make up for the other shift as if X were an eigenvector.
     size = frobenius(X)
     eigenvalue = frobenius(R - shift * X) / size if size else 0.0
     return X * ((eigenvalue + shift) / (eigenvalue + rate))
 
 
-def _shifted_solve(T: Array, rate: float, Z: Array) -> Array:
+def shifted_solve(T: Array, rate: float, Z: Array) -> Array:
+    """(T + rate)⁻¹Z, or Z/rate if that is singular."""
     try:
         return np.linalg.solve(T + rate * np.eye(len(T)), Z)
     except np.linalg.LinAlgError:

@@ -62,6 +62,16 @@ class Norm(NamedTuple):
 
     left: Weight = None
     right: Weight = None
+    gain: None = None
+
+    @property
+    def T(self) -> Norm:
+        """The same for Yᵀ."""
+        return Norm(self.right, self.left)
+
+    def size_of_right(self, order: int) -> float:
+        """The Frobenius norm of the right weight, which has this order."""
+        return order**0.5 if self.right is None else frobenius(self.right)
 
     def __call__(self, Y: Array) -> float:
         if self.left is None and self.right is None:
@@ -70,12 +80,12 @@ class Norm(NamedTuple):
 
     def rounding(self, Y: Array) -> float:
         """What the last bits of Y are worth, which is much where its terms cancel in X."""
-        left, right = (None if weight is None else np.abs(weight) for weight in self)
+        left, right = (None if weight is None else np.abs(weight) for weight in self[:2])
         return EPS * Norm(left, right)(np.abs(Y))
 
     def can_cancel(self) -> bool:
         """Whether that can be far above the rounding of X itself."""
-        mixing = (np.linalg.cond(Z) for Z in self if Z is not None and Z.ndim == 2 and Z.size)
+        mixing = (np.linalg.cond(Z) for Z in self[:2] if Z is not None and Z.ndim == 2 and Z.size)
         return math.prod(mixing) > _HARMLESS_CONDITION
 
     def on(self, V: Array, W: Array) -> Norm:

@@ -4,12 +4,16 @@ A Krylov space is grown from a random vector v. If y is a unit left eigenvector 
 |yᵀv| is at most the residual ρ(λ) of the projected solution of (A - λ) x = v. As yᵀv is a standard
 normal number, an eigenvalue is most unlikely wherever ρ is small. The space grows until ρ is small
 on the edge of the region of growth and ringing. What lies inside is then among the Ritz values.
+
+Far from normal, eigenvalues do not bound growth. So the same space also carries v through the
+interval, as exp(-A t) v.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as la
 
 from ndre.errors import SingularError
 from ndre.krylov.basis import Basis, Space
@@ -58,6 +62,8 @@ _OFF_EIGENVALUE = 1e-10
 _SAME_MODE = 1e-2
 # An entry below this is what is left of other blocks of A, and growth would amplify it.
 _FOREIGN_ENTRY = EPS**3
+# Halvings of the interval at which v is kept. Transient growth is smooth in log t.
+_CARRIED_TIMES = 10
 
 
 class Survey(NamedTuple):
@@ -73,6 +79,8 @@ class Survey(NamedTuple):
         Orthonormal columns that span eigenvectors of the worst of them, to rounding.
     columns, solves : int
         The work that it took.
+    carried : ndarray
+        exp(-(A - edge) t) v at the times `carried_for`, without the modes that have `vectors`.
     """
 
     exhaustive: bool
@@ -80,6 +88,9 @@ class Survey(NamedTuple):
     vectors: Array
     columns: int
     solves: int
+    carried: Array
+    carried_for: Array
+    edge: float
 
 
 def survey(
@@ -90,16 +101,20 @@ def survey(
     horizon: float,
     budget: int,
     reached: Array | None = None,
+    edge: float = 0.0,
 ) -> Survey:
     """Survey `operator` in a space of the given kind; `start` is what drives its modes.
 
-    Only the states that are `reached` are searched, if those are given.
+    Only the states that are `reached` are searched, if those are given. A mode counts as growing if
+    it decays more slowly than at the rate `edge`.
     """
-    located = locate(space, name, operator, horizon, budget, reached)
+    located = locate(space, name, operator, horizon, budget, reached, edge=edge)
     basis, (values, vectors, residuals, exhaustive), slowest, columns, solves = located
     n = operator.shape[0]
-    growing = values.real < -slowest
-    wanted = (grows_or_rings(values, slowest) if exhaustive else growing) & (values.imag >= 0)
+    growing = values.real - edge < -slowest
+    wanted = grows_or_rings(values - edge, slowest) if exhaustive else growing.copy()
+    wanted &= values.imag >= 0
+    unresolved = []
     wanted &= residuals <= (CREDIBLE * np.abs(values) if not basis.polynomial else math.inf)
     suspects: list[complex] = []
     found = [np.empty((n, 0))]
@@ -107,18 +122,44 @@ def survey(
         exact: _Eigenspace | None = None
         if rank < _MOST_EXACT and not basis.polynomial:
             exact = _eigenvectors(operator, values[i], basis.V @ vectors[:, i], start)
-        if exact is None and (not growing[i] or 2 * residuals[i] < -values[i].real):
+        if exact is None and (not growing[i] or 2 * residuals[i] < edge - values[i].real):
             suspects.append(values[i])
+            unresolved += [values[i], values[i].conjugate()]
         elif (
             exact is not None
             and exact.driven.size
-            and grows_or_rings(np.array(exact.value), slowest)
+            and grows_or_rings(np.array(exact.value - edge), slowest)
         ):
             suspects.append(exact.value)
             found += [exact.driven.real, exact.driven.imag]
     rows = np.hstack(found).T.copy()
     independent = orthonormalise(rows, rows[:0], _INDEPENDENT)[1].T
-    return Survey(exhaustive, np.array(suspects, complex), independent, columns, solves)
+    times = horizon * 0.5 ** np.arange(_CARRIED_TIMES if exhaustive and horizon < math.inf else 0)
+    left_out = growing & ~np.isin(values, unresolved)
+    carried = _carried(basis, values, left_out, times[::-1], edge)
+    suspected = np.array(suspects, complex)
+    return Survey(exhaustive, suspected, independent, columns, solves, carried, times[::-1], edge)
+
+
+def _carried(basis: Basis, values: Array, left_out: Array, times: Array, edge: float) -> Array:
+    """The basis's first vector, at the length of a random one, after times that double.
+
+    The Ritz values that are `left_out` have eigenvectors by now, or are no eigenvalues.
+    """
+    if not len(times):
+        return basis.V[:, :0]
+    T, Z, count = basis.projected(), np.eye(basis.size), 0
+    if left_out.any():
+        try:
+            T, Z, count = la.schur(T, sort=lambda x, y: left_out[abs(values - x - 1j * y).argmin()])
+        except np.linalg.LinAlgError:  # they cannot be parted, so the eigenvalues have to do
+            return np.zeros((basis.n, len(times)))
+    T, Z = T[count:, count:], Z[:, count:]
+    step, images = la.expm(-times[0] * (T - edge * np.eye(len(T)))), []
+    for _ in times:
+        images.append(Z @ (step @ Z[0]))
+        step = step @ step
+    return basis.V @ np.column_stack(images) * basis.n**0.5
 
 
 class Located(NamedTuple):
@@ -139,6 +180,7 @@ def locate(
     budget: int,
     reached: Array | None = None,
     persist: bool = True,
+    edge: float = 0.0,
 ) -> Located:
     """Grow the space until the modes that grow or ring are among its Ritz values.
 
@@ -151,7 +193,8 @@ def locate(
         basis, steps = space.begin(name, operator, v, horizon), _FIRST_STEPS
         while True:
             basis.grow_to(steps)
-            if (ritz := _ritz(basis, v, slowest, fastest)).exhaustive or basis.size >= budget:
+            ritz = _ritz(basis, v, slowest, fastest, edge)
+            if ritz.exhaustive or basis.size >= budget:
                 return basis, ritz
             steps = math.ceil(_GROWTH * steps)
 
@@ -206,7 +249,7 @@ class Ritz(NamedTuple):
     exhaustive: bool
 
 
-def _ritz(basis: Basis, v: Array, slowest: float, fastest: float) -> Ritz:
+def _ritz(basis: Basis, v: Array, slowest: float, fastest: float, edge: float) -> Ritz:
     subspace = basis.subspace()
     values, vectors = np.linalg.eig(subspace.T)
     if basis.complete:
@@ -221,8 +264,8 @@ def _ritz(basis: Basis, v: Array, slowest: float, fastest: float) -> Ritz:
     frequencies = np.concatenate(
         [[0], np.geomspace(slowest, highest, _FREQUENCIES), np.abs(values.imag)]
     )
-    edge = frequencies * (1 / _RINGING + 1j) - slowest
-    rho = np.abs((weights / (edge[:, None] - values)).sum(axis=1))
+    contour = frequencies * (1 / _RINGING + 1j) - slowest + edge
+    rho = np.abs((weights / (contour[:, None] - values)).sum(axis=1))
     return Ritz(values.astype(complex), vectors, np.abs(multiples), bool(rho.max() <= _CHANCE))
 
 

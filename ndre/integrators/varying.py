@@ -169,6 +169,11 @@ class VaryingProblem(SmallProblem):
         )
         return SmallProblem(A, D, S, Q, self.Y0, self.structure)
 
+    def diagonals(self, name: str, times: Array) -> Array:
+        """The diagonal of A or of D, with a row for each time."""
+        i = VARYING_TERMS.index(name)
+        return self.profile(times)[:, self._columns[i]] @ np.einsum("kii->ki", self.parts[i])
+
     def rhs(self, Y: Any) -> Any:
         raise TypeError("the coefficients vary; use problem.at(t).rhs(Y)")
 

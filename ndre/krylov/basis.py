@@ -77,6 +77,14 @@ class Subspace(NamedTuple):
     mass: Operator | None
     #: Vᵀ M V, or without `mass` Vᵀ V; None where that is taken to be the identity.
     gram: Array | None
+    #: Each Aₖ of a varying operator Σ φₖ(t) Aₖ in these columns. T is then a typical value.
+    parts: tuple[Array, ...] = ()
+    #: False where the rotation is not orthogonal, as beside a mass matrix.
+    orthonormal: bool = True
+
+    def frozen(self, weights: Array) -> Array:
+        """The operator for these values of the φₖ."""
+        return np.tensordot(weights, self.parts, 1) if self.parts else self.T
 
     def coordinates(self, Z: Array) -> Array:
         """The coefficients of the projection of Z's columns."""
@@ -88,7 +96,9 @@ class Subspace(NamedTuple):
     def embedding(self, old: Subspace) -> Array:
         """The matrix that carries the coordinates of an earlier subspace into this one."""
         size = len(old.T)
-        E = np.eye(len(self.T), size) if self.rotation is None else self.rotation[:size].T
+        E: Array = np.eye(len(self.T), size)
+        if self.rotation is not None:
+            E = self.rotation[:size].T if self.orthonormal else np.linalg.solve(self.rotation, E)
         return E if old.rotation is None else E @ old.rotation
 
 

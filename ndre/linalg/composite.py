@@ -151,6 +151,13 @@ class Pencil(Wrapper):
         return lambda B: solve(self.M @ B)
 
 
+def mass_solver(operator: Operator) -> Solver:
+    """R ↦ M⁻¹R for an operator M⁻¹A, whose M may be the identity."""
+    if not isinstance(operator, Pencil):
+        return np.asarray
+    return lambda R: operator.solve_mass(R) if R.size else R
+
+
 class Factorised(Wrapper):
     """An operator that keeps its latest factorisations, for a basis and its checks to share."""
 

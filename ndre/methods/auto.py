@@ -97,13 +97,13 @@ class _Rescued(Method):
         try:
             return self._better(dataclasses.replace(task, gives_way=gives_way))
         except NotLowRank:
-            solution = plain_steady_state(task) or _labelled(Dense(), task, "dense")
+            solution = plain_steady_state(task) or _labelled(_dense_for(task), task, "dense")
         solution.stats["changed_course"] = True
         return solution
 
     def _better(self, task: Task) -> Solution:
         order, varies = max(task.problem.shape), task.equation is not None
-        dense = Dense(Radau() if varies else Doubling())
+        dense = _dense_for(task)
         # Radau's work is counted in doublings too.
         unknown = _RADAU_DOUBLINGS if varies else None
         try:
@@ -126,6 +126,10 @@ class _Rescued(Method):
         if first.converged != second.converged:
             return first if first.converged else second
         return first if _CLEARLY_BETTER * error < second.error_estimate else second
+
+
+def _dense_for(task: Task) -> Dense:
+    return Dense(Doubling() if task.equation is None else Radau())
 
 
 def _is_small(problem: Problem) -> bool:

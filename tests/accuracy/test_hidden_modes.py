@@ -137,8 +137,7 @@ def test_a_far_shift_at_hand_does_not_hide_a_slow_mode_from_the_check():
     rates, R = np.r_[1e-3, np.linspace(5, 500, 99)], np.r_[0.1, np.ones(99)][:, None]
     operator = Factorised(SparseOperator(sp.diags_array(rates)))
     operator.solver(1.0)
-    side = correction.ResidualSide(operator, True, *[None] * 6)
-    assert correction._response(side, R, 1e-3)[0, 0] == pytest.approx(50)
+    assert correction.response(operator, R, 1e-3)[0, 0] == pytest.approx(50)
 
 
 def test_a_defective_mode_is_not_taken_for_undriven():

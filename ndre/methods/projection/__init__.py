@@ -23,13 +23,15 @@ from ndre.methods.base import Method, Task, best_attempt, require_kind, zero_sol
 from ndre.methods.projection.audit import ErrorTest
 from ndre.methods.projection.galerkin import Galerkin
 from ndre.methods.projection.loop import Loop
-from ndre.methods.projection.stopping import ResidualTest, StoppingTest
-from ndre.methods.varying.projection import solve_projected
+from ndre.methods.projection.stopping import ConstantTest, ResidualTest
+from ndre.methods.varying.equation import Equation
+from ndre.methods.varying.galerkin import VaryingGalerkin
+from ndre.methods.varying.stopping import VaryingTest
 from ndre.problem import is_shareable
 from ndre.registry import register
 from ndre.solution import Solution
 
-_TESTS: dict[str, type[StoppingTest]] = {"error": ErrorTest, "residual": ResidualTest}
+_TESTS: dict[str, type[ConstantTest]] = {"error": ErrorTest, "residual": ResidualTest}
 # Work on a thin basis of length n gains from threads as work on a square of order n/8 does.
 _THINNESS = 8
 
@@ -85,11 +87,16 @@ class Projection(Method):
         shared = task.equation is None and self.space.shareable and is_shareable(task.problem)
         with helpers() if shared else threads_for(max(task.problem.shape) // _THINNESS):
             if task.equation is not None:
-                parts = self.space, self.integrator, self.max_dimension
-                return solve_projected(task, task.equation, *parts)
+                return self._run_varying(task, task.equation)
             if not _TESTS[self.stop].bounds_error:
                 return self._run(task, next(self.integrator.attempts(task.rtol)))
             return best_attempt(task, self.integrator, functools.partial(self._run, task))
+
+    def _run_varying(self, task: Task, equation: Equation) -> Solution:
+        if not (equation.constant.X0.norm() or any(Q.norm() for Q in equation.Q.parts)):
+            return zero_solution(task)
+        test = VaryingTest(task, VaryingGalerkin(equation, self.space, task.duration, task.rtol))
+        return Loop(test, self.integrator, None, self.max_dimension).finish()
 
     def _run(self, task: Task, integrator: Integrator) -> Solution:
         galerkin = Galerkin(task.problem, self.space, task.duration)

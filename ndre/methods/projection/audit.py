@@ -12,14 +12,19 @@ from ndre.integrators.base import Flow
 from ndre.integrators.doubling import Doubling
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import EPS
-from ndre.linalg.lowrank import frobenius
-from ndre.linalg.operators import Spectrum
 from ndre.methods.base import Record, Task
 from ndre.methods.projection.candidate import Candidate
 from ndre.methods.projection.galerkin import Galerkin, Subspaces
 from ndre.methods.projection.schedule import first_check, next_check
-from ndre.methods.projection.stopping import Ending, StartOver, StoppingTest
-from ndre.methods.projection.unreached import Unreached
+from ndre.methods.projection.stopping import (
+    ACCURATE_BEFORE_POLE,
+    BEFORE_POLE,
+    LOUDEST_NOISE,
+    ConstantTest,
+    Ending,
+    StartOver,
+)
+from ndre.methods.projection.unreached import Unreached, memory
 
 # A Ritz value of a basis that is not rotated rounds by about this share of eps times the fastest.
 _BORDERED_ROUNDING = 0.03
@@ -27,10 +32,6 @@ _BORDERED_ROUNDING = 0.03
 _LEEWAY = 0.1
 # So many of the outputs that miss the tolerance join the samples at a time.
 _MOST_WATCHED = 4
-# A solution this accurate, this share of the way to a pole, shows that no mode comes earlier.
-_BEFORE_POLE, _ACCURATE_BEFORE_POLE = 0.9, 1e-3
-# A stall above this error is not put down to rounding, unless that has been measured.
-_LOUDEST_NOISE = 1e-6
 # An X that has died away to below the rounding of its peak may still be resolved, if it decays as
 # one mode does. The bases may grow by this factor for that.
 _PATIENCE = 1.5
@@ -42,13 +43,9 @@ _SCATTER = 10.0
 _UNRELATED = 100
 # Rounding holds the error at up to so many times eps times the stiffness, taken as at least that.
 _FLOOR_FACTOR = 1e2
-# A steady state is reached to rounding after some sixteen times the time in which X mostly moves.
-_SETTLING_RATIO = 16
-# X has stopped moving within this share of its size. A start may be 1e12 times that size.
-_AT_REST, _LARGEST_START = 1e-9, 1e12
 
 
-class ErrorTest(StoppingTest):
+class ErrorTest(ConstantTest):
     """The change from one check to the next over the whole interval, and then an audit.
 
     The audit does not rest on that comparison. It measures rounding where the flow amplifies it,
@@ -84,7 +81,7 @@ class ErrorTest(StoppingTest):
         path = Path(flow, task.times, task.norm.on(pair.left.V, pair.right.V))
         times = np.union1d(path.samples, self.watched)
         new = self._compare(path, pair, times, (times[:, None] == self.watched).any(axis=1))
-        self.stiffness = flow.problem.rate * _memory(path)
+        self.stiffness = flow.problem.rate * memory(path)
         new.value = lenient = new.estimate
         if complete or new.value <= task.rtol:
             self._audit(new)
@@ -119,7 +116,7 @@ class ErrorTest(StoppingTest):
             new.estimate <= self.task.rtol or self.progress.has_levelled()
         ):
             return True
-        low = min(self.progress.values, default=1.0) < _LOUDEST_NOISE
+        low = min(self.progress.values, default=1.0) < LOUDEST_NOISE
         return self.galerkin.spared and low and self.progress.stalled(1)
 
     def _solve_exactly(self) -> None:
@@ -134,8 +131,7 @@ class ErrorTest(StoppingTest):
 
     def _survey(self, ringing: bool) -> None:
         """A mode that only rings needs a long time to matter, so that search is often spared."""
-        ringing |= self.task.steady
-        if self.galerkin.survey(unless=Spectrum.REAL_AND_STABLE if ringing else Spectrum.STABLE):
+        if self.galerkin.survey(ringing or self.task.steady):
             raise StartOver
 
     def _slow(self) -> bool:
@@ -168,9 +164,9 @@ class ErrorTest(StoppingTest):
         """Set the candidate's `errors`, or unless `final`, its `value` once that is too large."""
         path, rtol = candidate.path, self.task.rtol
         whole = self.galerkin.complete and candidate is self.latest
-        unreached = self._unreached(exact_path(path), candidate.pair, final)
-        if unreached > rtol and not (final or whole):
-            candidate.value = unreached
+        unreached = self._unreached(exact_path(path), candidate.pair).audit(rtol, final)
+        if unreached.interval > rtol and not (final or whole):
+            candidate.value = unreached.interval
             return
         errors = path.uniform(ROUNDING) if whole else candidate.changes(rtol)
         worst = np.argsort(-errors.outputs)[:_MOST_WATCHED]
@@ -181,7 +177,7 @@ class ErrorTest(StoppingTest):
         shared |= path.cancellation.worst > rtol / _SCATTER
         if (whole or shared or path.flow.amplifies) and (final or errors.worst <= rtol):
             errors |= self._rounding(candidate) if final else self._mend(candidate)
-        candidate.errors = errors | path.uniform(max(unreached, self._in_common(candidate)))
+        candidate.errors = errors | unreached | path.uniform(self._in_common(candidate))
         candidate.value = candidate.errors.worst
 
     def _in_common(self, candidate: Candidate) -> float:
@@ -190,20 +186,9 @@ class ErrorTest(StoppingTest):
         seen = candidate.pair.left.rotation is not None or candidate.rounding is not None
         return max(solves, 0.0 if seen else _BORDERED_ROUNDING * EPS * self.stiffness)
 
-    def _unreached(self, path: Path, pair: Subspaces, final: bool) -> float:
+    def _unreached(self, path: Path, pair: Subspaces) -> Unreached:
         """The check that does not rest on comparing bases."""
-        galerkin, rtol = self.galerkin, self.task.rtol
-        strict = self.watched[self.watched <= path.flow.duration]
-        strict = strict[~path.dying(strict)] if len(strict) else strict
-        if not final:
-            self._survey(ringing=False)
-        galerkin.resurvey()
-        check = Unreached(galerkin, self.task.norm, path, pair, strict)
-        ringing = check.resonance(memory := _memory(path))
-        if not final and galerkin.may_ring_unseen() and (ringing > rtol or check.rings()):
-            self._survey(ringing=True)
-            ringing = check.resonance(memory)
-        return max(check.first_order(), check.creeping(), check.growth(), ringing)
+        return Unreached(self.galerkin, self.task.norm, path, pair, self.watched)
 
     def is_real(self, error: SolverError, small: SmallProblem, pair: Subspaces) -> bool:
         self._solve_exactly()
@@ -217,12 +202,13 @@ class ErrorTest(StoppingTest):
             self._extend(small)
             raise rounding.uncertain(error)
         try:
-            flow = Doubling().integrate(small, _BEFORE_POLE * error.time)
+            flow = Doubling().integrate(small, BEFORE_POLE * error.time)
         except SolverError:
             return False
         norm = self.task.norm.on(pair.left.V, pair.right.V)
-        before = self._unreached(Path(flow, np.array([flow.duration]), norm), pair, True)
-        return self.galerkin.complete or before <= _ACCURATE_BEFORE_POLE
+        check = self._unreached(Path(flow, np.array([flow.duration]), norm), pair)
+        before = check.audit(self.task.rtol, final=True).worst
+        return self.galerkin.complete or before <= ACCURATE_BEFORE_POLE
 
     def wants_rotation(self) -> bool:
         return EPS * self.stiffness > self.task.rtol
@@ -246,7 +232,7 @@ class ErrorTest(StoppingTest):
         buried = self._lenient and self._lenient[-1] * FLOOR < NOISE
         if buried and latest.steps >= _PATIENCE * self._only_dying_since:
             return True
-        if not (self.progress.has_levelled() and min(self._lenient) < _LOUDEST_NOISE):
+        if not (self.progress.has_levelled() and min(self._lenient) < LOUDEST_NOISE):
             return False
         # The noise of an output that has died away must not hide the progress everywhere else.
         falling = latest.merit < _PROGRESS * min(self._lenient[:-1], default=math.inf)
@@ -255,7 +241,7 @@ class ErrorTest(StoppingTest):
         if min(self._lenient) < _FLOOR_FACTOR * EPS * max(self.stiffness, _FLOOR_FACTOR):
             return True
         # Growth amplifies the rounding of the bases too. Such changes leave no residual.
-        check = Unreached(self.galerkin, self.task.norm, latest.path, latest.pair, self.watched)
+        check = self._unreached(latest.path, latest.pair)
         return latest.path.flow.amplifies and _UNRELATED * check.first_order() < latest.change
 
     def verdict(self, candidate: Candidate, ending: Ending) -> verdict.Verdict:
@@ -272,16 +258,3 @@ class ErrorTest(StoppingTest):
         if ending is Ending.SIZE:
             return verdict.report(candidate.path, candidate.errors)
         return verdict.judge(candidate.path, candidate.errors, rtol)
-
-
-def _memory(path: Path) -> float:
-    """The time for which the solution goes on moving."""
-    if path.flow.duration == math.inf:
-        return path.flow.settling_time / _SETTLING_RATIO
-    values = path.values(path.samples)
-    size = max(frobenius(Y) for Y in values)
-    if path.flow.problem.Y0.any():  # a large start says nothing of the scale of the answer
-        size = max(frobenius(values[-1]), size / _LARGEST_START)
-    pairs = zip(path.samples[::-1], values[::-1], strict=True)
-    moving = (t for t, Y in pairs if frobenius(Y - values[-1]) > _AT_REST * size)
-    return float(next(moving, path.samples[0]))

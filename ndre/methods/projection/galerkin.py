@@ -1,22 +1,23 @@
 """The pair of bases, and the equation projected onto them: the paper's (3.2) to (3.5)."""
 
-import functools
+import abc
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.correction import ResidualSide
-from ndre.accuracy.scales import Norm
-from ndre.accuracy.survey import BUDGET, Survey, survey
+from ndre.accuracy.correction import response
+from ndre.accuracy.growth import Growth
+from ndre.accuracy.sampled import Frame, Term, Terms
 from ndre.integrators.small import Factors, Jitter, SmallProblem
 from ndre.krylov.basis import Basis, Space, Subspace
 from ndre.linalg.checks import Array
-from ndre.linalg.composite import Factorised
+from ndre.linalg.composite import Factorised, mass_solver
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.multigrid import Leeway
 from ndre.linalg.operators import Spectrum
 from ndre.linalg.threads import each
+from ndre.methods.projection.modes import ModeSearch
 from ndre.problem import Problem, Side, claimed_structure
 
 
@@ -36,27 +37,13 @@ class Subspaces(NamedTuple):
         return list(padded)
 
 
-class Galerkin:
-    """Bases for (A, F) and (Dᵀ, G), with X0's factors in their first blocks.
+class Bases(abc.ABC):
+    """What a projection grows. Each list has two entries, or one for a symmetric problem."""
 
-    `bases`, `operators` and `surveys` have one entry for a symmetric problem, and otherwise two.
-    """
-
-    def __init__(self, problem: Problem, space: Space, horizon: float) -> None:
-        self.problem, self.space, self.horizon = problem, space, horizon
-        self.sides = problem.sides()
-        self.operators = [Factorised(s.operator) for s in self.sides[: 2 - problem.symmetric]]
-        self.bases = each(
-            lambda side, operator: space.begin(side.name, operator, side.start, horizon),
-            self.sides[: len(self.operators)],
-            self.operators,
-        )
-        self.left, self.right = self.bases[0], self.bases[-1]
-        self.surveys: list[Survey | None] = [None] * len(self.bases)
-
-    @functools.cached_property
-    def _spectra(self) -> list[Spectrum]:
-        return each(Factorised.spectrum, self.operators)
+    space: Space
+    bases: list[Basis]
+    operators: list[Factorised]
+    searches: list[ModeSearch]
 
     @property
     def complete(self) -> bool:
@@ -70,8 +57,100 @@ class Galerkin:
     def dimension(self) -> int:
         return max(basis.size for basis in self.bases)
 
+    @property
+    def stable(self) -> bool:
+        """Whether it is proved that neither A nor D has a mode that grows."""
+        spectra = each(lambda search: min(search.spectra), self.searches)
+        return bool(min(spectra) >= Spectrum.STABLE)
+
+    def work(self) -> dict[str, int]:
+        """Counts for a solution's stats."""
+        return {
+            "steps": self.steps,
+            "solves": sum(basis.solves for basis in self.bases),
+            "factorisations": sum(operator.factorisations for operator in self.operators),
+            "survey_solves": sum(search.solves for search in self.searches),
+        }
+
+    def survey(self, ringing: bool, growth: Growth | None = None) -> bool:
+        """Seek the modes that grow, or also ring, and say whether a basis began again with some."""
+        restarted = False
+        each(lambda search: search.spectra, self.searches)
+        for i, (basis, search) in enumerate(zip(self.bases, self.searches, strict=True)):
+            if search.run(basis, ringing, 0.0 if growth is None else growth.edge(i)):
+                self.restart(i, search.vectors)
+                restarted = True
+        return restarted
+
+    def frames(self, pair: Subspaces, centre: float) -> tuple[Frame, Frame]:
+        """For the estimates from the residual."""
+        left = self.frame(0, pair.left, centre)
+        return left, left if len(self.bases) == 1 else self.frame(1, pair.right, -centre)
+
+    @abc.abstractmethod
+    def frame(self, side: int, subspace: Subspace, centre: float) -> Frame:
+        """One of them."""
+
+    @abc.abstractmethod
+    def terms(self, times: Array) -> Terms:
+        """What the residual is taken in."""
+
+    @abc.abstractmethod
+    def restart(self, side: int, eigenvectors: Array) -> None:
+        """Begin that side's basis again, with these columns first."""
+
+    @abc.abstractmethod
+    def grow_to(self, steps: int) -> None:
+        """Add columns."""
+
+    @abc.abstractmethod
+    def subspaces(self, rotated: bool = False) -> Subspaces:
+        """The bases as they stand, in rotated coordinates if asked (see `Basis.subspace`)."""
+
+    @abc.abstractmethod
+    def project(self, pair: Subspaces, extended: bool = False) -> SmallProblem:
+        """``Y' = -VᵀAV Y - Y WᵀDW + Y WᵀSV Y + VᵀQW``, with ``Y(0) = VᵀX0 W``."""
+
+
+class Galerkin(Bases):
+    """Krylov bases for a constant (A, F) and (Dᵀ, G), with X0's factors in their first blocks."""
+
+    def __init__(self, problem: Problem, space: Space, horizon: float) -> None:
+        self.problem, self.space, self.horizon = problem, space, horizon
+        self.sides = problem.sides()
+        self.operators = [Factorised(s.operator) for s in self.sides[: 2 - problem.symmetric]]
+        self.bases = each(
+            lambda side, operator: space.begin(side.name, operator, side.start, horizon),
+            self.sides[: len(self.operators)],
+            self.operators,
+        )
+        self.left, self.right = self.bases[0], self.bases[-1]
+        self.searches = [self._search(i) for i in range(len(self.bases))]
+
+    def _search(self, i: int) -> ModeSearch:
+        side, operator, one = self.sides[i], self.operators[i], np.ones((1, 1))
+        return ModeSearch(side.name, one, lambda _: operator, self.space, side.start, self.horizon)
+
     def grow_to(self, steps: int) -> None:
         each(lambda basis: basis.grow_to(steps), self.bases)
+
+    def restart(self, side: int, eigenvectors: Array) -> None:
+        self.bases[side].restart(eigenvectors, self.sides[side].start)
+
+    def frame(self, side: int, subspace: Subspace, centre: float) -> Frame:
+        operator = None if self.bases[side].polynomial else self.operators[side]
+
+        def respond(R: Array, rate: float, times: list[Array]) -> Array:
+            return response(operator, R, rate, centre)
+
+        solve_mass = mass_solver(self.sides[side].operator)
+        return Frame(subspace.V, subspace.coordinates, solve_mass, respond, centre)
+
+    def terms(self, times: Array) -> Terms:
+        """Q is left out, as its factors are the first columns of the bases."""
+        A, Dt = (side.operator.pencil()[0] for side in self.sides)
+        terms = A, Dt, self.problem.S, LowRank.zeros(*self.problem.shape)
+        return Terms(*(Term.constant(Z, len(times)) for Z in terms))
 
     @property
     def inexact(self) -> bool:
@@ -93,50 +172,7 @@ class Galerkin:
             basis.leeway = Leeway()
             basis.restart(basis.V[:, : basis.invariant].copy(), side.start)
 
-    def work(self) -> dict[str, int]:
-        """Counts for a solution's stats."""
-        return {
-            "steps": self.steps,
-            "solves": sum(basis.solves for basis in self.bases),
-            "factorisations": sum(operator.factorisations for operator in self.operators),
-            "survey_solves": sum(found.solves for found in self.surveys if found),
-        }
-
-    def survey(self, unless: Spectrum) -> bool:
-        """Survey the sides of which less than `unless` is proved; say if a basis began again."""
-        restarted = False
-        for i, basis in enumerate(self.bases):
-            if self._spectra[i] >= unless or self.surveys[i] is not None:
-                continue
-            found = self._survey(i, BUDGET)
-            if found.vectors.size:
-                basis.restart(found.vectors, self.sides[i].start)
-                restarted = True
-        return restarted
-
-    def resurvey(self) -> None:
-        """Products reach a mode late, so a survey by products has to keep up with the basis."""
-        for i, (basis, old) in enumerate(zip(self.bases, self.surveys, strict=True)):
-            if basis.polynomial and old and not old.exhaustive and old.columns < basis.size:
-                self._survey(i, 2 * basis.size)
-
-    def _survey(self, i: int, budget: int) -> Survey:
-        side, basis = self.sides[i], self.bases[i]
-        # Nothing else shows which states of a LinearOperator the equation drives.
-        reached = np.asarray(basis.V.any(axis=1)) if basis.polynomial else None
-        arguments = side.name, self.operators[i], side.start, self.horizon, budget, reached
-        self.surveys[i] = found = survey(self.space, *arguments)
-        return found
-
-    def may_ring_unseen(self) -> bool:
-        """Whether some side may have ringing modes that no survey has named."""
-        return any(
-            proved < Spectrum.REAL_AND_STABLE and not (found and found.exhaustive)
-            for proved, found in zip(self._spectra, self.surveys, strict=True)
-        )
-
     def subspaces(self, rotated: bool = False) -> Subspaces:
-        """The bases as they stand, in rotated coordinates if asked (see `Basis.subspace`)."""
         subspaces = each(lambda basis: basis.subspace(rotated), self.bases)
         return Subspaces(subspaces[0], subspaces[-1])
 
@@ -149,7 +185,6 @@ class Galerkin:
         return self.project(Subspaces(subspaces[0], subspaces[-1]), extended).jittered(changed)
 
     def project(self, pair: Subspaces, extended: bool = False) -> SmallProblem:
-        """``Y' = -VᵀAV Y - Y WᵀDW + Y WᵀSV Y + VᵀQW``, with ``Y(0) = VᵀX0 W``."""
         (left, right), problem, sides = pair, self.problem, self.sides
         thin = isinstance(problem.S, LowRank)
         seen = (problem.S.right, problem.S.left) if thin else (left.V[:, :0], right.V[:, :0])
@@ -165,23 +200,6 @@ class Galerkin:
             extended=extended,
             projected=True,
         )
-
-    def residual_sides(
-        self, pair: Subspaces, small: SmallProblem, full: Norm, norm: Norm
-    ) -> list[ResidualSide]:
-        """Each basis with what judges its residual. `norm` is `full` on the pair."""
-        (left, right), S = pair, self.problem.S
-        solves = [not basis.polynomial for basis in self.bases]
-        return [
-            ResidualSide(
-                *(self.operators[0], solves[0], left, small.D, small.S),
-                *(lambda X: right.V.T @ (S @ X), full.left, norm.right),
-            ),
-            ResidualSide(
-                *(self.operators[-1], solves[-1], right, small.A.T, small.S.T),
-                *(lambda X: left.V.T @ (S.T @ X), full.right, norm.left),
-            ),
-        ][: len(self.bases)]
 
     def cheap_residual(self, Y: Array) -> float:
         """The paper's Theorem 3.1, in the Frobenius norm: what A and Dᵀ carry out of the bases."""

@@ -2,12 +2,8 @@
 
 import math
 
-from ndre.accuracy import verdict
-from ndre.accuracy.time_error import exact_path, stepping_errors
 from ndre.errors import BlowUpError, ConvergenceError, NotLowRank, SolverError
-from ndre.integrators.base import Flow, Integrator, flow_by
-from ndre.integrators.doubling import reference_flow
-from ndre.integrators.doubling.equilibrium import stable_equilibrium
+from ndre.integrators.base import Integrator
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.machine import threads_for
 from ndre.methods.base import Lifted, Record, as_columns
@@ -18,12 +14,8 @@ from ndre.solution import Solution
 
 # Fewer blocks than this seldom meet a tolerance, so the first check waits for them.
 _FIRST_CHECK = 8
-# After a failure of the small equation, the bases grow by this factor before the next try.
-_GROWTH_AFTER_FAILURE = 1.4
 # So many successive bases have to give a pole's time to this share.
 _AGREEING_POLES, _SAME_TIME = 3, 1e-5
-# So many bases in a row have to fail in another way before the failure is believed.
-_REPEATED_FAILURES = 6
 # Estimates scatter by this factor, so an earlier solution stays the best only by more than that.
 _SCATTER = 3
 # Two solutions that differ by this many times their estimates cannot both be right.
@@ -49,32 +41,22 @@ class Loop:
     def finish(self) -> Solution:
         ending = self._iterate()
         best = self._choose(ending)
-        with threads_for(self.galerkin.dimension):
-            result = self._verdict(best, ending)
-        stats = {**self.galerkin.work(), "checks": len(self.records)}
-        rounding = best.rounding.interval if best.rounding else 0.0
-        lifted = Lifted.on(best.pair.left.V, best.pair.right.V, best.path.flow, rounding=rounding)
-        return lifted.solution(best.path, result, history=as_columns(self.records), stats=stats)
-
-    def _verdict(self, best: Candidate, ending: Ending) -> verdict.Verdict:
-        reached, path = best.value, best.path
-        result = self.test.verdict(best, ending)
+        reached, galerkin = best.value, self.galerkin
+        with threads_for(galerkin.dimension):
+            path, result = self.test.conclude(best, ending, self.integrator)
         if ending is Ending.SIZE:
             result = result.failed(
                 f"the {self.test.quantity} is still {reached:.1e}, above "
                 f"rtol = {self.task.rtol:.1e}, "
-                f"after {self.galerkin.steps} steps and {self.galerkin.dimension} columns; "
+                f"after {galerkin.steps} steps and {galerkin.dimension} columns; "
                 "raise max_steps or max_dimension, or use another space"
             )
-        if (exact := exact_path(path)) is path:
-            return result
-        stepping = stepping_errors(exact, path.values(path.outputs))
-        total = verdict.with_steps(result, exact, stepping)
-        promised = self.test.bounds_error and self.integrator.exact and self.integrator.safe
-        if promised and result.converged:
-            steps = verdict.judge(exact, stepping, self.task.rtol)
-            return total if steps.converged else total.failed(steps.message)
-        return total
+        stats = {**galerkin.work(), "checks": len(self.records)}
+        left, right = best.pair
+        rounding = best.rounding.interval if best.rounding else 0.0
+        flags = {"orthonormal": left.orthonormal and right.orthonormal, "rounding": rounding}
+        lifted = Lifted.on(left.V, right.V, path.flow, **flags)
+        return lifted.solution(path, result, history=as_columns(self.records), stats=stats)
 
     def _iterate(self) -> Ending:
         galerkin, test = self.galerkin, self.test
@@ -100,7 +82,7 @@ class Loop:
                 return Ending.ROUNDING
             elif last:
                 return Ending.SIZE
-            wanted = test.next_steps() if new else galerkin.steps * _GROWTH_AFTER_FAILURE + 2
+            wanted = test.next_steps() if new else test.steps_after_failure()
             steps = galerkin.steps + self.check_every if self.check_every else math.ceil(wanted)
             if self.task.gives_way and self._is_filling_up(steps):
                 raise NotLowRank
@@ -127,11 +109,8 @@ class Loop:
         record: Record = {}
         with threads_for(galerkin.dimension):
             try:
-                new, record = test.judge(flow := self._integrate(small, pair), pair)
-                if new.value <= self.task.rtol or test.progress.stalled(1):
-                    reference_flow(flow)  # fixed steps may have crossed a pole
+                new, record = test.solve(small, pair, self.integrator, self.best)
             except SolverError as error:
-                new = None
                 self._failed(error, small, pair)
         self.task.report(self.records, step=galerkin.steps, dimension=galerkin.dimension, **record)
         if new is not None:
@@ -140,15 +119,6 @@ class Loop:
                 self.best = new
         return new
 
-    def _integrate(self, small: SmallProblem, pair: Subspaces) -> Flow:
-        """A steady state comes cheaper by Newton's method from the last one, where that is safe."""
-        flow, old = None, self.best
-        benign = self.task.steady and small.structure.has_one_stable_root and not small.extended
-        if benign and old and old.value < 1 and not old.path.flow.amplifies:
-            guess = pair.carry(old.pair, old.path.values(self.task.times))[0]
-            flow = stable_equilibrium(small, guess)
-        return flow or flow_by(self.integrator, small, self.task.duration)
-
     def _failed(self, error: SolverError, small: SmallProblem, pair: Subspaces) -> None:
         """A failure of the small equation is the problem's own only if larger bases repeat it."""
         self.failures.append(error)
@@ -156,7 +126,7 @@ class Loop:
         repeated = (
             len(times) == _AGREEING_POLES and max(times) - min(times) <= _SAME_TIME * max(times)
             if times
-            else len(self.failures) >= _REPEATED_FAILURES
+            else len(self.failures) >= self.test.failures_believed
         )
         if (repeated or self.galerkin.complete) and self.test.is_real(error, small, pair):
             raise error

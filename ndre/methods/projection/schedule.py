@@ -7,7 +7,7 @@ import math
 
 from ndre.linalg.checks import TINY
 from ndre.methods.projection.progress import furthest_check
-from ndre.methods.projection.stopping import StoppingTest, fall_for
+from ndre.methods.projection.stopping import ConstantTest, fall_for
 
 # The first check waits for this share of the steps that the spectrum suggests, so that the second
 # is nearly enough; but for no more columns than take a twentieth of a second to check.
@@ -22,7 +22,7 @@ _AIM = 0.5
 _NEAR_FLOOR, _CAUTIOUS_STEPS, _CAUTIOUS_GROWTH = 1e-8, 4, 1.2
 
 
-def first_check(test: StoppingTest) -> float:
+def first_check(test: ConstantTest) -> float:
     """The number of steps before which a check would decide nothing, going by the first few."""
     galerkin, task = test.galerkin, test.task
     if task.steady:  # each solution is a guess that makes the next one cheap
@@ -33,7 +33,7 @@ def first_check(test: StoppingTest) -> float:
     return 0.0 if _is_cheap(test, columns) else columns / width
 
 
-def next_check(test: StoppingTest) -> float:
+def next_check(test: ConstantTest) -> float:
     """The number of steps at which to look again."""
     steps, changes, rtol = test.galerkin.steps, test.changes, test.task.rtol
     rate = changes.overall_rate() if len(changes.values) == 1 else changes.rate(2)
@@ -51,6 +51,6 @@ def next_check(test: StoppingTest) -> float:
     return min(most, max(least, steps + fall / rate))
 
 
-def _is_cheap(test: StoppingTest, columns: float) -> bool:
+def _is_cheap(test: ConstantTest, columns: float) -> bool:
     """Whether a check, at k³, costs less than a few steps, at n k each or more."""
     return columns**2 < max(test.task.problem.shape)

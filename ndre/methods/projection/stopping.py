@@ -9,18 +9,29 @@ import numpy as np
 
 from ndre.accuracy import rounding, verdict
 from ndre.accuracy.scales import ROUNDING, Errors, Norm, Path
-from ndre.accuracy.time_error import exact_path
+from ndre.accuracy.time_error import exact_path, stepping_errors
+from ndre.accuracy.verdict import Verdict
 from ndre.errors import SolverError
-from ndre.integrators.base import Flow
+from ndre.integrators.base import Flow, Integrator, flow_by
+from ndre.integrators.doubling import reference_flow
+from ndre.integrators.doubling.equilibrium import stable_equilibrium
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import frobenius
 from ndre.methods.base import Lifted, Record, Task
 from ndre.methods.projection.candidate import Candidate
-from ndre.methods.projection.galerkin import Galerkin, Subspaces
+from ndre.methods.projection.galerkin import Bases, Galerkin, Subspaces
 from ndre.methods.projection.progress import Progress, furthest_check
 from ndre.residuals import RESIDUAL_NOISE, residual_matrix, residual_scale
 
+#: Fraction of the way to a pole at which the solution is checked, so that no mode comes earlier.
+BEFORE_POLE = 0.9
+#: The relative error that it may have there.
+ACCURATE_BEFORE_POLE = 1e-3
+#: The largest error at which a stall is put down to rounding that has not been measured.
+LOUDEST_NOISE = 1e-6
+# Factor by which the bases grow after a failure of the small equation.
+_GROWTH_AFTER_FAILURE = 1.4
 # A residual that rounding holds within this many rtol passes.
 _RESIDUAL_SLACK = 5.0
 # A new solution's error is taken to be between these shares of the last one's.
@@ -60,8 +71,10 @@ class StoppingTest(abc.ABC):
     quantity: str
     #: Passing it means that the error is within rtol.
     bounds_error = False
+    #: Successive bases on which the small equation has to fail, other than by a pole, to end it.
+    failures_believed = 6
 
-    def __init__(self, task: Task, galerkin: Galerkin) -> None:
+    def __init__(self, task: Task, galerkin: Bases) -> None:
         self.task, self.galerkin, self.extended = task, galerkin, False
         self.forget()
 
@@ -71,8 +84,14 @@ class StoppingTest(abc.ABC):
         self.latest: Candidate | None = None
 
     @abc.abstractmethod
-    def judge(self, flow: Flow, pair: Subspaces) -> tuple[Candidate, Record]:
-        """The solution with its `value`, and the history's entries."""
+    def solve(
+        self, small: SmallProblem, pair: Subspaces, integrator: Integrator, best: Candidate | None
+    ) -> tuple[Candidate, Record]:
+        """The small equation's solution with its `value`, and the history's entries."""
+
+    def steps_after_failure(self) -> float:
+        """The number of steps at which to try again where the small equation has failed."""
+        return self.galerkin.steps * _GROWTH_AFTER_FAILURE + 2
 
     def first_steps(self) -> float:
         """The number of steps before which a check would decide nothing, going by the first few."""
@@ -83,8 +102,10 @@ class StoppingTest(abc.ABC):
         """The number of steps at which the next check is best made."""
 
     @abc.abstractmethod
-    def verdict(self, candidate: Candidate, ending: Ending) -> verdict.Verdict:
-        """The final word on a solution, but for the error of time steps."""
+    def conclude(
+        self, candidate: Candidate, ending: Ending, integrator: Integrator
+    ) -> tuple[Path, Verdict]:
+        """The integrator's path on the candidate's bases, and all its errors."""
 
     @abc.abstractmethod
     def at_floor(self) -> bool:
@@ -96,6 +117,48 @@ class StoppingTest(abc.ABC):
 
     def wants_rotation(self) -> bool:
         return False
+
+
+class ConstantTest(StoppingTest):
+    """A test for constant coefficients, where doubling gives the small equation's exact flow."""
+
+    galerkin: Galerkin
+
+    @abc.abstractmethod
+    def judge(self, flow: Flow, pair: Subspaces) -> tuple[Candidate, Record]:
+        """What `solve` returns, given the flow."""
+
+    @abc.abstractmethod
+    def verdict(self, candidate: Candidate, ending: Ending) -> Verdict:
+        """The final word on a solution, but for the error of time steps."""
+
+    def solve(
+        self, small: SmallProblem, pair: Subspaces, integrator: Integrator, best: Candidate | None
+    ) -> tuple[Candidate, Record]:
+        flow: Flow | None = None
+        benign = self.task.steady and small.structure.has_one_stable_root and not small.extended
+        if benign and best and best.value < 1 and not best.path.flow.amplifies:
+            # A steady state comes cheaper by Newton's method from the last one.
+            guess = pair.carry(best.pair, best.path.values(self.task.times))[0]
+            flow = stable_equilibrium(small, guess)
+        flow = flow or flow_by(integrator, small, self.task.duration)
+        new, record = self.judge(flow, pair)
+        if new.value <= self.task.rtol or self.progress.stalled(1):
+            reference_flow(flow)  # fixed steps may have crossed a pole
+        return new, record
+
+    def conclude(
+        self, candidate: Candidate, ending: Ending, integrator: Integrator
+    ) -> tuple[Path, Verdict]:
+        path, result = candidate.path, self.verdict(candidate, ending)
+        if (exact := exact_path(path)) is path:
+            return path, result
+        stepping = stepping_errors(exact, path.values(path.outputs))
+        total = verdict.with_steps(result, exact, stepping)
+        if self.bounds_error and integrator.exact and integrator.safe and result.converged:
+            steps = verdict.judge(exact, stepping, self.task.rtol)
+            return path, total if steps.converged else total.failed(steps.message)
+        return path, total
 
     def _compare(self, path: Path, pair: Subspaces, times: Array, own: Array) -> Candidate:
         """Estimate the error from the change since the last check."""
@@ -126,7 +189,7 @@ class StoppingTest(abc.ABC):
         return candidate.rounding
 
 
-class ResidualTest(StoppingTest):
+class ResidualTest(ConstantTest):
     """The paper's test: the residual at the final time, relative to ‖Q‖_F."""
 
     quantity = "residual"
@@ -164,7 +227,7 @@ class ResidualTest(StoppingTest):
     def at_floor(self) -> bool:
         return self.progress.has_levelled() and min(self.progress.values) < self._noise
 
-    def verdict(self, candidate: Candidate, ending: Ending) -> verdict.Verdict:
+    def verdict(self, candidate: Candidate, ending: Ending) -> Verdict:
         result = verdict.report(candidate.path, candidate.errors or candidate.changes(0))
         if ending is Ending.ROUNDING and candidate.value > _RESIDUAL_SLACK * self.task.rtol:
             return result.failed(verdict.out_of_reach(self.task.rtol, candidate.value, "residual"))

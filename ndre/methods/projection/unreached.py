@@ -5,13 +5,17 @@ import math
 
 import numpy as np
 
-from ndre.accuracy.correction import ResidualSide, first_order_error
-from ndre.accuracy.scales import Norm, Path
+from ndre.accuracy.correction import SKETCHES, Outside, ResidualSide
+from ndre.accuracy.growth import Growth
+from ndre.accuracy.sampled import Sampled
+from ndre.accuracy.scales import Errors, Norm, Path
 from ndre.accuracy.survey import grows_or_rings
+from ndre.krylov.basis import Subspace
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.threads import each
-from ndre.methods.projection.galerkin import Galerkin, Subspaces
+from ndre.methods.projection.galerkin import Bases, Subspaces
+from ndre.methods.projection.stopping import StartOver
 from ndre.residuals import RESIDUAL_NOISE
 
 # Every third halving of the interval is enough, as the bands of rates are wider than that.
@@ -32,38 +36,82 @@ _MATCH = 0.1
 _RITZ_NOISE = 1e3 * EPS
 # A larger exponent could overflow in a product, and already means that the check has failed.
 _LARGEST_EXPONENT = 300
+# Length of a carried random vector, over its first length, that is taken for transient growth.
+_AMPLIFIED = 3.0
+# A steady state is reached to rounding after some sixteen times the time in which X mostly moves.
+_SETTLING_RATIO = 16
+# Relative distance from its last value within which X has stopped moving.
+_AT_REST = 1e-9
+# The largest ratio of a start to the answer that the promise allows for.
+_LARGEST_START = 1e12
 
 
 class Unreached:
     """Estimates from the residual of one projected solution, relative as the promise has it."""
 
     def __init__(
-        self, galerkin: Galerkin, full: Norm, path: Path, pair: Subspaces, strict: Array
+        self, galerkin: Bases, full: Norm, path: Path, pair: Subspaces, outputs: Array
     ) -> None:
-        """`strict` are the times at which the error is relative to X's own norm."""
-        self.galerkin, self.path, self.problem = galerkin, path, path.flow.problem
-        self.sides = galerkin.residual_sides(pair, self.problem, full, path.norm)
-        self.times = np.union1d(path.samples[::-_THINNING], strict)
-        self.values = path.values(self.times)
-        self.scales = path.scales(self.times, np.isin(self.times, strict))
+        """`outputs` are the times at which the error is relative to X's own norm."""
+        self.galerkin, self.path, self.pair, self.problem = galerkin, path, pair, path.flow.problem
+        at = Sampled.of(path, path.samples[:: 1 if self.problem.varies else -_THINNING], outputs)
+        _, self.times, self.values, self.scales = at
+        self.growth = Growth.of(path, galerkin.stable)
+        self.frames, terms = galerkin.frames(pair, self.growth.centre), galerkin.terms(self.times)
+        rights = (False, True)[: len(galerkin.bases)]
+        self.sides = [ResidualSide(self.frames, terms, at, full, right) for right in rights]
+        self._outside: list[Outside] = []
+
+    def audit(self, rtol: float, final: bool) -> Errors:
+        """All the estimates. Unless it is `final`, the bases may start over with new modes."""
+        galerkin = self.galerkin
+        if not final and galerkin.survey(self.path.flow.duration == math.inf, self.growth):
+            raise StartOver
+        for search, basis in zip(galerkin.searches, galerkin.bases, strict=True):
+            search.keep_up(basis)
+        ringing = self.resonance()
+        if not final and self._may_ring_unseen and (ringing > rtol or self.rings()):
+            if galerkin.survey(ringing=True):
+                raise StartOver
+            ringing = self.resonance()
+        decaying = self.first_order() * self.transient_growth()
+        return self.path.uniform(max(decaying, self.creeping(), ringing)) | self.outgrowing()
+
+    @property
+    def _may_ring_unseen(self) -> bool:
+        return any(search.may_ring_unseen for search in self.galerkin.searches)
+
+    def outside(self, samples: tuple[int, ...] = (0, 0)) -> list[Outside]:
+        """Each side's error in the modes that decay, with more sums where `samples` are wanted."""
+        seed = self.galerkin.dimension * self.problem.varies
+        self._outside = self._outside or each(
+            lambda side, count: side.outside(seed, max(count, SKETCHES), keep=count > 0),
+            self.sides,
+            samples[: len(self.sides)],
+        )
+        return self._outside
 
     def first_order(self) -> float:
-        """What the residual does to the modes that decay."""
-        errors = each(self._first_order, range(len(self.sides)))
-        return math.hypot(*errors * (2 // len(self.sides)))
+        """The two together."""
+        return math.hypot(self.outside()[0].error, self.outside()[-1].error)
 
-    def _first_order(self, index: int) -> float:
-        side = self.sides[index]
-        if side.subspace.V.shape[1] == side.subspace.V.shape[0]:
-            return 0.0
-        values = [Y.T for Y in self.values] if index else self.values
-        return first_order_error(side, self.times, values, self.scales)
+    def transient_growth(self) -> float:
+        """The factor by which a random vector gains on X outside the bases, if it clearly does."""
+        factor = 1.0
+        for i, search in enumerate(self.galerkin.searches):
+            for found in search.found.values() if not self.frames[i].is_full else ():
+                sizes = np.linalg.norm(self.frames[i].outside(found.carried), axis=0)
+                exponents = (self.growth.edge(i) - found.edge) * found.carried_for
+                size = (sizes * np.exp(np.minimum(exponents, _LARGEST_EXPONENT))).max(initial=0)
+                if size > _AMPLIFIED * len(found.carried) ** 0.5:
+                    factor = max(factor, size)
+        return factor
 
     def _residuals(self, index: int, rounding: bool = False) -> list[float]:
         """Each side's residual at one time. Its `rounding`, which no basis lowers, may count."""
         Y = self.values[index]
         noise = RESIDUAL_NOISE * self.problem.rate * frobenius(Y)
-        sizes = [_residual_norm(side, Y.T if i else Y) for i, side in enumerate(self.sides)]
+        sizes = [_residual_norm(side, index) for side in self.sides]
         return [size if size > noise else noise * rounding for size in (sizes[0], sizes[-1])]
 
     def _relative(self, error: float, index: int = -1) -> float:
@@ -73,28 +121,25 @@ class Unreached:
 
     def creeping(self) -> float:
         """Products reach a faint slow mode late, and its residual adds up over the interval."""
-        if all(side.solves for side in self.sides):
+        if not any(basis.polynomial for basis in self.galerkin.bases):
             return 0.0
         duration = self.path.flow.duration
         horizon = _STIFFEST / (self.problem.rate or 1.0) if duration == math.inf else duration
         return self._relative(math.hypot(*self._residuals(-1)) * horizon * _SLOW_SHARE)
 
-    def resonance(self, memory: float) -> float:
-        """What a mode that rings on both sides gathers from the most drive that it can have.
-
-        `memory` is the time that the modes in the bases take to settle.
-        """
+    def resonance(self) -> float:
+        """What a mode that rings on both sides gathers from the most drive that it can have."""
         duration, factors = self.path.flow.duration, self.problem.Q_factors
-        missed = self._missed()
+        missed = self._missed() if factors else []
         lasts = [1 / max(z.real, TINY) for side in missed for z in side]
-        if self.galerkin.may_ring_unseen():
-            lasts.append(_LESS_DAMPED * memory if duration == math.inf else duration)
+        if self._may_ring_unseen:
+            lasts.append(_LESS_DAMPED * memory(self.path) if duration == math.inf else duration)
         if not (lasts and factors and self.problem.Q.any()):
             return 0.0
         sizes = [np.linalg.norm(Z, axis=0) + TINY for Z in factors]
         ratio = np.sqrt(sizes[1]) / np.sqrt(sizes[0])
         shares = factors[0] * ratio, factors[1] / ratio
-        drives = [_unseen_drive(*pair) for pair in zip(self.sides, shares, strict=False)]
+        drives = [_unseen_drive(*side) for side in zip(self.sides, self.pair, shares, strict=False)]
         both = drives[0] * drives[-1]
         for i in range(len(missed)) if len(missed) > 1 else ():
             if self._in_tune(missed[i], 1 - i):
@@ -108,53 +153,69 @@ class Unreached:
 
     @functools.cached_property
     def _ritz(self) -> list[Array]:
-        return [np.linalg.eigvals(side.subspace.T) for side in self.sides]
+        return [np.linalg.eigvals(subspace.T) for subspace in self.pair[: len(self.sides)]]
 
     def rings(self) -> bool:
         """Whether a mode in the bases rings, which an unseen one on the other side could answer."""
         return any(grows_or_rings(z, 1 / self.path.flow.duration).any() for z in self._ritz)
 
-    def growth(self) -> float:
-        """What becomes of the residual in a growing mode that a survey found and a basis lacks."""
-        missed, rate = self._missed(), 0.0
+    def outgrowing(self) -> Errors:
+        """What becomes of the residual in a mode that outgrows X, and that a basis lacks."""
+        path, missed, rate = self.path, self._missed(), -math.inf
         for side, values in enumerate(missed):
-            if (values.real < 0).any():
+            if (values.real < max(self.growth.edge(side), 0)).any():
                 other = -1 - side
-                opposite = np.concatenate([missed[other], self._ritz[other]])
+                opposite = np.r_[missed[other], self._ritz[other], self.growth.lowest[other]]
                 rate = max(rate, -values.real.min() - opposite.real.min())
-        if not rate:
-            return 0.0
-        duration, worst = self.path.flow.duration, 0.0
+        if rate <= min(-self.growth.decay, 0):
+            return path.uniform(0.0)
         # A mode that is known to be there may be driven below the level of rounding.
-        certain = all(found is None or found.exhaustive for found in self.galerkin.surveys)
-        for index, t in enumerate(self.times):
-            gain = math.exp(
-                min(rate * (duration - t) if t < math.inf else math.inf, _LARGEST_EXPONENT)
-            )
-            worst = max(
-                worst, math.hypot(*self._residuals(index, certain)) * min(t, 1 / rate) * gain
-            )
-        return self._relative(worst)
+        certain = all(s.exhaustive for one in self.galerkin.searches for s in one.found.values())
+        sizes = [math.hypot(*self._residuals(j, certain)) for j in range(len(self.times))]
+        gathered = np.array(sizes) * np.minimum(self.times, 1 / max(rate, TINY))
+        in_users_units = self._relative(1.0) * self.scales[-1]
+
+        def gaps(times: Array) -> Array:
+            spans = np.nan_to_num(times[:, None] - self.times, nan=math.inf, posinf=math.inf)
+            gains = np.exp(np.minimum(rate * spans, _LARGEST_EXPONENT)) * (spans >= 0)
+            return in_users_units * np.nan_to_num(gains * gathered).max(axis=1)
+
+        return path.errors(gaps)
 
     def _missed(self) -> list[Array]:
         """For each side, the surveyed eigenvalues that are not among the basis's Ritz values."""
-        result = []
-        for side, found in enumerate(self.galerkin.surveys):
-            suspects = np.empty(0, complex) if found is None else found.suspects
-            if len(suspects):
-                nearest = np.abs(suspects[:, None] - self._ritz[side]).min(axis=1)
-                width = np.abs(suspects.real) + 1 / self.path.flow.duration
-                suspects = suspects[nearest > _MATCH * width + _RITZ_NOISE * self.problem.rate]
-            result.append(suspects)
+        result, noise = [], _RITZ_NOISE * self.problem.rate
+        for side, search in enumerate(self.galerkin.searches):
+            missed = [np.empty(0, complex)]
+            for i, found in search.found.items():
+                if len(suspects := found.suspects):
+                    ritz = np.linalg.eigvals(self.pair[side].frozen(search.extremes[i]))
+                    nearest = np.abs(suspects[:, None] - ritz).min(axis=1)
+                    width = np.abs(suspects.real - found.edge) + 1 / self.path.flow.duration
+                    missed.append(suspects[nearest > _MATCH * width + noise])
+            result.append(np.concatenate(missed))
         return result
 
 
-def _unseen_drive(side: ResidualSide, F: Array) -> float:
+def memory(path: Path) -> float:
+    """The time for which the solution goes on moving."""
+    if path.flow.duration == math.inf:
+        return path.flow.settling_time / _SETTLING_RATIO
+    values = path.values(path.samples)
+    size = max(frobenius(Y) for Y in values)
+    if path.flow.problem.Y0.any():  # a large start says nothing of the scale of the answer
+        size = max(frobenius(values[-1]), size / _LARGEST_START)
+    pairs = zip(path.samples[::-1], values[::-1], strict=True)
+    moving = (t for t, Y in pairs if frobenius(Y - values[-1]) > _AT_REST * size)
+    return float(next(moving, path.samples[0]))
+
+
+def _unseen_drive(side: ResidualSide, subspace: Subspace, F: Array) -> float:
     """A bound on |yᵀF| for the unit left eigenvectors y of undamped modes outside the basis.
 
     For the eigenvalue iω it is the residual of the projected solution of (A - iω) x = F.
     """
-    T, rng = side.subspace.T, np.random.default_rng(0)
+    T, rng = subspace.T, np.random.default_rng(0)
     rates = np.linalg.svd(T, compute_uv=False)
     low, high = max(rates[-1], EPS * rates[0]) / _SPACING**2, rates[0] * _SPACING
     if not low:
@@ -163,13 +224,13 @@ def _unseen_drive(side: ResidualSide, F: Array) -> float:
     for frequency in np.geomspace(low, high, math.ceil(math.log(high / low, _SPACING))):
         mix = rng.standard_normal((F.shape[1], _SUMS))
         X += np.linalg.solve(T - 1j * frequency * np.eye(len(T)), F @ mix)
-    drive = frobenius(side.arnoldi_residual(np.hstack([X.real, X.imag])))
+    drive = frobenius(side.arnoldi_residual(-1, np.hstack([X.real, X.imag])))
     return (
         drive / math.sqrt(_SUMS) if drive > RESIDUAL_NOISE * rates[0] * np.linalg.norm(X) else 0.0
     )
 
 
-def _residual_norm(side: ResidualSide, Y: Array) -> float:
+def _residual_norm(side: ResidualSide, j: int) -> float:
     """‖(A V - V T) Y‖ from a few random sums of Y's columns, which spares n k² operations."""
-    mix = np.random.default_rng(0).standard_normal((Y.shape[1], _SUMS))
-    return frobenius(side.arnoldi_residual(Y @ mix)) / math.sqrt(_SUMS)
+    mix = np.random.default_rng(0).standard_normal((side.values[j].shape[1], _SUMS))
+    return frobenius(side.arnoldi_residual(j, side.values[j] @ mix)) / math.sqrt(_SUMS)

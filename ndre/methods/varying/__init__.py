@@ -5,7 +5,6 @@ whole interval and projects each Aₖ once, which leaves the small equation
 
     Y' = -Σ φₖ (VᵀAₖV) Y - Y Σ ψₖ (WᵀDₖW) + Y Σ σₖ (WᵀSₖV) Y + Σ χₖ VᵀQₖW.
 
-`sides` grows the bases, `outside` estimates from the residual what they miss, `modes` looks for
-what grows or rings unseen, and `projection` is the loop. Radau solves the small equation, and
-`settle` measures its error.
+`sides` grows the bases, `galerkin` projects onto them, and `stopping` judges each solution for the
+projection's loop. Radau solves the small equation, and `settle` measures its error.
 """

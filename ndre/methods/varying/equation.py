@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ndre.accuracy.sampled import Term, Terms
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.foreign import as_operator
@@ -84,6 +85,9 @@ class Equation:
     def profile(self) -> Piecewise:
         """The functions of all four terms."""
         return joined([term.profile for term in (self.A, self.Dt, self.S, self.Q)])
+
+    def at(self, times: Array) -> Terms:
+        return Terms(*(Term.fitted(term, times) for term in (self.A, self.Dt, self.S, self.Q)))
 
     def in_units(self, units: Units) -> Equation:
         terms = self.A.map(units.left.of_operator), self.Dt.map(units.right.of_operator)

@@ -7,23 +7,28 @@ directions of the estimated error.
 
 import itertools
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
+from ndre.accuracy.correction import BAND, response
+from ndre.accuracy.sampled import Frame
 from ndre.errors import SingularError
 from ndre.krylov.basis import Basis, Space, Subspace
 from ndre.krylov.orthogonalise import orthonormalise, unit_rows
-from ndre.linalg.checks import EPS, Array
-from ndre.linalg.composite import Factorised, Pencil
+from ndre.linalg.checks import EPS, TINY, Array
+from ndre.linalg.composite import Factorised, Pencil, mass_solver
 from ndre.linalg.lowrank import LowRank, frobenius
-from ndre.linalg.operators import Factoriser, Operator
+from ndre.linalg.operators import Factoriser
 from ndre.linalg.sums import multiples, operator_sum
-from ndre.methods.varying.modes import find_modes
+from ndre.methods.projection.modes import ModeSearch
 from ndre.problem import Side
 from ndre.varying.expansion import Expansion
 
+#: Columns of a greedy basis that count as one step. It is also the least that a basis grows by.
+STEP_COLUMNS = 6
+# Shifts at which the residual is solved with, which is as many as factorisations are kept.
+_SHIFTS = 8
 # A Krylov space with wider blocks than this outgrows the greedy one.
 _WIDEST_BLOCK = 16
 # A column that keeps less than this share of its norm is another's multiple, but for rounding.
@@ -38,17 +43,11 @@ _MEAN_SAMPLES = 64
 _SYMMETRIC = 1e-10
 
 
-class Projected(NamedTuple):
-    """The basis as it stood, rotated, and the matrices of the parts in it."""
-
-    subspace: Subspace
-    parts: list[Array]
-    orthonormal: bool
-
-
 class _GreedyBasis(Basis):
+    """It grows by the columns that it is given."""
+
     def extend(self, remaining: int) -> None:
-        raise NotImplementedError("it grows by `continue_from`")
+        """There is no recurrence to go on with."""
 
 
 class VaryingSide:
@@ -68,38 +67,41 @@ class VaryingSide:
         self._pencil = constant.operator if isinstance(constant.operator, Pencil) else None
         self._factorise, self._rng = factorise, np.random.default_rng(0)
         self._weights = term.profile.at_nodes()
-        forcing = self.solved(np.hstack([Q.left for Q in sources]))
-        start = np.hstack([forcing, self.initial])
-        self.empty = not start.any()
-        if self.empty:
-            return
-        self.modes = find_modes(self._weights, self.frozen, space, start, horizon)
+        self.solved, self._rtol = mass_solver(constant.operator), rtol
+        start = np.hstack([self.solved(np.hstack([Q.left for Q in sources])), self.initial])
+        self.search = ModeSearch(constant.name, self._weights, self.frozen, space, start, horizon)
+        self.search.run(None, ringing=True)
         closed = self._closed(start)
         self.greedy = closed is None
-        self.typical_weights = self._mean(horizon) if closed is None else closed[0]
-        self.typical = Factorised(self.frozen(self.typical_weights))
+        self.typical_weights, self._start = closed or (self._mean(horizon), start)
+        self.typical = self.frozen(self.typical_weights)
         self.solves = space.factorises and self.typical.has_solve
-        if closed is not None:
-            self.basis = space.begin(constant.name, self.typical, closed[1], horizon)
+        # One set of rates for the whole run, so that its factorisations serve every check.
+        ratio = max(BAND, (2 * self.typical.radius() * horizon) ** (1 / (_SHIFTS - 1)))
+        self._rates = ratio ** np.arange(_SHIFTS) / horizon
+        if self.greedy:
+            self.basis: Basis = _GreedyBasis(self.typical)
+        else:
+            self.basis = space.begin(constant.name, self.typical, self._start, horizon)
             self.basis.favours_fast = True  # the variation keeps them from coming to rest
-            if self.modes.vectors.size:
-                self.basis.restart(self.modes.vectors, closed[1])
-            return
-        faint = self.modes.vectors.size or self.modes.unresolved
-        self.basis = _GreedyBasis(self.typical)
-        ranges = self._source_range(_DEPENDENT if faint else max(_SOURCE_SHARE * rtol, _DEPENDENT))
-        self.basis.restart(self.modes.vectors, np.hstack([self.initial, ranges]))
+        if self.greedy or self.search.vectors.size:
+            self.restart(self.search.vectors)
 
-    def solved(self, Z: Array) -> Array:
-        """M⁻¹Z."""
-        return Z if self._pencil is None or not Z.size else self._pencil.solve_mass(Z)
+    def restart(self, eigenvectors: Array) -> None:
+        """Begin the basis with these. If any mode grows, the faintest part of Q may drive it."""
+        if not self.greedy:
+            return self.basis.restart(eigenvectors, self._start)
+        faint = any(len(found.suspects) for found in self.search.found.values())
+        tolerance = _DEPENDENT if faint else max(_SOURCE_SHARE * self._rtol, _DEPENDENT)
+        self.basis.restart(eigenvectors, np.hstack([self.initial, self._source_range(tolerance)]))
+        self.basis.steps = math.ceil(self.basis.size / STEP_COLUMNS)
 
-    def frozen(self, weights: Array) -> Operator:
+    def frozen(self, weights: Array) -> Factorised:
         """M⁻¹ Σ wₖ Aₖ."""
         used = np.flatnonzero(weights) if weights.any() else [0]
         A = operator_sum(weights[used], [self.term.parts[k] for k in used])
         A = A.solving_by(self._factorise)
-        return A if self._pencil is None else self._pencil.with_base(A)
+        return Factorised(A if self._pencil is None else self._pencil.with_base(A))
 
     def product(self, weights: Array, Z: Array) -> Array:
         """The same times Z, without forming the sum."""
@@ -138,13 +140,13 @@ class VaryingSide:
         U, sigma, _ = la.svd(columns, full_matrices=False)
         return U[:, sigma > tolerance * sigma[0]]
 
-    def grow(self, columns: int, errors: Array, most_steps: int) -> None:
-        """Add about so many columns. `errors` are those that the basis is estimated to miss."""
-        basis, target = self.basis, self.basis.size + columns
+    def grow(self, share: float, errors: Array) -> None:
+        """Grow by this share. `errors` are samples of what the basis is estimated to miss."""
+        basis = self.basis
         if not self.greedy:
-            per_step = basis.size / basis.steps
-            basis.grow_to(min(basis.steps + math.ceil(columns / per_step), most_steps))
-            return
+            return basis.grow_to(round(basis.steps * (1 + share)))
+        columns = max(math.ceil(share * basis.size), STEP_COLUMNS)
+        target = basis.size + columns
         block = errors - basis.V @ (basis.V.T @ errors)
         if size := frobenius(block):
             squares, Z = np.linalg.eigh((block / size).T @ (block / size))
@@ -163,8 +165,8 @@ class VaryingSide:
             basis.complete |= basis.size == basis.n
             block = self.product(self._weights[self._rng.integers(len(self._weights))], block)
             if (shift := next(shifts)) is not None and block.size:
-                block = self.response(shift, block)
-        basis.steps += 1
+                block = self._solved_with(shift, block)
+        basis.steps = math.ceil(basis.size / STEP_COLUMNS)
 
     def _escaping(self, count: int) -> Array:
         """Random images of the basis and the sources, which stay in it only if it is invariant."""
@@ -174,14 +176,38 @@ class VaryingSide:
         images.append(forcing @ self._rng.standard_normal((forcing.shape[1], count)))
         return self.solved(np.sum([Z / (frobenius(Z) or 1.0) for Z in images], axis=0))
 
-    def response(self, shift: complex, R: Array) -> Array:
+    def frame(self, subspace: Subspace, centre: float) -> Frame:
+        """Its solves are with the typical A, and are scaled to the softest A of the times."""
+
+        def respond(R: Array, rate: float, stretches: list[Array]) -> Array:
+            if not self.solves:
+                return R / rate
+            # The errors of a greedy basis are its next columns, and have to be exact.
+            exact = self.greedy and not centre
+            E = self._solved_with(rate, R) if exact else response(self.typical, R, rate, centre)
+            blocks = zip(np.split(E, len(stretches), axis=1), stretches, strict=True)
+            return np.hstack([Z * self._softening(Z, times, rate, centre) for Z, times in blocks])
+
+        return Frame(subspace.V, subspace.coordinates, self.solved, respond, centre, self._rates)
+
+    def _softening(self, E: Array, times: Array, rate: float, centre: float) -> float:
+        """How much larger E is for the softest A of these times, as if E were a mode."""
+        if not (size := frobenius(E)):
+            return 1.0
+        x, mass = E / size, self.typical.pencil()[1]
+        quotients = np.array([np.vdot(x, part @ x) for part in self.term.parts])
+        quotients /= 1.0 if mass is None else max(abs(np.vdot(x, mass @ x)), TINY)
+        softest = max(float((self.term.profile(times) @ quotients).min()) - centre, 0.0)
+        return float((abs(self.typical_weights @ quotients - centre) + rate) / (softest + rate))
+
+    def _solved_with(self, shift: complex, R: Array) -> Array:
         """(A + shift)⁻¹R for the typical A; or R/shift where there is no such solve."""
         try:
             return self.typical.solver(shift)(R).real if self.solves else R / shift.real
         except SingularError:
             return R / shift.real
 
-    def projected(self) -> Projected:
+    def subspace(self) -> Subspace:
         """In coordinates that part slow from fast directions, and so make the typical A nearly
         diagonal. Each entry then rounds at its own scale, and Radau's solves are cheap."""
         basis = self.basis
@@ -197,9 +223,9 @@ class VaryingSide:
         V = basis.V @ Z
         # Without this, successive bases would share the rounding of their orthogonality.
         gram = V.T @ (V if plain.mass is None else plain.mass @ V)
-        subspace = Subspace(V, plain.T, Z, plain.mass, gram)
-        parts = [self.coordinates(subspace, A @ V) for A in self.term.parts]
-        return Projected(subspace, parts, orthonormal)
+        subspace = Subspace(V, plain.T, Z, plain.mass, gram, orthonormal=orthonormal)
+        parts = tuple(self.coordinates(subspace, A @ V) for A in self.term.parts)
+        return subspace._replace(T=np.tensordot(self.typical_weights, parts, 1), parts=parts)
 
     def coordinates(self, subspace: Subspace, Z: Array) -> Array:
         """The coefficients of the projection of M⁻¹Z."""

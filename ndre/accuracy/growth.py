@@ -1,0 +1,90 @@
+"""Which modes of one side can outgrow X, given the other side and X's own decay.
+
+A mode of X decays at the rate λ(A - XS) + λ(D - SX). An error in it gains on X if that sum is
+below X's own rate of decay. So the eigenvalues of A that matter are those to the left of an *edge*,
+which is that rate less the lowest eigenvalue of D - SX; and the same for D.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ndre.accuracy.scales import NOISE, UNDERFLOW, Path
+from ndre.linalg.checks import Array
+from ndre.linalg.lowrank import frobenius
+
+# Factor by which an error may gain on X unseen. The estimates have about this much to spare.
+_HARMLESS_GAIN = 10.0
+# Times at which a varying closed loop is frozen to find its lowest eigenvalue.
+_FROZEN_TIMES = 5
+
+
+class Growth(NamedTuple):
+    """X's rate of decay, and the lowest real part among each side's closed-loop eigenvalues."""
+
+    decay: float
+    lowest: tuple[float, float]
+
+    @classmethod
+    def of(cls, path: Path, stable: bool) -> "Growth":
+        """`stable` says that neither A nor D has a mode that grows."""
+        decay = decay_rate(path)
+        return cls(decay, (0.0, 0.0) if stable and decay <= 0 else _lowest_rates(path))
+
+    def edge(self, side: int) -> float:
+        """For A, which is side 0, or for D."""
+        return self.decay - self.lowest[1 - side]
+
+    @property
+    def centre(self) -> float:
+        """The least shift c for which neither A - c nor D + c grows, as far as there is one."""
+        left, right = self.lowest
+        if left * right >= 0:
+            return 0.0
+        return math.copysign(min(abs(left), abs(right)), left)
+
+
+def watched_outputs(path: Path) -> Array:
+    """The outputs next to the path's samples, which stand for all of them."""
+    nearest = np.minimum(np.searchsorted(path.outputs, path.samples), len(path.outputs) - 1)
+    outputs = np.unique(path.outputs[nearest])
+    return outputs[outputs > 0]
+
+
+def decay_rate(path: Path) -> float:
+    """The fastest mean rate at which X falls from one time to a later one, beyond what is harmless.
+
+    It is negative if X only grows. A fall by feedback does not count: that takes errors with it.
+    """
+    problem, duration = path.flow.problem, path.flow.duration
+    if duration == math.inf or problem.monotone:
+        return 0.0
+    outputs = watched_outputs(path)
+    times = np.union1d(path.samples, outputs)
+    norms = np.maximum(path.norms(times), UNDERFLOW)
+    targets = np.maximum(path.scales(times, np.isin(times, outputs)), NOISE * path.peaks(times))
+    spans = times - times[:, None]
+    falls = np.log(norms[:, None] / _HARMLESS_GAIN) - np.log(targets)
+    rates = np.where(spans > 0, falls / np.where(spans > 0, spans, 1), -math.inf).max(axis=1)
+    for j in np.argsort(-rates)[:-1]:
+        if rates[j] <= 0 or not _feedback_dominates(path, times[j]):
+            return float(rates[j])
+    return 0.0
+
+
+def _feedback_dominates(path: Path, t: float) -> bool:
+    small, Y = path.flow.problem.at(t), path.values(np.array([t]))[0]
+    return frobenius(Y @ small.S @ Y) > frobenius(small.A @ Y + Y @ small.D)
+
+
+def _lowest_rates(path: Path) -> tuple[float, float]:
+    problem, duration = path.flow.problem, path.flow.duration
+    count = _FROZEN_TIMES if problem.varies else 1
+    times, lowest = duration * np.arange(1, count + 1) / count, []
+    for t, Y in zip(times, path.values(times), strict=True):
+        small = problem.at(t)
+        loops = [small.A - Y @ small.S, small.D - small.S @ Y][: 2 - small.symmetric]
+        lowest.append([np.linalg.eigvals(np.nan_to_num(Z)).real.min() for Z in loops])
+    least = np.min(lowest, axis=0)
+    return float(least[0]), float(least[-1])

@@ -1,0 +1,107 @@
+"""What an estimate from the residual is given: a solution and an equation at some times."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ndre.accuracy.scales import Path
+from ndre.linalg.checks import Array
+from ndre.varying.expansion import Expansion
+
+
+class Frame(NamedTuple):
+    """One side's basis V, and the solves that its method has at hand.
+
+    The solves only weigh a residual. If they are rough, so is the estimate, but it is not small.
+
+    Attributes
+    ----------
+    coordinates : callable
+        The coefficients of the projection of a block of states onto V.
+    solve_mass : callable
+        R ↦ M⁻¹R.
+    respond : callable
+        (R, σ, times) ↦ about (M⁻¹A - centre + σ)⁻¹R. R has equally many columns for each array
+        of times, and A is that of those times.
+    centre : float
+        A - centre and D + centre give the same equation. It is chosen so that neither grows.
+    rates : ndarray or None
+        The only σ to ask for, in geometric progression, where each has to be factorised.
+    """
+
+    V: Array
+    coordinates: Callable[[Array], Array]
+    solve_mass: Callable[[Array], Array]
+    respond: Callable[[Array, float, list[Array]], Array]
+    centre: float = 0.0
+    rates: Array | None = None
+
+    @property
+    def is_full(self) -> bool:
+        return self.V.shape[0] == self.V.shape[1]
+
+    def outside(self, Z: Array) -> Array:
+        """Z less its projection. That is taken twice, since slow modes magnify its rounding."""
+        Z = Z - self.V @ self.coordinates(Z)
+        Z -= self.V @ self.coordinates(Z)
+        return Z
+
+
+class Term(NamedTuple):
+    """A coefficient at some times: the j-th value is ``Σ weights[j, k] · parts[k]``."""
+
+    weights: Array
+    parts: list[Any]
+
+    @classmethod
+    def constant(cls, matrix: Any, count: int) -> Term:
+        return cls(np.ones((count, 1)), [matrix])
+
+    @classmethod
+    def fitted(cls, expansion: Expansion, times: Array) -> Term:
+        return cls(expansion.profile(times), expansion.parts)
+
+    @property
+    def T(self) -> Term:
+        return Term(self.weights, [part.T for part in self.parts])
+
+    def product(self, j: int, Z: Array) -> Array:
+        """The j-th value times Z."""
+        pairs = zip(self.weights[j], self.parts, strict=True)
+        zero = np.zeros((self.parts[0].shape[0], Z.shape[1]))
+        return sum((weight * (part @ Z) for weight, part in pairs if weight), zero)
+
+
+class Terms(NamedTuple):
+    """A, Dᵀ, S and Q. The parts of the first two are Operators, and those of Q are LowRanks."""
+
+    A: Term
+    Dt: Term
+    S: Term
+    Q: Term
+
+    @property
+    def T(self) -> Terms:
+        """Those of the equation for Xᵀ."""
+        return Terms(self.Dt, self.A, self.S.T, self.Q.T)
+
+
+class Sampled(NamedTuple):
+    """A path at the times at which its residual is taken, and what errors are relative to there."""
+
+    path: Path
+    times: Array
+    values: list[Array]
+    scales: Array
+
+    @classmethod
+    def of(cls, path: Path, times: Array, outputs: Array) -> Sampled:
+        """At these times, and at those of the outputs at which X has not died away."""
+        outputs = outputs[(outputs > 0) & (outputs <= path.flow.duration)]
+        strict = outputs[~path.dying(outputs)] if len(outputs) else outputs
+        times = np.union1d(times, strict)
+        own = np.isin(times, strict) | (path.norm.gain is not None)
+        return cls(path, times, path.values(times), path.scales(times, own))

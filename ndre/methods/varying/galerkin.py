@@ -1,0 +1,89 @@
+"""One pair of bases for the whole interval, and the varying equation projected onto them."""
+
+from ndre.accuracy.correction import Outside
+from ndre.accuracy.sampled import Frame, Terms
+from ndre.integrators.small import Factors, jitterer
+from ndre.integrators.varying import VaryingProblem
+from ndre.krylov.basis import Space, Subspace
+from ndre.linalg.checks import Array
+from ndre.linalg.lowrank import LowRank
+from ndre.methods.projection.galerkin import Bases, Subspaces
+from ndre.methods.varying.equation import Equation
+from ndre.methods.varying.sides import VaryingSide
+
+# Ratio to the other side's error below which a side is left as it is for now.
+_MINOR = 0.03
+
+
+class VaryingGalerkin(Bases):
+    """`missed` has each side's error at the last check, from which the bases grow."""
+
+    def __init__(self, equation: Equation, space: Space, horizon: float, rtol: float) -> None:
+        self.equation, self.space, self.rtol = equation, space, rtol
+        constant, sources = equation.constant, (equation.Q.parts, [Q.T for Q in equation.Q.parts])
+        sides = [*zip((equation.A, equation.Dt), constant.sides(), sources, strict=True)]
+        self.sides = [
+            VaryingSide(term, side, parts, constant._factorise, space, horizon, rtol)
+            for term, side, parts in sides[: 2 - constant.symmetric]
+        ]
+        self.bases = [side.basis for side in self.sides]
+        self.operators = [side.typical for side in self.sides]
+        self.searches = [side.search for side in self.sides]
+        self.missed: list[Outside] = []
+        self.projections = 0
+
+    def frame(self, side: int, subspace: Subspace, centre: float) -> Frame:
+        return self.sides[side].frame(subspace, centre)
+
+    def terms(self, times: Array) -> Terms:
+        return self.equation.at(times)
+
+    def restart(self, side: int, eigenvectors: Array) -> None:
+        self.sides[side].restart(eigenvectors)
+        self.missed = []
+
+    def grow_to(self, steps: int) -> None:
+        """Each side that has much of the error grows in the proportion of the larger one."""
+        if not self.missed:
+            for side in self.sides:
+                if not side.greedy:
+                    side.basis.grow_to(steps)
+            return
+        share, worst = steps / self.steps - 1, max(missed.error for missed in self.missed)
+        for side, missed in zip(self.sides, self.missed, strict=True):
+            if share > 0 and (missed.error >= _MINOR * worst or worst <= self.rtol):
+                side.grow(max(share, 1 / side.basis.steps), missed.samples)
+
+    def subspaces(self, rotated: bool = False) -> Subspaces:
+        """They are always rotated."""
+        subspaces = [side.subspace() for side in self.sides]
+        return Subspaces(subspaces[0], subspaces[-1])
+
+    def project(self, pair: Subspaces, extended: bool = False) -> VaryingProblem:
+        """Each time with other last bits, so that two solutions do not share their rounding."""
+        equation, (left, right), V, W = self.equation, pair, pair.left.V, pair.right.V
+        changed, self.projections = jitterer(self.projections), self.projections + 1
+
+        def factors(Z: LowRank) -> Factors:
+            """The last bits of a whole factor can be worth far more than its projection's."""
+            F, G = Z.left, Z.right
+            if not equation.constant.symmetric:
+                return changed(F), changed(G)
+            both = changed(0 * F + 1)
+            return F * both, G * both
+
+        def feedback(S: Array | LowRank) -> Array | Factors:
+            if not isinstance(S, LowRank):
+                return W.T @ (S @ V)
+            L, R = factors(S)
+            return W.T @ L, V.T @ R
+
+        def source(Q: LowRank) -> Factors:
+            F, G = factors(Q)
+            return self.sides[0].coordinates(left, F), self.sides[-1].coordinates(right, G)
+
+        X0 = equation.constant.X0
+        Y0 = left.coordinates(X0.left), right.coordinates(X0.right)
+        S, Q = equation.S.map(feedback).parts, equation.Q.map(source).parts
+        parts = left.parts, [T.T for T in right.parts], S, Q
+        return VaryingProblem.of(equation.profile, parts, Y0, equation.structure)
