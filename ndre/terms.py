@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ndre.linalg.checks import explicit_matrix, real_array, require_shape
+from ndre.linalg.checks import explicit_matrix, real_array, real_operator, require_shape
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.foreign import require_transpose
@@ -110,8 +110,7 @@ def _is_row(found: Any, shape: Any) -> bool:
 def coefficient(value: Any, name: str) -> Any:
     """A checked square coefficient."""
     if isinstance(value, LinearOperator):
-        if np.dtype(value.dtype).kind == "c":
-            raise ValueError(f"{name} is a complex LinearOperator; expected a real one")
+        value = real_operator(value, name)
     elif isinstance(value, LowRank):
         value = DiagonalPlusLowRank(np.zeros(value.shape[0]), value.left, value.right)
     elif not isinstance(value, Operator):

@@ -7,17 +7,18 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator
 
 Array: TypeAlias = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 #: Keeps a divisor or a logarithm's argument off zero, and leaves its reciprocal finite.
 TINY = 1e-300
-# A time that is computed from the ends of an interval can miss them by this share.
+# Relative rounding error of a time that is computed from the ends of an interval.
 _TIME_ROUNDING = 4 * EPS
 
 
 def real_array(value: Any, name: str) -> Array:
-    """Return a finite float64 copy of `value`."""
+    """Return a finite float64 copy of `value`, which may have a complex type if it is real."""
     if type(value) is np.ndarray and value.dtype == float and np.isfinite(value).all():
         return value.copy(order="K")
     if np.ma.is_masked(value):
@@ -26,10 +27,14 @@ def real_array(value: Any, name: str) -> Array:
         array = np.asarray(value.toarray() if sp.issparse(value) else value)
         if array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat):
             array = array.astype(float)
+        elif array.dtype.kind == "O" and all(isinstance(x, numbers.Complex) for x in array.flat):
+            array = array.astype(complex)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     if array.dtype.kind == "c":
-        raise ValueError(f"{name} has complex entries; expected real numbers")
+        if array.imag.any():
+            raise ValueError(f"{name} has complex entries; expected real numbers")
+        array = array.real
     if array.dtype.kind not in "biuf":
         raise ValueError(
             f"{name} is a {type(value).__name__} of {array.dtype}; expected real numbers"
@@ -51,7 +56,9 @@ def real_matrix(value: Any, name: str) -> Array:
 def real_sparse(value: Any, name: str) -> Any:
     """Return a finite float64 CSR copy of a sparse matrix."""
     if value.dtype.kind == "c":
-        raise ValueError(f"{name} has complex entries; expected real numbers")
+        value = sp.coo_array(value, dtype=complex, copy=True)
+        value.sum_duplicates()
+        value.data = real_array(value.data, name)
     if value.ndim == 1:
         value = value.reshape((-1, 1))
     if value.format == "coo":
@@ -61,6 +68,20 @@ def real_sparse(value: Any, name: str) -> Any:
     matrix.sum_duplicates()
     real_array(matrix.data, name)
     return matrix
+
+
+def real_operator(value: Any, name: str) -> Any:
+    """A LinearOperator with a real type. One of a complex type has to give real products."""
+    if np.dtype(value.dtype).kind != "c":
+        return value
+    if np.imag(value @ np.random.default_rng(0).standard_normal(value.shape[1])).any():
+        raise ValueError(f"{name} is a complex LinearOperator; expected a real one")
+
+    def real_product(method: str) -> Any:
+        return lambda B: real_array(getattr(value, method)(B), f"a product with {name}")
+
+    products = {key: real_product(key) for key in ("matvec", "rmatvec", "matmat", "rmatmat")}
+    return LinearOperator(value.shape, dtype=float, **products)
 
 
 def explicit_matrix(value: Any, name: str) -> Any:

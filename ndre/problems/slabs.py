@@ -77,7 +77,8 @@ def slab(
     g : float
         The asymmetry of a Henyey–Greenstein phase function.
     legendre : array_like, optional
-        In its place, the βₗ of the phase function Σ βₗ Pₗ(cos Θ), with β₀ = 1.
+        In its place, the βₗ of the phase function Σ βₗ Pₗ(cos Θ), with β₀ = 1. They include the
+        factor 2l + 1; moments that seem to lack it get a `UsageWarning`.
     floor : float
         The albedo of a Lambert surface below.
     azimuth : float or array_like, optional

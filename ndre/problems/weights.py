@@ -15,11 +15,16 @@ from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.symmetric import symmetric_form
 from ndre.methods.full_rank import require_feasible
 
-# A computed weight has negative eigenvalues of this relative size from rounding alone.
+# Relative size of the negative eigenvalues that rounding gives a computed weight.
 _NEGATIVE_NOISE = 1e-13
-# R is typed or is a small product, but a terminal cost may come from a solver with a tolerance.
-_SKEW_OF_R, _SKEW_OF_WEIGHT = 1e-12, 1e-10
-# A difference of two weights is zero where it is this share of either.
+# Relative skew part of R that is rounding in any units: R is typed, or is a small product.
+_SKEW_OF_R = 1e-12
+# The same for a weight on the states, which may come from a solver with a tolerance.
+_SKEW_OF_WEIGHT = 1e-10
+# Relative skew part of a weight with equilibrated rows that was formed in single precision:
+# about 100 roundings. The type cannot show this, since the weight may have been converted.
+_SKEW_OF_SINGLE = 1e-5
+# Relative size at which a difference of two weights is rounding, and is taken as zero.
 _CANCELLED = 1e-14
 
 
@@ -89,7 +94,7 @@ def input_weight(value: Any, m: int, name: str = "R") -> Array:
     R = real_matrix(value, name)
     R = R.item() * np.eye(m) if R.size == 1 else R
     require_shape(R.shape, (m, m), name)
-    if frobenius(R - R.T) > _SKEW_OF_R * frobenius(R) or not is_positive_definite(R):
+    if not (_is_symmetric(R, _SKEW_OF_R) and is_positive_definite((R + R.T) / 2)):
         raise ValueError(
             f"{name} is not symmetric positive definite; expected a cost on every input"
         )
@@ -120,9 +125,13 @@ def symmetric(value: Any, n: int, name: str) -> Any:
     if X.shape == (1, 1) and n > 1:
         return X[0, 0] * sp.eye_array(n, format="csr")
     require_shape(X.shape, (n, n), name)
-    if _size(X - X.T) > _SKEW_OF_WEIGHT * _size(X):
+    if not _is_symmetric(X, _SKEW_OF_WEIGHT):
         raise ValueError(f"{name} is not symmetric; expected the matrix of a quadratic cost")
-    return X if isinstance(X, LowRank) else (X + X.T) / 2
+    if not isinstance(X, LowRank):
+        return (X + X.T) / 2
+    if _skew_within(X, _SKEW_OF_WEIGHT):
+        return X
+    return LowRank(np.hstack([X.left, X.right]) / 2, np.hstack([X.right, X.left]))
 
 
 def quadratic(value: Any, n: int, name: str) -> Form:
@@ -135,6 +144,26 @@ def quadratic(value: Any, n: int, name: str) -> Form:
     V, d, shares, _ = symmetric_form(as_lowrank(X, name))
     kept = shares > 0 if (shares >= -_NEGATIVE_NOISE).all() else slice(None)
     return Form(V[:, kept], d[kept])
+
+
+def _is_symmetric(X: Any, tolerance: float) -> bool:
+    """To `tolerance` in norm, or to single precision once large rows cannot hide small ones."""
+    return _skew_within(X, tolerance) or _skew_within(_equilibrated(X), _SKEW_OF_SINGLE)
+
+
+def _skew_within(X: Any, tolerance: float) -> bool:
+    return _size(X - X.T) <= tolerance * _size(X)
+
+
+def _equilibrated(X: Any) -> Any:
+    """D X D, where D⁻² has the sums of each row's and column's magnitudes, or bounds on them."""
+    if isinstance(X, LowRank):
+        L, R = np.abs(X.left), np.abs(X.right)
+        sums = L @ R.sum(axis=0) + R @ L.sum(axis=0)
+    else:
+        sums = abs(X).sum(axis=0) + abs(X).sum(axis=1)
+    D = sp.diags_array(1 / np.sqrt(np.where(sums > 0, sums, 1)))
+    return LowRank(D @ X.left, D @ X.right) if isinstance(X, LowRank) else D @ X @ D
 
 
 def _size(X: Any) -> float:

@@ -9,7 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ndre.linalg.checks import Array, explicit_matrix, real_array, real_number, within
+from ndre.linalg.checks import (
+    Array,
+    explicit_matrix,
+    real_array,
+    real_number,
+    real_operator,
+    within,
+)
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
 from ndre.linalg.sums import weighted_sum
@@ -28,8 +35,8 @@ def is_function(value: Any) -> bool:
 
 def checked_matrix(value: Any, name: str) -> Any:
     """Any type of matrix that some term accepts."""
-    if isinstance(value, LinearOperator) and np.dtype(value.dtype).kind == "c":
-        raise ValueError(f"{name} is a complex LinearOperator; expected a real one")
+    if isinstance(value, LinearOperator):
+        return real_operator(value, name)
     if isinstance(value, LowRank | Operator | LinearOperator):
         return value
     return explicit_matrix(value, name)

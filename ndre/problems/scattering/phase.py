@@ -1,10 +1,12 @@
 """A phase function Σ βₗ Pₗ(cos Θ), and its Fourier modes in the azimuth on a set of directions."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ndre.errors import UsageWarning
 from ndre.linalg.checks import Array, real_array, real_number
 from ndre.problems.scattering.rules import Rule
 
@@ -16,6 +18,18 @@ _MOST_TERMS = 20_000
 _PRINTED = 1e-6
 # A cosine of zero is replaced by this, whose square and reciprocals are still in range.
 _GRAZING = 1e-140
+# Terms that are tested for being moments. In later ones, 2l + 1 magnifies printed rounding.
+_TESTED_TERMS = 33
+# Length up to which a series is a whole phase function, as Rayleigh's is, and not the start of one.
+_RAYLEIGH_TERMS = 3
+# Length below which a series that has died away is whole too. A longer one shows its sign as it is.
+_SHORT_SERIES = 8
+# Size of a last coefficient that has died away: 5% of the first.
+_DIED_AWAY = 0.05
+# Negative value of a phase function of mean 1 that moments with three printed digits can cause.
+_PRINTED_DIP = 0.05
+# Absolute distance within which printed coefficients are the powers of one number.
+_POWERS_TOLERANCE = 1e-4
 
 
 def coefficients(g: Any, legendre: Any) -> Array:
@@ -33,7 +47,38 @@ def coefficients(g: Any, legendre: Any) -> Array:
         raise ValueError("legendre does not start with 1; expected the βₗ of Σ βₗ Pₗ, from l = 0")
     if (np.abs(beta[1:]) >= 2 * np.arange(1, len(beta)) + 1).any():
         raise ValueError("legendre has some |βₗ| ≥ 2l + 1; expected those of a phase function")
-    return np.r_[1, np.trim_zeros(beta[1:], "b")]
+    beta = np.r_[1, np.trim_zeros(beta[1:], "b")]
+    if _looks_like_moments(beta[:_TESTED_TERMS]):
+        warnings.warn(
+            "legendre looks like moments χₗ without the factor 2l + 1, as DISORT takes them, but "
+            "is used as the βₗ of Σ βₗ Pₗ; if they are moments, give βₗ = (2l + 1) χₗ",
+            UsageWarning,
+            stacklevel=3,
+        )
+    return beta
+
+
+def _looks_like_moments(beta: Array) -> bool:
+    """Whether a phase function, which is nowhere negative, has these numbers as its moments.
+
+    That makes the matrix of ∫ p Pᵢ Pⱼ semidefinite. True βₗ fail the test unless they scatter
+    almost evenly; of those, the linear and Henyey–Greenstein forms are taken as they are.
+    """
+    count, factors = len(beta), 2 * np.arange(len(beta)) + 1
+    if count < _RAYLEIGH_TERMS or np.abs(beta).max() > 1:
+        return False
+    if _are_powers(beta) or _are_powers(beta / factors):
+        return _are_powers(beta)
+    whole = count == _RAYLEIGH_TERMS or (count < _SHORT_SERIES and abs(beta[-1]) < _DIED_AWAY)
+    size = ((_TESTED_TERMS if whole else count) + 1) // 2
+    mu, weights = np.polynomial.legendre.leggauss(_TESTED_TERMS)
+    P = _legendre(0, size, mu) * np.sqrt(np.arange(size) + 0.5)[:, None]
+    phase = (factors * beta) @ _legendre(0, count, mu)
+    return bool(np.linalg.eigvalsh((P * weights * phase) @ P.T)[0] >= -_PRINTED_DIP)
+
+
+def _are_powers(terms: Array) -> bool:
+    return bool(np.abs(terms - terms[1] ** np.arange(len(terms))).max() <= _POWERS_TOLERANCE)
 
 
 class Mode(NamedTuple):
