@@ -78,7 +78,8 @@ def test_the_same_in_version_7_3(tmp_path):
         file.create_dataset("E", data=np.ones((1, 6), "u4")).attrs["MATLAB_class"] = b"table"
     with open(tmp_path / "w.mat", "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
-    assert is_the_plant(tmp_path / "w.mat")
+    with pytest.warns(ndre.UsageWarning, match="^E in .* type table, and is skipped"):
+        assert is_the_plant(tmp_path / "w.mat")
 
 
 def plain(path, terms):

@@ -32,6 +32,7 @@ _GENERAL = {
     "Z1": ("Z01", "X01", "X0_left", "X0L"),
     "Z2": ("Z02", "X02", "X0_right", "X0R"),
 }
+_START = "X0", "Z1", "Z2"
 _TIMES = {"t": ("times", "time")}
 _LQR = dict.fromkeys(("A", "B", "C", "E", "Q", "R", "N", "terminal"), ())
 # Model collections use these names for other things, so they are taken only when asked for.
@@ -108,7 +109,9 @@ def read_input(
         problem = _lqr(reader) if lqr else _general(reader, interpolation)
     except ByColumns:
         return read_input(files, lqr, variables, decimal, interpolation, triplets, "column")
-    unused = [str(v) for v in catalog.variables if v not in catalog.used]
+    optional = ["E"] if lqr else ["M", "N", *([] if _has_start(reader) else _START)]
+    catalog.warn_of_skipped(dict.fromkeys([*reader.account, *optional]))
+    unused = [str(v) for v in catalog.variables + catalog.skipped if v not in catalog.used]
     return Input(problem, reader.account, unused)
 
 
@@ -161,6 +164,10 @@ def _is_saved(files: list[Path]) -> bool:
         return is_ours(files[0])
     except OSError:
         return True  # `load_problem` says what is wrong with it
+
+
+def _has_start(reader: Reader) -> bool:
+    return any(term in reader.account for term in _START)
 
 
 def _order(matrix: Any) -> int:

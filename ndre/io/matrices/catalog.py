@@ -2,13 +2,15 @@
 
 import enum
 import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ndre.errors import UsageWarning
 from ndre.io.expressions import suggestion
-from ndre.io.matrices.files import variables_in
-from ndre.io.matrices.variable import Variable
+from ndre.io.matrices.files import contents_of
+from ndre.io.matrices.variable import Variable, not_a_matrix
 
 _SUFFIXES = re.compile(
     r"(\.(mtx|mm|csv|tsv|txt|dat|npy|npz|mat|gz|bz2|xz|xlsx|xlsm|h5|hdf5|hb|rb|r[usz]a))+$",
@@ -49,9 +51,9 @@ class Catalog:
         shared: Sequence[str] = (),
     ) -> None:
         self.aliases, self.decimal, self.peek, self.shared = aliases, decimal, peek, shared
-        self.variables = [
-            v for path in dict.fromkeys(paths) for v in variables_in(path, decimal, peek)
-        ]
+        contents = [v for path in dict.fromkeys(paths) for v in contents_of(path, decimal, peek)]
+        self.variables = [v for v in contents if not v.skipped]
+        self.skipped = [v for v in contents if v.skipped]
         self.used: set[Variable] = set()
         self._terms = {_key(name): term for term in aliases for name in (term, *aliases[term])}
         self.chosen: dict[str, Variable] = {}
@@ -78,6 +80,21 @@ class Catalog:
         unused = (v for v in self.variables if v not in self.used)
         return [v for v in unused if self._score(v, term) > _Match.NONE]
 
+    def warn_of_skipped(self, terms: Iterable[str]) -> None:
+        """Name what would have stood for one of these terms, had it been a plain matrix."""
+        skipped = self.skipped + self._unused_structs()
+        for term in (term for term in terms if term not in self.chosen):
+            rival = self.find(term)
+            for variable in skipped:
+                rank = self._rank(variable, term)
+                if rank[0] and (rival is None or rank >= self._rank(rival, term)):
+                    warnings.warn(
+                        f"{variable.name} in {variable.path} is {variable.skipped}, and is "
+                        f"skipped; if it is the term {term}, save it as a plain matrix",
+                        UsageWarning,
+                        stacklevel=2,
+                    )
+
     def term_of(self, name: str) -> str | None:
         return self._terms.get(_key(name))
 
@@ -87,14 +104,35 @@ class Catalog:
 
     def missing(self, what: str, example: str) -> ValueError:
         """The error for a term that no file has."""
-        found = ", ".join(map(str, self.variables)) or "nothing"
+        found = ", ".join(map(str, self.variables + self.skipped)) or "nothing"
         return ValueError(
             f"no {what} in the input (name it with --var {example}=SOURCE)\nfound: {found}"
         )
 
+    def _unused_structs(self) -> list[Variable]:
+        """Those from which nothing was loaded. One may be a term, wrapped as in `E.value`."""
+
+        def parents(variables: Iterable[Variable]) -> set[tuple[Path, str]]:
+            names = ((v.path, v.name or v.alias or "") for v in variables)
+            return {
+                (path, name[: dot.start()])
+                for path, name in names
+                for dot in re.finditer(r"\.", name)
+            }
+
+        listed = parents(self.used) | {(v.path, v.name) for v in self.skipped}
+        unused = sorted(parents(self.variables + self.skipped) - listed)
+        return [not_a_matrix(path, name, "a struct or group") for path, name in unused]
+
+    def _fit(self, variable: Variable, term: str) -> _Match:
+        return max(self._score(variable, name) for name in (term, *self.aliases.get(term, ())))
+
+    def _rank(self, variable: Variable, term: str) -> tuple[_Match, int]:
+        """Higher for a closer name, and then for one that lies less deep in structs."""
+        return self._fit(variable, term), -(variable.name or "").count(".")
+
     def _best(self, term: str, variables: list[Variable]) -> Variable | None:
-        names = [term, *self.aliases.get(term, ())]
-        scores = {v: max(self._score(v, name) for name in names) for v in variables}
+        scores = {v: self._fit(v, term) for v in variables}
         if any(score and v.readable and not v.second_choice for v, score in scores.items()):
             scores.update({v: _Match.NONE for v in variables if v.second_choice})
         top = max(scores.values(), default=_Match.NONE)
@@ -136,12 +174,15 @@ class Catalog:
             variables, name = named, source if len(named) > 1 else ""
         else:
             variables, name = self._in_file(source)
-        if not name and len(variables) == 1:
-            return variables[0]
-        if name and (variable := self._best(name, variables)):
+        matrices = [v for v in variables if not v.skipped]
+        if not name and len(matrices) == 1:
+            return matrices[0]
+        if name and (variable := self._best(name, matrices)):
             return variable
         found = ", ".join(map(str, variables)) or "nothing"
         problem = "names no variable or file" if name else "has several matrices; use FILE:VARIABLE"
+        if not matrices or any(v.skipped and self._fit(v, name) for v in variables if name):
+            problem = "is not a plain matrix" if variables else problem
         raise ValueError(f"--var source {source!r} {problem}\nfound: {found}")
 
     def _in_file(self, source: str) -> tuple[list[Variable], str]:
@@ -151,12 +192,12 @@ class Catalog:
             path = Path(text)
             known = [
                 v
-                for v in self.variables
+                for v in self.variables + self.skipped
                 if v.path.name == text or v.path.resolve() == path.resolve()
             ]
             if known or path.is_file():
-                return known or variables_in(path, self.decimal, self.peek), wanted
-        return self.variables, source
+                return known or contents_of(path, self.decimal, self.peek), wanted
+        return self.variables + self.skipped, source
 
 
 def _key(name: str) -> str:

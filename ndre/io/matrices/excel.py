@@ -1,6 +1,5 @@
 """Excel workbooks, by openpyxl. Each sheet is a table, with the titles and labels of any other."""
 
-import contextlib
 import dataclasses
 import functools
 import io
@@ -13,7 +12,7 @@ from typing import Any
 from ndre.errors import FileFormatError
 from ndre.io.matrices import lines
 from ndre.io.matrices.text import read_text
-from ndre.io.matrices.variable import Variable
+from ndre.io.matrices.variable import Variable, lone_by_file_name, not_a_matrix
 from ndre.linalg.machine import FLOAT_BYTES, require_memory
 
 
@@ -29,13 +28,15 @@ def read_workbook(path: Path, decimal: str | None) -> list[Variable]:
     require_memory(size / FLOAT_BYTES, f"reading {path}", "use .mat or .npz")
     found = []
     for title, data in _sheets(path, decimal or "."):
-        with contextlib.suppress(FileFormatError):  # it holds no numbers
+        try:
             (table,) = read_text(Path(f"{path}, sheet {title}"), data, decimal or ".", ";")
             size = lines.TEXT_OVERHEAD * len(data)
             found.append(dataclasses.replace(table, path=path, name=title.strip(), bytes=size))
-    if not found:
+        except FileFormatError:
+            found += [not_a_matrix(path, title.strip(), "a sheet with no numbers")] * bool(data)
+    if all(variable.skipped for variable in found):
         raise FileFormatError(f"{path} holds no numbers; expected a matrix on a sheet")
-    return found if len(found) > 1 else [found[0].alone()]
+    return lone_by_file_name(found)
 
 
 def _sheets(path: Path, decimal: str) -> Iterator[tuple[str, bytes]]:

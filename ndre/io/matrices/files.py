@@ -44,17 +44,27 @@ _NPY, _ZIP, _HDF5 = b"\x93NUMPY", (b"PK\x03\x04", b"PK\x05\x06"), b"\x89HDF"
 
 def variables_in(path: Path, decimal: str | None = None, peek: bool = False) -> list[Variable]:
     """The matrices in a file, or in the files of a folder. With `peek`, their headers only."""
+    return [variable for variable in contents_of(path, decimal, peek) if not variable.skipped]
+
+
+def contents_of(path: Path, decimal: str | None = None, peek: bool = False) -> list[Variable]:
+    """The same, with the cells, objects and text that are skipped."""
     if not path.is_dir():
         with _blaming(path):
             return [_guarded(variable) for variable in _read(path, decimal, peek)]
     found = []
-    for member in sorted(path.iterdir()):
-        if member.is_file() and not member.name.startswith((".", "~$")):
-            try:
-                found += variables_in(member, decimal, peek)
-            except (FileFormatError, TooLargeError) as error:
-                found.append(_unreadable(member, error))
+    for member in members_of(path):
+        try:
+            found += contents_of(member, decimal, peek)
+        except (FileFormatError, TooLargeError) as error:
+            found.append(_unreadable(member, error))
     return found
+
+
+def members_of(folder: Path) -> list[Path]:
+    """The files of a folder that are read: all but hidden ones and Excel's locks."""
+    files = (path for path in sorted(folder.iterdir()) if path.is_file())
+    return [path for path in files if not path.name.startswith((".", "~$"))]
 
 
 def _unreadable(path: Path, error: Exception) -> Variable:

@@ -1,6 +1,7 @@
 """The names, shapes and sizes of the matrices in a file, without holding any of them in memory."""
 
 import dataclasses
+import enum
 import io
 import math
 import struct
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from ndre.io.matrices import lines
-from ndre.io.matrices.variable import Variable
+from ndre.io.matrices.variable import INSIDE, SEARCHED_ENTRIES, Variable, not_a_matrix
 from ndre.linalg.machine import FLOAT_BYTES
 
 # Titles and comments end within so many characters and lines.
@@ -22,8 +23,33 @@ _CHUNK, _LONGEST_LINE = 1 << 20, 1 << 26
 MAT_HEADER_BYTES = 128
 # A sparse entry may be stored in 5 bytes, and takes up to three times that once it is loaded.
 _SPARSE_GROWTH = 3
-# The codes of a MAT-file's elements and array classes.
-_COMPRESSED, _STRUCT, _SPARSE, _NUMERIC = 15, 2, 5, range(5, 16)
+# The type code of a compressed element of a MAT-file.
+_COMPRESSED = 15
+# The bit of an array's flags that says that an imaginary part follows the real one.
+_COMPLEX_FLAG = 0x800
+# Bytes that are inflated ahead, so that reading a tag does not cost a call of zlib.
+_READ_AHEAD = 1 << 14
+
+
+class _Class(enum.IntEnum):
+    """The array classes of a MAT-file. Those from SPARSE to UINT64 hold numbers."""
+
+    CELL = 1
+    STRUCT = 2
+    OBJECT = 3
+    CHAR = 4
+    SPARSE = 5
+    UINT64 = 15
+    FUNCTION = 16
+    OPAQUE = 17
+
+
+_SKIPPED: dict[int, str] = {
+    _Class.CELL: "a cell",
+    _Class.STRUCT: "a struct array",
+    _Class.CHAR: "text",
+    _Class.FUNCTION: "a function",
+}
 
 
 def _header(path: Path, name: str | None, shape: tuple[int, ...], size: int) -> Variable:
@@ -59,7 +85,7 @@ def extended(variable: Variable, rows: int, size: int) -> Variable:
 
 def sized(variable: Variable) -> Variable:
     """A variable of a binary file, with its size in memory."""
-    if variable.bytes:
+    if variable.bytes or variable.skipped:
         return variable
     path, size = variable.path, FLOAT_BYTES * math.prod(variable.shape)
     if variable.name is None and zipfile.is_zipfile(path):  # it may be sparse
@@ -89,39 +115,61 @@ def mat_elements(path: Path) -> Iterator[Element]:
         while tag := file.read(8):
             kind, size = struct.unpack(order + "II", tag)
             start, end = file.tell() - len(tag), file.tell() + size
+            stream = _Stream(file, order, compressed := kind == _COMPRESSED)
+            size = stream.tag()[1] if compressed else size
+            found = {v.name: v for v in _matrices(path, stream, size, None, compressed)}
+            end = end if compressed else file.tell()
             if end > path.stat().st_size:
                 raise EOFError("it ends inside a variable")
-            stream = _Stream(file, order, kind == _COMPRESSED)
-            size = stream.tag()[1] if kind == _COMPRESSED else size
-            yield Element(start, end, list(_matrices(path, stream, size, "")))
+            yield Element(start, end, list(found.values()))
             file.seek(end)
 
 
-def _matrices(path: Path, stream: "_Stream", size: int, name: str) -> Iterator[Variable]:
+def _matrices(
+    path: Path, stream: "_Stream", size: int, name: str | None, may_stop: bool = False
+) -> Iterator[Variable]:
+    """What one array holds. The stream is left at its end, unless it `may_stop` early.
+
+    Octave overstates the size of short text, and so of all that holds it. The end is therefore
+    found from an array's own elements, wherever their number is known.
+    """
     if not size:
         return
-    kind = stream.numbers()[0] & 0xFF
-    if kind != _STRUCT and kind not in _NUMERIC:
-        return
-    shape = stream.numbers()
-    name += stream.element().decode("latin1")
-    if kind in _NUMERIC and name:
+    end, flags = stream.position + size, stream.numbers()[0]
+    kind = flags & 0xFF
+    shape = () if kind == _Class.OPAQUE else stream.numbers()
+    own, count = stream.element().decode("latin1"), math.prod(shape)
+    name, is_struct = own if name is None else name, kind == _Class.STRUCT
+    if numeric := _Class.SPARSE <= kind <= _Class.UINT64:
         # Whole numbers are stored in fewer bytes than they take once loaded.
-        yield _header(
-            path,
-            name,
-            shape,
-            _SPARSE_GROWTH * size if kind == _SPARSE else FLOAT_BYTES * math.prod(shape),
-        )
-    elif kind == _STRUCT and shape == (1, 1):
-        width, fields = stream.numbers()[0], stream.element()
-        for start in range(0, len(fields), width or 1):
-            field = fields[start : start + width].split(b"\0")[0].decode("latin1")
-            size = stream.tag()[1]
-            end = stream.position + size
-            yield from _matrices(path, stream, size, f"{name}.{field}")
-            while stream.position < end:
-                stream.read(min(_CHUNK, end - stream.position))
+        held = _SPARSE_GROWTH * size if kind == _Class.SPARSE else FLOAT_BYTES * count
+        yield from [_header(path, name, shape, held)] * bool(name)
+    elif name and count and not (is_struct and count == 1):
+        yield not_a_matrix(path, name, _SKIPPED.get(kind, "an object"))
+    if is_struct or kind == _Class.CELL:
+        names = [f"{name}.{field}" for field in _fields(stream)] if is_struct else [name]
+        for _ in range(min(count, SEARCHED_ENTRIES) if may_stop or not names else count):
+            for member in names:
+                for found in _matrices(path, stream, stream.tag()[1], member):
+                    if is_struct and count == 1:
+                        yield found
+                    elif found.name != name:
+                        yield not_a_matrix(path, str(found.name), INSIDE)
+    elif may_stop:
+        return
+    elif numeric or kind == _Class.CHAR:
+        # A sparse matrix has its row indices and column pointers before its values.
+        for _ in range(1 + 2 * (kind == _Class.SPARSE) + bool(flags & _COMPLEX_FLAG)):
+            if stream.position < end:
+                stream.skip_element()
+    else:
+        stream.skip(end - stream.position)
+
+
+def _fields(stream: "_Stream") -> list[str]:
+    width, names = stream.numbers()[0], stream.element()
+    starts = range(0, len(names), width or 1)
+    return [names[start : start + width].split(b"\0")[0].decode("latin1") for start in starts]
 
 
 class _Stream:
@@ -130,18 +178,31 @@ class _Stream:
     def __init__(self, file: IO[bytes], order: str, compressed: bool) -> None:
         self.file, self.order, self.position = file, order, 0
         self._inflater = zlib.decompressobj() if compressed else None
+        self._ahead = b""
 
     def read(self, count: int) -> bytes:
-        data = self.file.read(count) if self._inflater is None else b""
+        data = self.file.read(count) if self._inflater is None else self._ahead
         while self._inflater is not None and len(data) < count and not self._inflater.eof:
-            if not (packed := self._inflater.unconsumed_tail or self.file.read(_CHUNK)):
-                data += self._inflater.decompress(b"", count - len(data))
+            packed = self._inflater.unconsumed_tail or self.file.read(_CHUNK)
+            data += self._inflater.decompress(packed, max(count - len(data), _READ_AHEAD))
+            if not packed:
                 break
-            data += self._inflater.decompress(packed, count - len(data))
         if len(data) < count:
             raise EOFError("it ends inside a matrix")
-        self.position += count
-        return data
+        self.position, self._ahead = self.position + count, data[count:]
+        return data[:count]
+
+    def skip(self, count: int) -> None:
+        end = self.position + count
+        if self._inflater is None:
+            self.file.seek(count, io.SEEK_CUR)
+            self.position = end
+        while self.position < end:
+            self.read(min(_CHUNK, end - self.position))
+
+    def skip_element(self) -> None:
+        word, size = self.tag()
+        self.skip(0 if word >> 16 else size + -size % 8)
 
     def tag(self) -> tuple[int, int]:
         return struct.unpack(self.order + "II", self.read(8))

@@ -4,10 +4,11 @@ The first two store every array transposed, and mark it. An unmarked one is take
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import h5py
 import numpy as np
@@ -15,7 +16,14 @@ import scipy.sparse as sp
 
 from ndre.errors import FileFormatError
 from ndre.io.container import attributes, open_hdf5
-from ndre.io.matrices.variable import Variable, require_room
+from ndre.io.matrices.variable import (
+    INSIDE,
+    SEARCHED_ENTRIES,
+    Variable,
+    lone_by_file_name,
+    not_a_matrix,
+    require_room,
+)
 from ndre.linalg.machine import FLOAT_BYTES
 
 _MATLAB_NUMBERS = {"", "double", "single", "logical"}
@@ -34,18 +42,33 @@ class _Stored(NamedTuple):
     by_rows: bool = False
 
 
+#: Each name, with where its matrix lies, or else with what it is.
+_Found: TypeAlias = Iterator[tuple[str, _Stored | str]]
+
+
 def is_ours(path: Path) -> bool:
     """Whether `ndre.save` wrote this HDF5 file."""
     with open_hdf5(path) as file:
         return "format_version" in file.attrs and _text(file, "format") == "ndre"
 
 
+def is_solution(path: Path) -> bool:
+    """Whether it is a solution that `ndre.save` wrote."""
+    with open_hdf5(path) as file:
+        return _text(file, "format") == "ndre" and _text(file, "kind") == "solution"
+
+
 def read_hdf5(path: Path, from_matlab: bool) -> list[Variable]:
+    if is_solution(path):
+        raise FileFormatError(f"{path} is a result of ndre, and not an input; leave it out")
     if is_ours(path):
         raise FileFormatError(f"{path} was saved by ndre; a saved problem is given on its own")
     with open_hdf5(path) as file:
         found = []
-        for name, stored in _walk(file, "", from_matlab, {file.id}):
+        for name, stored in dict(_walk(file, "", from_matlab, {file.id})).items():
+            if isinstance(stored, str):
+                found.append(not_a_matrix(path, name, stored))
+                continue
             node = file[stored.node]
             count = sum(node[p].size for p in stored.parts if p in node) or math.prod(stored.shape)
             load = functools.partial(_load, path, stored)
@@ -53,7 +76,7 @@ def read_hdf5(path: Path, from_matlab: bool) -> list[Variable]:
             found.append(
                 Variable(path, name, stored.shape, load, True, FLOAT_BYTES * count, unmarked)
             )
-    return [found[0].alone()] if len(found) == 1 and not from_matlab else found
+    return found if from_matlab else lone_by_file_name(found)
 
 
 def _text(node: Any, key: str) -> str:
@@ -61,25 +84,43 @@ def _text(node: Any, key: str) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _walk(group: Any, prefix: str, matlab: bool, seen: set[Any]) -> Iterator[tuple[str, _Stored]]:
+def _walk(group: Any, prefix: str, matlab: bool, seen: set[Any]) -> _Found:
     for key in group:
-        # A link to another file is not followed, and one that leads nowhere gives None.
-        linked = isinstance(group.get(key, getlink=True), h5py.ExternalLink)
-        node = None if linked or key.startswith("#") else group.get(key)
-        if node is None or "MATLAB_object_decode" in node.attrs:
-            continue
-        kind, name = _text(node, "MATLAB_class"), prefix + key
-        transposed = matlab or bool(kind)
-        if "OCTAVE_NEW_FORMAT" in node.attrs:
-            kind, node, transposed = node["type"][()].decode(), node.get("value"), True
-            if "matrix" not in kind and "scalar" not in kind or "diagonal" in kind:
-                continue
-        elif kind not in _MATLAB_NUMBERS and kind != "struct":
-            continue
-        if (stored := _stored(node, transposed)) is not None:
-            yield name, stored
-        elif isinstance(node, h5py.Group) and node.id not in seen:
-            yield from _walk(node, name + ".", matlab, seen | {node.id})
+        if isinstance(group.get(key, getlink=True), h5py.ExternalLink):
+            yield prefix + key, "a link to another file"
+        elif (node := group.get(key)) is None:
+            yield prefix + key, "a broken link"
+        elif not key.startswith("#") and node.id not in seen:
+            yield from _contents(node, prefix + key, matlab, seen | {node.id})
+
+
+def _contents(node: Any, name: str, matlab: bool, seen: set[Any]) -> _Found:
+    kind = _text(node, "MATLAB_class")
+    transposed, entries = matlab or bool(kind), []
+    if "OCTAVE_NEW_FORMAT" in node.attrs:
+        kind, node, transposed = node["type"][()].decode(), node.get("value"), True
+        readable = ("matrix" in kind or "scalar" in kind) and "diagonal" not in kind
+        readable &= "permutation" not in kind
+        if kind == "cell" and isinstance(node, h5py.Group):
+            entries = [
+                node[key] for key in itertools.islice(node, SEARCHED_ENTRIES) if key != "dims"
+            ]
+        elif kind == "struct" and isinstance(node, h5py.Group):
+            yield from ((f"{name}.{key}", INSIDE) for key in node)
+    else:
+        readable = kind in _MATLAB_NUMBERS | {"struct"} and "MATLAB_object_decode" not in node.attrs
+        if kind == "cell" and h5py.check_ref_dtype(node.dtype):
+            references = node[()].ravel()[:SEARCHED_ENTRIES]
+            entries = [node.file[reference] for reference in references if reference]
+    if readable and (stored := _stored(node, transposed)) is not None:
+        yield name, stored
+    elif readable and isinstance(node, h5py.Group):
+        yield from _walk(node, name + ".", matlab, seen | {node.id})
+    elif node is not None and not node.attrs.get("MATLAB_empty", 0):
+        yield name, f"of the type {kind}" if kind else "not an array of numbers"
+    for entry in (entry for entry in entries if entry.id not in seen):
+        inner = _contents(entry, name, matlab, seen | {entry.id})
+        yield from ((found, INSIDE) for found, _ in inner if found != name)
 
 
 def _stored(node: Any, transposed: bool) -> _Stored | None:

@@ -11,14 +11,16 @@ import scipy.io
 import scipy.sparse as sp
 
 from ndre.io.matrices.headers import MAT_HEADER_BYTES, Element, mat_elements
-from ndre.io.matrices.variable import Variable, require_room
+from ndre.io.matrices.variable import Variable, not_a_matrix, require_room
 from ndre.linalg.machine import FLOAT_BYTES, require_memory
 
 
 def read_mat(path: Path) -> list[Variable]:
     """Versions 5 to 7. SciPy gets one variable at a time, since it stumbles over some objects."""
     return [
-        dataclasses.replace(header, load=functools.partial(_load, element, header))
+        header
+        if header.skipped
+        else dataclasses.replace(header, load=functools.partial(_load, element, header))
         for element in mat_elements(path)
         for header in element.matrices
     ]
@@ -52,7 +54,8 @@ def read_mat4(path: Path) -> list[Variable]:
     with path.open("rb") as file:
         listing = scipy.io.whosmat(file)
     return [
-        Variable(path, name, shape, functools.partial(load, name, shape, kind))
+        not_a_matrix(path, name, "text")
+        if kind == "char"
+        else Variable(path, name, shape, functools.partial(load, name, shape, kind))
         for name, shape, kind in listing
-        if kind != "char"
     ]

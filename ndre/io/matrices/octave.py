@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ndre.errors import FileFormatError
 from ndre.io.matrices import lines
-from ndre.io.matrices.variable import Variable, require_room
+from ndre.io.matrices.variable import INSIDE, Variable, not_a_matrix, require_room
 from ndre.linalg.checks import Array
 
 _START = re.compile(rb"(?m)^[#%] name: (.*)\n[#%] type: (?:global )?(.*)\n")
@@ -49,19 +49,23 @@ class _Record(NamedTuple):
 def read_octave(path: Path, data: bytes) -> list[Variable]:
     records = _records(data)
 
-    def walk(record: _Record, prefix: str | None) -> Iterator[Variable]:
-        """A prefix of None is the inside of something that is skipped."""
-        name = None if prefix is None else prefix + record.name
-        if name is not None and _NUMERIC.fullmatch(record.kind):
+    def walk(record: _Record, name: str) -> Iterator[Variable]:
+        opened = record.kind == "scalar struct"
+        if _NUMERIC.fullmatch(record.kind):
             load = functools.partial(_load, path, data, record)
             yield Variable(path, name, record.shape, load, bytes=_size(record))
+        elif not opened and all(record.shape):
+            yield not_a_matrix(path, name, f"of Octave's type {record.kind}")
         for _ in range(record.members):
-            opened = name is not None and record.kind == "scalar struct"
             if (member := next(records, None)) is None:
                 raise EOFError(f"it ends inside {record.name}")
-            yield from walk(member, f"{name}." if opened else None)
+            for found in walk(member, name if record.kind == "cell" else f"{name}.{member.name}"):
+                if opened:
+                    yield found
+                elif found.name != name and record.kind != "function handle":
+                    yield not_a_matrix(path, str(found.name), INSIDE)
 
-    return [variable for record in records for variable in walk(record, "")]
+    return list({v.name: v for record in records for v in walk(record, record.name)}.values())
 
 
 def _size(record: _Record) -> int:

@@ -6,10 +6,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ndre.errors import FileFormatError
 from ndre.linalg.machine import require_memory
 
 #: A width hint that stands for "as many columns as rows".
 SQUARE = -1
+#: What a matrix is said to be where a cell or a struct array holds it.
+INSIDE = "inside a cell or struct array"
+#: Entries of a cell that are searched for names. A longer one holds records, and not a model.
+SEARCHED_ENTRIES = 100
 # In float64s: a sparse matrix is held as triplets, compressed and checked, and its index arrays
 # are made several times over. A full one is read, and copied once.
 _PER_NONZERO, _PER_LINE, _PER_ENTRY = 6, 8, 2
@@ -37,6 +42,10 @@ class Variable:
     second_choice: bool = False
     #: A file's only matrix goes by the file's name, and by this one, which it has inside.
     alias: str | None = None
+    #: What it is, if it is not a matrix that can be read: "a cell", say. It then has only a name.
+    skipped: str | None = None
+    #: It belongs to a result that ndre wrote, and so stands for a term only when it is chosen.
+    in_result: bool = False
 
     @property
     def source(self) -> str:
@@ -49,9 +58,26 @@ class Variable:
         return dataclasses.replace(self, name=None, alias=self.name)
 
     def __str__(self) -> str:
+        if self.skipped:
+            return f"{self.name or self.path.name} ({self.skipped})"
         if not self.readable:
             return f"{self.path.name} (unreadable)"
         return f"{self.name or self.path.name} ({spelled_shape(self.shape)})"
+
+
+def not_a_matrix(path: Path, name: str, kind: str) -> Variable:
+    """Something that is skipped, but is listed in case it was meant as a term."""
+
+    def load(width: int | None) -> Any:
+        raise FileFormatError(f"{name} in {path} is {kind}; save it as a plain matrix")
+
+    return Variable(path, name, (), load, readable=False, skipped=kind)
+
+
+def lone_by_file_name(variables: list[Variable]) -> list[Variable]:
+    """The same, but a file's only matrix goes by the file's name."""
+    lone = sum(not variable.skipped for variable in variables) == 1
+    return [v.alone() if lone and not v.skipped else v for v in variables]
 
 
 def spelled_shape(shape: tuple[int, ...]) -> str:
