@@ -12,6 +12,7 @@ import numpy as np
 
 from ndre.cli import gains
 from ndre.cli.common import add_plugins, check_output, load_plugins, print_rows, summary
+from ndre.cli.inputs import require_no_input
 from ndre.io.atomic import replacing
 from ndre.io.hdf5 import load_metadata, load_problem, load_solution
 from ndre.solution import Solution
@@ -46,6 +47,7 @@ def run(args: argparse.Namespace) -> int:
             raise ValueError(
                 f"--plot {args.plot}: expected a name that ends in {', '.join(_PICTURES)}"
             )
+        require_no_input("--plot", args.plot, [args.result, *args.plugin])
         check_output(args.plot, args.force)
     metadata = load_metadata(args.result)
     if metadata["kind"] == "problem" and args.plot is None:

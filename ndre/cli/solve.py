@@ -23,6 +23,7 @@ import numpy as np
 
 from ndre.cli import gains
 from ndre.cli.common import add_plugins, check_output, load_plugins, print_rows, progress, summary
+from ndre.cli.inputs import files_in_source, paths_in_expression, require_no_input
 from ndre.cli.methods import NAMES, method_from
 from ndre.errors import SolverError
 from ndre.io.export import export
@@ -130,7 +131,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for sparse matrices (default: multigrid where an LU would be dear)",
     )
     add("-o", "--output", type=Path, metavar="RESULT", help="an .h5, .mat or .npz file to write")
-    add("-f", "--force", action="store_true", help="overwrite RESULT if it exists")
+    add(
+        "-f",
+        "--force",
+        action="store_true",
+        help="overwrite RESULT if it exists, unless it is an input",
+    )
     add(
         "--keep-best",
         action="store_true",
@@ -175,7 +181,7 @@ def _input(args: argparse.Namespace) -> Input:
     if args.problem is not None:
         if args.files or args.var or args.lqr:
             raise ValueError("--problem is the whole problem; FILE, --var and --lqr do not apply")
-        return Input(build_problem(args.problem), {"problem": args.problem}, [])
+        return Input(build_problem(args.problem), {"problem": args.problem}, [], [])
     if not (args.files or args.var):
         raise ValueError("no input; give a FILE or a folder")
     decimal = {"point": ".", "comma": ","}.get(args.decimal)
@@ -191,8 +197,11 @@ def _check_output(args: argparse.Namespace) -> None:
         return
     if output.suffix.lower() not in _SUFFIXES:
         raise ValueError(f"-o {output}: expected a name that ends in {', '.join(_SUFFIXES)}")
-    if output.resolve() in [path.resolve() for path in args.files]:
-        raise ValueError(f"-o {output} is also an input; choose another name")
+    sources = [file for text in _choices(args.var).values() for file in files_in_source(text)]
+    quoted = [
+        path for text in (args.problem or "", args.method) for path in paths_in_expression(text)
+    ]
+    require_no_input("-o", output, [*args.files, *args.plugin, *sources, *quoted])
     check_output(output, args.force)
 
 
@@ -218,7 +227,11 @@ def run(args: argparse.Namespace) -> int:
     load_plugins(args)
     method, times, output = method_from(args.method, args.step), _times(args), args.output
     _check_output(args)
-    problem, terms, unused = _input(args)
+    problem, terms, unused, files = _input(args)
+    if (
+        output is not None
+    ):  # an earlier result in a folder may have been chosen by a variable's name
+        require_no_input("-o", output, files)
     print_rows(terms | ({"not used": ", ".join(unused)} if unused else {}))
     solution = _solved(args, problem, method, times)
     if not (solution.converged or (args.keep_best and solution.X)):

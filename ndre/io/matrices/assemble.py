@@ -42,11 +42,12 @@ _ON_STATES = "Q", "terminal"
 
 
 class Input(NamedTuple):
-    """A problem, each term's shape and source, and the variables that were not used."""
+    """A problem, each term's shape and source, the unused variables, and the files that served."""
 
     problem: Problem
     terms: dict[str, str]
     unused: list[str]
+    files: list[Path]
 
 
 def read_problem(
@@ -103,7 +104,7 @@ def read_input(
         problem = load_problem(files[0])
         if variables or (lqr and not isinstance(problem, control.LQR)):
             raise ValueError(f"{files[0]} is a whole saved problem; --var and --lqr do not apply")
-        return Input(problem, {"problem": f"{problem}, from {files[0]}"}, [])
+        return Input(problem, {"problem": f"{problem}, from {files[0]}"}, [], files)
     reader = Reader(catalog := _catalog(files, lqr, variables, decimal, False), triplets, order)
     try:
         problem = _lqr(reader) if lqr else _general(reader, interpolation)
@@ -111,8 +112,9 @@ def read_input(
         return read_input(files, lqr, variables, decimal, interpolation, triplets, "column")
     optional = ["E"] if lqr else ["M", "N", *([] if _has_start(reader) else _START)]
     catalog.warn_of_skipped(dict.fromkeys([*reader.account, *optional]))
-    unused = [str(v) for v in catalog.variables + catalog.skipped if v not in catalog.used]
-    return Input(problem, reader.account, unused)
+    if not (lqr or _has_start(reader)):
+        catalog.warn_of_results()
+    return Input(problem, reader.account, catalog.unused(), [v.path for v in catalog.used])
 
 
 def term_headers(

@@ -52,8 +52,9 @@ class Catalog:
     ) -> None:
         self.aliases, self.decimal, self.peek, self.shared = aliases, decimal, peek, shared
         contents = [v for path in dict.fromkeys(paths) for v in contents_of(path, decimal, peek)]
-        self.variables = [v for v in contents if not v.skipped]
-        self.skipped = [v for v in contents if v.skipped]
+        self.variables = [v for v in contents if not (v.skipped or v.in_result)]
+        self.skipped = [v for v in contents if v.skipped and not v.in_result]
+        self.results = [v for v in contents if v.in_result and not v.skipped]
         self.used: set[Variable] = set()
         self._terms = {_key(name): term for term in aliases for name in (term, *aliases[term])}
         self.chosen: dict[str, Variable] = {}
@@ -71,7 +72,10 @@ class Catalog:
 
     def required(self, term: str) -> Variable:
         """The same for a term that has to be there, for which a variable may serve twice."""
-        if (variable := self.find(term) or self._best(term, self.variables)) is None:
+        opened = {v.path for v in self.chosen.values() if v.in_result}
+        beside = [v for v in self.results if v.path in opened]
+        variable = self.find(term) or self._best(term, self.variables) or self._best(term, beside)
+        if variable is None:
             raise self.missing(term, term)
         return variable
 
@@ -95,6 +99,26 @@ class Catalog:
                         stacklevel=2,
                     )
 
+    def warn_of_results(self) -> None:
+        """Name the earlier results, which a user may have meant as the start."""
+        for variable in (v for v in self.results if self._fit(v, "Z1")):
+            source = variable.source.removesuffix("Z1")
+            warnings.warn(
+                f"{variable.path} holds an earlier result, which is not used as the start; to go "
+                f"on from it, give --var Z1={source}Z1 --var Z2={source}Z2",
+                UsageWarning,
+                stacklevel=2,
+            )
+
+    def unused(self) -> list[str]:
+        """What was not loaded, in words."""
+        results = dict.fromkeys(v.path for v in self.results)
+        opened = {v.path for v in self.used if v.in_result}
+        return [
+            *(str(v) for v in self.variables + self.skipped if v not in self.used),
+            *(f"{path.name} (an earlier result)" for path in results if path not in opened),
+        ]
+
     def term_of(self, name: str) -> str | None:
         return self._terms.get(_key(name))
 
@@ -104,7 +128,8 @@ class Catalog:
 
     def missing(self, what: str, example: str) -> ValueError:
         """The error for a term that no file has."""
-        found = ", ".join(map(str, self.variables + self.skipped)) or "nothing"
+        results = dict.fromkeys(f"{v.path.name} (an earlier result)" for v in self.results)
+        found = ", ".join([*map(str, self.variables + self.skipped), *results]) or "nothing"
         return ValueError(
             f"no {what} in the input (name it with --var {example}=SOURCE)\nfound: {found}"
         )
@@ -170,7 +195,8 @@ class Catalog:
             and not Path(source).is_file()
         ):
             return Variable(Path(source), source, (), lambda width: float(source))
-        if named := [v for v in self.variables if source in (v.name, v.alias)]:
+        named = [v for v in self.variables if source in (v.name, v.alias)]
+        if named := named or [v for v in self.results if source == v.name]:
             variables, name = named, source if len(named) > 1 else ""
         else:
             variables, name = self._in_file(source)
@@ -192,7 +218,7 @@ class Catalog:
             path = Path(text)
             known = [
                 v
-                for v in self.variables + self.skipped
+                for v in self.variables + self.skipped + self.results
                 if v.path.name == text or v.path.resolve() == path.resolve()
             ]
             if known or path.is_file():

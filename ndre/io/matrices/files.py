@@ -20,6 +20,7 @@ import h5py
 from ndre.errors import FileFormatError, TooLargeError
 from ndre.io.container import raise_if_not_the_files_fault
 from ndre.io.matrices import boeing, excel, headers, hierarchy, lines, market, matlab, npy, octave
+from ndre.io.matrices.results import with_results_marked
 from ndre.io.matrices.text import read_text
 from ndre.io.matrices.variable import Variable
 from ndre.linalg.machine import FLOAT_BYTES, memory_limit, require_memory
@@ -51,7 +52,7 @@ def contents_of(path: Path, decimal: str | None = None, peek: bool = False) -> l
     """The same, with the cells, objects and text that are skipped."""
     if not path.is_dir():
         with _blaming(path):
-            return [_guarded(variable) for variable in _read(path, decimal, peek)]
+            return with_results_marked(list(map(_guarded, _read(path, decimal, peek))))
     found = []
     for member in members_of(path):
         try:
@@ -65,6 +66,16 @@ def members_of(folder: Path) -> list[Path]:
     """The files of a folder that are read: all but hidden ones and Excel's locks."""
     files = (path for path in sorted(folder.iterdir()) if path.is_file())
     return [path for path in files if not path.name.startswith((".", "~$"))]
+
+
+def is_result(path: Path) -> bool:
+    """Whether a file holds a result of ndre, in any format, and nothing else."""
+    with contextlib.suppress(FileFormatError, TooLargeError, OSError):
+        if h5py.is_hdf5(path) and hierarchy.is_solution(path):
+            return True
+        contents = contents_of(path, peek=True)
+        return bool(contents) and all(variable.in_result for variable in contents)
+    return False
 
 
 def _unreadable(path: Path, error: Exception) -> Variable:
