@@ -10,18 +10,18 @@ from typing import NamedTuple
 
 from ndre.errors import FileFormatError, UsageWarning
 from ndre.io.matrices import lines
+from ndre.io.matrices.headings import Verdict, counts, is_entry, verdict
 
-# What was meant as an entry, readable or not; any other cell is a label.
-_IS_ENTRY = re.compile(
-    r"(?i)[-+($€£]*[.,]?\d.*|[-+]?(nan|inf|infinity|n/?a|null|#.+[!?]|#n/a)"
-).fullmatch
-# The delimiter is told from so many of the last rows, which are past any header. They are sought
-# among so many, and only so many characters of each are looked at.
-_SAMPLE_ROWS, _SEARCHED_ROWS, _SAMPLE_LENGTH = 50, 1000, 10_000
+# Last rows from which the delimiter is told. They are past any header.
+_SAMPLE_ROWS = 50
+# Last rows among which those are sought, since rows with words are passed over.
+_SEARCHED_ROWS = 1000
+# Characters of each that are looked at, which bounds the work on very wide tables.
+_SAMPLE_LENGTH = 10_000
 # A longer line is split a piece at a time. The csv module takes no longer field.
 _PIECE = 1 << 16
-_INDEX_NAMES = "", "index", "row", "id", "i", "unnamed: 0"
-# Up to so many words above a table may be its title, and not the names of its columns.
+INDEX_NAMES = "", "index", "row", "id", "i", "unnamed: 0"
+# Most words above a table that may be its title, and not the names of its columns.
 _TITLE_WORDS = 3
 _BLANK_LINE = re.compile(rb"\n[ \t,;|]*\n")
 
@@ -43,26 +43,39 @@ class Layout:
         self.path, self.data, self.start, self.skipped = path, data, (1, 0), 0
         tail = itertools.islice(filter(lines.holds_data, lines.backwards(data)), _SEARCHED_ROWS)
         self.delimiter = delimiter or _delimiter([x[:_SAMPLE_LENGTH] for x in tail], decimal)
-        if not any(_IS_ENTRY(cell) for row in self.rows() for cell in row.cells):
+        if not any(is_entry(cell) for row in self.rows() for cell in row.cells):
             raise FileFormatError(f"{path} holds no numbers; expected a matrix")
         self._skip_margin()
         ends = (self._row((0, 0), x) for x in lines.backwards(data) if lines.holds_data(x))
         last, height = next(row for row in ends if row.width), self._height()
         header: Row | None = None
-        rows = self.rows()
+        #: A row that is skipped as a heading, but may be data.
+        self.doubtful: Row | None = None
+        rows, named = self.rows(), False
         self.first = next(rows)
         for following in rows:
-            if not self._is_heading(self.first, following, last, height - 1):
+            found = self._verdict(self.first, following, last, height - 1, named)
+            if found is Verdict.DATA:
                 break
-            header, self.first, height = self.first, following, height - 1
+            if found is Verdict.DOUBTFUL:
+                self.doubtful = self.first
+            else:
+                header = self.first
+                if self._is_header(header, last):
+                    self.doubtful, named = self.doubtful if named else None, True
+            self.first, height = following, height - 1
         self.start = self.first.number, self.first.offset
         #: How the first column was read, where that was a guess.
         self._doubt: str | None = None
         self._skip_margin()  # a title may have stood in it
+        self.label_column: int | None = None
         if last.width - self.skipped > 1 and self._has_labels(header, last):
+            self.label_column = self.skipped
             self.skipped += 1
             self._skip_margin()
         self.shape = height, last.width - self.skipped
+        #: The header's names for the columns of numbers, if it has one for each.
+        self.names = self._names(header, last)
 
     def has(self, text: str) -> bool:
         """Whether the rows of numbers have this anywhere."""
@@ -118,27 +131,42 @@ class Layout:
                 count += ended.count(b"\n") - 1
         return count
 
-    def _cell(self, row: Row) -> str:
+    def cell(self, row: Row) -> str:
         """The first that is not skipped."""
         return row.cells[self.skipped] if self.skipped < len(row.cells) else ""
 
     def _skip_margin(self) -> None:
-        while self.skipped < _PIECE and not any(map(self._cell, self.rows())):
+        while self.skipped < _PIECE and not any(map(self.cell, self.rows())):
             self.skipped += 1
 
-    def _is_heading(self, row: Row, following: Row, last: Row, below: int) -> bool:
-        cells = row.cells[self.skipped :]
-        if not any(map(_IS_ENTRY, cells)):
-            return True
-        if not cells[0]:  # the corner above an index column, beside numbered columns
-            numbered = any(cells[1:] == [str(k + s) for k in range(len(cells) - 1)] for s in (0, 1))
-            top = self._cell(following)
-            return numbered and top in ("0", "1") and self._cell(last) == str(int(top) + below - 1)
-        words = sum(not _IS_ENTRY(cell) for cell in cells)
-        return not _IS_ENTRY(cells[0]) and (row.width != last.width or words > 1)
+    def _is_header(self, row: Row, last: Row) -> bool:
+        """Whether a heading is as wide as the table, or lacks only the corner."""
+        width = row.width - self.skipped
+        return width > 1 and row.width in (last.width, last.width - 1)
+
+    def _names(self, header: Row | None, last: Row) -> list[str]:
+        shortest = last.width - (self.label_column is not None)
+        if header is None or not shortest <= header.width <= last.width:
+            return []
+        return header.cells[-self.shape[1] :] if len(header.cells) == header.width else []
+
+    def _verdict(self, row: Row, following: Row, last: Row, below: int, named: bool) -> Verdict:
+        cells, top = row.cells[self.skipped :] or [""], self.cell(following)
+        if is_entry(cells[0]):
+            return Verdict.DATA
+        if not named and len(cells) > 1 and counts(cells[1:]):  # a corner beside numbered columns
+            indexed = top in ("0", "1") and self.cell(last) == str(int(top) + below - 1)
+            labelled = bool(top) and not is_entry(top) and row.width == last.width
+            if not cells[0] and (indexed or labelled):
+                return Verdict.HEADING
+        if not cells[0] and any(map(is_entry, cells)):
+            return Verdict.DATA
+        found = verdict(cells, last.cells[self.skipped :], bool(self.delimiter), named)
+        above_header = self._is_header(following, last) and not any(map(is_entry, following.cells))
+        return Verdict.HEADING if above_header and not named and row.width != last.width else found
 
     def _has_labels(self, header: Row | None, last: Row) -> bool:
-        if not any(_IS_ENTRY(self._cell(row)) for row in self.rows()):
+        if not any(is_entry(self.cell(row)) for row in self.rows()):
             return True
         # R quotes its row names, and no number.
         if all(re.match(r'\s*"\d+"[^"]*$', row.line) for row in self.rows()):
@@ -147,18 +175,18 @@ class Layout:
         if header is None or not names:
             return False
         if header.width == last.width and not names[0] and all(names[1:]):
-            return all(self._cell(row).isdigit() for row in self.rows())
+            return all(self.cell(row).isdigit() for row in self.rows())
         # It also leaves them out of its header.
         short = header.width == last.width - 1
         if short and all(re.fullmatch(r"[VX]\d+", name) for name in names):
             return True
         counted = any(
-            all(self._cell(row) == str(k) for k, row in enumerate(self.rows(), start))
+            all(self.cell(row) == str(k) for k, row in enumerate(self.rows(), start))
             for start in (0, 1)
         )
-        if counted and names[0].lower() in _INDEX_NAMES:
+        if counted and names[0].lower() in INDEX_NAMES:
             return True
-        if not (counted and short and self._cell(self.first) == "1"):
+        if not (counted and short and self.cell(self.first) == "1"):
             return False
         if '"' in header.line or (self.delimiter and len(names) > 1) or len(names) > _TITLE_WORDS:
             return True

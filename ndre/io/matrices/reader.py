@@ -12,7 +12,7 @@ from ndre.errors import FileFormatError, UsageWarning
 from ndre.io.expressions import suggestion
 from ndre.io.matrices.catalog import Catalog
 from ndre.io.matrices.triplets import Wanted, from_triplets, has_indices, looks_like_triplets
-from ndre.io.matrices.variable import SQUARE, Variable, spelled_shape
+from ndre.io.matrices.variable import SQUARE, Doubt, Variable, spelled_shape
 
 ORDERS = "row", "column"
 
@@ -102,14 +102,16 @@ class Reader:
         if declared and not has_indices(value):
             raise ValueError(f"{what} is not made of triplets; expected the rows `i j value`")
         if not (declared or (variable.is_table and looks_like_triplets(value, wanted))):
+            for message in _doubts(variable, value, wanted, square):
+                warnings.warn(message, UsageWarning, stacklevel=2)
             return value, ""
         if not declared and _fits(value.shape, wanted, square):
-            warnings.warn(
+            message = (
                 f"{what} is read as a full {spelled_shape(value.shape)} matrix, but looks like "
-                f"triplets `i j value`; if it is, give --triplets {term}",
-                UsageWarning,
-                stacklevel=2,
+                f"triplets `i j value`; if it is, give --triplets {term}"
             )
+            others = _doubts(variable, value, wanted, square)
+            warnings.warn(". Also, ".join([message, *others]), UsageWarning, stacklevel=2)
             return value, ""
         self._from_zero |= self._any_declared_zero or not value[:, :2].all()
         origin = 1 - self._from_zero
@@ -122,6 +124,27 @@ class Reader:
         found = filter(None, map(self.catalog.find, sorted(self.triplets)))
         tables = (self.plain(variable, 3) for variable in found)
         return any(has_indices(table) and not table[:, :2].all() for table in tables)
+
+
+def _doubts(variable: Variable, value: Any, wanted: Wanted, square: bool) -> list[str]:
+    """What may be wrong with a table, where the term's shape does not rule it out."""
+    doubts, shape = list(variable.doubts(value)), np.shape(value)
+    if doubts and _fits(shape, wanted, square):
+        if square:  # it stays square only if it gains both a row and a column
+            likely = any(doubt.likely for doubt in doubts)
+            doubts = doubts if likely and {doubt.axis for doubt in doubts} == {0, 1} else []
+        elif None in wanted:
+            doubts = [doubt for doubt in doubts if _stands(doubt, shape, wanted)]
+        else:
+            doubts = []
+    return [doubt.message for doubt in doubts]
+
+
+def _stands(doubt: Doubt, shape: tuple[int, ...], wanted: Wanted) -> bool:
+    """For a factor, which has one free size and may be stored transposed."""
+    if wanted[doubt.axis] == shape[doubt.axis] - 1:  # without the line it needs no transposing
+        return True
+    return doubt.likely and shape[1 - doubt.axis] in wanted
 
 
 def _fits(shape: tuple[int, ...], wanted: Wanted, square: bool) -> bool:

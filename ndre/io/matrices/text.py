@@ -5,6 +5,7 @@ a block at a time.
 """
 
 import contextlib
+import functools
 import itertools
 import re
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ import numpy as np
 
 from ndre.errors import FileFormatError
 from ndre.io.matrices import lines
+from ndre.io.matrices.doubts import doubts_about
 from ndre.io.matrices.layout import Layout, Row
 from ndre.io.matrices.variable import SQUARE, Variable
 from ndre.linalg.checks import Array
@@ -40,7 +42,8 @@ def read_text(
         layout.warn_of_doubts()
         return matrix
 
-    return [Variable(path, None, layout.shape, load, is_table=True)]
+    doubts = functools.partial(doubts_about, layout)
+    return [Variable(path, None, layout.shape, load, is_table=True, doubts=doubts)]
 
 
 def _joined(layout: Layout) -> Iterator[tuple[int, str]]:

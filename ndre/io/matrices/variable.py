@@ -2,9 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ndre.errors import FileFormatError
 from ndre.linalg.machine import require_memory
@@ -18,6 +18,15 @@ SEARCHED_ENTRIES = 100
 # In float64s: a sparse matrix is held as triplets, compressed and checked, and its index arrays
 # are made several times over. A full one is read, and copied once.
 _PER_NONZERO, _PER_LINE, _PER_ENTRY = 6, 8, 2
+
+
+class Doubt(NamedTuple):
+    """A table may have a row (axis 0) or a column (axis 1) too many or too few."""
+
+    axis: int
+    message: str
+    #: Otherwise it is said only if the table does not have the shape of its term.
+    likely: bool = True
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,6 +55,8 @@ class Variable:
     skipped: str | None = None
     #: It belongs to a result that ndre wrote, and so stands for a term only when it is chosen.
     in_result: bool = False
+    #: Takes what `load` gave.
+    doubts: Callable[[Any], Iterable[Doubt]] = lambda value: ()
 
     @property
     def source(self) -> str:
