@@ -2,7 +2,6 @@
 
 import gzip
 import os
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -38,7 +37,12 @@ def start(*paths, **variables):
 def test_an_earlier_result_is_not_the_start(name, outputs):
     assert solve(f"model --outputs {outputs} -o model/{name}") == 0
     Path("zipped.gz").write_bytes(gzip.compress(Path("model", name).read_bytes()))
-    for paths in (["model"], list(Path("model").iterdir()), ["model/plant.mat", "zipped.gz"]):
+    named = [list(Path("model").iterdir()), ["model/plant.mat", "zipped.gz"]]
+    if name == "X0.npz":
+        named.append(["model"])
+    else:
+        assert not start("model").any()
+    for paths in named:
         with pytest.warns(ndre.UsageWarning, match="earlier result.*--var Z1="):
             assert not start(*paths).any()
 
@@ -66,8 +70,7 @@ def test_a_result_serves_on_request_and_an_own_start_always():
 def test_a_solve_into_its_own_folder_can_be_repeated(name, capsys):
     norms = set()
     for _ in range(2):
-        with warnings.catch_warnings(action="ignore"):
-            assert solve(f"model -o model/{name} -f") == 0
+        assert solve(f"model -o model/{name} -f") == 0
         norms |= {line for line in capsys.readouterr().out.splitlines() if "norm of X" in line}
     assert len(norms) == 1
 

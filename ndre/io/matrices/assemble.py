@@ -113,7 +113,7 @@ def read_input(
     optional = ["E"] if lqr else ["M", "N", *([] if _has_start(reader) else _START)]
     catalog.warn_of_skipped(dict.fromkeys([*reader.account, *optional]))
     if not (lqr or _has_start(reader)):
-        catalog.warn_of_results()
+        catalog.warn_of_results(files)
     return Input(problem, reader.account, catalog.unused(), [v.path for v in catalog.used])
 
 

@@ -16,6 +16,7 @@ _SUFFIXES = re.compile(
     r"(\.(mtx|mm|csv|tsv|txt|dat|npy|npz|mat|gz|bz2|xz|xlsx|xlsm|h5|hdf5|hb|rb|r[usz]a))+$",
     re.IGNORECASE,
 )
+_LIKE_A_START = re.compile(r"x_?0|start|init", re.IGNORECASE)
 
 
 class _Match(enum.IntEnum):
@@ -99,9 +100,11 @@ class Catalog:
                         stacklevel=2,
                     )
 
-    def warn_of_results(self) -> None:
-        """Name the earlier results, which a user may have meant as the start."""
+    def warn_of_results(self, named: Sequence[Path]) -> None:
+        """Name the earlier results that were `named`, or whose file is called like a start."""
         for variable in (v for v in self.results if self._fit(v, "Z1")):
+            if variable.path not in named and not _LIKE_A_START.search(variable.path.name):
+                continue
             source = variable.source.removesuffix("Z1")
             warnings.warn(
                 f"{variable.path} holds an earlier result, which is not used as the start; to go "
