@@ -43,7 +43,8 @@ def lu_solver(A: Array) -> Solver:
     lu, pivots, info = getrf(A)
     if info > 0:
         raise SingularError("the matrix is singular")
-    return lambda B: getrs(lu, pivots, B)[0]
+    # SciPy's getrs renumbers the pivots in place while it runs, so threads cannot share them.
+    return lambda B: getrs(lu, pivots.copy(), B)[0]
 
 
 def superlu(matrix: Any) -> Factorisation:

@@ -1,8 +1,10 @@
 """A user's `linear_solver`, held to the accuracy of a direct one."""
 
+import contextlib
 import dataclasses
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -28,7 +30,7 @@ class UserSolver(Factoriser):
         if matrix.dtype.kind != "c":
             return Factorisation(self._tried(matrix), _SUPPOSED_COST)
         try:
-            with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
+            with _refusing_casts_to_real():
                 return Factorisation(self._tried(matrix), _SUPPOSED_COST)
         except MemoryError:
             raise
@@ -75,6 +77,32 @@ class UserSolver(Factoriser):
                 "of columns, as from lambda matrix: splu(matrix).solve"
             )
         return lambda B: returned_block(solve(B), B.shape, "linear_solver's function")
+
+
+@contextlib.contextmanager
+def _refusing_casts_to_real() -> Iterator[None]:
+    """Make NumPy's ComplexWarning an error, in this thread alone.
+
+    `warnings.catch_warnings` would replace the filters of all threads, and two that overlap would
+    leave the wrong ones behind.
+    """
+    thread = threading.get_ident()
+
+    class InThisThread(type):
+        def __subclasscheck__(cls, category: type) -> bool:
+            is_cast = issubclass(category, np.exceptions.ComplexWarning)
+            return is_cast and threading.get_ident() == thread
+
+    class Cast(Warning, metaclass=InThisThread):
+        pass
+
+    warnings.simplefilter("error", Cast)
+    filters: Any = warnings.filters
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):  # the filters may have been reset meanwhile
+            filters.remove(("error", None, Cast, None, 0))
 
 
 def returned_block(value: Any, shape: tuple[int, ...], source: str) -> Array:

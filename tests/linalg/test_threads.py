@@ -1,6 +1,8 @@
 """Helper threads: the same answer for any number, within the user's limit, and no leak."""
 
 import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
@@ -13,6 +15,7 @@ import ndre
 from ndre.linalg import factorise
 from ndre.linalg.machine import blas_threads, threads_for
 from ndre.linalg.threads import Homebound, each, helpers
+from ndre.linalg.user_solver import UserSolver
 from oracles import convection_diffusion, lowrank
 
 RNG = np.random.default_rng(0)
@@ -114,3 +117,57 @@ def test_repeated_solves_do_not_leak_their_factors():
             each(factorise.superlu, [matrix] * 2)
         sizes.append(process.memory_info().rss)
     assert sizes[-1] - sizes[3] < 6 * one
+
+
+def test_threads_may_share_a_full_lu():
+    solve = factorise.lu_solver(RNG.random((300, 300)))
+    alone = solve(B := RNG.random((300, 30)))
+    with ThreadPoolExecutor(2) as pool:
+        assert all(pool.map(lambda _: np.array_equal(solve(B), alone), range(200)))
+
+
+def _shuffled(matrix):
+    """The same matrix with unsorted indices, which SciPy would sort in place."""
+    order = RNG.permutation(matrix.shape[0])
+    return sp.csr_array(matrix)[order][:, order]
+
+
+@pytest.mark.parametrize(
+    ("problem", "options"),
+    [
+        (ndre.problems.transport(200, 0.5, 0.5), {}),
+        (ndre.problems.lqr(-_shuffled(D), RNG.random(1600), C=RNG.random((1, 1600))), {}),
+        (ONE_SIDED, {"linear_solver": "multigrid"}),
+        (ONE_SIDED, {"linear_solver": lambda matrix: splu(matrix).solve}),
+    ],
+)
+def test_threads_may_share_a_problem(problem, options):
+    def run(_):
+        return ndre.solve(problem, (0, 1), rtol=1e-4, **options)(0.3).left
+
+    filters = list(warnings.filters)
+    with ThreadPoolExecutor(3) as pool:
+        found = list(pool.map(run, range(3)))
+    assert warnings.filters == filters
+    alone = run(None)
+    assert all(np.array_equal(X, alone) for X in found)
+
+
+def test_a_real_solver_is_noticed_without_changing_other_threads_warnings():
+    inside, finished = threading.Event(), threading.Event()
+
+    def real_only(matrix):
+        inside.set()
+        assert finished.wait(30)
+        return splu(matrix.astype(float)).solve
+
+    with warnings.catch_warnings(action="ignore"), ThreadPoolExecutor(1) as pool:
+        filters = list(warnings.filters)
+        running = pool.submit(UserSolver(real_only), sp.csc_array([[1 + 1j]]))
+        assert inside.wait(30)
+        try:
+            np.array([1j]).astype(float)
+        finally:
+            finished.set()
+        assert running.result().solve(np.array([[2.0]])) == pytest.approx(1 - 1j)
+        assert warnings.filters == filters
