@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-from ndre.linalg.machine import blas_threads, sharing_cores
+from ndre.linalg.machine import allowed_threads, threads_for
 
 _T = TypeVar("_T")
 # Two sides with four shifts each leave nothing for more threads to do.
@@ -34,10 +34,10 @@ def helpers(wanted: bool = True) -> Iterator[None]:
     if not wanted or _idle.get() is not None:
         yield
         return
-    crew = [ThreadPoolExecutor(1) for _ in range(min(*blas_threads(), _MOST_THREADS) - 1)]
+    crew = [ThreadPoolExecutor(1) for _ in range(min(allowed_threads(), _MOST_THREADS) - 1)]
     token = _idle.set(list(crew))
     try:
-        with sharing_cores():
+        with threads_for(0):
             yield
     finally:
         _idle.reset(token)
@@ -56,6 +56,7 @@ def each(function: Callable[..., _T], *arguments: Iterable[Any]) -> list[_T]:
     errors: dict[int, Exception] = {}
     tickets = itertools.count()
 
+    @threads_for(0)  # some BLAS libraries have a limit for each thread
     def work() -> None:
         while (i := next(tickets)) < len(calls):
             try:
