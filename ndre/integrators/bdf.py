@@ -20,6 +20,7 @@ from ndre.integrators.stepping import (
     TimedStepper,
     chained,
     interpolate,
+    require_few_steps,
 )
 from ndre.linalg.checks import Array, positive_number, whole_number
 from ndre.linalg.lowrank import frobenius
@@ -101,6 +102,7 @@ class BDF(FixedStep):
         return step
 
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:
+        require_few_steps(self.steps(problem, duration), duration)
         return chained(problem, duration, lambda part, span: _BDFFlow(part, span, self))
 
 

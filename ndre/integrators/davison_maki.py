@@ -14,7 +14,14 @@ from ndre.integrators.base import Flow, flow_by
 from ndre.integrators.doubling import Doubling, reference_flow
 from ndre.integrators.doubling.ladder import CANCELLATION
 from ndre.integrators.small import SmallProblem
-from ndre.integrators.stepping import STEP_SLACK, FixedStep, SteppedFlow, Stepper, step_count
+from ndre.integrators.stepping import (
+    MOST_STEPS,
+    STEP_SLACK,
+    FixedStep,
+    SteppedFlow,
+    Stepper,
+    step_count,
+)
 from ndre.linalg.checks import TINY, Array, whole_number
 from ndre.linalg.lowrank import frobenius
 from ndre.registry import register
@@ -68,6 +75,11 @@ class DavisonMaki(FixedStep):
                     "Doubling() gives the same flow in a few dozen steps"
                 )
             return count
+        if self.substeps > MOST_STEPS:
+            raise UnsuitableError(
+                f"substeps is {self.substeps}, too many time steps to finish; leave it out, "
+                "or use Doubling()"
+            )
         needed = step_count(duration, _SAFE / (rate or TINY))
         if self.substeps < needed and not self.allow_unsafe:
             raise UnsuitableError(

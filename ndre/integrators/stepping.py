@@ -29,13 +29,31 @@ _ON_GRID = 1e-9
 _MEMORY = 5
 # What Python spends on an array besides its numbers.
 _OVERHEAD_BYTES = 200
+#: The largest number of fixed steps. They take a quarter of an hour on a scalar equation, and hours
+#: or days on any other, so more are a slip in the step or in the units of time.
+MOST_STEPS = 5 * 10**7
 
 
 def step_count(duration: float, step: float) -> int:
     """The fewest equal steps of at most `step` that end exactly at `duration`."""
     if duration == math.inf:
         raise UnsuitableError("method has fixed steps, which reach no steady state; use Doubling")
-    return max(1, math.ceil(duration / step * (1 - STEP_SLACK)))
+    if (ratio := duration / step) == math.inf:
+        raise _too_many_steps("over 1e+308", step, duration)
+    return max(1, math.ceil(ratio * (1 - STEP_SLACK)))
+
+
+def require_few_steps(count: int, duration: float, most: int = MOST_STEPS) -> None:
+    """Refuse a number of fixed steps that would not finish."""
+    if count > most:
+        raise _too_many_steps(f"{count:.3g}", duration / count, duration)
+
+
+def _too_many_steps(count: str, step: float, duration: float) -> UnsuitableError:
+    return UnsuitableError(
+        f"step = {step:.3g} on an interval of length {duration:.3g} would take {count} time steps, "
+        "too many to finish; use a longer step, or the default method, which chooses its own"
+    )
 
 
 def interpolate(values: Sequence[Any], x: float, derivative: bool = False) -> Any:
@@ -105,6 +123,7 @@ class FixedStep(Integrator):
         return lambda recent, t: step(recent)
 
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:
+        require_few_steps(self.steps(problem, duration), duration)
         return chained(problem, duration, lambda part, span: SteppedFlow(part, span, self))
 
 

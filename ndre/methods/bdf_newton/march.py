@@ -11,7 +11,7 @@ import numpy as np
 
 from ndre.errors import ConvergenceError
 from ndre.integrators.bdf import bdf_step
-from ndre.integrators.stepping import interpolate, stencil, step_count
+from ndre.integrators.stepping import interpolate, require_few_steps, stencil, step_count
 from ndre.linalg.lowrank import LowRank
 from ndre.methods.base import Record, Task, as_columns
 from ndre.methods.bdf_newton.newton import Newton
@@ -21,6 +21,9 @@ from ndre.solution import Solution
 
 if TYPE_CHECKING:
     from ndre.methods.bdf_newton import BDFNewton
+
+# The largest number of steps. Each takes milliseconds at the least, so these take an hour or more.
+_MOST_STEPS = 10**6
 
 
 class March:
@@ -48,6 +51,7 @@ class March:
             return interpolate(next(recent for k, recent in steps if k == last), x)
 
     def solution(self, task: Task) -> Solution:
+        require_few_steps(self.count, self.duration, _MOST_STEPS)
         m, newton, reference = (
             self.method,
             Newton(self.method, self.problem),
