@@ -24,9 +24,30 @@ _REUSE_CAP, _SPARING_CAP = 0.82, 0.9
 _DEAR = 15
 # Two shifts that are this far apart, which is a factor three, give clearly different columns.
 _APART = 0.5
+# The largest rate × horizon that counts as mild. A mode that grows faster is usually isolated and
+# held by feedback, and shifts beyond it would be too large for all the other modes.
+_MILD_EXPONENT = 30.0
 
 #: The shift at infinity, which stands for a product with A.
 PRODUCT = complex(math.inf)
+
+
+def mild_growth(ritz: Array, slowest: float) -> float:
+    """The largest mild rate of growth, or zero if a shift of `slowest` is well beyond it."""
+    rates = -ritz.real
+    mild = (rates > slowest / 2) & (rates <= _MILD_EXPONENT * slowest)
+    return float(rates[mild].max(initial=0))
+
+
+def least_shift(ritz: Array, slowest: float, fastest: float) -> float:
+    """The smallest useful shift, which lies beyond the modes that grow mildly.
+
+    A shift among them brings out the nearest eigenvectors, and nothing of exp(-tA) F. Ritz values
+    understate the growth, so where no mode is fast the shift clears the whole spectrum.
+    """
+    if not (growth := mild_growth(ritz, slowest)):
+        return slowest
+    return slowest + growth + (fastest if fastest <= _MILD_EXPONENT * slowest else 0.0)
 
 
 class ShiftChooser:
@@ -47,6 +68,7 @@ class ShiftChooser:
     def __init__(
         self, ritz: Array, used: list[complex], slowest: float, fastest: float, bias: float
     ) -> None:
+        slowest = least_shift(ritz, slowest, fastest)
         mirrored = np.abs(ritz.real) + slowest + 1j * ritz.imag
         self.lowest = float(np.abs(mirrored).min())
         self.highest = highest = max(float(np.abs(mirrored).max()), fastest)
