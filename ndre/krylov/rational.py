@@ -12,7 +12,7 @@ import numpy as np
 
 from ndre.errors import SingularError
 from ndre.krylov.basis import Basis, Space
-from ndre.krylov.shifts import PRODUCT, ShiftChooser
+from ndre.krylov.shifts import PRODUCT, ShiftChooser, mild_growth
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.operators import Operator, Solver, times
@@ -133,7 +133,10 @@ class _RationalBasis(Basis):
     def _plan(self, remaining: int) -> ShiftChooser:
         """Choose shifts until the space has doubled, by when the Ritz values are out of date."""
         rates, bias = (self._slowest, self._fastest), _FAST_BIAS if self.favours_fast else 0.0
-        chooser = ShiftChooser(self._ritz_values(), self._used, *rates, bias)
+        chooser = ShiftChooser(ritz := self._ritz_values(), self._used, *rates, bias)
+        growth = mild_growth(ritz, self._slowest)
+        for shift in [s for s in self._kept.solvers if 0 < s.real < growth]:
+            del self._kept.solvers[shift]  # among growing modes, it would mislead the audit too
         dearness = 1 + self.size**2 / (_SMALL_PROBLEM_WEIGHT * self.n)
         cost, at_hand = self.operator.factor_cost / self._width / dearness, [*self._kept.solvers]
         count, may_spare = min(remaining, self.steps), self.leeway.share > 0
@@ -186,6 +189,10 @@ class _RationalBasis(Basis):
             return shift, self._kept.base.solver(shift)
         except SingularError:  # the shift met an unstable eigenvalue
             shift = _NUDGE * shift + _LEAST_NUDGE * self._fastest
+        try:
+            return shift, self._kept.base.solver(shift)
+        except SingularError:  # far from normal, A + s is singular to rounding over a whole region
+            shift += 2 * self._fastest
             return shift, self._kept.base.solver(shift)
 
 
