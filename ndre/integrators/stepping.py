@@ -166,7 +166,8 @@ class SteppedFlow(Flow):
     """Equal steps, with polynomials between them.
 
     When the steps would not fit in memory only checkpoints are kept, and the rest recomputed.
-    The steps before the `first` are left to the exact flow.
+    The steps before the `first` are left to the exact flow. A stepper has a state of its own, so
+    none is kept: the flow can be pickled, and its values do not depend on earlier calls.
     """
 
     def __init__(
@@ -178,7 +179,7 @@ class SteppedFlow(Flow):
         first: int = 0,
     ) -> None:
         super().__init__(problem, duration)
-        self.reference, self.first = reference, first
+        self.reference, self.first, self._stepper = reference, first, integrator.timed_stepper
         self.count, self.order = integrator.steps(problem, duration), integrator.order
         self.h = duration / self.count
         self.counts = {"time_steps": self.count}
@@ -187,23 +188,22 @@ class SteppedFlow(Flow):
         if self._stride > 1:
             self._stride *= self._memory
         try:
-            self.step = integrator.timed_stepper(problem, self.h)
             self._checkpoints = self._march()
         except (ConvergenceError, np.linalg.LinAlgError) as error:
             if not problem.varies:  # one that does has been searched for poles already
                 reference_flow(self)  # a pole is the likeliest cause, and has the better message
             raise ConvergenceError(f"{error}; try a smaller step than {self.h:.3g}") from None
 
-    def _advanced(self, recent: list[Array], k: int) -> list[Array]:
+    def _advanced(self, step: TimedStepper, recent: list[Array], k: int) -> list[Array]:
         """After the step that leaves the k-th value."""
-        return [*recent[1 - self._memory :], self.step(recent, k * self.h)]
+        return [*recent[1 - self._memory :], step(recent, k * self.h)]
 
     def _march(self) -> dict[int, list[Array]]:
         start = np.array([self.duration * (self.first / self.count)])
         recent = reference_flow(self).values(start) if self.first else [self.problem.Y0]
-        checkpoints = {self.first: recent}
+        checkpoints, step = {self.first: recent}, self._stepper(self.problem, self.h)
         for k in range(self.first + 1, self.count + 1):
-            recent = self._advanced(recent, k - 1)
+            recent = self._advanced(step, recent, k - 1)
             if not frobenius(recent[-1]) < math.inf:
                 raise ConvergenceError(f"the time steps overflowed at step {k} of {self.count}")
             if k % self._stride == 0 or k == self.count:
@@ -215,9 +215,9 @@ class SteppedFlow(Flow):
         if k in self._checkpoints:
             return self._checkpoints[k]
         kept = max(k - k % self._stride, self.first)
-        recent = self._checkpoints[kept]
+        recent, step = self._checkpoints[kept], self._stepper(self.problem, self.h)
         for done in range(kept, k):
-            recent = self._advanced(recent, done)
+            recent = self._advanced(step, recent, done)
         return recent
 
     def _between(self, t: float, derivative: bool) -> Array:

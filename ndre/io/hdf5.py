@@ -231,3 +231,6 @@ class _Restored(Trajectory):
 
     def lift(self, Y: Any) -> LowRank:
         return self._start.with_core(Y)
+
+    def __call__(self, t: float) -> LowRank:
+        return super().__call__(t) if self._start.rank else self._start

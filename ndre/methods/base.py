@@ -191,16 +191,36 @@ class Lifted(Trajectory):
         solution.X, solution.X_dot = self.outputs(times, [X.Y for X in solution.X])
 
 
+class _Zero(Trajectory):
+    """X = 0, on bases without columns."""
+
+    def __init__(self, task: Task) -> None:
+        self._zero, self._duration = LowRank.zeros(*task.problem.shape), task.duration
+
+    @property
+    def flow(self) -> Flow:  # type: ignore[override]
+        raise ValueError("solution is zero, and has no bases; expected one from Projection")
+
+    def lift(self, Y: Any) -> LowRank:
+        return self._zero
+
+    def recipe(self) -> Recipe:
+        return Recipe(SmallProblem(*np.zeros((5, 0, 0))), self._duration, "Doubling()")
+
+    def __call__(self, t: float) -> LowRank:
+        return self._zero
+
+
 def zero_solution(task: Task) -> Solution:
     """X = 0, which is exact when Q and X0 are zero."""
-    zero = LowRank.zeros(*task.problem.shape)
-    X = [zero] * len(task.times)
+    zero = _Zero(task)
+    X = [zero(0.0)] * len(task.times)
     return Solution(
         task.times,
         X,
         list(X),
         error_estimate=0.0,
         stats={"dimension": 0},
-        trajectory=lambda t: zero,
+        trajectory=zero,
         errors=np.zeros(len(X)),
     )

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import splu, spsolve
 
 from ndre.errors import UsageWarning
 from ndre.linalg.checks import EPS, Array, explicit_matrix, real_array
+from ndre.linalg.machine import threads_for
 from ndre.problems import markov
 
 # Rates that were kept in single precision leave a row's sum off by this share of them.
@@ -99,7 +100,7 @@ def stationary(jumps: Any) -> Array:
     """That of an irreducible chain. A large one's comes from sparse elimination."""
     n = jumps.shape[0]
     if n <= _MOST_DENSE:
-        with np.errstate(all="ignore"):
+        with threads_for(n), np.errstate(all="ignore"):
             if np.isfinite(pi := markov.stationary(jumps.toarray())).all():
                 return pi
     leaving = jumps.sum(axis=1)
@@ -116,7 +117,8 @@ def _absorbed(jumps: Any, ends: Any) -> Any:
     """The chance of each end, and in one more column the mean time until then."""
     loss, B = ends.sum(axis=1), sp.hstack([ends, np.ones((ends.shape[0], 1))], format="csc")
     if max(B.shape) <= _MOST_DENSE + 2:
-        return sp.csr_array(markov.absorbed(jumps.toarray(), loss, B.toarray()))
+        with threads_for(len(loss)):
+            return sp.csr_array(markov.absorbed(jumps.toarray(), loss, B.toarray()))
     minus_T = sp.csc_array(sp.diags_array(jumps.sum(axis=1) + loss) - jumps)
     return sp.csr_array(spsolve(minus_T, B).reshape(B.shape))
 

@@ -9,6 +9,7 @@ That form has no subtractions. It is used unless the rising states that matter a
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ import scipy.sparse as sp
 from ndre.accuracy.scales import UNDERFLOW
 from ndre.linalg.checks import EPS, Array, real_array
 from ndre.linalg.lowrank import LowRank
+from ndre.linalg.machine import threads_for
+from ndre.linalg.operators import Operator
 from ndre.linalg.updated import SparsePlusLowRank
 from ndre.problem import Problem
 from ndre.problems import markov
@@ -92,12 +95,13 @@ def queue_level(generator: Any, rates: Any, rtol: float = 1e-10) -> QueueLevel:
     if not (flows[up] > UNDERFLOW).any():
         return QueueLevel(1.0, 0.0, Psi, np.zeros_like)
     likely = np.flatnonzero(flows[up] > _UNLIKELY * flows[up].max())
-    if len(up) + len(down) <= MOST_BY_ENTRIES:
-        law = _by_entries(chain, flows, Psi.toarray())
-    elif len(likely) <= _MOST_LIKELY:
-        law = _on_likely_states(chain, flows, Psi, likely)
-    else:
-        law = _in_norm(chain, flows, Psi, rtol)
+    with threads_for(len(likely)):
+        if len(up) + len(down) <= MOST_BY_ENTRIES:
+            law = _by_entries(chain, flows, Psi.toarray())
+        elif len(likely) <= _MOST_LIKELY:
+            law = _on_likely_states(chain, flows, Psi, likely)
+        else:
+            law = _in_norm(chain, flows, Psi, rtol)
     return QueueLevel(law.empty, law.mean, Psi, law.tail)
 
 
@@ -117,7 +121,9 @@ def _by_entries(chain: Chain, flows: Array, Psi: Array) -> _Law:
     np.fill_diagonal(K, 0)
     ladder = K.T * phi / phi[:, None], (at_zero @ L[n:, :n])[kept] / phi
     mean = weights @ markov.absorbed(*ladder, np.ones((len(phi), 1)))[:, 0]
-    return _Law(lambda x: markov.survival(*ladder, x) @ weights, float(at_zero @ time[n:]), mean)
+    return _Law(
+        functools.partial(_tail_by_entries, *ladder, weights), float(at_zero @ time[n:]), mean
+    )
 
 
 def _on_likely_states(chain: Chain, flows: Array, Psi: LowRank, kept: Array) -> _Law:
@@ -130,7 +136,12 @@ def _on_likely_states(chain: Chain, flows: Array, Psi: LowRank, kept: Array) -> 
     np.fill_diagonal(ladder, 0)
     weights = phi * (time[:n] + Psi @ time[n:])[kept]
     mean = weights @ markov.absorbed(ladder, loss, np.ones((len(phi), 1)))[:, 0]
-    return _Law(lambda x: markov.survival(ladder, loss, x) @ weights, 1 - weights.sum(), mean)
+    return _Law(functools.partial(_tail_by_entries, ladder, loss, weights), 1 - weights.sum(), mean)
+
+
+def _tail_by_entries(ladder: Array, loss: Array, weights: Array, x: Array) -> Array:
+    with threads_for(len(loss)):
+        return markov.survival(ladder, loss, x) @ weights
 
 
 def _in_norm(chain: Chain, flows: Array, Psi: LowRank, rtol: float) -> _Law:
@@ -148,13 +159,16 @@ def _in_norm(chain: Chain, flows: Array, Psi: LowRank, rtol: float) -> _Law:
     for _ in range(_INVERSE_STEPS):
         z = solve_K(z / z.sum())
     decay, loose = 1 / float(z.sum()), max(rtol, _TIGHTEST_TAIL)
-
-    def tail(x: Array) -> Array:
-        chances, seen = np.zeros(len(x)), decay * x < -math.log(UNDERFLOW)
-        if (last := x[seen].max(initial=0)) == 0:
-            return seen * (v @ phi)
-        found = solve(Problem(minus_Kt, -decay, 0, 0, phi), (0, last), x[seen], rtol=loose).X
-        chances[seen] = [(v @ X).item() for X in found] * np.exp(-decay * x[seen])
-        return chances
-
+    tail = functools.partial(_tail_in_norm, minus_Kt, decay, phi, v, loose)
     return _Law(tail, 1 - (v @ phi).item(), (v @ solve_K(phi)).item())
+
+
+def _tail_in_norm(
+    minus_Kt: Operator, decay: float, phi: Array, v: Array, rtol: float, x: Array
+) -> Array:
+    chances, seen = np.zeros(len(x)), decay * x < -math.log(UNDERFLOW)
+    if (last := x[seen].max(initial=0)) == 0:
+        return seen * (v @ phi)
+    found = solve(Problem(minus_Kt, -decay, 0, 0, phi), (0, last), x[seen], rtol=rtol).X
+    chances[seen] = [(v @ X).item() for X in found] * np.exp(-decay * x[seen])
+    return chances

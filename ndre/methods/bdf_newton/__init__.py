@@ -12,14 +12,10 @@ from ndre.integrators.bdf import COEFFICIENTS
 from ndre.krylov.basis import Space
 from ndre.krylov.block import BlockKrylov
 from ndre.linalg.checks import positive_number, whole_number
-from ndre.linalg.machine import threads_for
 from ndre.methods.base import Method, Task, require_kind, zero_solution
 from ndre.methods.bdf_newton.march import March
 from ndre.registry import register
 from ndre.solution import Solution
-
-# Its blocks are so narrow that threads gain on length n as they do on a square of order n/100.
-_THINNESS = 100
 
 
 @register
@@ -73,5 +69,5 @@ class BDFNewton(Method):
         march = March(self, task.problem, task.duration)
         if not (task.problem.Q.norm() or task.problem.X0.norm()):
             return zero_solution(task)
-        with threads_for(max(task.problem.shape) // _THINNESS):
+        with march.threads():
             return march.solution(task)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import dataclasses
+import pickle
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from ndre.errors import ConvergenceError
 from ndre.integrators.bdf import bdf_step
 from ndre.integrators.stepping import interpolate, require_few_steps, stencil, step_count
 from ndre.linalg.lowrank import LowRank
+from ndre.linalg.machine import threads_for
 from ndre.methods.base import Record, Task, as_columns
 from ndre.methods.bdf_newton.newton import Newton
 from ndre.methods.bdf_newton.reference import Reference
@@ -24,6 +27,8 @@ if TYPE_CHECKING:
 
 # The largest number of steps. Each takes milliseconds at the least, so these take an hour or more.
 _MOST_STEPS = 10**6
+# Its blocks are so narrow that threads gain on length n as they do on a square of order n/100.
+_THINNESS = 100
 
 
 class March:
@@ -34,6 +39,21 @@ class March:
         self.count = step_count(duration, method.step)
         self.h = duration / self.count
         self.kept: list[LowRank] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Where the problem holds code that cannot be pickled, all the steps go in its place."""
+        if not self.kept and _can_pickle(self.problem):
+            return vars(self)
+        return vars(self) | {"problem": None, "kept": self.kept or self._all_steps()}
+
+    def _all_steps(self) -> list[LowRank]:
+        with self.threads(), np.errstate(all="ignore"):
+            steps = self.steps(Newton(self.method, self.problem))
+            return [X for k, recent in steps for X in recent[-1 if k > 1 else 0 :]]
+
+    def threads(self) -> contextlib.AbstractContextManager[None]:
+        """The same for every run, so that each rounds as the first did."""
+        return threads_for(max(self.problem.shape) // _THINNESS)
 
     def steps(self, newton: Newton) -> Iterator[tuple[int, list[LowRank]]]:
         m, recent = self.method, [self.problem.X0.truncate(self.method.truncation)]
@@ -46,7 +66,7 @@ class March:
         first, last, x = stencil(t, self.h, self.count, self.method.order)
         if self.kept:
             return interpolate(self.kept[first : last + 1], x)
-        with np.errstate(all="ignore"):
+        with self.threads(), np.errstate(all="ignore"):
             steps = self.steps(Newton(self.method, self.problem))
             return interpolate(next(recent for k, recent in steps if k == last), x)
 
@@ -92,3 +112,11 @@ class March:
                 "raise max_inner or max_newton, or use ExtendedKrylov()"
             )
         return result
+
+
+def _can_pickle(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
