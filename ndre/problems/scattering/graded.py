@@ -8,17 +8,20 @@ iteration, each round of which adds an order of scattering.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 from scipy.special import roots_laguerre
 
+from ndre.accuracy.scales import UNDERFLOW
 from ndre.linalg.checks import EPS, TINY, Array, real_number
 from ndre.problems.quadrature import gauss_legendre
 from ndre.problems.scattering.layers import Critical, Medium, Stack
 from ndre.problems.scattering.phase import Mode
-from ndre.varying.expansion import Span, expand
+from ndre.varying.expansion import Span, evaluated, expand
+from ndre.varying.fitting import DEGREE
 from ndre.varying.piecewise import Piecewise, nodes, polynomials, to_series
 from ndre.varying.terms import Varying
 
@@ -41,6 +44,18 @@ _SHORTEST = 1e-9
 _ITERATION_NOISE = 64 * EPS
 # An albedo is constant if it varies by no more than the rounding of its fit.
 _CONSTANT = 32 * EPS
+# Albedo / the peak of its piece, below which the series' rounding costs it over three digits.
+_FAINT = 1e-3
+# The least optical thickness of a piece that is halved, which ends the halving at a zero.
+_THINNEST_PIECE = 1 / 64
+# The number of last coefficients that show a series' noise. One alone may be small by luck.
+_NOISE_TERMS = 8
+# Noise / the largest of those coefficients, with room for the scatter of the earlier ones.
+_NOISE_MARGIN = 4
+# A piece is sampled four last bits inside its ends, to be on its own side of a jump there.
+_INSIDE_BITS = 4
+# The relative error above which a piece's ends count as jumps. It is a tenth of the default rtol.
+_VISIBLE_ERROR = 1e-12
 
 
 class Pole(Critical):
@@ -61,7 +76,55 @@ def profile_of(c: Callable[[float], Any], tau: float, rtol: float) -> Piecewise:
     one = np.ones((1, 1))
     term = Varying([(checked, one)], c.jumps if isinstance(c, Varying) else ())
     fit = expand(term, "c", lambda value, name: value, (1, 1), Span(0.0, tau, np.empty(0), rtol))
-    return fit.profile.since(tau, -1)
+    return _with_relative_accuracy(fit.profile, checked).since(tau, -1)
+
+
+def _with_relative_accuracy(profile: Piecewise, c: Callable[[float], float]) -> Piecewise:
+    """The profile, fitted again on shorter pieces where it is faint.
+
+    Grazing light leaves in proportion to the albedo at the surface, however small that is. The
+    rounding of a series with a far higher peak would keep two results from ever agreeing.
+    """
+    profile = profile.on(profile.breaks, DEGREE)
+    values = profile.at_nodes().reshape(len(profile.series), -1)
+    pieces: list[tuple[float, Array, float]] = []
+    for k, (start, end) in enumerate(zip(profile.breaks, profile.breaks[1:], strict=False)):
+        if end - start > _THINNEST_PIECE and _is_faint(values[k], values.max()):
+            pieces += _halved(c, start, end)
+        else:
+            pieces.append((start, profile.series[k, :, 0], 0.0))
+    starts, series, errors = map(np.array, zip(*pieces, strict=True))
+    breaks, owners = np.r_[starts, profile.breaks[-1]], profile.pieces(starts, "right")
+    rough = errors > _VISIBLE_ERROR
+    edges = (
+        np.isin(breaks, profile.breaks[profile.edges]) | np.r_[rough, False] | np.r_[False, rough]
+    )
+    errors = np.maximum(errors, profile.error[owners])
+    return Piecewise(breaks, series[:, :, None], edges, profile.longest_step[owners], errors)
+
+
+def _is_faint(values: Array, peak: float) -> bool:
+    """Whether a quarter of the values are far below the peak. A simple zero has fewer near it."""
+    return bool(np.percentile(np.abs(values), 25) < _FAINT * peak)
+
+
+def _halved(
+    c: Callable[[float], float], start: float, end: float
+) -> Iterator[tuple[float, Array, float]]:
+    """The start, series and relative error of pieces that are not faint beside their own peaks."""
+    inside = _INSIDE_BITS * np.spacing(end)
+    depths = np.clip(start + (end - start) * nodes(DEGREE), start + inside, end - inside)
+    values = np.array([evaluated(c, depth, "c", real_number) for depth in depths.tolist()])
+    if (peak := values.max()) < UNDERFLOW:
+        yield start, np.zeros(DEGREE + 1), 0.0
+    elif end - start > _THINNEST_PIECE and _is_faint(values, peak):
+        yield from _halved(c, start, middle := (start + end) / 2)
+        yield from _halved(c, middle, end)
+    else:
+        series = to_series(DEGREE) @ values
+        noise = _NOISE_MARGIN * np.abs(series[-_NOISE_TERMS:]).max()
+        series[np.flatnonzero(np.abs(series) > noise).max(initial=0) + 1 :] = 0
+        yield start, series, noise / peak
 
 
 def climbed(mode: Mode, stack: Stack, profile: Piecewise, tol: float) -> Stack:
@@ -156,9 +219,12 @@ class _Stepper:
             z = h * share * self._distinct
             near, far = z[z < _FORGOTTEN], z[z >= _FORGOTTEN, None]
             slow = (np.exp(-np.outer(near, x)) * w) @ polynomials(share * (1 - x), self.degree)
-            fast = np.einsum("zq,zqd->zd", v / far, polynomials(share * (1 - u / far), self.degree))
+            # The recurrence is several times faster than the cosines of `polynomials`.
+            at_nodes = chebvander(np.maximum(2 * share * (1 - u / far) - 1, -1), self.degree)
+            fast = np.einsum("zq,zqd->zd", v / far, at_nodes)
             weights[k] = h * share * (np.vstack([slow, fast]) @ to_series(self.degree)).T
-        return weights[:, :, self._where.reshape(self.decay.shape)]
+        # Unlike an index, `take` gives the memory order in which a step's sum is fastest.
+        return weights.take(self._where.reshape(self.decay.shape), axis=2)
 
 
 @functools.cache
