@@ -11,6 +11,7 @@ import numpy as np
 from ndre.errors import BlowUpError, ConvergenceError, SolverError
 from ndre.linalg.checks import Array, real_array, tolerance, within
 from ndre.linalg.lowrank import LowRank
+from ndre.linalg.machine import threads_for
 from ndre.linalg.operators import Solver
 from ndre.linalg.sparse_solver import Kind, SparseSolver
 from ndre.linalg.user_solver import UserSolver
@@ -102,7 +103,9 @@ def solve(
         task = Task(equation.constant, duration, elapsed, rtol, callback, equation=equation)
     else:
         task = Task(problem if sign > 0 else problem.backwards(), duration, elapsed, rtol, callback)
-    solution, blow_up_time = outcome = _attempt(task, method, on_failure, lambda t: t0 + sign * t)
+    with threads_for(max(task.problem.shape)):
+        outcome = _attempt(task, method, on_failure, lambda t: t0 + sign * t)
+    solution, blow_up_time = outcome
     solution.stats["seconds"] = time.perf_counter() - started  # with the sampling of functions
     if blow_up_time is None:
         solution.t_span = (t0, t1)
@@ -155,7 +158,7 @@ def steady_state(
         of_it = dataclasses.replace(task, problem=equation)
         return _attempt(of_it, method, on_failure, lambda t: t).solution
 
-    with np.errstate(all="ignore"):
+    with threads_for(max(problem.shape)), np.errstate(all="ignore"):
         if (plain := method.shortcut(task)) is not None:
             solution = plain
         elif stabilising:

@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 
+import ndre
 from ndre.linalg import machine
 from ndre.linalg.machine import allowed_threads, blas_threads, threads_for
 
@@ -98,3 +99,10 @@ def test_a_child_does_not_inherit_another_threads_request(blas):
             assert in_a_child(blas_threads) == [4]
         finally:
             other.submit(request.__exit__, None, None, None).result()
+
+
+def test_a_small_solve_is_balanced_on_one_thread(blas, monkeypatch):
+    seen = []
+    monkeypatch.setattr("ndre.solving.choose_units", lambda *arguments: seen.append(blas.count))
+    ndre.solve(ndre.problems.transport(10, 0.5, 0.5), (0, 1))
+    assert seen == [1] and blas.count == 4
