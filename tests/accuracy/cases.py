@@ -13,6 +13,8 @@ import ndre
 from reference import Equation, Update, by_steps, full
 
 KINDS = {}
+#: The names of the kinds whose coefficients vary.
+VARYING = set()
 INF = math.inf
 with_poles = functools.partial(by_steps, poles=True)
 
@@ -21,6 +23,11 @@ def kind(make):
     """Register a function from a random generator to a Case."""
     KINDS[make.__name__] = make
     return make
+
+
+def varying_kind(make):
+    VARYING.add(make.__name__)
+    return kind(make)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +53,16 @@ class Case:
     build: Callable | None = None
     #: rng ↦ the oracle's equation for other last bits of `given`, where that mixes the states.
     jitter: Callable | None = None
+    #: times ↦ how far the noise in the functions that ndre gets moves X, in place of the last bits.
+    noise_effect: Callable | None = None
+    #: Makes the arguments of `problems.regulator` that go with `build`, for a horizon ending at 0.
+    plant: Callable | None = None
+    #: As drawn, it goes to `problems.regulator` and not to `solve`.
+    regulated: bool = False
+    #: The slowest rate of decay, where stiffness hides it from an eigenvalue solver.
+    slow_rate: float | None = None
+    #: The names of forms that would make it another problem.
+    unsuited: tuple = ()
 
     def problem(self):
         if self.build:
@@ -58,6 +75,16 @@ class Case:
         if e.lqr:
             return ndre.problems.lqr(-D, e.S[1], C=e.Q[0].T, E=e.N, terminal=X0)
         return ndre.Problem(A, D, S, Q, X0, e.M, e.N)
+
+    def plant_arguments(self):
+        """For `problems.regulator`; None if it is not a regulator's problem."""
+        if self.build:
+            return self.plant and self.plant()
+        if not (e := self.given or self.equation).lqr:
+            return None
+        A = -(ndre.DiagonalPlusLowRank(*e.D) if isinstance(e.D, Update) else e.D)
+        terminal = ndre.LowRank(*e.X0) if e.X0[0].size else None
+        return {"A": A, "B": e.S[1], "C": e.Q[0].T, "E": e.N, "terminal": terminal}
 
     def presented(self, X):
         return X if self.left is None else (self.right @ (self.left @ X).T).T

@@ -207,7 +207,8 @@ def undriven(rng):
     coupling = sp.csr_array(300 * rng.standard_normal((n, 2)))
     wide = sp.block_array([[A, coupling], [None, sp.csr_array(flutter_pair(rng))]]).tocsr()
     e, P = regulator(A, B[:n], C), sp.eye_array(n + 2, n).tocsr()
-    return Case(e, INF, by_newton, given=regulator(wide, B, P @ C), left=P, right=P)
+    case = Case(e, INF, by_newton, given=regulator(wide, B, P @ C), left=P, right=P)
+    return case.replace(unsuited=("regulator",))  # which would stabilise the block
 
 
 @kind

@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 
 import kinds_scaled  # noqa: F401  (registers the kinds that are paced here)
 import ndre
-from cases import KINDS, Case, between, equation, factors, kind, order, rod
+from cases import KINDS, VARYING, Case, between, equation, factors, kind, order, rod
 from kinds_ordinary import terms
 from ndre import LowRank, Varying
 from oracles import banded
@@ -62,7 +62,14 @@ def paced(case, rng):
         p = case.problem()
         return ndre.Problem(*(scaled(getattr(p, name)) for name in NAMES), p.X0, p.M, p.N)
 
-    return case.replace(horizon=when(T), clock=sign, oracle=oracle, build=build)
+    def plant():
+        if not (given := case.plant_arguments()):
+            return None
+        A = Varying([(lambda t: pace(-t), given["A"])])
+        weights = {"C": lambda t: pace(-t) ** 0.5 * given["C"], "R": lambda t: 1 / pace(-t)}
+        return given | weights | {"A": A}
+
+    return case.replace(horizon=when(T), clock=sign, oracle=oracle, build=build, plant=plant)
 
 
 def pace_kinds(*names, longest=np.inf):
@@ -263,4 +270,4 @@ pace_kinds(
     *("flutter", "flutter_pole", "flutter_structured", "flutter_in_the_mass"),
 )
 pace_kinds("oscillating", longest=2)  # time steps have to follow every swing
-VARYING = set(KINDS) - _CONSTANT
+VARYING.update(set(KINDS) - _CONSTANT)

@@ -247,6 +247,24 @@ def by_newton(equation, times):
     return [X.astype(float)]
 
 
+def by_kleinman(equation, times):
+    """A stable plant's steady state in extended precision. It never inverts the mass matrix."""
+    data = -full(equation.D), full(equation.N), equation.S[1], equation.Q[0]
+    A, E, B, C = (Z.astype(np.longdouble) for Z in data)
+    X, previous = np.zeros_like(A), math.inf
+    for _ in range(30):
+        XE = X @ E
+        K, half = B.T @ XE, A.T @ XE
+        residual = (half + half.T - K.T @ K + C @ C.T).astype(float)
+        inverse = la.inv((A - B @ K).astype(float))
+        step = la.solve_continuous_lyapunov((data[1] @ inverse).T, -inverse.T @ residual @ inverse)
+        X += (step + step.T) / 2
+        if previous / 10 < (size := la.norm(step) / la.norm(X.astype(float))) < 1e-7:
+            return [X]
+        previous = size
+    raise RuntimeError("Kleinman's iteration did not settle")
+
+
 def by_modes(equation, times):
     """The closed form for S = 0, where A and D have diagonal blocks of order one or two."""
     (a, P, P_inverse), (d, W, W_inverse) = _modes(equation.A), _modes(equation.D.T)

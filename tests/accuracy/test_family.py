@@ -7,7 +7,7 @@ import pytest
 
 import family
 from cases import INF, KINDS, equation
-from family import Outcome
+from outcomes import Outcome
 from reference import Pole, by_modes, by_newton, by_steps
 
 # These oscillate for hundreds of steps, or end in the dense method, and take seconds each.
