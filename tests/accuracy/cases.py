@@ -63,6 +63,10 @@ class Case:
     slow_rate: float | None = None
     #: The names of forms that would make it another problem.
     unsuited: tuple = ()
+    #: The values from which rtol is drawn, in place of the usual ones.
+    tolerances: tuple = ()
+    #: (equation, times to go) ↦ the closed loop's states then, from a start of all ones.
+    response: Callable | None = None
 
     def problem(self):
         if self.build:

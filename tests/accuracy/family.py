@@ -9,6 +9,7 @@ import math
 import multiprocessing
 import os
 import pickle
+import time
 import zlib
 from pathlib import Path
 
@@ -26,6 +27,8 @@ from oracles import held_course
 from outcomes import Outcome, misses, table
 
 TOLERANCES = 1e-3, 1e-5, 1e-6, 1e-8, 1e-10, 1e-10
+# Allowed error / the effect of the noise in a kind's functions, where that exceeds rtol.
+NOISE_FACTOR = 20
 # Kinds that take seconds a problem.
 DEAR = set()
 # Larger answers are closed forms, which are as quick to compute as to read.
@@ -39,7 +42,9 @@ def _generator(seed, *names):
 def draw(kind, seed):
     """A case, its tolerance, the times at which it is compared, and which of those are outputs."""
     rng = _generator(seed, kind)
-    case, rtol = KINDS[kind](rng), TOLERANCES[rng.integers(len(TOLERANCES))]
+    case = KINDS[kind](rng)
+    tolerances = case.tolerances or TOLERANCES
+    rtol = tolerances[rng.integers(len(tolerances))]
     if case.horizon == math.inf:
         return case, rtol, np.array([math.inf]), np.array([True])
     outputs = [*(case.shares or 10 ** rng.uniform(-3, 0, rng.integers(3))), 1]
@@ -82,23 +87,31 @@ def outcomes(kind, seed, names, answers=right_answers, limit=None):
 
     Where the default changes course, the worse of that and the projection that it left.
     """
+    started = time.process_time()
     case, rtol, times, is_output = draw(kind, seed)
     found, norms = Answers(*answers(kind, seed)), None
     if not found.has_pole:
         found = Answers(*([case.presented(X) for X in values] for values in found))
         norms = np.array([np.linalg.norm(X) for X in found.right], float)
+    if case.noise_effect:  # no solver can be closer to the clean answer than the noise allows
+        noise = max(np.linalg.norm(X - Z) / size for X, Z, size in zip(*found, norms))
+        allowed = max(rtol, NOISE_FACTOR * float(noise))
+    else:
+        allowed = rtol
     drawn = forms.Written(case, rtol, abs(case.clock) * times, norms, case.problem())
     for name in names:
         if not (written := forms.rewritten(drawn, name, _generator(seed, kind, name))):
             continue
-        arguments = Outcome(kind, seed, rtol, "solved", name), written, found, times, is_output
+        arguments = Outcome(kind, seed, allowed, "solved", name), written, found, times, is_output
         outcome = judged(*arguments, limit)
         if outcome.changed_course and outcome.verdict != "left out":
             with held_course():
                 held = judged(*arguments, limit)
             seconds = outcome.seconds + held.seconds
             outcome = dataclasses.replace(max(outcome, held, key=_badness), seconds=seconds)
+        outcome.total_seconds = time.process_time() - started
         yield outcome
+        started = time.process_time()
 
 
 def _badness(outcome):
@@ -130,7 +143,9 @@ def _work(args, task):
 
 def _as_json(outcome):
     """JSON has no NaN or infinity."""
-    fields = dataclasses.asdict(outcome)
+    first = {name: getattr(outcome, name) for name in ("kind", "seed", "form", "verdict")}
+    first["error/rtol"] = outcome.worst_error / outcome.rtol
+    fields = first | dataclasses.asdict(outcome)
     lacking = {k: None for k, x in fields.items() if isinstance(x, float) and not math.isfinite(x)}
     return json.dumps(fields | lacking)
 
@@ -146,6 +161,7 @@ def _arguments(argv):
     add = parser.add_argument
     add("kinds", nargs="*", default=list(KINDS))
     add("--first", type=int, default=0, help="the first seed")
+    add("--seed", type=int, help="this seed alone")
     add("--count", type=int, default=20, help="of each kind; fewer if it varies or is dear")
     add(
         "--forms",
@@ -157,9 +173,15 @@ def _arguments(argv):
     add("--limit", type=float, default=20, help="processor seconds for a solve; 0 for no limit")
     add("--log", type=Path, help="a file to which each outcome is appended as a line of JSON")
     add("--cache", type=Path, help="a folder that keeps the oracle's answers between runs")
+    add("--varying", action="store_true", help="only the kinds whose coefficients vary")
     args = parser.parse_args(argv)
+    if args.seed is not None:
+        args.first, args.count = args.seed, 1
     if unknown := set(args.kinds) - set(KINDS):
         parser.error(f"unknown kinds: {', '.join(sorted(unknown))}")
+    if args.count < 1:
+        parser.error("--count must be at least 1")
+    args.kinds = [kind for kind in args.kinds if kind in VARYING or not args.varying]
     return args
 
 
@@ -182,14 +204,18 @@ def _run_all(args):
 
 def main(argv=None):
     args = _arguments(argv)
-    found = _run_all(args)
+    if not (found := _run_all(args)):
+        print("The form applies to none of these problems.")
+        return 1
     totals = {"All": found, "Varying kinds": [o for o in found if o.kind in VARYING]}
     by_kind = {kind: [o for o in found if o.kind == kind] for kind in args.kinds}
     by_form = {form: [o for o in found if o.form == form] for form in FORMS}
     print(table("Kind", by_kind | totals), table("Form", by_form), sep="\n\n")
     print("\nPaths: d dense, g general, s structured.")
     for outcome in (o for group in by_kind.values() for o in group if o.failed):
-        print(outcome)
+        print(f"{outcome}\n    {outcome.command}")
+    mean = sum(o.total_seconds for o in found) / max(len(found), 1)
+    print(f"{len(found)} outcomes, at {mean:.2f} processor seconds each with the oracle.")
     missed = [f"MISSED ({label}): {name}" for label, o in totals.items() for name in misses(o)]
     print("\n".join(missed) or "Every target is met.")
     return int(bool(missed))

@@ -65,13 +65,13 @@ def solved(problem, case, rtol, times):
 def judged(outcome, written, answers, times, is_output, limit=None):
     """The outcome, with its verdict and errors filled in."""
     outcome, started = dataclasses.replace(outcome), time.perf_counter()
-    sol = control = None
+    sol = control = response = None
     if written.plant:  # its only output is the start of the horizon
         is_output = times == times[-1]
     try:
         try:
             with time_limit(limit):
-                sol, control = _attempt(written, times[is_output])
+                sol, control, response = _attempt(written, times[is_output])
         except TooSlow:
             outcome.verdict = "too slow"
         except REFUSALS as refusal:
@@ -87,6 +87,11 @@ def judged(outcome, written, answers, times, is_output, limit=None):
             outcome.verdict = _judge_pole(sol, written.case, *answers) or outcome.verdict
         else:
             _judge_values(outcome, sol, control, written, answers, is_output)
+        if response and outcome.verdict == "solved":
+            error = _response_error(response, written, answers.right)
+            outcome.gain_error = max(outcome.gain_error, error)
+        if outcome.verdict == "refused" and outcome.rtol > written.rtol:
+            outcome.verdict = "left out"  # the noise in the data does put rtol out of reach
     except Exception:
         outcome.verdict, outcome.message = "crash", traceback.format_exc()
     return outcome
@@ -94,11 +99,12 @@ def judged(outcome, written, answers, times, is_output, limit=None):
 
 def _attempt(w, outputs):
     if not w.plant:
-        return solved(w.problem, w.case, w.rtol, outputs), None
+        return solved(w.problem, w.case, w.rtol, outputs), None, None
     # The horizon ends at zero, so that the time to go is not rounded.
     span = None if w.steady else (-w.elapsed[-1], 0)
     control = ndre.problems.regulator(**w.plant, t_span=span, rtol=w.rtol)
-    return control.solution, control
+    response = w.case.response and control.simulate(np.ones(w.shape[0]), -w.elapsed[::-1])
+    return control.solution, control, response
 
 
 def _judge_pole(sol, case, right, other):
@@ -120,7 +126,7 @@ def _judge_values(outcome, sol, control, w, answers, is_output):
     right = [w.answer(X, t) for X, t in zip(answers.right, w.elapsed)]
     scales = _scales(w.case, is_output, right, sol)
     outcome.noise = float(max(_distance(X, Z) / s for X, Z, s in zip(*answers, scales)))
-    if not outcome.noise <= w.rtol / 10:
+    if not outcome.noise <= outcome.rtol / 10:
         outcome.verdict = "left out"
     elif sol is not None and not sol.converged:
         outcome.verdict = "false pole" if sol.status == "blow_up" else "refused"
@@ -129,8 +135,8 @@ def _judge_values(outcome, sol, control, w, answers, is_output):
         ours = sol.X if w.steady else (sol(sign * t) for t in w.elapsed)
         errors = (_distance(X.toarray(), Z) / s for X, Z, s in zip(ours, right, scales))
         outcome.error = float(max(errors))
-        if control and "rounding" not in sol.message.lower():
-            outcome.gain_error = _gain_error(control, w, answers, outcome.seed)
+        if control:
+            outcome.gain_error = _gain_error(control, w, answers, outcome.seed, outcome.rtol)
 
 
 def _scales(case, is_output, right, sol):
@@ -146,7 +152,7 @@ def _scales(case, is_output, right, sol):
     return np.where(own, norms, between)
 
 
-def _gain_error(control, w, answers, seed):
+def _gain_error(control, w, answers, seed, rtol):
     """The worst relative error of the gains and the cost, of those that the data determine."""
     B, R, E = (w.plant.get(name) for name in "BRE")
 
@@ -170,6 +176,16 @@ def _gain_error(control, w, answers, seed):
     errors = [
         _distance(ours, right) / size
         for ours, right, other in found
-        if _distance(other, right) < w.rtol / 10 * (size := float(np.linalg.norm(right)))
+        if _distance(other, right) < rtol / 10 * (size := float(np.linalg.norm(right)))
     ]
     return max(errors, default=0.0)
+
+
+def _response_error(response, w, right):
+    """The worst error of the states and inputs, scaled by rtol / the tolerance of `simulate`."""
+    states, errors = w.case.response(w.case.equation, w.elapsed), []
+    for ours, u, x, X in zip(response.states[::-1], response.inputs[::-1], states, right):
+        K, size = w.plant["B"].T @ X, np.linalg.norm(x)
+        # An input may pass through zero, so its scale is that of the gain times the state.
+        errors += [_distance(ours, x) / size, _distance(u, -K @ x) / size / np.linalg.norm(K)]
+    return float(max(errors)) * w.rtol / min(max(100 * w.rtol, 1e-8), 1e-2)

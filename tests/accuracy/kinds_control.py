@@ -11,7 +11,7 @@ import ndre
 from cases import INF, Case, between, kind, order, regulator, rod, varying_kind
 from kinds_varying import by_scipy
 from ndre import LowRank, Varying
-from reference import by_kleinman, by_steps, full
+from reference import by_kleinman, by_pieces, by_steps, full
 
 
 def controlled(case, A, q=None, r=None, plain=False):
@@ -32,7 +32,7 @@ def controlled(case, A, q=None, r=None, plain=False):
         given |= {"Q": weighted(lambda t: q(-t), C @ C.T)} if q else {"C": C.T}
         return given | ({"R": weighted(lambda t: r(-t), np.ones((1, 1)))} if r else {})
 
-    return case.replace(build=build, plant=plant, regulated=True)
+    return case.replace(build=build, plant=plant, regulated=True, shares=(0.1, 0.3, 0.5, 0.75))
 
 
 def small_plant(rng, n):
@@ -89,6 +89,56 @@ def weight_pulse(rng):
     return (
         controlled(case, A, r=lambda t: 1 / pulse(t)) if on_inputs else controlled(case, A, pulse)
     )
+
+
+def scheduled(A, B, C, breaks, weights, written, shares):
+    """The case whose Q is weights[k] C Cᵀ up to the time to go breaks[k], with its response.
+
+    `written(breaks, weights, Q)` is the Varying for such a schedule on any clock.
+    """
+    horizon, Q = breaks[-1], C @ C.T
+
+    def build():
+        return ndre.Problem(-A.T, -A, LowRank(-B, B), written(np.r_[0, breaks], weights, Q))
+
+    def plant():
+        return {"A": A, "B": B, "Q": written(-np.r_[breaks[::-1], 0], weights[::-1], Q)}
+
+    case = Case(regulator(-A.T, B, C), horizon, build=build, plant=plant, regulated=True)
+    return case.replace(
+        oracle=lambda e, times: by_pieces(e, times, breaks, weights)[0],
+        response=lambda e, times: by_pieces(e, times, breaks, weights)[1],
+        shares=shares,
+        unsuited=("function",),  # which could not announce the jumps
+    )
+
+
+@varying_kind
+def simulated_waypoint(rng):
+    """A fast actuator, whose state is dear for a moment. Both jumps of the weight are announced."""
+    horizon = rng.uniform(30, 100)
+    A = np.array([[-between(rng, 1.5e4, 3e4) / horizon, 1], [0, -rng.uniform(0.5, 2) / horizon]])
+    start, width = rng.uniform(0.2, 0.8), between(rng, 1e-4, 7e-4)
+    weights = np.array([1, (between(rng, 2, 10) * A[0, 0]) ** 2, 1])
+
+    def written(times, weights, Q):
+        a, b = times[1:3]
+        return Varying([(lambda t: weights[1] if a < t < b else 1.0, Q)], jumps=[a, b])
+
+    breaks, shares = horizon * np.array([start, start + width, 1]), (0.1, start + width / 5)
+    return scheduled(A, np.eye(2, 1), np.eye(2, 1), breaks, weights, written, shares)
+
+
+@varying_kind
+def simulated_samples(rng):
+    """Q is a schedule of held samples."""
+    count, horizon = int(between(rng, 10, 320)), rng.uniform(5, 15)
+    breaks, weights = np.linspace(0, horizon, count + 1)[1:], 1 + rng.random(count)
+
+    def written(times, weights, Q):
+        return Varying.from_samples(times, [w * Q for w in (*weights, weights[-1])], "previous")
+
+    return scheduled(*small_plant(rng, int(rng.integers(2, 4))), breaks, weights, written, (0.5,))
 
 
 def pendulum(rng, linearise):

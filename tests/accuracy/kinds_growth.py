@@ -11,11 +11,13 @@ from kinds_hidden import emerged
 from reference import Update, by_modes
 
 ONE = np.ones(1)
+# Mostly loose, since the larger bases of a tight rtol find a faint mode by chance.
+LOOSE = 1e-3, 1e-3, 1e-3, 1e-3, 1e-5, 1e-6, 1e-8, 1e-10
 
 
 def decaying(rng, slowest):
-    n = order(rng) if rng.random() < 0.5 else int(rng.integers(150, 290))
-    return np.geomspace(slowest, slowest * between(rng, 100, 1000), n), rng.uniform(0.5, 1, n)
+    n = order(rng) if rng.random() < 0.2 else int(rng.integers(200, 290))
+    return np.geomspace(slowest, slowest * between(rng, 300, 2000), n), rng.uniform(0.5, 1, n)
 
 
 @kind
@@ -36,26 +38,27 @@ def growth_across_sides(rng):
     d, f = decaying(rng, decay + growth + rng.uniform(0.5, 2))
     A = blocks(rotation(decay, decay * rng.uniform(8, 29)), d)
     e = equation(A, blocks(-(decay + growth) * ONE), None, (np.r_[faint, faint, f], ONE))
-    case = Case(e, emerged(rng, faint / 10, growth), by_modes)
+    case = Case(e, emerged(rng, faint / 10, growth), by_modes, tolerances=LOOSE)
     return inflated(case, rng, 15, rng.random() < 0.5) if rng.random() < 0.3 else case
 
 
 @kind
 def decay_outlived(rng):
     """Free decay, in which a faint damped oscillator outlives the other modes."""
-    decay, faint = between(rng, 0.5, 2), between(rng, 1e-9, 1e-4)
+    decay, faint = between(rng, 0.5, 2), between(rng, 1e-10, 1e-5)
     d, x = decaying(rng, decay * rng.uniform(4, 10))
     A = blocks(rotation(decay, decay * rng.uniform(8, 29)), d)
     e = equation(A, blocks(0 * ONE), None, None, (np.r_[faint, faint, x], ONE))
-    return Case(e, -np.log(faint) / (d[0] - decay) * rng.uniform(0.8, 1.1), by_modes)
+    horizon = -np.log(faint) / (d[0] - decay) * rng.uniform(0.8, 1.1)
+    return Case(e, horizon, by_modes, tolerances=LOOSE)
 
 
 @kind
 def cascade_transient(rng):
     """A stable chain of tuned amplifiers, whose faint input is large at its end for a while."""
     k, decay, gain = int(rng.integers(6, 9)), rng.uniform(3, 6), rng.uniform(20, 40)
-    (d, x), faint = decaying(rng, 1.2 * decay), between(rng, 1e-11, 1e-7)
-    tuning = rotation(decay, decay * rng.uniform(6, 20))
+    (d, x), faint = decaying(rng, 1.2 * decay), between(rng, 1e-11, 1e-9)
+    tuning = rotation(decay, decay * rng.uniform(11, 22))
     chain = np.kron(np.eye(k), tuning) - gain * decay * np.eye(2 * k, k=-2)
     start = np.r_[faint, np.zeros(2 * k - 1), x]
 
@@ -71,7 +74,7 @@ def cascade_transient(rng):
         return [at(t) for t in times]
 
     e = equation(blocks(chain, d), blocks(0 * ONE), None, None, (start, ONE))
-    return Case(e, k / decay * rng.uniform(0.7, 1.2), oracle)
+    return Case(e, k / decay * rng.uniform(0.7, 1.2), oracle, tolerances=LOOSE)
 
 
 @varying_kind
@@ -104,4 +107,4 @@ def flutter_by_a_small_change(rng):
         A1 = sp.diags_array(np.r_[damping, damping, 0 * d])
         return Case(e, 1).problem().replace(A=ndre.Varying([(1, A - A1), (weight, A1)]))
 
-    return Case(e, ramp + emerged(rng, faint, growth), oracle, build=build)
+    return Case(e, ramp + emerged(rng, faint, growth), oracle, build=build, tolerances=LOOSE)

@@ -87,6 +87,18 @@ def moving_frame(rng):
     n, p = order(rng) if rng.random() < 0.5 else 12, int(rng.integers(2, 12))
     A = rod(n, between(rng, 10, 3e3)) + banded(rng, n)
     case = Case(equation(A, banded(rng, p), *terms(rng, n, p)), between(rng, 0.3, 3))
+    return in_moving_frame(case, rng)
+
+
+@kind
+def moving_wide_prior(rng):
+    """X0 is up to 1e12, and the coefficients do not commute."""
+    make = KINDS["wide_prior" if rng.random() < 0.75 else "large_start"]
+    return in_moving_frame(make(rng), rng)
+
+
+def in_moving_frame(case, rng):
+    n = case.equation.A.shape[0]
     shape, omega = np.cos(np.linspace(0, 3, n)) / 2, between(rng, 1, 5) / case.horizon
 
     def frame(t):
@@ -102,10 +114,12 @@ def moving_frame(rng):
             drift = sp.diags_array(shape * omega * np.cos(omega * t))
             return c.A * frame(t) / frame(t).T - drift
 
-        return c.replace(
-            A=moved,
-            S=lambda t: LowRank(c.S.left, c.S.right / frame(t)),
-            Q=lambda t: LowRank(frame(t) * c.Q.left, c.Q.right),
+        return ndre.Problem(
+            moved,
+            c.D,
+            lambda t: LowRank(c.S.left, c.S.right / frame(t)),
+            lambda t: LowRank(frame(t) * c.Q.left, c.Q.right),
+            c.X0,
         )
 
     return case.replace(oracle=oracle, build=build)

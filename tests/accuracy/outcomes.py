@@ -20,13 +20,16 @@ class Outcome:
     verdict: str
     form: str = "drawn"
     error: float = math.nan
-    #: The relative error of a regulator's gain or cost, whichever is larger.
+    #: The largest relative error of a regulator's gain, cost and response. That of the response is
+    #: scaled by rtol / the tolerance of `simulate`.
     gain_error: float = 0.0
     estimate: float = math.nan
     #: How far the oracle moves with the last bits of the data.
     noise: float = 0.0
     path: str = ""
     seconds: float = 0.0
+    #: Processor time, with the oracle and the comparison.
+    total_seconds: float = 0.0
     message: str = ""
     changed_course: bool = False
 
@@ -48,8 +51,13 @@ class Outcome:
             return not self.worst_error <= self.rtol or self.underestimated
         return self.verdict not in ("pole", "left out")
 
+    @property
+    def command(self):
+        """The line that runs it again."""
+        return f'make test-accuracy ARGS="{self.kind} --seed {self.seed} --forms {self.form}"'
+
     def __str__(self):
-        gain = f" gain or cost {self.gain_error:.1e}," if self.gain_error else ""
+        gain = f" gain, cost or response {self.gain_error:.1e}," if self.gain_error else ""
         return (
             f"{self.kind}, seed {self.seed}, {self.form}, rtol {self.rtol:g}: {self.verdict}, "
             f"error {self.error:.1e},{gain} estimate {self.estimate:.1e}. {self.message}"

@@ -265,6 +265,33 @@ def by_kleinman(equation, times):
     raise RuntimeError("Kleinman's iteration did not settle")
 
 
+def by_pieces(equation, times, breaks, weights):
+    """A small regulator with X0 = 0, whose Q is multiplied by weights[k] up to the time breaks[k].
+
+    Times are times to go. Returns X at each, and the closed loop's state then, from a start of all
+    ones at the last. The inverse of Radon's denominator carries that state across a step.
+    """
+    A, D, F, G = (full(Z) for Z in equation.explicit())
+    n, S, Q = len(A), equation.S[0] @ equation.S[1].T, F @ G.T
+    stops = np.union1d([0, *times], [t for t in breaks if t < times[-1]])
+    X, found, transitions = np.zeros((n, n)), {}, []
+    for start, end in zip(stops, stops[1:]):
+        H = np.block([[D, -S], [weights[np.searchsorted(breaks, start, "right")] * Q, -A]])
+        H, (units, _) = la.matrix_balance(H, permute=False, separate=True)
+        count = math.ceil((end - start) * _size(H) / 3)
+        P, transition = units[:, None] * la.expm((end - start) / count * H) / units, np.eye(n)
+        for _ in range(count):
+            Z = P[:, :n] + P[:, n:] @ X
+            inverse = np.linalg.inv(Z[:n])
+            X, transition = Z[n:] @ inverse, transition @ inverse
+        found[end] = X
+        transitions.append(transition)
+    states = {times[-1]: (x := np.ones(n))}
+    for t, transition in zip(stops[-2::-1], transitions[::-1]):
+        states[t] = x = transition @ x
+    return [found[t] for t in times], [states[t] for t in times]
+
+
 def by_modes(equation, times):
     """The closed form for S = 0, where A and D have diagonal blocks of order one or two."""
     (a, P, P_inverse), (d, W, W_inverse) = _modes(equation.A), _modes(equation.D.T)
