@@ -36,7 +36,8 @@ test: $(READY)
 test-reruns: $(READY)
 	$(PY) -m pytest -q -n 2 --dist loadgroup -m long tests/workflow
 
-# ARGS picks kinds and seeds, such as ARGS="flutter --first 100 --count 50".
+# ARGS picks kinds, seeds and forms, such as ARGS="flutter --first 100 --count 50 --forms all".
+# ARGS="flutter --seed 7 --forms shifted" runs one problem again, and ARGS=--help lists the rest.
 test-accuracy: $(READY)
 	PYTHONPATH=tests $(PY) tests/accuracy/family.py $(ARGS)
 

@@ -10,6 +10,7 @@ import multiprocessing
 import os
 import pickle
 import time
+import traceback
 import zlib
 from pathlib import Path
 
@@ -29,8 +30,14 @@ from outcomes import Outcome, misses, table
 TOLERANCES = 1e-3, 1e-5, 1e-6, 1e-8, 1e-10, 1e-10
 # Allowed error / the effect of the noise in a kind's functions, where that exceeds rtol.
 NOISE_FACTOR = 20
-# Kinds that take seconds a problem.
-DEAR = set()
+# Kinds that take over a second a problem, with the oracle.
+DEAR = {"structured_steady", "terminal_cost_large", "pole_by_feedback", "twin_flutter"}
+DEAR |= {f"flutter_{end}" for end in ("structured", "in_a_crowd", "pole", "lqr", "in_the_mass")}
+DEAR |= {f"units_{end}" for end in ("structured", "hidden", "downstream", "large")}
+DEAR |= {f"paced_flutter{end}" for end in ("", "_pole", "_structured", "_in_the_mass")}
+DEAR |= {f"paced_{end}" for end in ("pole_by_feedback", "defective", "wind", "oscillating")}
+DEAR |= {f"paced_{end}" for end in ("units_masses", "terminal_cost", "structured_stiff")}
+DEAR |= {"varying_poles", "small_poles", "spring_chain"}
 # Larger answers are closed forms, which are as quick to compute as to read.
 LARGEST_CACHED_BYTES = 4e6
 
@@ -120,9 +127,18 @@ def _badness(outcome):
     return wrong, outcome.verdict not in ("solved", "pole"), outcome.worst_error
 
 
-def run(kind, seed, answers=right_answers, form=AS_DRAWN):
+def run(kind, seed, answers=right_answers, form=AS_DRAWN, limit=None):
     """The Outcome of one problem in one form; None if that does not apply."""
-    return next(outcomes(kind, seed, [form], answers), None)
+    return next(outcomes(kind, seed, [form], answers, limit), None)
+
+
+def _guarded(kind, seed, *arguments):
+    """An exception in an oracle or a form counts as a crash, and the run goes on."""
+    try:
+        yield from outcomes(kind, seed, *arguments)
+    except Exception:
+        message = f"In the family itself: {traceback.format_exc()}"
+        yield Outcome(kind, seed, math.nan, "crash", "all", message=message)
 
 
 def _work(args, task):
@@ -131,7 +147,7 @@ def _work(args, task):
     if args.forms == "one":
         names = forms.in_random_order(_generator(task[1], task[0], "form"))
     found = []
-    for outcome in outcomes(*task, names, answers, args.limit):
+    for outcome in _guarded(*task, names, answers, args.limit):
         found.append(outcome)
         if args.log:
             with args.log.open("a") as log:
@@ -152,7 +168,7 @@ def _as_json(outcome):
 
 def seeds(kind, first, count):
     """Varying and dear kinds cost several times as much as the others."""
-    share = (3 if kind in VARYING else 1) * (3 if kind in DEAR else 1)
+    share = (3 if kind in VARYING else 1) * (5 if kind in DEAR else 1)
     return range(first, first + math.ceil(count / share))
 
 
@@ -166,7 +182,7 @@ def _arguments(argv):
     add(
         "--forms",
         choices=["all", "one", *FORMS],
-        default="all",
+        default="one",
         help="all that apply, one that the seed picks, or the one of this name",
     )
     add("--jobs", type=int, default=os.cpu_count(), help="the number of processes")

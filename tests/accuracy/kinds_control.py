@@ -84,8 +84,11 @@ def weight_pulse(rng):
     def pulse(t):
         return height if start < t < end else 1.0
 
-    case = Case(regulator(-A.T, B * between(rng, 0.1, 1), C), horizon, unsuited=("function",))
-    case = by_scipy(case, {"S" if on_inputs else "Q": lambda t, Z: pulse(t) * Z}, (start, end))
+    def oracle(e, times):
+        return by_pieces(e, times, (start, end), (1, height, 1), on_inputs)[0]
+
+    e = regulator(-A.T, B * between(rng, 0.1, 1), C)
+    case = Case(e, horizon, oracle, unsuited=("function",))  # which is sampled only 128 times
     return (
         controlled(case, A, r=lambda t: 1 / pulse(t)) if on_inputs else controlled(case, A, pulse)
     )

@@ -265,18 +265,21 @@ def by_kleinman(equation, times):
     raise RuntimeError("Kleinman's iteration did not settle")
 
 
-def by_pieces(equation, times, breaks, weights):
+def by_pieces(equation, times, breaks, weights, on_inputs=False):
     """A small regulator with X0 = 0, whose Q is multiplied by weights[k] up to the time breaks[k].
 
-    Times are times to go. Returns X at each, and the closed loop's state then, from a start of all
-    ones at the last. The inverse of Radon's denominator carries that state across a step.
+    With `on_inputs` they multiply S instead. Times are times to go. Returns X at each, and the
+    closed loop's state then, from a start of all ones at the last. The inverse of Radon's
+    denominator carries that state across a step.
     """
     A, D, F, G = (full(Z) for Z in equation.explicit())
     n, S, Q = len(A), equation.S[0] @ equation.S[1].T, F @ G.T
     stops = np.union1d([0, *times], [t for t in breaks if t < times[-1]])
     X, found, transitions = np.zeros((n, n)), {}, []
     for start, end in zip(stops, stops[1:]):
-        H = np.block([[D, -S], [weights[np.searchsorted(breaks, start, "right")] * Q, -A]])
+        weight = weights[np.searchsorted(breaks, start, "right")]
+        s, q = (weight, 1) if on_inputs else (1, weight)
+        H = np.block([[D, -s * S], [q * Q, -A]])
         H, (units, _) = la.matrix_balance(H, permute=False, separate=True)
         count = math.ceil((end - start) * _size(H) / 3)
         P, transition = units[:, None] * la.expm((end - start) / count * H) / units, np.eye(n)

@@ -7,6 +7,7 @@ import pytest
 
 import family
 from cases import INF, KINDS, equation
+from forms import AS_DRAWN, FORMS
 from outcomes import Outcome
 from reference import Pole, by_modes, by_newton, by_steps
 
@@ -14,13 +15,25 @@ from reference import Pole, by_modes, by_newton, by_steps
 SLOW = {f"paced_{name}" for name in ("oscillating", "flutter_structured", "defective", "wind")}
 SLOW |= {f"paced_flutter{end}" for end in ("", "_pole", "_in_the_mass")}
 SLOW |= {"paced_pole_by_feedback"}
+# Seeds at which the difficulty that a kind is made for decides the answer.
+SEEDS = {"growth_across_sides": 3, "cascade_transient": 15, "flutter_by_a_small_change": 3}
+SEEDS |= {"jacobian_in_float32": 0, "jacobian_by_differences": 3, "nearly_symmetric": 3}
+SEEDS |= {"weak_slow_source": 1, "simulated_waypoint": 1, "penalty": 0, "penalty_steady": 4}
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in SLOW])
 def test_a_sample(kind):
-    outcome = family.run(kind, 2)
-    assert outcome.verdict in ("solved", "pole"), outcome
-    assert not (outcome.error > outcome.rtol or outcome.underestimated), outcome
+    outcome = family.run(kind, SEEDS.get(kind, 2), limit=30)
+    assert outcome.verdict in ("solved", "pole") and not outcome.failed, outcome
+
+
+@pytest.mark.parametrize("form", [form for form in FORMS if form != AS_DRAWN])
+def test_a_sample_in_each_form(form):
+    outcomes = (family.run(kind, 0, form=form, limit=60) for kind in ("small", "weight_pulse"))
+    outcome = (
+        family.run("lqr", 2, form=form) if form == "regulator" else next(filter(None, outcomes))
+    )
+    assert outcome.verdict == "solved" and not outcome.failed, outcome
 
 
 @pytest.mark.parametrize(
@@ -28,6 +41,9 @@ def test_a_sample(kind):
     [
         {"error": 2e-5, "estimate": 1e-5},
         {"verdict": "missed pole"},
+        {"gain_error": 2e-5},
+        {"verdict": "false pole"},
+        {"verdict": "too slow"},
         {"verdict": "refused"},
         {"verdict": "crash"},
         {"estimate": 1e-12},
