@@ -96,12 +96,12 @@ def outcomes(kind, seed, names, answers=right_answers, limit=None):
     """
     started = time.process_time()
     case, rtol, times, is_output = draw(kind, seed)
-    found, norms = Answers(*answers(kind, seed)), None
+    found, norms = (original := Answers(*answers(kind, seed))), None
     if not found.has_pole:
-        found = Answers(*([case.presented(X) for X in values] for values in found))
+        found = Answers(*([case.presented(X) for X in values] for values in found[:2]))
         norms = np.array([np.linalg.norm(X) for X in found.right], float)
     if case.noise_effect:  # no solver can be closer to the clean answer than the noise allows
-        noise = max(np.linalg.norm(X - Z) / size for X, Z, size in zip(*found, norms))
+        noise = max(np.linalg.norm(X - Z) / size for X, Z, size in zip(*found[:2], norms))
         allowed = max(rtol, NOISE_FACTOR * float(noise))
     else:
         allowed = rtol
@@ -109,6 +109,8 @@ def outcomes(kind, seed, names, answers=right_answers, limit=None):
     for name in names:
         if not (written := forms.rewritten(drawn, name, _generator(seed, kind, name))):
             continue
+        if written.plant and not found.has_pole:
+            found = found._replace(rounding=[case.presented(_rounding(X)) for X in original.right])
         arguments = Outcome(kind, seed, allowed, "solved", name), written, found, times, is_output
         outcome = judged(*arguments, limit)
         if outcome.changed_course and outcome.verdict != "left out":
@@ -119,6 +121,11 @@ def outcomes(kind, seed, names, answers=right_answers, limit=None):
         outcome.total_seconds = time.process_time() - started
         yield outcome
         started = time.process_time()
+
+
+def _rounding(X):
+    Z = np.random.default_rng(0).standard_normal(X.shape)
+    return Z * float(10 * np.finfo(X.dtype).eps * np.linalg.norm(X) / np.linalg.norm(Z))
 
 
 def _badness(outcome):

@@ -23,6 +23,8 @@ class Answers(NamedTuple):
 
     right: object
     other: object
+    #: For a regulator: a random matrix of the size of each X's rounding in the oracle.
+    rounding: object = None
 
     @property
     def has_pole(self):
@@ -84,7 +86,7 @@ def judged(outcome, written, answers, times, is_output, limit=None):
             # A refusal or a pole has no stats to say so.
             outcome.changed_course = bool(sol.stats.get("changed_course", not sol.converged))
         if answers.has_pole:
-            outcome.verdict = _judge_pole(sol, written.case, *answers) or outcome.verdict
+            outcome.verdict = _judge_pole(sol, written.case, *answers[:2]) or outcome.verdict
         else:
             _judge_values(outcome, sol, control, written, answers, is_output)
         if response and outcome.verdict == "solved":
@@ -125,7 +127,7 @@ def _distance(Y, Z):
 def _judge_values(outcome, sol, control, w, answers, is_output):
     right = [w.answer(X, t) for X, t in zip(answers.right, w.elapsed)]
     scales = _scales(w.case, is_output, right, sol)
-    outcome.noise = float(max(_distance(X, Z) / s for X, Z, s in zip(*answers, scales)))
+    outcome.noise = float(max(_distance(X, Z) / s for X, Z, s in zip(*answers[:2], scales)))
     if not outcome.noise <= outcome.rtol / 10:
         outcome.verdict = "left out"
     elif sol is not None and not sol.converged:
@@ -153,7 +155,11 @@ def _scales(case, is_output, right, sol):
 
 
 def _gain_error(control, w, answers, seed, rtol):
-    """The worst relative error of the gains and the cost, of those that the data determine."""
+    """The worst relative error of the gains and the cost, of those that the oracle knows.
+
+    The oracle's X is only sure in norm. A gain below its rounding, as where a signal has yet to
+    travel down a chain, can be wrong in the same way for any last bits.
+    """
     B, R, E = (w.plant.get(name) for name in "BRE")
 
     def gain(X, t):
@@ -165,12 +171,12 @@ def _gain_error(control, w, answers, seed, rtol):
         return (Z * (X @ Z)).sum(axis=0)
 
     found = [
-        (control.gain(None if w.steady else -t), gain(X, -t), gain(Z, -t))
-        for t, X, Z in zip(w.elapsed, *answers)
+        (control.gain(None if w.steady else -t), gain(X, -t), gain(Z + W, -t))
+        for t, X, Z, W in zip(w.elapsed, *answers)
     ]
     # The dearest of some random starts, since one alone may cost almost nothing by chance.
     starts = np.random.default_rng(seed).standard_normal((len(B), 8))
-    right, other = (costs(values[-1]) for values in answers)
+    right, other = (costs(values[-1]) for values in answers[:2])
     k = np.argmax(right)
     found.append((control.cost(starts[:, k]), right[k], other[k]))
     errors = [

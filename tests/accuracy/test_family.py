@@ -16,7 +16,7 @@ SLOW = {f"paced_{name}" for name in ("oscillating", "flutter_structured", "defec
 SLOW |= {f"paced_flutter{end}" for end in ("", "_pole", "_in_the_mass")}
 SLOW |= {"paced_pole_by_feedback"}
 # Seeds at which the difficulty that a kind is made for decides the answer.
-SEEDS = {"growth_across_sides": 3, "cascade_transient": 15, "flutter_by_a_small_change": 3}
+SEEDS = {"growth_across_sides": 3, "cascade_transient": 15, "flutter_by_a_small_change": 5}
 SEEDS |= {"jacobian_in_float32": 0, "jacobian_by_differences": 3, "nearly_symmetric": 3}
 SEEDS |= {"weak_slow_source": 1, "simulated_waypoint": 1, "penalty": 0, "penalty_steady": 4}
 
