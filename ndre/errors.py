@@ -1,5 +1,7 @@
 """The ways in which a solve or a file can fail."""
 
+import inspect
+import warnings
 from typing import Any
 
 
@@ -43,6 +45,10 @@ class StabilityWarning(UserWarning):
     """A gain for an infinite horizon does not stabilise, or could not be shown to."""
 
 
+class AccuracyWarning(UserWarning):
+    """Rounding keeps a value from meeting the tolerance."""
+
+
 class UsageWarning(UserWarning):
     """The input is valid, but is probably not what was meant, or will be very slow."""
 
@@ -59,6 +65,10 @@ class UnsuitableError(ValueError):
     """The method cannot be used on this problem."""
 
 
+class TooNoisy(ConvergenceError, UnsuitableError):
+    """The noise in a function's values moves X by more than the tolerance."""
+
+
 class TooLargeError(ValueError, MemoryError):
     """A request needs more memory than the machine has."""
 
@@ -69,3 +79,11 @@ class FileFormatError(ValueError):
 
 class UnknownPart(ValueError):
     """A saved solution needs an integrator that is not registered."""
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
+    """Warn at the line that called into this package, however deep the cause lies."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("ndre."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -168,10 +168,10 @@ class ResidualSide:
 
     def _with_feedback(self, bands: list[_Band], errors: list[Array]) -> list[Array]:
         """Woodbury's formula for -XS, with the projected resolvent in place of the full one."""
-        if not self.S.any():
-            return errors
         ends, E = np.cumsum([Z.shape[1] for Z in errors])[:-1], np.hstack(errors)
-        driven = self.values[-1] @ (self.opposite.V.T @ self.terms.S.product(-1, E))
+        if not (fed_back := self.terms.S.product(-1, E)).any():
+            return errors
+        driven = self.values[-1] @ (self.opposite.V.T @ fed_back)
         pairs = zip(bands, np.split(driven, ends, axis=1), strict=True)
         inside = np.hstack([shifted_solve(self._closed, band.rate, Z) for band, Z in pairs])
         return np.split(E + self.frame.V @ inside, ends, axis=1)

@@ -14,8 +14,8 @@ from ndre.accuracy.scales import NOISE, UNDERFLOW, Path
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import frobenius
 
-# Factor by which an error may gain on X unseen. The estimates have about this much to spare.
-_HARMLESS_GAIN = 10.0
+#: Factor by which an error may gain on X unseen. A projection's estimates have this to spare.
+HARMLESS_GAIN = 3.0
 # Times at which a varying closed loop is frozen to find its lowest eigenvalue.
 _FROZEN_TIMES = 5
 
@@ -65,7 +65,7 @@ def decay_rate(path: Path) -> float:
     norms = np.maximum(path.norms(times), UNDERFLOW)
     targets = np.maximum(path.scales(times, np.isin(times, outputs)), NOISE * path.peaks(times))
     spans = times - times[:, None]
-    falls = np.log(norms[:, None] / _HARMLESS_GAIN) - np.log(targets)
+    falls = np.log(norms[:, None] / HARMLESS_GAIN) - np.log(targets)
     rates = np.where(spans > 0, falls / np.where(spans > 0, spans, 1), -math.inf).max(axis=1)
     for j in np.argsort(-rates)[:-1]:
         if rates[j] <= 0 or not _feedback_dominates(path, times[j]):

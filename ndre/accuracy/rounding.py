@@ -50,7 +50,8 @@ def rounding_errors(path: Path, jittered: Jittered, rtol: float) -> Errors:
     if rtol / _MARGIN < trials[0].worst < SLACK * rtol / _LUCK:
         trials += [_moved(path, jittered(jitterer(seed)), rtol) for seed in (1, 2)]
     interval = np.hypot.reduce([errors.interval for errors in trials])
-    total = Errors(float(interval), np.hypot.reduce([errors.outputs for errors in trials]))
+    outputs = np.hypot.reduce([errors.outputs for errors in trials])
+    total = Errors(float(interval), outputs, math.hypot(*(errors.gain for errors in trials)))
     return total * len(trials) ** -0.5 | path.cancellation | path.uniform(ROUNDING)
 
 

@@ -30,6 +30,8 @@ class Frame(NamedTuple):
         A - centre and D + centre give the same equation. It is chosen so that neither grows.
     rates : ndarray or None
         The only σ to ask for, in geometric progression, where each has to be factorised.
+    plain : bool
+        V only selects and scales states, so that each entry of Y is one of X.
     """
 
     V: Array
@@ -38,10 +40,15 @@ class Frame(NamedTuple):
     respond: Callable[[Array, float, list[Array]], Array]
     centre: float = 0.0
     rates: Array | None = None
+    plain: bool = False
 
     @property
     def is_full(self) -> bool:
         return self.V.shape[0] == self.V.shape[1]
+
+    def projected(self, R: Array) -> Array:
+        """The coefficients of the projection of M⁻¹R."""
+        return self.coordinates(self.solve_mass(R))
 
     def outside(self, Z: Array) -> Array:
         """Z less its projection. That is taken twice, since slow modes magnify its rounding."""

@@ -57,12 +57,42 @@ def weighted(weight: Weight, Z: Array) -> Array:
     return weight[:, None] * Z if weight.ndim == 1 else weight @ Z
 
 
+@dataclasses.dataclass(frozen=True)
+class Gain:
+    """What a front end returns of X: ``K(t)ᵀ = expand(Xᵀ inputs(t)) + offset(t)``.
+
+    Where one is given, it and X are each judged relative to themselves at all times.
+    """
+
+    inputs: Callable[[float], Array]
+    expand: Callable[[Array], Array]
+    offset: Callable[[float], Array | float]
+
+    def on(self, restrict: Callable[[Array], Array], expand: Callable[[Array], Array]) -> Gain:
+        """The same of Y, where X = V Y Wᵀ. The two functions multiply by Vᵀ and by W."""
+        last: list[Array] = []
+
+        def inputs(t: float) -> Array:
+            Z = self.inputs(t)
+            if not last or Z is not last[0]:  # a constant is restricted once
+                last[:] = Z, restrict(Z)
+            return last[1]
+
+        return Gain(inputs, lambda Z: self.expand(expand(Z)), self.offset)
+
+    def error(self, t: float, Y: Array, gap: Array) -> float:
+        """The relative change of K that comes of this change of Y."""
+        inputs = self.inputs(t)
+        K, change = np.split(self.expand(np.hstack([Y.T @ inputs, gap.T @ inputs])), 2, axis=1)
+        return frobenius(change) / max(frobenius(K + self.offset(t)), UNDERFLOW)
+
+
 class Norm(NamedTuple):
     """``Y ↦ ‖left Y rightᵀ‖``, the norm in the user's units of a matrix in other coordinates."""
 
     left: Weight = None
     right: Weight = None
-    gain: None = None
+    gain: Gain | None = None
 
     @property
     def T(self) -> Norm:
@@ -91,33 +121,59 @@ class Norm(NamedTuple):
     def on(self, V: Array, W: Array) -> Norm:
         """The norm of V Y Wᵀ as one of Y, for orthonormal V and W."""
         left = None if self.left is None else triangular_factor(weighted(self.left, V))
+        gain = self.gain and self.gain.on(V.T.__matmul__, W.__matmul__)
         if self.right is self.left and V is W:
-            return Norm(left, left)
-        return Norm(
-            left, None if self.right is None else triangular_factor(weighted(self.right, W))
-        )
+            return Norm(left, left, gain)
+        right = None if self.right is None else triangular_factor(weighted(self.right, W))
+        return Norm(left, right, gain)
 
 
 @dataclasses.dataclass(frozen=True)
 class Errors:
-    """Relative errors: the worst on the scale between outputs, and each output's on its own."""
+    """Relative errors: the worst on the scale between outputs, and each output's on its own.
+
+    `gain` is the worst that a front end would return, where the norm has one.
+    """
 
     interval: float
     outputs: Array
+    gain: float = 0.0
 
     @property
     def worst(self) -> float:
-        return float(self.outputs.max(initial=self.interval))
+        return float(self.outputs.max(initial=max(self.interval, self.gain)))
 
     def __or__(self, other: Errors) -> Errors:
         """The larger of each."""
-        return Errors(max(self.interval, other.interval), np.maximum(self.outputs, other.outputs))
+        interval, gain = max(self.interval, other.interval), max(self.gain, other.gain)
+        return Errors(interval, np.maximum(self.outputs, other.outputs), gain)
 
     def __add__(self, other: Errors) -> Errors:
-        return Errors(self.interval + other.interval, self.outputs + other.outputs)
+        gain = self.gain + other.gain
+        return Errors(self.interval + other.interval, self.outputs + other.outputs, gain)
 
     def __mul__(self, factor: float) -> Errors:
-        return Errors(self.interval * factor, self.outputs * factor)
+        return Errors(
+            self.interval * factor, self.outputs * factor, self.gain and self.gain * factor
+        )
+
+
+class _Distances:
+    """The Gaps between a path and other values in the same coordinates."""
+
+    def __init__(self, path: Path, other: Callable[[Array], list[Array]]) -> None:
+        self.path, self.other = path, other
+        #: The relative error of what a front end returns, at each time that has been asked for.
+        self.gain_errors: list[float] = []
+
+    def __call__(self, times: Array) -> Array:
+        path, sizes = self.path, []
+        for t, Y, Z in zip(times.tolist(), path.values(times), self.other(times), strict=True):
+            sizes.append(path.norm(gap := Y - Z))
+            if path.norm.gain is not None and sizes[-1]:
+                of_X = sizes[-1] / max(path.norm(Y), UNDERFLOW)
+                self.gain_errors.append(max(path.norm.gain.error(t, Y, gap), of_X))
+        return np.fmin(sizes, math.inf)  # NaN becomes inf
 
 
 class Path:
@@ -221,12 +277,7 @@ class Path:
 
     def gaps_from(self, other: Callable[[Array], list[Array]]) -> Gaps:
         """The distances from other values in the same coordinates."""
-
-        def gaps(times: Array) -> Array:
-            pairs = zip(self.values(times), other(times), strict=True)
-            return np.fmin([self.norm(Y - Z) for Y, Z in pairs], math.inf)  # NaN becomes inf
-
-        return gaps
+        return _Distances(self, other)
 
     @functools.cached_property
     def cancellation(self) -> Errors:
@@ -259,4 +310,5 @@ class Path:
             measured = gaps(outputs[doubt])
             result[doubt] = measured / self.scales(outputs[doubt], True)
             interval = max(interval, float(np.max(measured / self.scales(outputs[doubt]))))
-        return Errors(interval, result)
+        of_gain = gaps.gain_errors if isinstance(gaps, _Distances) else []
+        return Errors(interval, result, float(np.fmin(np.max(of_gain, initial=0), math.inf)))

@@ -26,10 +26,8 @@ class Verdict(NamedTuple):
     message: str
     estimate: float
     errors: Array
-
-    @property
-    def status(self) -> str:
-        return "converged" if self.converged else "not_converged"
+    #: The error of what a front end returns.
+    gain: float = 0.0
 
     def failed(self, reason: str) -> "Verdict":
         """The same errors, in a solve that has not converged."""
@@ -49,15 +47,24 @@ def judge(path: Path, errors: Errors, rtol: float, inherent: bool = False) -> Ve
     hidden[hidden] = path.dying(outputs[hidden]) if hidden.any() else False
     estimate = float(own[~hidden].max(initial=errors.interval))
     if path.flow.duration == math.inf and not estimate <= _UNRESOLVED:
-        return Verdict(False, _MADE_OF_ROUNDING, estimate, own)
+        return Verdict(False, _MADE_OF_ROUNDING, estimate, own, errors.gain)
     if not estimate <= SLACK * rtol:
-        return Verdict(False, out_of_reach(rtol, estimate, inherent=inherent), estimate, own)
+        reason = out_of_reach(rtol, estimate, inherent=inherent)
+        return Verdict(False, reason, estimate, own, errors.gain)
     message = (
         f"X dies away or passes through zero at {hidden.sum()} of {len(outputs)} output times, "
         "where the rounding of its earlier values hides it. There the error is within rtol of a "
         "thousandth of X's peak, and `errors` gives it relative to X itself"
     )
-    return Verdict(True, message if hidden.any() else "", estimate, own)
+    return Verdict(True, message if hidden.any() else "", estimate, own, errors.gain)
+
+
+def hidden_gain(error: float) -> str:
+    """What a solution says where X meets rtol, and a front end's gain does not."""
+    return (
+        "Rounding hides the gain where it is a small part of X, or where X is far below its peak. "
+        f"There its relative error is up to {min(error, 1):.0e}. X itself meets rtol"
+    )
 
 
 def out_of_reach(rtol: float, best: float, what: str = "error", inherent: bool = False) -> str:
@@ -74,8 +81,8 @@ def report(path: Path, errors: Errors) -> Verdict:
     """The errors as they are, where they do not decide the status."""
     errors |= path.uniform(ROUNDING)
     visible = path.norms(path.outputs) >= NOISE * path.peaks(path.outputs)
-    estimate = float(errors.outputs[visible].max(initial=errors.interval))
-    return Verdict(True, "", estimate, errors.outputs)
+    estimate = float(errors.outputs[visible].max(initial=max(errors.interval, errors.gain)))
+    return Verdict(True, "", estimate, errors.outputs, errors.gain)
 
 
 def with_steps(verdict: Verdict, exact: Path, stepping: Errors) -> Verdict:

@@ -102,6 +102,10 @@ class SmallProblem:
         """The equation with the coefficients that it has at the elapsed time t."""
         return self
 
+    def stacks(self, times: Array) -> list[Array]:
+        """A, D, S and Q, each with the times on a first axis."""
+        return [np.repeat(Z[None], len(times), 0) for Z in (self.A, self.D, self.S, self.Q)]
+
     def rhs(self, Y: Any) -> Any:
         """The derivative at Y."""
         if self.S_factors is None or 2 * self.S_factors[0].shape[1] >= min(Y.shape):

@@ -169,6 +169,10 @@ class VaryingProblem(SmallProblem):
         )
         return SmallProblem(A, D, S, Q, self.Y0, self.structure)
 
+    def stacks(self, times: Array) -> list[Array]:
+        weights, terms = self.profile(times), zip(self._columns, self.parts, strict=True)
+        return [np.tensordot(weights[:, columns], stack, 1) for columns, stack in terms]
+
     def diagonals(self, name: str, times: Array) -> Array:
         """The diagonal of A or of D, with a row for each time."""
         i = VARYING_TERMS.index(name)

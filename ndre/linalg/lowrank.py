@@ -115,6 +115,11 @@ class LowRank:
         self._core = value
 
     @property
+    def core(self) -> Array | Callable[[], Array]:
+        """Y, or the function that gives it if it has not been needed yet."""
+        return self._core
+
+    @property
     def left(self) -> Array:
         """V Y."""
         return self._left @ self.Y

@@ -1,0 +1,81 @@
+"""The equation as the user gave it, before any reduction."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ndre.accuracy.sampled import Term, Terms
+from ndre.linalg.checks import Array, real_number
+from ndre.linalg.compress import as_lowrank
+from ndre.linalg.foreign import as_operator
+from ndre.problem import Problem
+from ndre.terms import VARYING_TERMS, term_check
+from ndre.varying.expansion import evaluated
+from ndre.varying.terms import Varying, is_function
+
+# Last bits of t by which a time has to be inside a step, to be on the right side of a jump.
+_CLEAR_BITS = 1e4
+
+
+@dataclasses.dataclass(frozen=True)
+class Given:
+    """`problem` in the time elapsed since `start`, forwards or backwards as `sign` says.
+
+    `constant` has its shape, X0 and mass matrices, and its terms that do not vary.
+    """
+
+    problem: Problem
+    constant: Problem
+    start: float = 0.0
+    sign: float = 1.0
+
+    @property
+    def calls_matrices(self) -> bool:
+        """Whether each time brings new matrices, and not only new weights."""
+        terms = (getattr(self.problem, name) for name in VARYING_TERMS)
+        matrices = (Z for term in terms if isinstance(term, Varying) for _, Z in term.terms)
+        return any(map(is_function, matrices))
+
+    def fresh_times(self, ends: Array, rng: np.random.Generator) -> Array:
+        """A random time in each step that is long enough to have one of its own."""
+        starts, widths = ends[:-1], np.diff(ends)
+        bits = np.spacing(np.abs(self.start + self.sign * ends[1:]))
+        times = starts + widths * rng.uniform(0.1, 0.9, len(widths))
+        # Both equations have to be given the very same time.
+        return np.abs((self.start + self.sign * times) - self.start)[widths > _CLEAR_BITS * bits]
+
+    def at(self, times: Array) -> Terms:
+        """The terms, from new calls of the user's functions."""
+        A, D, S, Q = (self._term(name, times) for name in VARYING_TERMS)
+        return Terms(
+            Term(A.weights, [as_operator(Z, "A") for Z in A.parts]),
+            Term(D.weights, [as_operator(Z, "D").T for Z in D.parts]),
+            S,
+            Term(Q.weights, [as_lowrank(Z, "Q") for Z in Q.parts]),
+        )
+
+    def _term(self, name: str, times: Array) -> Term:
+        term, value = getattr(self.problem, name), getattr(self.constant, name)
+        if not isinstance(term, Varying):
+            return Term(np.full((len(times), 1), self.sign), [value])
+        clock, check = (self.start + self.sign * times).tolist(), term_check(name, value.shape)
+        columns: list[Array] = []
+        parts: list[Any] = []
+        for weight, matrix in term.terms:
+            weights = np.array([_number(weight, t, name) for t in clock])[:, None] * self.sign
+            if is_function(matrix):
+                columns.append(np.diag(weights[:, 0]))
+                parts += [evaluated(matrix, t, name, check) for t in clock]
+            else:
+                columns.append(weights)
+                parts.append(check(matrix, name))
+        return Term(np.hstack(columns), parts)
+
+
+def _number(weight: Any, t: float, name: str) -> float:
+    if not callable(weight):
+        return float(weight)
+    return float(evaluated(weight, t, f"a weight of {name}", real_number))

@@ -1,0 +1,183 @@
+"""The error within the bases: what comes of a small equation that is not the user's, projected.
+
+The user's terms are projected anew. Where they differ from the small equation's by more than
+rounding, the residual is ``R = ΔA Y + Y ΔD - Y ΔS Y - ΔQ``, and the error's own equation
+
+    E' = -(A - YS) E - E (D - SY) + R
+
+is integrated outright. So noise in a function averages out, and growth amplifies what is left.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ndre.accuracy.sampled import Frame, Term, Terms
+from ndre.accuracy.scales import Errors, Path
+from ndre.integrators.small import SmallProblem
+from ndre.linalg.checks import EPS, TINY, Array
+from ndre.linalg.lowrank import LowRank, frobenius
+from ndre.linalg.sylvester import schur_solver
+from ndre.problem import Problem
+
+# Relative rounding of an entry: that of a fitted function, and of a change of units.
+_ENTRY_ROUNDING = 256 * EPS
+# Rounding of a projected entry, relative to the largest, from sums as long as the basis.
+_PROJECTION_ROUNDING = 1024 * EPS
+# Factor by which the rounding of a solve with a mass matrix can exceed one measurement of it.
+_MASS_SCATTER = 64.0
+# The most that solving with a mass matrix is taken to round by. More is a mistake.
+_WORST_MASS_ROUNDING = 1e-4
+# Norm of h·A at which three terms of its exponential's series are good for a million steps.
+_SERIES_NORM = 1 / 32
+# Numbers in a stack of matrices, one for each time. Larger stacks would leave the cache.
+_STACK_NUMBERS = 200_000
+
+
+class Matrices(NamedTuple):
+    """A, D, S and Q in the bases."""
+
+    A: Array
+    D: Array
+    S: Array
+    Q: Array
+
+
+class Reprojection:
+    """The user's terms in a solution's bases. `constant` has the mass matrices and X0."""
+
+    def __init__(self, frames: tuple[Frame, Frame], constant: Problem) -> None:
+        self.frames, self.constant = frames, constant
+        #: Each entry keeps its own digits: nothing has been projected or solved for.
+        self.by_entries = frames[0].plain and frames[1].plain and not constant.has_mass
+        self.rounding = _ENTRY_ROUNDING if self.by_entries else _PROJECTION_ROUNDING
+        masses = constant.M, None if constant.N is None else constant.N.T
+        for frame, mass in zip(frames, masses, strict=True):
+            if mass is not None:
+                self.rounding = max(self.rounding, _mass_rounding(frame, mass))
+
+    def parts(self, terms: Terms) -> list[Term]:
+        """Each part of A, D, S and Q in the bases."""
+        left, right = self.frames
+        A = [left.projected(Z @ left.V) for Z in terms.A.parts]
+        same = self.constant.symmetric and left is right
+        D = [Z.T for Z in A] if same else [right.projected(Z @ right.V).T for Z in terms.Dt.parts]
+        S = [_sandwich(right.V, Z, left.V) for Z in terms.S.parts]
+        Q = [left.projected(Z.left) @ right.projected(Z.right).T for Z in terms.Q.parts]
+        pairs = zip(terms, (A, D, S, Q), strict=True)
+        return [Term(term.weights, parts) for term, parts in pairs]
+
+    def differences(self, terms: Terms, small: SmallProblem, times: Array) -> list[Matrices | None]:
+        """The user's terms less the small equation's at each time, or None for mere rounding."""
+        parts = [np.reshape(term.parts, (len(term.parts), -1)) for term in self.parts(terms)]
+        found: list[Matrices | None] = []
+        for batch in _in_batches(len(times), small):
+            gaps = []
+            for term, flat, theirs in zip(terms, parts, small.stacks(times[batch]), strict=True):
+                weights = term.weights[: len(times)][batch]
+                gap = weights @ flat - theirs.reshape(len(weights), -1)
+                gap = self._beyond_rounding(gap, abs(weights) @ abs(flat))
+                gaps.append(gap.reshape(theirs.shape))
+            differ = np.any([gap.any(axis=(1, 2)) for gap in gaps], axis=0)
+            found += [
+                Matrices(*Z) if any_ else None for any_, *Z in zip(differ, *gaps, strict=True)
+            ]
+        return found
+
+    def difference_at_start(self, small: SmallProblem) -> Array:
+        """The same for X0."""
+        X0, (left, right) = self.constant.X0, self.frames
+        if not (X0.rank or small.Y0.any()):
+            return small.Y0
+        L, R = left.coordinates(X0.left), right.coordinates(X0.right)
+        gap, sizes = (L @ R.T - small.Y0).ravel(), (abs(L) @ abs(R.T)).ravel()
+        return self._beyond_rounding(gap, sizes).reshape(small.Y0.shape)
+
+    def _beyond_rounding(self, gaps: Array, sizes: Array) -> Array:
+        """The gaps, with a matrix in each row, where they are not the rounding of these sizes."""
+        sizes = sizes if self.by_entries else sizes.max(axis=-1, keepdims=True, initial=0)
+        return gaps * ~(abs(gaps) <= self.rounding * sizes)
+
+
+def _mass_rounding(frame: Frame, mass: Any) -> float:
+    """What is lost in multiplying by the user's mass matrix and solving with the method's."""
+    y = np.random.default_rng(0).standard_normal((frame.V.shape[1], 2))
+    back = frame.projected(mass @ (frame.V @ y))
+    lost = _MASS_SCATTER * frobenius(back - y) / (frobenius(y) + TINY)
+    return lost if lost <= _WORST_MASS_ROUNDING else 0.0
+
+
+def _sandwich(W: Array, S: Any, V: Array) -> Array:
+    return (W.T @ S.left) @ (S.right.T @ V) if isinstance(S, LowRank) else W.T @ (S @ V)
+
+
+def steady_errors(reprojection: Reprojection, terms: Terms, path: Path) -> Errors:
+    """One step of Newton's method on the user's equation.
+
+    Its Jacobian is the small equation's, which is regular where a shift has made it so.
+    """
+    A, D, S, Q = (term.weights[0, 0] * term.parts[0] for term in reprojection.parts(terms))
+    Y, small = path.values(path.outputs)[0], path.flow.problem
+    size = abs(Y)
+    R = (A - Y @ S) @ Y + Y @ D - Q
+    sizes = (abs(A) + size @ abs(S)) @ size + size @ abs(D) + abs(Q)
+    if frobenius(R) <= reprojection.rounding * frobenius(sizes):
+        return path.uniform(0.0)
+    damping = np.eye(len(Y)) / max(path.flow.settling_time, 1 / (EPS * small.rate + TINY))
+    E = schur_solver(small.A - Y @ small.S + damping, small.D - small.S @ Y)(R)
+    return path.errors(path.gaps_from(lambda _: [Y - E]))
+
+
+def _in_batches(count: int, small: SmallProblem) -> Iterator[slice]:
+    """The times in groups whose stacks stay in cache."""
+    size = max(_STACK_NUMBERS // max(small.Y0.shape) ** 2, 1)
+    return (slice(first, first + size) for first in range(0, count, size))
+
+
+def integrated(path: Path, ends: Array, owners: Array, gaps: list[Any], start: Array) -> Errors:
+    """The error from `start`, over steps that end at `ends`, with all frozen at their middles.
+
+    `gaps` are the `differences` at single times, and each step has that of its owner.
+    """
+    small, widths = path.flow.problem, np.diff(ends, prepend=0.0)
+    middles, zero = (
+        ends - widths / 2,
+        Matrices(*(0 * Z for Z in (small.A, small.D, small.S, start))),
+    )
+    E, errors = -start, []
+    for batch in _in_batches(len(ends), small):
+        Y = np.array(path.flow.values(middles[batch]))
+        A, D, S, _ = small.stacks(middles[batch])
+        dA, dD, dS, dQ = map(np.array, zip(*(gaps[j] or zero for j in owners[batch]), strict=True))
+        R = (dA - Y @ dS) @ Y + Y @ dD - dQ
+        for U, K, Z in zip(*_linear_steps(A - Y @ S, D - S @ Y, R, widths[batch]), strict=True):
+            errors.append(E := U @ E @ Z + K)
+
+    def exact(times: Array) -> list[Array]:
+        after = np.minimum(np.searchsorted(ends, times), len(ends) - 1)
+        pairs = zip(path.values(times), times, after, strict=True)
+        return [Y - (errors[j] if t else -start) for Y, t, j in pairs]
+
+    return path.errors(path.gaps_from(exact))
+
+
+def _linear_steps(A: Array, D: Array, R: Array, widths: Array) -> tuple[Array, Array, Array]:
+    """U, K and Z for the steps E ↦ U E Z + K of ``E' = -A E - E D + R``, by doubling.
+
+    U and Z are kept less the identity, so that slow modes keep their digits beside fast ones.
+    """
+    left, right = np.eye(A.shape[1]), np.eye(D.shape[1])
+    centres = (np.einsum("tii->ti", A).min(1) - np.einsum("tii->ti", D).min(1))[:, None, None] / 2
+    A, D = A - centres * left, D + centres * right  # or one side could overflow alone
+    norm = (widths * (abs(A).sum(2).max(1) + abs(D).sum(2).max(1))).max()
+    doublings = math.ceil(math.log2(max(norm / _SERIES_NORM, 1))) if norm < math.inf else 0
+    h = widths[:, None, None] * 0.5**doublings
+    A, D = h * A, h * D
+    U, Z = (-B + B @ (B / 2 - B @ B / 6) for B in (A, D))
+    K = h * (R - (A @ R + R @ D) / 2)
+    for _ in range(doublings):
+        moved = K + U @ K
+        K, U, Z = K + moved + moved @ Z, 2 * U + U @ U, 2 * Z + Z @ Z
+    return left + U, K, right + Z
