@@ -18,7 +18,6 @@ from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Factoriser, Operator
 from ndre.registry import Role, register
-from ndre.solution import Solution
 from ndre.structure import Structure, structure_of
 from ndre.terms import (
     TERMS,
@@ -166,10 +165,8 @@ class Problem:
     def _pencil(self, A: Operator, mass: Any, name: str) -> Pencil:
         return Pencil(A, SparseOperator(mass, self._factorise), self._if_singular.format(name))
 
-    def _limit(
-        self, general: Callable[[Problem], Solution], rtol: float, callback: Any
-    ) -> Solution:
-        """The steady state by the default method, which a kind may know how to better."""
+    def _limit(self, general: Callable[[Problem], Any], rtol: float, callback: Any) -> Any:
+        """The default method's Answer for the steady state, which a kind may know how to better."""
         return general(self)
 
     def review_span(self, t0: float, t1: float) -> None:

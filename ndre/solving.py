@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ndre.accuracy.given import Given
+from ndre.accuracy.scales import Gain, Norm
 from ndre.errors import BlowUpError, ConvergenceError, SolverError
 from ndre.linalg.checks import Array, real_array, tolerance, within
 from ndre.linalg.lowrank import LowRank
@@ -16,9 +18,12 @@ from ndre.linalg.operators import Solver
 from ndre.linalg.sparse_solver import Kind, SparseSolver
 from ndre.linalg.user_solver import UserSolver
 from ndre.methods import critical
+from ndre.methods.answer import Answer, Reduction
 from ndre.methods.auto import Auto
 from ndre.methods.balancing import choose_units
 from ndre.methods.base import Method, Record, Task, require_kind
+from ndre.methods.conclusion import Attempt, Request, conclude
+from ndre.methods.penalties import find_penalties
 from ndre.methods.stabilising import regulator_limit, stabilising_root
 from ndre.methods.varying.equation import Equation
 from ndre.problem import Problem, require_constant
@@ -28,16 +33,47 @@ from ndre.solution import Solution
 Callback = Callable[[Record], Any]
 LinearSolver = Callable[[Any], Solver] | str
 
-# After a blow-up the solution reaches this share of the way to it. The second is tried if X is
-# too sensitive at the first.
+# Fractions of the way to a blow-up up to which X is found. The second is tried if X is too
+# sensitive at the first.
 _SHORT_OF_BLOW_UP = 0.99, 0.8
+# Tolerance of that solve where it only serves to check the blow-up.
+_ROUGH = 1e-5
 
 
-class _Outcome(NamedTuple):
-    """What a method reached, and the time at which X blows up, if it does."""
+class Options(NamedTuple):
+    """The arguments that `solve` and `steady_state` share. A front end may add its `gain`."""
 
-    solution: Solution
-    blow_up_time: float | None = None
+    method: Method
+    rtol: float
+    callback: Callback | None
+    on_failure: str
+    linear_solver: LinearSolver | None
+    gain: Gain | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        problem: Problem,
+        method: Method | None = None,
+        rtol: float = 1e-10,
+        callback: Any = None,
+        on_failure: str = "raise",
+        linear_solver: LinearSolver | None = None,
+    ) -> "Options":
+        require_kind(problem, Problem, "problem", "Problem(A, D, S, Q)")
+        method = Auto() if method is None else method
+        require_kind(method, Method, "method", "Projection(ExtendedKrylov(), Doubling())")
+        if callback is not None and not callable(callback):
+            raise ValueError(f"callback is {callback!r}; expected a function of one argument")
+        if on_failure not in ("raise", "return"):
+            raise ValueError(f"on_failure is {on_failure!r}; expected 'raise' or 'return'")
+        return cls(method, tolerance(rtol), callback, on_failure, linear_solver)
+
+    def task(
+        self, problem: Problem, duration: float, times: Array, rtol: float, allowed: Reduction
+    ) -> Task:
+        norm = Norm(gain=self.gain)
+        return Task(problem, duration, times, rtol, self.callback, norm, allowed=allowed)
 
 
 def solve(
@@ -88,31 +124,38 @@ def solve(
     BlowUpError
         If X has a pole in the interval, or overflows. Its `time` says when.
     """
+    options = Options.checked(problem, method, rtol, callback, on_failure, linear_solver)
+    return integrate(problem, t_span, t_eval, options)
+
+
+def integrate(problem: Problem, t_span: Any, t_eval: Any, options: Options) -> Solution:
+    """`solve`, for the front ends."""
     t0, t1 = _interval(t_span)
-    times = _output_times(t_eval, t0, t1)
-    method, rtol = _options(problem, method, rtol, callback, on_failure)
+    times, method = _output_times(t_eval, t0, t1), options.method
     problem.review_span(t0, t1)
     method.preview(problem)
     started = time.perf_counter()
     sign, duration = math.copysign(1, t1 - t0), abs(t1 - t0)
     elapsed = np.minimum(np.abs(times - t0), duration)
-    problem = _solving_by(problem.verified(), linear_solver)
+    problem = _solving_by(problem.verified(), options.linear_solver)
     if problem.varies:
         method.require_varying()
-        equation = Equation.of(problem, t0, t1, times, rtol)
-        task = Task(equation.constant, duration, elapsed, rtol, callback, equation=equation)
-    else:
-        task = Task(problem if sign > 0 else problem.backwards(), duration, elapsed, rtol, callback)
-    with threads_for(max(task.problem.shape)):
-        outcome = _attempt(task, method, on_failure, lambda t: t0 + sign * t)
-    solution, blow_up_time = outcome
-    solution.stats["seconds"] = time.perf_counter() - started  # with the sampling of functions
-    if blow_up_time is None:
-        solution.t_span = (t0, t1)
-    solution.t = times[: len(solution.X)]
-    if sign < 0:
-        solution.X_dot = [-X for X in solution.X_dot]
-    return _deliver(outcome, on_failure)
+    given = Given(problem, problem.at(t0 + (t1 - t0) / 2), t0, sign)
+
+    def attempt(allowed: Reduction, rtol: float) -> Attempt:
+        task = options.task(problem, duration, elapsed, rtol, allowed)
+        if not problem.varies:
+            task = task if sign > 0 else dataclasses.replace(task, problem=problem.backwards())
+            return _reduced(task, options, lambda task: _run(task, options))
+        equation = Equation.of(given, t1, times, allowed)
+        task = dataclasses.replace(task, problem=equation.constant, equation=equation)
+        found = _reduced(task, options, lambda task: _run(task, options))
+        found.answer.reductions |= equation.reductions
+        return found._replace(noisy=equation.noisy)
+
+    request = Request(given, t1, times, options.rtol, options.on_failure, started)
+    with threads_for(max(given.constant.shape)):
+        return conclude(request, attempt)
 
 
 def steady_state(
@@ -145,99 +188,113 @@ def steady_state(
     BlowUpError, ConvergenceError
         If X(t) blows up, or has no limit for another reason, or `rtol` was not met.
     """
-    method, rtol = _options(problem, method, rtol, callback, on_failure)
+    options = Options.checked(problem, method, rtol, callback, on_failure, linear_solver)
+    return find_limit(problem, options, stabilising)
+
+
+def find_limit(problem: Problem, options: Options, stabilising: bool) -> Solution:
+    """`steady_state`, for the front ends."""
     require_constant(problem, "steady_state")
     started, problem = time.perf_counter(), problem.derived(X0=LowRank.zeros(*problem.shape))
-    method.preview(problem)
-    problem = _solving_by(
-        problem.recognised() if stabilising else problem.verified(), linear_solver
+    options.method.preview(problem)
+    problem = problem.recognised() if stabilising else problem.verified()
+    problem, times = _solving_by(problem, options.linear_solver), np.array([math.inf])
+
+    def attempt(allowed: Reduction, rtol: float) -> Attempt:
+        task = options.task(problem, math.inf, times, rtol, allowed)
+        return _reduced(task, options, lambda task: _root(task, options, stabilising))
+
+    request = Request(
+        Given(problem, problem), math.inf, times, options.rtol, options.on_failure, started
     )
-    task = Task(problem, math.inf, np.array([math.inf]), rtol, callback)
-
-    def limit(equation: Problem) -> Solution:
-        of_it = dataclasses.replace(task, problem=equation)
-        return _attempt(of_it, method, on_failure, lambda t: t).solution
-
-    with threads_for(max(problem.shape)), np.errstate(all="ignore"):
-        if (plain := method.shortcut(task)) is not None:
-            solution = plain
-        elif stabilising:
-            solution = stabilising_root(problem, limit, rtol)
-        elif problem._regulates:
-            solution = regulator_limit(problem, limit)
-        elif isinstance(method, Auto):
-            solution = problem._limit(limit, rtol, callback)
-        else:
-            solution = limit(problem)
-    solution.stats["seconds"] = time.perf_counter() - started
-    solution.trajectory, solution.t_span = None, (0.0, math.inf)
-    solution.X_dot = [X.with_core(np.zeros_like(X.Y)) for X in solution.X]
-    return _deliver(_Outcome(solution, solution.stats.get("blow_up_time")), on_failure)
+    with threads_for(max(problem.shape)):
+        return conclude(request, attempt)
 
 
-def _attempt(
-    task: Task, method: Method, on_failure: str, clock: Callable[[float], float]
-) -> _Outcome:
-    """Run the method, and turn its failures into a status. `clock` maps elapsed time to t."""
-    started, units, shifted, blow_up_time = time.perf_counter(), None, None, None
-    if method.balances:
-        with np.errstate(all="ignore"):
-            units = choose_units(task.problem, task.duration, method.factorises)
+def _reduced(task: Task, options: Options, run: Callable[[Task], Attempt]) -> Attempt:
+    """Run without the states that penalties hold. Overflow is looked for where it matters."""
+    with np.errstate(all="ignore"):
+        wanted = options.method.balances and Reduction.PENALTIES in task.allowed
+        if (penalties := find_penalties(task) if wanted else None) is None:
+            return run(task)
+        found = run(penalties.units.apply(task))
+        penalties.restore(found.answer, task)
+        return found
+
+
+def _root(task: Task, options: Options, stabilising: bool) -> Attempt:
+    """The steady state by the route that suits it."""
+    method, problem, runs = options.method, task.problem, []
+
+    def limit(equation: Problem) -> Answer:
+        runs.append(_run(dataclasses.replace(task, problem=equation), options))
+        return runs[-1].answer
+
+    if (plain := method.shortcut(task)) is not None:
+        answer = plain
+    elif stabilising:
+        answer = stabilising_root(task, limit)
+    elif problem._regulates:
+        answer = regulator_limit(problem, limit)
+    elif isinstance(method, Auto) and Reduction.SHORTCUT in task.allowed:
+        answer = problem._limit(limit, task.rtol, task.callback)
+    else:
+        answer = limit(problem)
+    return next((run for run in runs if run.answer is answer), Attempt(answer, math.inf))
+
+
+def _run(task: Task, options: Options) -> Attempt:
+    """Run the method in better units, and turn its errors into an answer that has failed."""
+    method, units, shifted = options.method, None, None
+    if method.balances and Reduction.UNITS in task.allowed:
+        units = choose_units(task.problem, task.duration, method.factorises)
         task = task if units is None else units.apply(task)
-    if task.steady and (shifted := critical.shifted(task.problem)) is not None:
-        task = dataclasses.replace(task, problem=shifted)
+    if task.steady and Reduction.SHORTCUT in task.allowed:
+        shifted = critical.shifted(task.problem)
+        task = task if shifted is None else dataclasses.replace(task, problem=shifted)
     try:
-        # Overflow is looked for where it matters, and raised.
-        with np.errstate(all="ignore"):
-            solution = method.run(task)
+        found = Attempt(Answer.of(method.run(task)), task.duration)
     except BlowUpError as error:
-        wanted = on_failure == "return" and not task.steady
-        solution, reached = _before(task, method, error.time if wanted else 0.0)
-        solution.status, solution.t_span = "blow_up", (clock(0.0), clock(reached))
-        solution.stats["blow_up_time"] = blow_up_time = clock(error.time)
-        solution.message = f"X(t) {error} at t = {blow_up_time:.7g}, so " + (
-            "it has no limit" if task.steady else "it blows up inside t_span"
-        )
+        found = _before(task, options, error)
     except ConvergenceError as error:
-        solution = error.solution or Solution(np.empty(0), [], [])
-        solution.status, solution.message = "not_converged", str(error)
-    if not all(np.isfinite(X.Y).all() for X in solution.X):
-        solution.status, solution.message = "not_converged", "X(t) overflows"
+        found = Attempt(Answer.of(error.solution or Answer()).refuse(str(error)), task.duration)
+    answer = found.answer
+    if not all(np.isfinite(X.Y).all() for X in answer.X):
+        answer.refuse("X(t) overflows")
     if units is not None:
-        units.restore(solution)
+        units.restore(answer)
+        answer.reductions |= Reduction.UNITS
+    if shifted is not None:
+        answer.reductions |= Reduction.SHORTCUT
     if task.steady:
-        solution.stats["shifted"] = shifted is not None
-    solution.stats.update(task.problem._factorise.stats())
-    solution.stats.setdefault("method", spelled(method))
-    solution.stats["seconds"] = time.perf_counter() - started
-    return _Outcome(solution, blow_up_time)
+        answer.stats["shifted"] = shifted is not None
+    answer.stats.update(task.problem._factorise.stats())
+    answer.stats.setdefault("method", spelled(method))
+    return found
 
 
-def _before(task: Task, method: Method, blow_up: float) -> tuple[Solution, float]:
-    """The solution up to shortly before a blow-up, and how far it reaches."""
-    for share in _SHORT_OF_BLOW_UP if blow_up > 0 else ():
-        duration = share * blow_up
-        times = task.times[task.times <= duration]
+def _before(task: Task, options: Options, blow_up: BlowUpError) -> Attempt:
+    """The answer up to shortly before a blow-up, by which that is checked too."""
+    method, kept = options.method, options.on_failure == "return"
+    wanted = not task.steady and blow_up.time > 0 and (kept or method.balances)
+    rtol = task.rtol if kept else max(task.rtol, _ROUGH)
+    for share in _SHORT_OF_BLOW_UP if wanted else ():
+        duration = share * blow_up.time
+        times = task.times[(task.times <= duration) & kept]
         shorter = dataclasses.replace(task, duration=duration, times=np.append(times, duration))
         try:
-            with np.errstate(all="ignore"):
-                solution = method.run(shorter)
+            answer = Answer.of(
+                method.run(
+                    dataclasses.replace(
+                        shorter, rtol=rtol, callback=task.callback if kept else None
+                    )
+                )
+            )
         except SolverError:
             continue
-        del solution.X[len(times) :], solution.X_dot[len(times) :]
-        solution.errors = solution.errors[: len(times)]
-        return solution, duration
-    return Solution(np.empty(0), [], []), 0.0
-
-
-def _deliver(outcome: _Outcome, on_failure: str) -> Solution:
-    solution, blow_up_time = outcome
-    if solution.converged or on_failure == "return":
-        return solution
-    if blow_up_time is not None:
-        raise BlowUpError(solution.message, blow_up_time, solution)
-    attached = "; this error's .solution has the best answer reached" if solution.X else ""
-    raise ConvergenceError(solution.message + attached, solution)
+        del answer.X[len(times) :], answer.X_dot[len(times) :]
+        return Attempt(answer, duration, blow_up)
+    return Attempt(Answer(), 0.0, blow_up)
 
 
 def _solving_by(problem: Problem, linear_solver: LinearSolver | None) -> Problem:
@@ -252,19 +309,6 @@ def _solving_by(problem: Problem, linear_solver: LinearSolver | None) -> Problem
         )
     kind = None if linear_solver is None else Kind(linear_solver)
     return problem.derived(_factorise=SparseSolver(kind))
-
-
-def _options(
-    problem: Problem, method: Method | None, rtol: float, callback: Any, on_failure: str
-) -> tuple[Method, float]:
-    require_kind(problem, Problem, "problem", "Problem(A, D, S, Q)")
-    method = Auto() if method is None else method
-    require_kind(method, Method, "method", "Projection(ExtendedKrylov(), Doubling())")
-    if callback is not None and not callable(callback):
-        raise ValueError(f"callback is {callback!r}; expected a function of one argument")
-    if on_failure not in ("raise", "return"):
-        raise ValueError(f"on_failure is {on_failure!r}; expected 'raise' or 'return'")
-    return method, tolerance(rtol)
 
 
 def _interval(t_span: Any) -> tuple[float, float]:

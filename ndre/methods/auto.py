@@ -13,6 +13,7 @@ from ndre.krylov.rational import RationalKrylov
 from ndre.linalg.checks import Array
 from ndre.linalg.foreign import as_operator
 from ndre.linalg.operators import Operator
+from ndre.methods.answer import Answer, Reduction
 from ndre.methods.base import Lifted, Method, Task
 from ndre.methods.compression import solve_compressed
 from ndre.methods.dense import Dense, has_room
@@ -22,13 +23,12 @@ from ndre.methods.projection import Projection
 from ndre.methods.varying.equation import Equation
 from ndre.problem import Problem
 from ndre.registry import register, spelled
-from ndre.solution import Solution
 
 # Up to this order, the checks of a projection cost more than the whole dense solve.
 _SMALL_ORDER = 64
 # A projection takes at least so many blocks, and one that nears the full space only adds work.
 _LEAST_BLOCKS = 12
-# Some two hundred of Radau's steps cost as much as so many doublings.
+# Cost of a typical solve by Radau, of 200 steps, counted in doublings.
 _RADAU_DOUBLINGS = 5000
 # Measured rounding errors scatter by this factor. In a tie the dense method's answer is taken, as
 # it can tell whether the error is the problem's own.
@@ -60,7 +60,7 @@ class Auto(Method):
             term = getattr(problem, name)
             review_rank(term, term.rank, name)
 
-    def shortcut(self, task: Task) -> Solution | None:
+    def shortcut(self, task: Task) -> Answer | None:
         if not _is_small(problem := task.problem):
             return None
         # A regulator's equation may have been written out term by term, with no flags.
@@ -69,18 +69,20 @@ class Auto(Method):
             solution.stats.update(shifted=False, stable=True)
         return solution
 
-    def run(self, task: Task) -> Solution:
+    def run(self, task: Task) -> Answer:
         method = _pick(task.problem) if task.equation is None else _pick_for_varying(task.equation)
         if isinstance(method, Dense):
             return _labelled(method, task, "dense")
         rescued = _Rescued(method)
         if (solution := solve_compressed(task, rescued)) is None:
-            return rescued.run(task)
-        solution.stats["path"] = "structured"
+            solution = rescued.run(task)
+        else:
+            solution.stats["path"] = "structured"
+        solution.reductions |= Reduction.PROJECTION
         return solution
 
 
-def _labelled(method: Method, task: Task, path: str) -> Solution:
+def _labelled(method: Method, task: Task, path: str) -> Answer:
     solution = method.run(task)
     solution.stats.update(method=spelled(method), path=path)
     return solution
@@ -92,7 +94,9 @@ class _Rescued(Method):
 
     projection: Method
 
-    def run(self, task: Task) -> Solution:
+    def run(self, task: Task) -> Answer:
+        if Reduction.PROJECTION not in task.allowed and _dense_is_affordable(task):
+            return _labelled(_dense_for(task), task, "dense")
         gives_way = max(task.problem.shape) <= LARGEST_DENSE and has_room(task)
         try:
             return self._better(dataclasses.replace(task, gives_way=gives_way))
@@ -101,35 +105,45 @@ class _Rescued(Method):
         solution.stats["changed_course"] = True
         return solution
 
-    def _better(self, task: Task) -> Solution:
-        order, varies = max(task.problem.shape), task.equation is not None
-        dense = _dense_for(task)
-        # Radau's work is counted in doublings too.
-        unknown = _RADAU_DOUBLINGS if varies else None
+    def _better(self, task: Task) -> Answer:
+        order, dense = max(task.problem.shape), _dense_for(task)
         try:
             first = _labelled(self.projection, task, "general")
         except ConvergenceError:
-            if not affordable(order, unknown, math.inf, task.rtol):
+            if not _dense_is_affordable(task):
                 raise
             return _labelled(dense, task, "dense")
-        error = first.error_estimate
+        error = max(first.error_estimate, first.gain_error)
         missed = error > task.rtol and needs_mending(error, 0)
         doublings = (
             first.trajectory.flow.doublings if isinstance(first.trajectory, Lifted) else None
         )
-        if not (missed and affordable(order, doublings or unknown, error, task.rtol)):
+        if not (
+            missed
+            and affordable(order, doublings or _doublings(task), first.error_estimate, task.rtol)
+        ):
             return first
         try:
             second = _labelled(dense, task, "dense")
         except (ConvergenceError, TooLargeError):
             return first
-        if first.converged != second.converged:
-            return first if first.converged else second
-        return first if _CLEARLY_BETTER * error < second.error_estimate else second
+        if first.failed != second.failed:
+            return second if first.failed else first
+        better = _CLEARLY_BETTER * error < max(second.error_estimate, second.gain_error)
+        return first if better else second
 
 
 def _dense_for(task: Task) -> Dense:
     return Dense(Doubling() if task.equation is None else Radau())
+
+
+def _doublings(task: Task) -> float | None:
+    """The cost of a dense solve, where it is known beforehand."""
+    return None if task.equation is None else _RADAU_DOUBLINGS
+
+
+def _dense_is_affordable(task: Task) -> bool:
+    return affordable(max(task.problem.shape), _doublings(task), math.inf, task.rtol)
 
 
 def _is_small(problem: Problem) -> bool:

@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ndre.accuracy.check import Evidence
+from ndre.accuracy.given import Given
+from ndre.accuracy.sampled import Frame, Terms
 from ndre.accuracy.scales import Norm, Path
 from ndre.accuracy.verdict import Verdict
 from ndre.errors import UnsuitableError
@@ -17,9 +20,10 @@ from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import Array
 from ndre.linalg.factor import Factor
 from ndre.linalg.lowrank import LowRank
+from ndre.linalg.machine import threads_for
+from ndre.methods.answer import Answer, Reduction
 from ndre.problem import Problem
 from ndre.registry import Role, spelled
-from ndre.solution import Solution
 
 if TYPE_CHECKING:
     from ndre.methods.varying.equation import Equation
@@ -34,6 +38,7 @@ class Task:
     An infinite duration asks for the steady state. `norm` measures X in the user's units.
     Where the coefficients vary, `equation` has them, and `problem` only their typical values.
     With `gives_way`, a projection that is heading for the full space raises NotLowRank.
+    `allowed` are the reductions that a method may make.
     """
 
     problem: Problem
@@ -44,10 +49,17 @@ class Task:
     norm: Norm = Norm()
     equation: "Equation | None" = None
     gives_way: bool = False
+    allowed: Reduction = Reduction.ALL
 
     @property
     def steady(self) -> bool:
         return self.duration == math.inf
+
+    def terms(self, times: Array) -> Terms:
+        """The coefficients at these times."""
+        if self.equation is not None:
+            return self.equation.at(times)
+        return Given(self.problem, self.problem).at(times)
 
     def report(self, records: list[Record], **record: float) -> None:
         """Add a row to the history, and show it to the callback."""
@@ -74,7 +86,7 @@ class Method(abc.ABC):
     def preview(self, problem: Problem) -> None:  # noqa: B027
         """Say, before any work, what can be seen to be out of its reach."""
 
-    def shortcut(self, task: Task) -> Solution | None:
+    def shortcut(self, task: Task) -> Answer | None:
         """A steady state that needs no change of units and no look at the plant, if it has one."""
         return None
 
@@ -86,8 +98,8 @@ class Method(abc.ABC):
         )
 
     @abc.abstractmethod
-    def run(self, task: Task) -> Solution:
-        """Return the best answer with its status, or raise a SolverError if there is none."""
+    def run(self, task: Task) -> Answer:
+        """Return the best answer even if it has failed, or raise a SolverError if there is none."""
 
 
 def require_kind(value: Any, kind: type, name: str, example: str) -> None:
@@ -96,9 +108,7 @@ def require_kind(value: Any, kind: type, name: str, example: str) -> None:
         raise ValueError(f"{name} is {value!r}; expected something like {example}")
 
 
-def best_attempt(
-    task: Task, integrator: Integrator, run: Callable[[Integrator], Solution]
-) -> Solution:
+def best_attempt(task: Task, integrator: Integrator, run: Callable[[Integrator], Answer]) -> Answer:
     """Run with ever more accurate forms of the integrator, until one meets rtol."""
     for attempt in integrator.attempts(task.rtol):
         if (solution := run(attempt)).error_estimate <= task.rtol:
@@ -133,8 +143,14 @@ class Trajectory(abc.ABC):
         return Recipe(self.flow.problem, self.flow.duration, spelled(self.flow.integrator))
 
     def __call__(self, t: float) -> LowRank:
-        with np.errstate(all="ignore"):
+        with threads_for(max(self.flow.problem.Y0.shape)), np.errstate(all="ignore"):
             return self.lift(self.flow.values(np.array([t]))[0])
+
+    def pieces(self) -> Array:
+        """Times between which X has no features: the ends of its steps, or else halvings."""
+        if len(self.flow.landmarks):
+            return self.flow.landmarks
+        return Path(self.flow, np.array([self.flow.duration]), Norm()).samples
 
     def outputs(self, times: Array, values: list[Array]) -> tuple[list[LowRank], list[LowRank]]:
         """X and X' at the times at which Y has these values.
@@ -176,19 +192,23 @@ class Lifted(Trajectory):
     def lift(self, Y: Any) -> LowRank:
         return LowRank(self.left, self.right, core=Y, orthonormal=self.orthonormal)
 
-    def solution(self, path: Path, verdict: Verdict, **fields: Any) -> Solution:
-        """The solution at the path's outputs."""
+    def answer(
+        self, path: Path, verdict: Verdict, frames: tuple[Frame, Frame] | None, **fields: Any
+    ) -> Answer:
+        """The answer at the path's outputs. Without `frames` it promises no error."""
         X, X_dot = self.outputs(path.outputs, path.values(path.outputs))
-        fields.update(error_estimate=verdict.estimate, errors=verdict.errors, trajectory=self)
-        solution = Solution(path.outputs, X, X_dot, verdict.status, verdict.message, **fields)
+        fields.update(trajectory=self, gain_error=verdict.gain)
+        failed, errors = not verdict.converged, verdict.errors
+        answer = Answer(X, X_dot, failed, verdict.message, verdict.estimate, errors, **fields)
+        answer.evidence = None if frames is None else Evidence(path, frames)
         dimension = max(self.flow.problem.Y0.shape)
-        solution.stats.update(rounding=self.rounding, **self.flow.counts, dimension=dimension)
-        return solution
+        answer.stats.update(rounding=self.rounding, **self.flow.counts, dimension=dimension)
+        return answer
 
-    def take_over(self, solution: Solution) -> None:
-        """Put a solution of the same small flow on these bases."""
-        solution.trajectory, times = self, solution.t[: len(solution.X)]
-        solution.X, solution.X_dot = self.outputs(times, [X.Y for X in solution.X])
+    def take_over(self, answer: Answer) -> None:
+        """Put an answer from the same small flow on these bases."""
+        answer.trajectory = self
+        answer.X, answer.X_dot = ([self.lift(Z.core) for Z in X] for X in (answer.X, answer.X_dot))
 
 
 class _Zero(Trajectory):
@@ -207,16 +227,18 @@ class _Zero(Trajectory):
     def recipe(self) -> Recipe:
         return Recipe(SmallProblem(*np.zeros((5, 0, 0))), self._duration, "Doubling()")
 
+    def pieces(self) -> Array:
+        return np.empty(0)
+
     def __call__(self, t: float) -> LowRank:
         return self._zero
 
 
-def zero_solution(task: Task) -> Solution:
+def zero_solution(task: Task) -> Answer:
     """X = 0, which is exact when Q and X0 are zero."""
     zero = _Zero(task)
     X = [zero(0.0)] * len(task.times)
-    return Solution(
-        task.times,
+    return Answer(
         X,
         list(X),
         error_estimate=0.0,

@@ -17,11 +17,12 @@ from ndre.integrators.small import Factors, Jitter, SmallProblem, jitterer
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import FLOAT_BYTES, memory_limit, require_memory, threads_for
+from ndre.methods.answer import Answer
 from ndre.methods.base import Lifted, Method, Record, Task, as_columns, best_attempt, require_kind
+from ndre.methods.frames import full_frames
 from ndre.methods.varying.dense import solve_dense
 from ndre.problem import Problem, claimed_structure
 from ndre.registry import register
-from ndre.solution import Solution
 
 # About 60 matrices of order n + p are alive at once in a doubling of 30 levels.
 _MATRICES = 60
@@ -57,12 +58,12 @@ class Dense(Method):
     def require_varying(self) -> None:
         require_varying(self.integrator)
 
-    def run(self, task: Task) -> Solution:
+    def run(self, task: Task) -> Answer:
         if task.equation is not None:
             return solve_dense(task, task.equation, self.integrator)
         return best_attempt(task, self.integrator, lambda attempt: Dense(attempt)._run(task))
 
-    def _run(self, task: Task) -> Solution:
+    def _run(self, task: Task) -> Answer:
         n, p = task.problem.shape
         require_room(task)
         with threads_for(max(n, p)):
@@ -77,7 +78,9 @@ class Dense(Method):
             task.report(records, step=1, dimension=max(n, p), error_estimate=result.estimate)
             path, errors, _ = measured
             lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=errors.interval)
-            return lifted.solution(path, result, history=as_columns(records))
+            return lifted.answer(
+                path, result, full_frames(task.problem, small), history=as_columns(records)
+            )
 
     def _path(self, task: Task, small: SmallProblem) -> Path:
         return Path(flow_by(self.integrator, small, task.duration), task.times, task.norm)

@@ -4,12 +4,11 @@ At a steady state Q = A X + X D - X S X, so that X has at least a third of Q's r
 value of X.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from ndre.errors import TooLargeError, UsageWarning
+from ndre.errors import TooLargeError, UsageWarning, warn_caller
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.machine import FLOAT_BYTES, GIGABYTE, memory_limit
 from ndre.methods.dense import dense_numbers
@@ -20,14 +19,12 @@ LARGEST_DENSE = 2000
 _PROBES, _POWER_STEPS = 8, 4
 # Where the singular values are this level, the rank is real and not merely stored.
 _LEVEL = 0.02
-# The frames between the warning and the caller of solve.
-_CALLER = 4
 
 
 def review_rank(term: Any, rank: int, name: str) -> None:
     """Refuse a term whose rank may be this high, or warn of it if the dense method fits."""
     if message := require_feasible(term, rank, name):
-        warnings.warn(message + "; this will be slow", UsageWarning, stacklevel=_CALLER)
+        warn_caller(message + "; this will be slow", UsageWarning)
 
 
 def require_feasible(term: Any, rank: int, name: str) -> str | None:

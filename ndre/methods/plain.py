@@ -9,17 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ndre.accuracy import rounding
-from ndre.accuracy.scales import ROUNDING
+from ndre.accuracy.scales import ROUNDING, Path
+from ndre.accuracy.verdict import Verdict
 from ndre.integrators.doubling.cayley import Guess, cayley_guess
 from ndre.integrators.doubling.equilibrium import Equilibrium
 from ndre.integrators.small import SmallProblem, jitterer
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.doubledouble import DoubleDouble, block, rounded
 from ndre.linalg.machine import threads_for
+from ndre.methods.answer import Answer, Reduction
 from ndre.methods.base import Lifted, Record, Task, as_columns
 from ndre.methods.dense import in_full, jittered_in_full, require_room
+from ndre.methods.frames import full_frames
 from ndre.problem import claimed_structure
-from ndre.solution import Solution
 
 # Beyond this order a bound on rounding is seldom sharp enough, and exact residuals cost little.
 _BOUNDED_ORDER = 32
@@ -35,10 +37,12 @@ class _Root(NamedTuple):
     rounding: float
 
 
-def plain_steady_state(task: Task) -> Solution | None:
+def plain_steady_state(task: Task) -> Answer | None:
     """The limit from zero, proved to stabilise, or None."""
     problem, n = task.problem, task.problem.shape[0]
     if not (task.steady and problem.symmetric and claimed_structure(problem).has_one_stable_root):
+        return None
+    if Reduction.SHORTCUT not in task.allowed:
         return None
     require_room(task)
     with threads_for(n):
@@ -52,12 +56,18 @@ def plain_steady_state(task: Task) -> Solution | None:
     task.report(records, step=1, dimension=n, error_estimate=error)
     flow = Equilibrium(small, root.Y, guess.decay)
     lifted = Lifted.on(np.eye(n), np.eye(n), flow, rounding=root.rounding)
-    X, X_dot = lifted.outputs(task.times, [root.Y])
-    solution = Solution(task.times, X, X_dot, error_estimate=error, errors=np.array([error]))
-    solution.trajectory, solution.history = lifted, as_columns(records)
-    solution.stats = {"method": "doubling of the Cayley transform", "path": "dense", "dimension": n}
-    solution.stats.update(doublings=guess.doublings, restarts=0, rounding=root.rounding)
+    path, result = Path(flow, task.times, task.norm), Verdict(True, "", error, np.array([error]))
+    solution = lifted.answer(path, result, full_frames(problem, small), history=as_columns(records))
+    solution.stats.update(method="doubling of the Cayley transform", path="dense")
+    solution.stats.update(doublings=guess.doublings, restarts=0)
+    solution.reductions = Reduction.SHORTCUT
     return solution
+
+
+def _relative(task: Task, Y: Array, change: Array) -> float:
+    """The size of a change, in X or in the gain that is made of it."""
+    of_X, gain = task.norm(change) / task.norm(Y), task.norm.gain
+    return of_X if gain is None else max(of_X, gain.error(task.duration, Y, change))
 
 
 def _bounded(task: Task, small: SmallProblem, guess: Guess) -> _Root | None:
@@ -65,7 +75,7 @@ def _bounded(task: Task, small: SmallProblem, guess: Guess) -> _Root | None:
     if len(Y := guess.Y) > _BOUNDED_ORDER or task.problem.has_mass:
         return None
     step, noise = guess.correct(_rough_residual(small, Y))
-    moved, floor = (task.norm(Z) / task.norm(Y) for Z in (step, noise))
+    moved, floor = (_relative(task, Y, Z) for Z in (step, noise))
     return _Root(Y + step, moved + floor, floor) if moved + floor <= min(task.rtol, _NEAR) else None
 
 
@@ -86,12 +96,12 @@ def _measured(task: Task, small: SmallProblem, guess: Guess) -> _Root | None:
     Y, size = guess.Y, task.norm(guess.Y)
     other = jittered_in_full(task.problem, small, jitterer(0))
     step, noise = guess.correct(np.array([_residual(small, Y), _change(small, other, Y)]))
-    floor = task.norm(noise) / size
+    floor = _relative(task, Y, noise)
     if not (rounding.is_negligible(floor, task.rtol) and task.norm(step) <= _NEAR * size):
         return None
     for _ in range(_MOST_CORRECTIONS):
         Y = Y + step
-        if (error := floor + task.norm(step) / size) <= task.rtol:
+        if (error := floor + _relative(task, Y, step)) <= task.rtol:
             return _Root(Y, error, floor)
         step = guess.correct(_residual(small, Y))
     return None

@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ndre.accuracy.compressed import Embedding
+from ndre.accuracy.sampled import Frame
 from ndre.accuracy.scales import Norm
 from ndre.linalg.checks import Array
 from ndre.linalg.explicit import scaled_rows, submatrix
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
+from ndre.methods.answer import Answer
 from ndre.methods.base import Lifted, Task
 from ndre.problem import Problem, left_operator, right_operator
-from ndre.solution import Solution
 
 
 class Scaling(NamedTuple):
@@ -54,6 +56,34 @@ class Scaling(NamedTuple):
     def of_mass(self, M: Any) -> Any:
         return submatrix(M, self.kept, self.kept, self.equations, self.states)
 
+    def of_frame(self, frame: Frame, V: Array) -> Frame:
+        """A frame in all the states, where it has the basis V. A dropped state does not decay."""
+
+        def solve_mass(R: Array) -> Array:
+            Z = R.copy()
+            Z[self.kept] = self.restore(frame.solve_mass(self.of_equations(R)))[self.kept]
+            return Z
+
+        def respond(R: Array, rate: float, times: list[Array]) -> Array:
+            Z = R / rate
+            Z[self.kept] = self.restore(frame.respond(self.of_states(R), rate, times))[self.kept]
+            return Z
+
+        def coordinates(Z: Array) -> Array:
+            return frame.coordinates(self.of_states(Z))
+
+        return frame._replace(V=V, coordinates=coordinates, solve_mass=solve_mass, respond=respond)
+
+    def of_embedding(self, embedding: Embedding) -> Embedding:
+        """A compression's P, followed by this one."""
+
+        def dual(z: Array) -> Array:
+            inner, result = embedding.dual(self.of_states(z[:, None])[:, 0]), np.zeros(self.n)
+            result[self.kept] = inner if self.states is None else inner / self.states
+            return result
+
+        return Embedding(lambda Z: self.restore(embedding.expand(Z)), dual)
+
 
 class Units(NamedTuple):
     """The scalings of X's rows and of its columns."""
@@ -63,7 +93,8 @@ class Units(NamedTuple):
 
     def apply(self, task: Task) -> Task:
         """The task in these units."""
-        norm = Norm(self.left.states, self.right.states)
+        gain = task.norm.gain and task.norm.gain.on(self.left.of_duals, self.right.restore)
+        norm = Norm(self.left.states, self.right.states, gain)
         if task.equation is None:
             return dataclasses.replace(task, problem=self.of_problem(task.problem), norm=norm)
         equation = task.equation.in_units(self)
@@ -93,11 +124,23 @@ class Units(NamedTuple):
             N=None if p.N is None else sp.csr_array(right.of_mass(p.N.T).T),
         )
 
-    def restore(self, solution: Solution) -> None:
-        """Bring a solution of that task back to the user's states and units."""
-        if not isinstance(inner := solution.trajectory, Lifted):
+    def restore(self, answer: Answer) -> None:
+        """Bring an answer to that task back to the user's states and units."""
+        if not isinstance(inner := answer.trajectory, Lifted):
+            n, p = self.left.n, self.right.n
+            answer.X, answer.X_dot = ([LowRank.zeros(n, p)] * len(answer.X) for _ in range(2))
             return
         V = self.left.restore(inner.V)
         W = V if self.left is self.right and inner.V is inner.W else self.right.restore(inner.W)
-        plain = self.left.states is None and self.right.states is None
-        Lifted.on(V, W, inner.flow, orthonormal=plain, rounding=inner.rounding).take_over(solution)
+        plain = inner.orthonormal and self.left.states is None and self.right.states is None
+        Lifted.on(V, W, inner.flow, orthonormal=plain, rounding=inner.rounding).take_over(answer)
+        if (evidence := answer.evidence) is None:
+            return
+        if (compression := evidence.compression) is not None:
+            rows, columns = map(Scaling.of_embedding, self, compression.embeddings)
+            compression = compression._replace(embeddings=(rows, columns))
+            answer.evidence = evidence._replace(compression=compression)
+            return
+        left, right = map(Scaling.of_frame, self, evidence.frames, (V, W))
+        same = evidence.frames[0] is evidence.frames[1] and self.left is self.right
+        answer.evidence = evidence._replace(frames=(left, left if same else right))

@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from ndre.errors import UsageWarning
+from ndre.errors import UsageWarning, warn_caller
 from ndre.linalg.checks import explicit_matrix
 from ndre.linalg.lowrank import frobenius
 from ndre.problems.weights import is_positive_definite
@@ -62,7 +62,7 @@ def warn_of_backward_time(t0: float, t1: float) -> None:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, UsageWarning, stacklevel=3)
+    warn_caller(message, UsageWarning)
 
 
 def _matrix(value: Any) -> Any:

@@ -12,17 +12,18 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ndre.accuracy import verdict
-from ndre.accuracy.scales import ROUNDING, UNDERFLOW
+from ndre.accuracy.scales import ROUNDING, UNDERFLOW, Norm
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
 from ndre.linalg.operators import Operator
 from ndre.linalg.updated import SparsePlusLowRank
+from ndre.methods.answer import Answer, Reduction
+from ndre.methods.frames import evidence_of_root
 from ndre.problem import Problem, left_operator, right_operator
 from ndre.problems.chains import Chain, stationary
 from ndre.problems.markov import first_return
 from ndre.registry import register
-from ndre.solution import Solution
 
 #: Up to so many states, which take some seconds, Ψ is computed entry by entry.
 MOST_BY_ENTRIES = 1024
@@ -55,14 +56,13 @@ class FluidQueue(Problem):
     #: π|r| for those states, where the chain is large, sparse and irreducible.
     _flows: Any = None
 
-    def _limit(
-        self, general: Callable[[Problem], Solution], rtol: float, callback: Any
-    ) -> Solution:
+    def _limit(self, general: Callable[[Problem], Answer], rtol: float, callback: Any) -> Answer:
         if (found := self._as_chain()) is not None:
             return self._by_entries(*found, rtol, callback)
         if (shifted := self._shifted()) is None:
             return general(self)
         (solution := general(shifted)).stats["shifted"] = True
+        solution.reductions |= Reduction.SHORTCUT
         return solution
 
     def _shifted(self) -> Problem | None:
@@ -92,13 +92,14 @@ class FluidQueue(Problem):
         w = up * (_slowest(right_operator(self).T) / u.sum())  # uᵀΨ = vᵀ
         return self.derived(A=SparsePlusLowRank(self.A, w, u), Q=self.Q + LowRank(w, v))
 
-    def _by_entries(self, jumps: Array, loss: Array, rtol: float, callback: Any) -> Solution:
+    def _by_entries(self, jumps: Array, loss: Array, rtol: float, callback: Any) -> Answer:
         with threads_for(max(self.shape)):
             Psi, again = (first_return(jumps, loss, self.shape[0], each) for each in _MARGINS)
         error = max(float(np.max(np.abs(Psi - again) / (Psi + UNDERFLOW))), ROUNDING)
         X = LowRank.from_core(np.eye(len(Psi)), Psi, np.eye(Psi.shape[1]), orthonormal=True)
-        solution = Solution(np.array([np.inf]), [X], [], error_estimate=error)
-        solution.errors[:] = error
+        solution = Answer([X], error_estimate=error, errors=np.array([error]))
+        solution.evidence = evidence_of_root(self, X, np.inf, Norm())
+        solution.reductions = Reduction.SHORTCUT
         row = {"step": 1, "dimension": max(self.shape), "error_estimate": error}
         solution.history = {key: np.array([value]) for key, value in row.items()}
         if callback is not None:
@@ -106,7 +107,7 @@ class FluidQueue(Problem):
         solution.stats = {"method": "doubling without subtractions", "path": "dense"}
         solution.stats.update(dimension=max(self.shape), shifted=False)
         if not error <= verdict.SLACK * rtol:
-            solution.status, solution.message = "not_converged", verdict.out_of_reach(rtol, error)
+            solution.refuse(verdict.out_of_reach(rtol, error))
         return solution
 
     def _as_chain(self) -> tuple[Array, Array] | None:

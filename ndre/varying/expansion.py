@@ -32,8 +32,10 @@ MATRIX_CHECKS, SCALAR_CHECKS = 128, 1024
 _MOST_CALLS, _LEAST_CALLS, _MOST_NUMBERS = 60_000, 4000, 2e9
 # A fit begins again at most so many times because an entry has outgrown its scale.
 _MOST_RESCALINGS = 12
-# Noise in a function's values may be this share of rtol.
-_NOISE_SHARE = 0.1
+# Noise / an entry's peak beyond which a function has no values to speak of.
+_LOUDEST_NOISE = 1e-2
+# What noise leaves of a fingerprint that the others span, over its size in one entry.
+_NOISE_LEFT = 4.0
 # Fingerprints that have missed a direction are made longer by these factors.
 _EFFORTS = 1, 4, 16
 # A sum that is right reproduces a fresh product to this.
@@ -43,22 +45,28 @@ _SPANNED = 16 * EPS
 
 
 class Span(NamedTuple):
-    """The interval, in the user's time and in increasing order, and what a solve asks of it."""
+    """The interval, in the user's time and in increasing order, and what a solve asks of it.
+
+    `noise` is the most that is tolerated, and `strict` asks for a strict `Fit`.
+    """
 
     start: float
     end: float
     outputs: Array
-    rtol: float
+    noise: float = _LOUDEST_NOISE
+    strict: bool = False
 
 
 class Expansion(NamedTuple):
-    """``Σ profile(t)[k] · parts[k]``."""
+    """``Σ profile(t)[k] · parts[k]``, from a fit that may be `loose`, of a `noisy` function."""
 
     profile: Piecewise
     parts: list[Any]
+    loose: bool = False
+    noisy: bool = False
 
     def map(self, change: Callable[[Any], Any]) -> Expansion:
-        return Expansion(self.profile, [change(part) for part in self.parts])
+        return self._replace(parts=[change(part) for part in self.parts])
 
 
 #: Checks a value for one term, given the words that name it in an error.
@@ -81,26 +89,43 @@ def expand(term: Any, name: str, check: Check, shape: tuple[int, int], span: Spa
     """A term of a problem on the interval."""
     if not isinstance(term, Varying):
         return Expansion(Piecewise.constant(np.ones(1), span.start, span.end), [term])
-    inside = term.jumps[(term.jumps > span.start) & (term.jumps < span.end)]
-    breaks, found = np.r_[span.start, inside, span.end], []
+    breaks, found = _breaks(term.jumps, span), []
     for k, (weight, matrix) in enumerate(term.terms):
         label = name if len(term.terms) == 1 else f"{name}'s term {k}"
         if not is_function(matrix):
-            profile = _scalar(weight, f"the weight of {label}", breaks, span)
-            found.append(Expansion(profile, [check(matrix, label)]))
+            fitted = _scalar(weight, f"the weight of {label}", breaks, span)
+            found.append(fitted._replace(parts=[check(matrix, label)]))
         elif isinstance(matrix, Samples) and not callable(weight):
-            profile, parts = _from_samples(matrix, label, check, shape, span)
+            profile, parts, *_ = _from_samples(matrix, label, check, shape, span)
             found.append(Expansion(profile.with_series(weight * profile.series), parts))
         else:
             function = matrix if weight == 1 else Varying([(weight, matrix)])
-            found.append(_from_function(function, label, check, shape, breaks, span))
+            own = _breaks(np.r_[breaks, known_breaks(function, label, span)], span)
+            found.append(_from_function(function, label, check, shape, own, span))
     parts = [part for expansion in found for part in expansion.parts]
-    return Expansion(joined([expansion.profile for expansion in found]), parts)
+    loose, noisy = any(Z.loose for Z in found), any(Z.noisy for Z in found)
+    return Expansion(joined([expansion.profile for expansion in found]), parts, loose, noisy)
 
 
-def _scalar(weight: Any, name: str, breaks: Array, span: Span) -> Piecewise:
+def known_breaks(term: Any, name: str, span: Span) -> Array:
+    """A term's announced jumps, and the pieces of its scalar weights.
+
+    Those are checked at more times than a matrix, so whatever is made of them should know these.
+    """
+    if not isinstance(term, Varying):
+        return np.empty(0)
+    breaks, label = _breaks(term.jumps, span), f"a weight of {name}"
+    found = [_scalar(weight, label, breaks, span).profile.breaks for weight, _ in term.terms]
+    return np.concatenate([breaks, *found, *(known_breaks(Z, name, span) for _, Z in term.terms)])
+
+
+def _breaks(times: Array, span: Span) -> Array:
+    return np.r_[span.start, np.unique(times[(times > span.start) & (times < span.end)]), span.end]
+
+
+def _scalar(weight: Any, name: str, breaks: Array, span: Span) -> Expansion:
     if not callable(weight):
-        return Piecewise.constant(np.array([weight]), span.start, span.end)
+        return Expansion(Piecewise.constant(np.array([weight]), span.start, span.end), [])
 
     def number(value: Any, words: str) -> Array:
         plain = isinstance(value, float) and math.isfinite(value)
@@ -114,7 +139,7 @@ def _scalar(weight: Any, name: str, breaks: Array, span: Span) -> Piecewise:
     piece = max(fit.pieces, key=lambda piece: piece.level)
     t = piece.times[np.abs(piece.values).argmax()]
     scale = function(t)[0] / fit.prints(np.array([t]))[0, 0] if piece.level else 0.0
-    return _profile(fit, scale * np.vstack([piece.values for piece in fit.pieces]))
+    return _expansion(fit, scale * np.vstack([piece.values for piece in fit.pieces]), [])
 
 
 def _from_function(
@@ -129,9 +154,17 @@ def _from_function(
         sizes = [max(piece.level, piece.error / EPS, TINY) for piece in fit.pieces]
         levels = np.repeat(sizes, DEGREE + 1)
         sampled = np.vstack([piece.sampled for piece in fit.pieces])
-        chosen, weights = _skeleton(sampled, levels, np.vstack([p.values for p in fit.pieces]))
-        expansion = Expansion(_profile(fit, weights), [function(t) for t in times[chosen]])
-        if fit.prints.whole or _reproduces(function, times, expansion.parts, weights):
+        entries = fit.prints.noisy_entries
+        noise = (
+            _NOISE_LEFT
+            * EPS
+            * (entries if fit.prints.whole else entries and sampled.shape[1]) ** 0.5
+        )
+        chosen, weights = _skeleton(
+            sampled, levels, np.vstack([p.values for p in fit.pieces]), noise
+        )
+        expansion = _expansion(fit, weights, [function(t) for t in times[chosen]])
+        if fit.prints.whole or entries or _reproduces(function, times, expansion.parts, weights):
             return expansion
     raise _too_rich(name)
 
@@ -165,19 +198,17 @@ def _fitted(prints: Fingerprints, name: str, breaks: Array, count: int, span: Sp
     budget = min(_MOST_CALLS, max(_LEAST_CALLS, _MOST_NUMBERS / prints.size**0.5 / prints.length))
     budget = int(budget) + 2 * (DEGREE + 1) * len(breaks)
     prints.observe(checks)
-    tolerated = max(_NOISE_SHARE * span.rtol, TOLERANCE)
-    if not prints.measure_noise(span.start, span.end, tolerated):
+    if not prints.measure_noise(span.start, span.end, max(span.noise, TOLERANCE)):
         raise UnsuitableError(
             f"{name} is too rough to resolve: from one instant to the next it changes at random, "
-            f"by more than rtol = {span.rtol:.1e} allows; raise rtol, or give samples of it by "
-            "Varying.from_samples"
+            f"by more than {span.noise:.0e} of its size; give samples of it by Varying.from_samples"
         )
     where = span.start
     try:
         for _ in range(_MOST_RESCALINGS):
             prints.rescale()
             with contextlib.suppress(Outgrown):
-                return Fit(prints, breaks, checks, span.outputs, budget)
+                return Fit(prints, breaks, checks, span.outputs, budget, span.strict)
     except TooRough as failure:
         where = failure.time
     raise UnsuitableError(
@@ -187,27 +218,32 @@ def _fitted(prints: Fingerprints, name: str, breaks: Array, count: int, span: Sp
     )
 
 
-def _profile(fit: Fit, weights: Array) -> Piecewise:
-    """The series of weights that are given at the nodes of every piece."""
+def _expansion(fit: Fit, weights: Array, parts: list[Any]) -> Expansion:
+    """From the parts' weights at the nodes of every piece."""
     pieces = fit.pieces
     series = to_series(DEGREE) @ weights.reshape(len(pieces), DEGREE + 1, -1)
     degrees = np.array([piece.degree for piece in pieces])
     series[np.arange(DEGREE + 1) > degrees[:, None]] = 0
     breaks = np.array([pieces[0].start, *(piece.end for piece in pieces)])
     errors = np.array([piece.error / (piece.level or 1.0) for piece in pieces])
-    return Piecewise(
+    profile = Piecewise(
         breaks,
         series[:, : degrees.max() + 1],
         np.isin(breaks, fit.edges),
         np.array([piece.longest_step for piece in pieces]),
-        np.maximum(errors, max(fit.prints.noise, EPS)),
+        # More than rounding is measured against the function itself, after the solve.
+        np.clip(errors, EPS, TOLERANCE),
     )
+    return Expansion(profile, parts, fit.loose, fit.prints.noisy_entries > 0)
 
 
-def _skeleton(sampled: Array, levels: Array, rows: Array) -> tuple[list[int], Array]:
+def _skeleton(
+    sampled: Array, levels: Array, rows: Array, noise: float = 0.0
+) -> tuple[list[int], Array]:
     """The samples that span all, by pivoted Gram–Schmidt, and the weights that give each row."""
     rest = sampled / levels[:, None]
-    floor = _SPANNED * np.linalg.norm(rest, axis=1).max()
+    largest = np.linalg.norm(rest, axis=1).max()
+    floor = max(_SPANNED * largest, min(noise, largest / 2))
     chosen: list[int] = []
     basis = rest[:0]
     while len(chosen) < min(rest.shape):

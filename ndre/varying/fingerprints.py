@@ -7,6 +7,7 @@ without entries shows its products with random vectors. A long list is hashed in
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -34,11 +35,23 @@ _NOISE_LEVEL = 4 * EPS
 _JUNK = 64 * EPS
 # An entry may outgrow its scale by this factor before the fit has to begin again.
 _OUTGROWN = 100.0
-# A sixth difference over steps of 1e-6 of the interval is noise below 3000 radians in it. It has
-# about thirty times the noise of one value.
-_DIFFERENCE, _NOISE_STEP, _NOISE_GAIN = 6, 1e-6, 30.0
-# Places that no jump at a round time is likely to meet, as shares of the interval.
-_NOISE_PLACES = 0.381966, 0.854102
+# Values from which noise is measured at one place.
+_NOISE_POINTS = 11
+# Orders of two differences. Both show the same noise, and a smooth function far less in the higher.
+_DIFFERENCES = 5, 8
+# The largest ratio between the two that is still put down to the scatter of noise.
+_SAME_NOISE = 8.0
+# Step / interval over which even a slow function crosses many values of single precision.
+_COARSE_STEP = 2e-4
+# Step / interval that resolves an oscillation of 3000 radians, where the coarse one does not.
+_FINE_STEP = 1e-6
+# Noise / an entry's peak that one place suffices to show. A louder one could be a jump.
+_QUIET_NOISE = 1e-5
+# Noise / an entry's peak that is more than the rounding of a few operations.
+_AUDIBLE_NOISE = 1e3 * EPS
+# Fractions of the interval that no jump at a round time is likely to meet. Two are looked at
+# first, and the others if those have noise, whose level may change with the function's.
+_NOISE_PLACES = 0.381966, 0.854102, 0.145898, 0.618034
 
 #: A matrix as lists of numbers, each with its name and, if it is sparse, its entries' places.
 _Lists = dict[str, tuple[Array | None, Array]]
@@ -102,8 +115,10 @@ class Fingerprints:
         self.whole = self.size <= LENGTH * effort
         self.length = self.size if self.whole else LENGTH * effort
         self.calls = 0
-        #: The noise of the values, relative to the largest entry.
+        #: The noise of a fingerprint, relative to its peak.
         self.noise = 0.0
+        #: The number of entries that have more noise than rounding.
+        self.noisy_entries = 0
         self._tables: dict[str, _Table] = {}
         self._kept: dict[float, Array] = {}
         if not self.whole:
@@ -175,30 +190,65 @@ class Fingerprints:
             pass
 
     def measure_noise(self, start: float, end: float, tolerated: float) -> bool:
-        """Measure each entry's noise by a high difference (Moré and Wild, 2011).
+        """Measure each entry's noise by high differences (Moré and Wild, 2011).
 
-        Returns False if some entry is noisier at both places than `tolerated` of its peak.
+        Returns False if some entry is noisier everywhere than `tolerated` of its peak.
         """
+        found: dict[_Table, list[tuple[Array, Array]]] = {}
+        for count, place in enumerate(_NOISE_PLACES, 1):
+            for table, noise in self._noise_at(start, end, place).items():
+                found.setdefault(table, []).append((table.places, noise))
+            if count % 2:
+                continue
+            junk, self.noisy_entries = _JUNK * self._largest(), 0
+            for table, measured in found.items():
+                levels = np.array([table.aligned(*pair) for pair in measured])
+                quiet = levels <= min(_QUIET_NOISE, tolerated) * table.peaks + junk
+                table.noise = np.maximum(
+                    (levels * quiet).max(axis=0), np.sort(levels, axis=0)[-2:][0]
+                )
+                if (levels.min(axis=0) > np.maximum(tolerated * table.peaks, junk)).any():
+                    return False
+                audible = table.noise > np.maximum(_AUDIBLE_NOISE * table.peaks, junk)
+                self.noisy_entries += int(audible.sum())
+            if not self.noisy_entries:
+                break
+        return True
+
+    def _noise_at(self, start: float, end: float, place: float) -> dict[_Table, Array]:
+        """Each table's noise, in the order that it has afterwards."""
+        coarse = self._differences(start, end, place, _COARSE_STEP)
+        found, junk = {}, _JUNK * self._largest()
+        for table, (low, high) in coarse.items():
+            level = low <= _SAME_NOISE * high
+            quiet = high <= np.where(level, _QUIET_NOISE, _NOISE_LEVEL) * table.peaks + junk * level
+            found[table] = table.places, np.where(quiet, np.maximum(high, low * level), np.nan)
+        if not any(np.isnan(noise).any() for _, noise in found.values()):
+            return {table: noise for table, (_, noise) in found.items()}
+        result = {}
+        for table, (_, high) in self._differences(start, end, place, _FINE_STEP).items():
+            noise = table.aligned(*found[table]) if table in found else high
+            result[table] = np.where(np.isnan(noise), high, noise)
+        return result
+
+    def _differences(
+        self, start: float, end: float, place: float, share: float
+    ) -> dict[_Table, list[Array]]:
+        """The noise that each order of differences suggests, if noise is all that it sees."""
         spacing = np.spacing(max(abs(start), abs(end)))
-        step = max(round(_NOISE_STEP * (end - start) / spacing), 1) * spacing
-        stencil = np.diff(np.eye(_DIFFERENCE + 1), _DIFFERENCE, axis=0)[0] / _NOISE_GAIN
-        noisy = []
-        for place in _NOISE_PLACES:
-            first = round((start + place * (end - start)) / spacing) * spacing
-            times = np.minimum(first + step * np.arange(len(stencil)), end)
-            sums: dict[_Table, tuple[Array, Array]] = {}
-            for rows, table, block in self._blocks(times):
-                so_far = table.aligned(*sums[table]) if table in sums else 0.0
-                sums[table] = table.places, so_far + stencil[rows] @ block
-            largest, exceeded = self._largest(), False
-            for table, found in sums.items():
-                noise = np.abs(table.aligned(*found))
-                allowed = np.maximum(tolerated * table.peaks, _JUNK * largest)
-                table.noise = np.maximum(table.noise, np.minimum(noise, allowed))
-                self.noise = max(self.noise, table.noise.max(initial=0) / largest)
-                exceeded |= bool((noise > allowed).any())
-            noisy.append(exceeded)
-        return not all(noisy)
+        step = max(round(share * (end - start) / spacing), 1) * spacing
+        first = round((start + place * (end - start)) / spacing) * spacing
+        times = np.minimum(first + step * np.arange(_NOISE_POINTS), end)
+        seen = [(rows, table, table.places, block) for rows, table, block in self._blocks(times)]
+        values = {table: np.zeros((len(times), len(table.places))) for _, table, _, _ in seen}
+        for rows, table, places, block in seen:
+            values[table][rows] = block if self.whole else table.aligned(places, block[0])
+
+        def level(Z: Array, order: int) -> Array:
+            squares = math.comb(2 * order, order) * (len(Z) - order)
+            return np.asarray(np.hypot.reduce(np.diff(Z, order, axis=0), axis=0) / squares**0.5)
+
+        return {table: [level(Z, order) for order in _DIFFERENCES] for table, Z in values.items()}
 
     def _largest(self) -> float:
         return max(TINY, *(table.peaks.max(initial=0) for table in self._tables.values()))
@@ -208,6 +258,9 @@ class Fingerprints:
         floor = max(_FAINTEST * self._largest(), TINY)
         for table in self._tables.values():
             table.scales = np.maximum(np.maximum(table.peaks, table.noise / _NOISE_LEVEL), floor)
+        tables = self._tables.values()
+        noise = max((table.noise / table.scales).max(initial=0) for table in tables)
+        self.noise = noise / max(TINY, *((t.peaks / t.scales).max(initial=0) for t in tables))
 
     def __call__(self, times: Array) -> Array:
         """A row for each time. Raises Outgrown, having learnt the new peaks, if it has to."""

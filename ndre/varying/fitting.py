@@ -34,6 +34,12 @@ _DIP = 1e-3
 _MIDDLE = slice(DEGREE // 4, -(DEGREE // 4))
 # No digits are sought below this share of the whole function's peak.
 _NEGLIGIBLE = 1e-40
+# Fall of a function over the middle of a piece at which a strict fit halves that.
+_STEEP_FALL = 0.02
+# Width / interval of a piece that is not halved for that. Only a zero falls so fast.
+_NARROWEST_FALL = 1e-3
+# Values below this have lost their digits to underflow.
+_UNDERFLOW = 1e-280
 # A piece is sampled so many last bits inside its ends, to be on the right side of a jump there.
 _INSIDE = 4
 # A piece of so few last bits of t cannot be told from a jump.
@@ -84,11 +90,24 @@ class Fit:
     """The pieces of one function between sorted `breaks`, which may be jumps.
 
     It has to agree with the function at the `checks`, and keep its digits near the `outputs`.
+    A `strict` fit keeps them everywhere, however far the function falls.
+
+    Attributes
+    ----------
+    loose : bool
+        Somewhere it has lost digits that a strict fit would keep.
     """
 
     def __init__(
-        self, prints: Fingerprints, breaks: Array, checks: Array, outputs: Array, budget: int
+        self,
+        prints: Fingerprints,
+        breaks: Array,
+        checks: Array,
+        outputs: Array,
+        budget: int,
+        strict: bool,
     ) -> None:
+        self.strict, self.loose = strict, False
         self.prints, self.outputs, self.checks = prints, outputs, checks
         self.checked = prints(checks)
         self.peak = max(float(np.abs(self.checked).max()), TINY)
@@ -123,7 +142,9 @@ class Fit:
         level = float(np.abs(values).max())
         self.peak = max(self.peak, level)
         sizes = np.abs(to_series(DEGREE) @ values).max(axis=1)
-        degree = int(np.flatnonzero(sizes > 2 * EPS * level).max(initial=0))
+        degree = int(
+            np.flatnonzero(sizes > max(2 * EPS, self.prints.noise / 2) * level).max(initial=0)
+        )
         return Piece(start, end, times, sampled, values, degree, level, sizes[-_TAIL:].max())
 
     def _cut(self, piece: Piece, earlier: float) -> float | None:
@@ -140,6 +161,10 @@ class Fit:
         harmless = piece.level * width <= EPS**2 * self.peak * self.span
         if not (converged or stalled or harmless):
             return self._edge(piece)
+        if self._loses_digits(piece):
+            if self.strict:
+                return start + width / 2
+            self.loose = True
         series = to_series(DEGREE) @ piece.values
         inside = (self.checks > piece.times[0]) & (self.checks < piece.times[-1])
         if inside.any():
@@ -148,6 +173,13 @@ class Fit:
             if misses.max() > _BETWEEN_NODES * max(piece.error, self.tolerance * self.peak):
                 return float(self.checks[inside][misses.argmax()])
         return start + width / 2 if converged and self._dips(piece) else None
+
+    def _loses_digits(self, piece: Piece) -> bool:
+        """Whether it falls far within the piece. One that is not zero throughout has digits."""
+        sizes = np.abs(piece.values).max(axis=1)
+        nearby = np.maximum(sizes[1:], sizes[:-1])[_MIDDLE]
+        wide = piece.end - piece.start > _NARROWEST_FALL * self.span
+        return bool(wide and piece.level > _UNDERFLOW and nearby.min() < _STEEP_FALL * piece.level)
 
     def _time_noise(self, piece: Piece) -> float:
         """What the last bits of the times are worth, after the correction for them."""

@@ -12,10 +12,10 @@ from ndre.integrators.bdf import COEFFICIENTS
 from ndre.krylov.basis import Space
 from ndre.krylov.block import BlockKrylov
 from ndre.linalg.checks import positive_number, whole_number
+from ndre.methods.answer import Answer
 from ndre.methods.base import Method, Task, require_kind, zero_solution
 from ndre.methods.bdf_newton.march import March
 from ndre.registry import register
-from ndre.solution import Solution
 
 
 @register
@@ -61,7 +61,7 @@ class BDFNewton(Method):
         for name in ("max_newton", "max_inner"):
             object.__setattr__(self, name, whole_number(getattr(self, name), name))
 
-    def run(self, task: Task) -> Solution:
+    def run(self, task: Task) -> Answer:
         if task.problem.has_mass:
             raise UnsuitableError(
                 "BDFNewton does not take mass matrices M and N; use the default method"

@@ -16,11 +16,11 @@ from ndre.integrators.bdf import bdf_step
 from ndre.integrators.stepping import interpolate, require_few_steps, stencil, step_count
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
+from ndre.methods.answer import Answer
 from ndre.methods.base import Record, Task, as_columns
 from ndre.methods.bdf_newton.newton import Newton
 from ndre.methods.bdf_newton.reference import Reference
 from ndre.problem import Problem
-from ndre.solution import Solution
 
 if TYPE_CHECKING:
     from ndre.methods.bdf_newton import BDFNewton
@@ -70,7 +70,7 @@ class March:
             steps = self.steps(Newton(self.method, self.problem))
             return interpolate(next(recent for k, recent in steps if k == last), x)
 
-    def solution(self, task: Task) -> Solution:
+    def solution(self, task: Task) -> Answer:
         require_few_steps(self.count, self.duration, _MOST_STEPS)
         m, newton, reference = (
             self.method,
@@ -78,7 +78,7 @@ class March:
             Reference(self.problem),
         )
         stencils = collections.deque(stencil(t, self.h, self.count, m.order) for t in task.times)
-        result = Solution(task.times, [], [], trajectory=self)
+        result = Answer(trajectory=self)
         records: list[Record] = []
         try:
             for k, recent in self.steps(newton):
@@ -106,8 +106,7 @@ class March:
         )
         result.stats["inner_error"] = inner
         if short := newton.work.newton_solves_short:
-            result.status = "not_converged"
-            result.message = (
+            result.refuse(
                 f"Newton's method stopped above newton_tol in {short} of {self.count} time steps; "
                 "raise max_inner or max_newton, or use ExtendedKrylov()"
             )

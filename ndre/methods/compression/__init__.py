@@ -4,30 +4,39 @@ With the block-diagonal bases P and Pᵣ of `octaves`, X = P Y Pᵣᵀ, and Y so
 PᵀA P, PᵣᵀD Pᵣ, PᵣᵀS P and PᵀQ Pᵣ. Its order is a few hundred, whatever n is.
 """
 
+import copy
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
+from ndre.accuracy.compressed import Compression, Embedding, strict_edge
+from ndre.accuracy.growth import Growth
 from ndre.accuracy.scales import Errors, Norm, Path, Weight, weighted
 from ndre.errors import SolverError
 from ndre.linalg.checks import Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.factor import Factor
-from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank, triangular_factor
 from ndre.linalg.machine import threads_for
+from ndre.linalg.operators import Operator
+from ndre.methods.answer import Answer, Reduction
 from ndre.methods.base import Lifted, Method, Task
 from ndre.methods.compression.octaves import OctaveBasis
 from ndre.methods.compression.varying import common_form, compressed_parts
-from ndre.problem import Problem
-from ndre.solution import Solution
+from ndre.problem import left_operator, right_operator
 
 # On [1, 2], polynomials approach a function that is analytic for Re d > 0 by this factor a degree.
 _GAIN = 3 + 8**0.5
 # So many terms are exact to rounding. A second attempt takes at least six more than the first.
 _MOST_TERMS, _MORE_TERMS = 20, 6
+# Compressions that are tried: the first, one with more terms, and one that keeps what grows.
+_MOST_ATTEMPTS = 3
+# Fraction of its distance from the compressed states by which the edge may have been misjudged.
+_EDGE_ERROR = 0.2
 # The compressed order is 300 to 500, and has to be at most half of the full one to pay.
 _LEAST_ORDER = 1000
 # With more generators than this, the compressed order is beyond a few thousand.
@@ -43,13 +52,15 @@ _CHUNK_COLUMNS = 32
 _THINNING = 3
 
 
-def solve_compressed(task: Task, method: Method) -> Solution | None:
+def solve_compressed(task: Task, method: Method) -> Answer | None:
     """Run `method` on the problem projected onto octave bases; None if they do not fit."""
     problem, equation = task.problem, task.equation
     if problem.has_mass or max(problem.shape) <= _LEAST_ORDER:
         return None
+    if Reduction.COMPRESSION not in task.allowed:
+        return None
     if equation is None:
-        forms = [as_operator(problem.A, "A").as_diagonal(), _right_form(problem)]
+        forms = [_form(left_operator(problem)), _form(right_operator(problem))]
     else:
         forms = [common_form(term) for term in (equation.A, equation.Dt)[: 2 - problem.symmetric]]
     diagonals = [form.d for form in forms if form is not None]
@@ -58,39 +69,49 @@ def solve_compressed(task: Task, method: Method) -> Solution | None:
     terms = _terms(task, diagonals)
     starts = [np.hstack([problem.Q.left, problem.X0.left])]
     starts.append(np.hstack([problem.Q.right, problem.X0.right]))
-    for attempt in (terms, max(terms + _MORE_TERMS, _MOST_TERMS)):
+    edges = [-1 / task.duration] * len(forms)
+    for _ in range(_MOST_ATTEMPTS):
         with threads_for(0):
-            bases = [
-                _basis(*pair, attempt, task.duration) for pair in zip(forms, starts, strict=False)
-            ]
+            bases = [_basis(*side, terms) for side in zip(forms, starts, edges, strict=False)]
             left, right = bases[0], bases[-1]
             if left is None and right is None:
                 return None
             small = _compressed(task, left, right)
-            norm = Norm(_weight(left, task.norm.left), _weight(right, task.norm.right))
         try:
-            solution = method.run(dataclasses.replace(small, norm=norm))
+            answer = method.run(small)
         except SolverError:
-            if attempt >= _MOST_TERMS:
+            if terms >= _MOST_TERMS:
                 raise
-            continue  # a pole has to survive a compression that is exact to rounding
-        if not isinstance(lifted := solution.trajectory, Lifted):
+            terms = _MOST_TERMS  # a pole has to survive a compression that is exact to rounding
+            continue
+        if not isinstance(lifted := answer.trajectory, Lifted) or answer.evidence is None:
             return None
+        stable = len(diagonals) == len(forms) and min(d.min() for d in diagonals) >= 0
+        growth = Growth.of(answer.evidence.path, stable)
+        needed = [strict_edge(growth, i, task.duration) for i in range(len(forms))]
+        if any(map(_is_too_near, bases, edges, needed)):
+            edges = [edge + 1 / task.duration for edge in needed]
+            # The dense method keeps the digits of faint rows, which growth brings out.
+            task = dataclasses.replace(task, allowed=task.allowed & ~Reduction.PROJECTION)
+            continue
         if (rounding := _SUM_ROUNDINGS * lifted.rounding) > max(task.rtol, _TOLERABLE_ROUNDING):
             return None
-        lost = _lost(solution, lifted, norm, left, right)
-        if lost.interval <= max(task.rtol, solution.error_estimate) and (
-            (lost.outputs <= np.maximum(task.rtol, solution.errors)).all()
+        lost = _lost(answer.evidence.path, lifted, small.norm, left, right)
+        if lost.interval <= max(task.rtol, answer.error_estimate) and (
+            (lost.outputs <= np.maximum(task.rtol, answer.errors)).all()
         ):
-            solution.errors = np.maximum(solution.errors, lost.outputs)
+            answer.errors = np.maximum(answer.errors, lost.outputs)
             within = lost.outputs[lost.outputs <= task.rtol].max(initial=lost.interval)
-            solution.error_estimate = max(solution.error_estimate, float(within), rounding)
-            solution.stats.update(
-                compressed_size=max(small.problem.shape), terms_per_octave=attempt
-            )
+            answer.error_estimate = max(answer.error_estimate, float(within), rounding)
+            answer.stats.update(compressed_size=max(small.problem.shape), terms_per_octave=terms)
             factors = Factor(lifted.V, left), Factor(lifted.W, right)
-            Lifted(*factors, lifted.flow, rounding=lifted.rounding).take_over(solution)
-            return solution
+            Lifted(*factors, lifted.flow, rounding=lifted.rounding).take_over(answer)
+            embeddings = Embedding(_expansion(left)), Embedding(_expansion(right))
+            compression = Compression(embeddings, small.terms, small.problem.X0, growth)
+            answer.evidence = answer.evidence._replace(compression=compression)
+            answer.reductions |= Reduction.COMPRESSION
+            return answer
+        terms = max(terms + _MORE_TERMS, _MOST_TERMS)
     return None
 
 
@@ -103,18 +124,32 @@ def _terms(task: Task, diagonals: list[Array]) -> int:
     return math.ceil(min(math.log(growth / task.rtol, _GAIN) + 2, _MOST_TERMS))
 
 
-def _right_form(problem: Problem) -> DiagonalPlusLowRank | None:
-    form = as_operator(problem.D, "D").as_diagonal()
-    return None if form is None else form.T
+def _form(A: Operator) -> DiagonalPlusLowRank | None:
+    """A sparse matrix with nothing off its diagonal is one too."""
+    if (form := A.as_diagonal()) is not None or (entries := A.as_entries()) is None:
+        return form
+    matrix, U, V = entries
+    if not sp.issparse(matrix) or matrix.count_nonzero() > np.count_nonzero(matrix.diagonal()):
+        return None
+    return DiagonalPlusLowRank(matrix.diagonal(), U, V)
 
 
 def _basis(
-    form: DiagonalPlusLowRank | None, start: Array, terms: int, horizon: float
+    form: DiagonalPlusLowRank | None, start: Array, edge: float, terms: int
 ) -> OctaveBasis | None:
     if form is None:
         return None
-    basis = OctaveBasis(form, start, terms, horizon)
+    basis = OctaveBasis(form, start, terms, edge)
     return basis if 0 < basis.size <= basis.n / 2 and basis.width <= _MOST_GENERATORS else None
+
+
+def _is_too_near(basis: OctaveBasis | None, used: float, needed: float) -> bool:
+    """Whether the edge has turned out nearer to the compressed states than their octaves allow."""
+    return basis is not None and needed > used + _EDGE_ERROR * (basis.lowest - used)
+
+
+def _expansion(basis: OctaveBasis | None) -> Callable[[Array], Array]:
+    return np.asarray if basis is None else basis.expand
 
 
 def _weight(basis: OctaveBasis | None, weight: Weight) -> Weight:
@@ -140,6 +175,9 @@ def _compressed(task: Task, left: OctaveBasis | None, right: OctaveBasis | None)
             return _sandwich(S, right, left)
         return S if right is None else _sandwich(S.T, left, right).T
 
+    gain = task.norm.gain and task.norm.gain.on(lambda Z: _restricted(left, Z), _expansion(right))
+    norm = Norm(_weight(left, task.norm.left), _weight(right, task.norm.right), gain)
+    task = dataclasses.replace(task, norm=norm)
     rest = problem.derived(A=A, D=D, X0=term(problem.X0, left, right), symmetric=False)
     if equation is None:
         small = rest.derived(S=feedback(problem.S), Q=term(problem.Q, left, right))
@@ -162,16 +200,12 @@ def _sandwich(S: Array, rows: OctaveBasis | None, columns: OctaveBasis) -> Array
 
 
 def _lost(
-    solution: Solution,
-    lifted: Lifted,
-    norm: Norm,
-    left: OctaveBasis | None,
-    right: OctaveBasis | None,
+    path: Path, lifted: Lifted, norm: Norm, left: OctaveBasis | None, right: OctaveBasis | None
 ) -> Errors:
     """The error of the compression, from the weight of X on the highest polynomials."""
-    path = Path(lifted.flow, solution.t, norm.on(lifted.V, lifted.W))
+    path = copy.copy(path)
     path.samples = path.samples[::-_THINNING][::-1]
-    path.remember(solution.t, [X.Y for X in solution.X])
+    vars(path).pop("_peaks", None)
     tails = []
     if left is not None:
         tail = triangular_factor(weighted(norm.left, left.tail(lifted.V)))

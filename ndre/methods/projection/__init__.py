@@ -19,6 +19,7 @@ from ndre.krylov.basis import Space
 from ndre.linalg.checks import whole_number
 from ndre.linalg.machine import threads_for
 from ndre.linalg.threads import helpers
+from ndre.methods.answer import Answer
 from ndre.methods.base import Method, Task, best_attempt, require_kind, zero_solution
 from ndre.methods.projection.audit import ErrorTest
 from ndre.methods.projection.galerkin import Galerkin
@@ -29,7 +30,6 @@ from ndre.methods.varying.galerkin import VaryingGalerkin
 from ndre.methods.varying.stopping import VaryingTest
 from ndre.problem import is_shareable
 from ndre.registry import register
-from ndre.solution import Solution
 
 _TESTS: dict[str, type[ConstantTest]] = {"error": ErrorTest, "residual": ResidualTest}
 # Work on a thin basis of length n gains from threads as work on a square of order n/8 does.
@@ -83,7 +83,7 @@ class Projection(Method):
     def require_varying(self) -> None:
         require_varying(self.integrator)
 
-    def run(self, task: Task) -> Solution:
+    def run(self, task: Task) -> Answer:
         shared = task.equation is None and self.space.shareable and is_shareable(task.problem)
         with helpers() if shared else threads_for(max(task.problem.shape) // _THINNESS):
             if task.equation is not None:
@@ -92,13 +92,13 @@ class Projection(Method):
                 return self._run(task, next(self.integrator.attempts(task.rtol)))
             return best_attempt(task, self.integrator, functools.partial(self._run, task))
 
-    def _run_varying(self, task: Task, equation: Equation) -> Solution:
+    def _run_varying(self, task: Task, equation: Equation) -> Answer:
         if not (equation.constant.X0.norm() or any(Q.norm() for Q in equation.Q.parts)):
             return zero_solution(task)
         test = VaryingTest(task, VaryingGalerkin(equation, self.space, task.duration, task.rtol))
         return Loop(test, self.integrator, None, self.max_dimension).finish()
 
-    def _run(self, task: Task, integrator: Integrator) -> Solution:
+    def _run(self, task: Task, integrator: Integrator) -> Answer:
         galerkin = Galerkin(task.problem, self.space, task.duration)
         if not (galerkin.left.size and galerkin.right.size):
             return zero_solution(task)

@@ -164,7 +164,8 @@ class ErrorTest(ConstantTest):
         """Set the candidate's `errors`, or unless `final`, its `value` once that is too large."""
         path, rtol = candidate.path, self.task.rtol
         whole = self.galerkin.complete and candidate is self.latest
-        unreached = self._unreached(exact_path(path), candidate.pair).audit(rtol, final)
+        check = self._unreached(exact_path(path), candidate.pair)
+        unreached, candidate.centre = check.audit(rtol, final), check.growth.centre
         if unreached.interval > rtol and not (final or whole):
             candidate.value = unreached.interval
             return

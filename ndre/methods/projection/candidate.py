@@ -37,6 +37,8 @@ class Candidate:
         The same without the outputs at which X dies away, by which the best is chosen.
     errors, rounding : Errors or None
         All the estimated errors after an audit, and the measured effect of rounding.
+    centre : float
+        The shift between A and D with which the audit took its residual.
     """
 
     path: Path
@@ -50,6 +52,7 @@ class Candidate:
     merit: float = math.inf
     errors: Errors | None = None
     rounding: Errors | None = None
+    centre: float = 0.0
 
     @property
     def estimate(self) -> float:

@@ -6,11 +6,11 @@ from ndre.errors import BlowUpError, ConvergenceError, NotLowRank, SolverError
 from ndre.integrators.base import Integrator
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.machine import threads_for
+from ndre.methods.answer import Answer
 from ndre.methods.base import Lifted, Record, as_columns
 from ndre.methods.projection.candidate import Candidate
 from ndre.methods.projection.galerkin import Subspaces
 from ndre.methods.projection.stopping import Ending, StartOver, StoppingTest
-from ndre.solution import Solution
 
 # Fewer blocks than this seldom meet a tolerance, so the first check waits for them.
 _FIRST_CHECK = 8
@@ -38,7 +38,7 @@ class Loop:
         self.failures: list[SolverError] = []
         self.best: Candidate | None = None
 
-    def finish(self) -> Solution:
+    def finish(self) -> Answer:
         ending = self._iterate()
         best = self._choose(ending)
         reached, galerkin = best.value, self.galerkin
@@ -56,7 +56,8 @@ class Loop:
         rounding = best.rounding.interval if best.rounding else 0.0
         flags = {"orthonormal": left.orthonormal and right.orthonormal, "rounding": rounding}
         lifted = Lifted.on(left.V, right.V, path.flow, **flags)
-        return lifted.solution(path, result, history=as_columns(self.records), stats=stats)
+        frames = galerkin.frames(best.pair, best.centre) if self.test.bounds_error else None
+        return lifted.answer(path, result, frames, history=as_columns(self.records), stats=stats)
 
     def _iterate(self) -> Ending:
         galerkin, test = self.galerkin, self.test

@@ -5,39 +5,34 @@ finds such modes, `plant` asks what the inputs and the cost have of them, and `s
 give the root for small and for large problems.
 """
 
-import math
-import warnings
+import dataclasses
 from collections.abc import Callable
 from typing import TypeAlias
 
-import numpy as np
-
-from ndre.errors import ConvergenceError, StabilityWarning
+from ndre.errors import ConvergenceError, StabilityWarning, warn_caller
+from ndre.methods.answer import Answer
 from ndre.methods.base import Task
 from ndre.methods.stabilising.dynamics import Stability, closed_loop
 from ndre.methods.stabilising.mirror import mirrored
 from ndre.methods.stabilising.plant import Plant
 from ndre.methods.stabilising.schur import by_schur
 from ndre.problem import Problem
-from ndre.solution import Solution
 
 #: Gives a problem's limit from zero, or what was reached with its status.
-Limit: TypeAlias = Callable[[Problem], Solution]
+Limit: TypeAlias = Callable[[Problem], Answer]
 
 # The Schur method takes a second at the first order, and about a minute at the second.
 _SCHUR_FIRST, _SCHUR_AT_MOST = 200, 1000
-# The frames between a warning here and the caller of steady_state.
-_CALLER = 3
 
 
-def regulator_limit(problem: Problem, limit: Limit) -> Solution:
+def regulator_limit(problem: Problem, limit: Limit) -> Answer:
     """An LQR problem's limit from zero, with a warning if its gain does not stabilise."""
     if (plant := Plant.of(problem)) is None:
         return limit(problem)
     for pole in plant.unreachable():
         if plant.is_costly(pole):
             return _refused(f"X(t) has no limit: {_out_of_reach(pole)}")
-    if not (solution := limit(problem)).converged:
+    if (solution := limit(problem)).failed:
         if faint := plant.faint():
             solution.message += (
                 f". The cost hardly sees the growing mode at {faint[0]}; "
@@ -49,17 +44,17 @@ def regulator_limit(problem: Problem, limit: Limit) -> Solution:
     loop = closed_loop(problem, solution.X[0]) if len(loop.poles) else loop
     _record(solution, loop)
     if len(loop.poles):
-        warnings.warn(
+        warn_caller(
             f"this gain does not stabilise: the closed loop is {loop}, which the cost does not "
             "see; steady_state(stabilising=True) and problems.regulator seek one that does",
             StabilityWarning,
-            stacklevel=_CALLER,
         )
     return solution
 
 
-def stabilising_root(problem: Problem, limit: Limit, rtol: float) -> Solution:
-    """The stabilising root, or a solution whose status says why there is none."""
+def stabilising_root(task: Task, limit: Limit) -> Answer:
+    """The stabilising root, or a solution whose message says why there is none."""
+    problem = task.problem
     order, plant = max(problem.shape), Plant.of(problem, thorough=True)
     if plant is not None:
         for pole in plant.unreachable():
@@ -71,38 +66,36 @@ def stabilising_root(problem: Problem, limit: Limit, rtol: float) -> Solution:
             )
     faint, solution = plant is not None and plant.faint(), None
     if not (faint and order <= _SCHUR_FIRST):
-        solution = mirrored(problem, limit, rtol) if faint else limit(problem)
+        solution = mirrored(task, limit) if faint else limit(problem)
         solution = _checked(problem, solution)
-    if solution is None or (not solution.converged and order <= _SCHUR_AT_MOST):
-        other = _checked(problem, _by_schur(problem, rtol))
-        solution = other if solution is None or other.converged or not solution.X else solution
-    if solution.converged and "stable" not in solution.stats:
-        warnings.warn(
+    if solution is None or (solution.failed and order <= _SCHUR_AT_MOST):
+        other = _checked(problem, _by_schur(task))
+        solution = other if solution is None or not other.failed or not solution.X else solution
+    if not solution.failed and "stable" not in solution.stats:
+        warn_caller(
             "the closed loop shows no unstable pole, but it has too many lightly damped ones, or "
             "A has no solve, so that its stability could not be confirmed",
             StabilityWarning,
-            stacklevel=_CALLER,
         )
     return solution
 
 
-def _by_schur(problem: Problem, rtol: float) -> Solution:
+def _by_schur(task: Task) -> Answer:
     try:
-        return by_schur(Task(problem, math.inf, np.array([math.inf]), rtol))
+        return by_schur(dataclasses.replace(task, callback=None))
     except ConvergenceError as error:
         return _refused(str(error))
 
 
-def _checked(problem: Problem, solution: Solution) -> Solution:
-    if solution.converged:
+def _checked(problem: Problem, solution: Answer) -> Answer:
+    if not solution.failed:
         _record(solution, loop := closed_loop(problem, solution.X[0], thorough=True))
         if len(loop.poles):
-            solution.status = "not_converged"
-            solution.message = f"no stabilising solution was found: the closed loop stays {loop}"
+            solution.refuse(f"no stabilising solution was found: the closed loop stays {loop}")
     return solution
 
 
-def _record(solution: Solution, loop: Stability) -> None:
+def _record(solution: Answer, loop: Stability) -> None:
     if loop.stable is not None:
         solution.stats["stable"] = loop.stable
 
@@ -111,5 +104,5 @@ def _out_of_reach(pole: object) -> str:
     return f"the mode at {pole} does not decay, and B cannot reach it, to within rounding"
 
 
-def _refused(message: str) -> Solution:
-    return Solution(np.empty(0), [], [], "not_converged", message)
+def _refused(message: str) -> Answer:
+    return Answer().refuse(message)

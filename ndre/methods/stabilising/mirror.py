@@ -19,12 +19,13 @@ from ndre.accuracy import verdict
 from ndre.errors import ConvergenceError
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank, frobenius
+from ndre.methods.answer import Answer
 from ndre.methods.base import Task
+from ndre.methods.frames import evidence_of_root
 from ndre.methods.stabilising.dynamics import with_feedback
 from ndre.methods.stabilising.plant import WIDEST, Plant
 from ndre.methods.stabilising.schur import by_schur
 from ndre.problem import Problem
-from ndre.solution import Solution
 
 # A round takes one link of a Jordan chain, and all that one survey shows.
 _MOST_ROUNDS = 8
@@ -32,25 +33,27 @@ _MOST_ROUNDS = 8
 _INDEPENDENT = 1e-6
 
 
-def mirrored(problem: Problem, limit: Callable[[Problem], Solution], rtol: float) -> Solution:
+def mirrored(task: Task, limit: Callable[[Problem], Answer]) -> Answer:
     """The sum. X₁'s error is measured by finding it twice, with other rounding errors."""
+    problem, rtol = task.problem, task.rtol
     try:
         (first, rest), (again, other_rest) = (_mirror(problem, rtol, seed) for seed in (0, 1))
     except ConvergenceError as failure:
-        return Solution(np.empty(0), [], [], "not_converged", str(failure))
+        return Answer().refuse(str(failure))
     if not (solution := limit(rest)).X:
         return solution
     X = first + solution.X[0]
     size = X.norm() or 1.0
     moved = (first - again).norm() / size
     # Much of that can be made up for by X₂.
-    if moved > rtol and solution.converged and (other := limit(other_rest)).converged:
+    if moved > rtol and not solution.failed and not (other := limit(other_rest)).failed:
         moved = (X - again - other.X[0]).norm() / size
     error = solution.error_estimate * solution.X[0].norm() / size + moved
     solution.X, solution.error_estimate, solution.errors = [X], error, np.array([error])
-    solution.stats["mirrored"] = first.rank
-    if solution.converged and not error <= verdict.SLACK * rtol:
-        solution.status, solution.message = "not_converged", verdict.out_of_reach(rtol, error)
+    solution.stats["mirrored"], solution.trajectory = first.rank, None
+    solution.evidence = evidence_of_root(problem, X, math.inf, task.norm)
+    if not solution.failed and not error <= verdict.SLACK * rtol:
+        solution.refuse(verdict.out_of_reach(rtol, error))
     return solution
 
 

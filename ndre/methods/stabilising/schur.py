@@ -17,10 +17,11 @@ from ndre.integrators.doubling.equilibrium import Equilibrium
 from ndre.integrators.small import SmallProblem, jitterer
 from ndre.linalg.checks import Array
 from ndre.linalg.machine import threads_for
+from ndre.methods.answer import Answer
 from ndre.methods.base import Lifted, Task
 from ndre.methods.dense import corrected, in_full, jittered_in_full, require_room
+from ndre.methods.frames import full_frames
 from ndre.methods.units import Scaling, Units
-from ndre.solution import Solution
 
 _NOT_FOUND = (
     "no stabilising solution was found: the Hamiltonian matrix has eigenvalues on or near the "
@@ -28,7 +29,7 @@ _NOT_FOUND = (
 )
 
 
-def by_schur(task: Task) -> Solution:
+def by_schur(task: Task) -> Answer:
     """Raises ConvergenceError if it finds none."""
     require_room(task)
     found = []
@@ -37,14 +38,14 @@ def by_schur(task: Task) -> Solution:
     for with_diagonal in (True, False):
         with contextlib.suppress(ConvergenceError):
             found.append(_attempt(task, with_diagonal))
-            if found[-1].converged:
+            if not found[-1].failed:
                 break
     if not found:
         raise ConvergenceError(_NOT_FOUND)
     return min(found, key=lambda solution: solution.error_estimate)
 
 
-def _attempt(task: Task, with_diagonal: bool) -> Solution:
+def _attempt(task: Task, with_diagonal: bool) -> Answer:
     n, p = task.problem.shape
     with threads_for(max(n, p)), np.errstate(all="ignore"):
         units = _balanced(in_full(task.problem), with_diagonal)
@@ -56,7 +57,8 @@ def _attempt(task: Task, with_diagonal: bool) -> Solution:
             raise ConvergenceError(_NOT_FOUND)
         path, errors, inherent = measured
         lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=errors.interval)
-        solution = lifted.solution(path, verdict.judge(path, errors, task.rtol, inherent))
+        result = verdict.judge(path, errors, task.rtol, inherent)
+        solution = lifted.answer(path, result, full_frames(task.problem, small))
     units.restore(solution)
     solution.stats.update(method="Schur method", path="dense")
     return solution

@@ -11,16 +11,17 @@ from ndre.linalg.composite import Pencil
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory, threads_for
 from ndre.linalg.operators import Operator
+from ndre.methods.answer import Answer
 from ndre.methods.base import Lifted, Record, Task, as_columns
+from ndre.methods.frames import full_frames
 from ndre.methods.varying.equation import Equation
 from ndre.methods.varying.settle import judged, settled
-from ndre.solution import Solution
 
 # A step holds about so many stacks of its stages: coefficients, values, residuals and corrections.
 _STACKS = 16
 
 
-def solve_dense(task: Task, equation: Equation, integrator: Integrator) -> Solution:
+def solve_dense(task: Task, equation: Equation, integrator: Integrator) -> Answer:
     """`integrator` on the full matrices."""
     n, p = equation.shape
     parts = equation.profile.series.shape[2]
@@ -35,7 +36,8 @@ def solve_dense(task: Task, equation: Equation, integrator: Integrator) -> Solut
         records: list[Record] = []
         task.report(records, step=1, dimension=max(n, p), error_estimate=result.estimate)
         lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=found.rounding)
-        return lifted.solution(path, result, history=as_columns(records))
+        frames = full_frames(equation.constant, path.flow.problem)
+        return lifted.answer(path, result, frames, history=as_columns(records))
 
 
 def _full(equation: Equation) -> VaryingProblem:

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ndre.accuracy.given import Given
 from ndre.accuracy.sampled import Term, Terms
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.foreign import as_operator
-from ndre.linalg.lowrank import frobenius
 from ndre.linalg.sums import in_factors, operator_sum, weighted_sum
+from ndre.methods.answer import Reduction
 from ndre.methods.units import Units
 from ndre.problem import Problem
 from ndre.structure import Structure
@@ -23,6 +24,8 @@ from ndre.varying.piecewise import Piecewise, joined
 
 # Two expansions of one function agree to this, where each is right to rounding.
 _SAME = 1e3 * EPS
+# Random vectors that show it. In one, a row's sum may cancel by chance.
+_PROBES = 3
 # The weights of a typical value are uneven by up to this share, so that no two terms cancel.
 _UNEVEN = 0.01
 
@@ -40,30 +43,40 @@ class Equation:
     S: Expansion
     Q: Expansion
     constant: Problem
+    #: The reductions that made it, and the terms whose functions have noise.
+    reductions: Reduction = Reduction.NONE
+    noisy: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, problem: Problem, t0: float, t1: float, outputs: Array, rtol: float) -> Equation:
-        """Sample the problem's functions between t0 and t1."""
-        sign, span = np.sign(t1 - t0), Span(min(t0, t1), max(t0, t1), outputs[outputs != t0], rtol)
-        frozen, terms = problem.at(t0 + (t1 - t0) / 2), []
+    def of(cls, given: Given, t1: float, outputs: Array, allowed: Reduction) -> Equation:
+        """Sample the problem's functions between its start and t1."""
+        problem, frozen, t0, sign = given.problem, given.constant, given.start, given.sign
+        strict = Reduction.LOOSE_FIT not in allowed
+        span, terms = Span(min(t0, t1), max(t0, t1), outputs[outputs != t0], strict=strict), []
         for name in VARYING_TERMS:
             term, shape = getattr(problem, name), getattr(frozen, name).shape
             term = term if problem.is_varying(name) else getattr(frozen, name)
-            profile, parts = expand(term, name, term_check(name, shape), shape, span)
-            profile = profile.since(t0, sign)
-            terms.append(Expansion(profile.with_series(sign * profile.series), parts))
+            fitted = expand(term, name, term_check(name, shape), shape, span)
+            profile = fitted.profile.since(t0, sign)
+            terms.append(fitted._replace(profile=profile.with_series(sign * profile.series)))
         A, D, S, Q = terms
         A = A.map(lambda Z: as_operator(Z, "A").solving_by(problem._factorise))
         Dt = D.map(lambda Z: as_operator(Z, "D").T.solving_by(problem._factorise))
-        return cls.assembled(A, Dt, S, Q.map(lambda Z: as_lowrank(Z, "Q")), frozen, None)
+        Q = Q.map(lambda Z: as_lowrank(Z, "Q"))
+        symmetric = Reduction.SYMMETRY in allowed and _is_symmetric(A, Dt, S, Q, frozen)
+        used = Reduction.SYMMETRY if symmetric else Reduction.NONE
+        if any(term.loose for term in terms):
+            used |= Reduction.LOOSE_FIT
+        noisy = tuple(name for name, term in zip(VARYING_TERMS, terms, strict=True) if term.noisy)
+        noisy = tuple(name for name in noisy if not (symmetric and name == "D"))
+        equation = cls.assembled(A, Dt, S, Q, frozen, symmetric)
+        return dataclasses.replace(equation, reductions=used, noisy=noisy)
 
     @classmethod
     def assembled(
-        cls, A: Expansion, Dt: Expansion, S: Expansion, Q: Expansion, rest: Problem, symmetric: Any
+        cls, A: Expansion, Dt: Expansion, S: Expansion, Q: Expansion, rest: Problem, symmetric: bool
     ) -> Equation:
-        """With X0, M and N from `rest`. Where `symmetric` is None, it is found out."""
-        if symmetric is None:
-            symmetric = _is_symmetric(A, Dt, S, Q, rest)
+        """With X0, M and N from `rest`."""
         typical = {
             name: in_factors(weighted_sum(_typical(term), term.parts), name)
             for name, term in (("S", S), ("Q", Q))
@@ -104,11 +117,11 @@ def _typical(term: Expansion) -> Array:
 
 
 def _is_symmetric(A: Expansion, Dt: Expansion, S: Expansion, Q: Expansion, rest: Problem) -> bool:
-    """By products with a random vector, summed at random over all times."""
+    """By products with random vectors, summed at random over all times."""
     (n, p), rng = rest.shape, np.random.default_rng(0)
     if n != p or (rest.M is None) != (rest.N is None):
         return False
-    x = rng.standard_normal((n, 1))
+    x = rng.standard_normal((n, _PROBES))
 
     def same(profile: Piecewise, first: list[Any], second: list[Any]) -> bool:
         values = profile.at_nodes()
@@ -120,9 +133,8 @@ def _is_symmetric(A: Expansion, Dt: Expansion, S: Expansion, Q: Expansion, rest:
             image = weight * (Z @ x)
             gap += image
             size += np.abs(image, out=image)
-        # Row by row too, for the sake of small units; there a sum may cancel by chance.
-        by_rows = (np.abs(gap) <= _SAME**0.5 * size).all()
-        return bool(by_rows and frobenius(gap) <= _SAME * frobenius(size))
+        # Row by row, so that neither small units nor a slow rate hides a difference.
+        return bool((np.abs(gap).max(axis=1) <= _SAME * size.max(axis=1)).all())
 
     one = Piecewise.constant(np.ones(2), 0, 1)
     pairs = [(rest.X0, rest.X0)] + ([] if rest.M is None else [(rest.M, rest.N)])

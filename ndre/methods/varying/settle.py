@@ -93,6 +93,8 @@ def tolerance_of(path: Path) -> float:
 
 def floor_from(path: Path) -> float:
     """A norm of Y below which the promise asks for no relative accuracy, with a factor to spare."""
+    if path.norm.gain is not None:
+        return 0.0
     outputs = np.union1d(path.outputs[path.outputs > 0], [path.flow.duration])
     return FLOOR * min(map(frobenius, path.values(outputs)))
 

@@ -80,7 +80,7 @@ class VaryingTest(StoppingTest):
         self.latest = new
         if new.errors.worst <= task.rtol or self.galerkin.complete or self.at_floor():
             new.errors |= check.audit(task.rtol, final=False)
-        new.value = new.errors.worst
+        new.value, new.centre = new.errors.worst, check.growth.centre
         self._floor = settle.floor_from(new.path)
         return new, {"error_estimate": new.value if new.value < math.inf else self._outside}
 

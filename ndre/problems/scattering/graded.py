@@ -44,6 +44,8 @@ _SHORTEST = 1e-9
 _ITERATION_NOISE = 64 * EPS
 # An albedo is constant if it varies by no more than the rounding of its fit.
 _CONSTANT = 32 * EPS
+# Noise of an albedo / rtol that is tolerated, since nothing here measures its effect.
+_NOISE_SHARE = 0.1
 # Albedo / the peak of its piece, below which the series' rounding costs it over three digits.
 _FAINT = 1e-3
 # The least optical thickness of a piece that is halved, which ends the halving at a zero.
@@ -75,7 +77,8 @@ def profile_of(c: Callable[[float], Any], tau: float, rtol: float) -> Piecewise:
 
     one = np.ones((1, 1))
     term = Varying([(checked, one)], c.jumps if isinstance(c, Varying) else ())
-    fit = expand(term, "c", lambda value, name: value, (1, 1), Span(0.0, tau, np.empty(0), rtol))
+    span = Span(0.0, tau, np.empty(0), _NOISE_SHARE * rtol)
+    fit = expand(term, "c", lambda value, name: value, (1, 1), span)
     return _with_relative_accuracy(fit.profile, checked).since(tau, -1)
 
 

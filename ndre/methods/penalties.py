@@ -1,0 +1,128 @@
+"""Drop the states that a huge diagonal entry holds at zero, as a penalty on a boundary does.
+
+Such an entry would set ‖A‖, and with it every shift and every level of rounding.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ndre.accuracy.sampled import Frame
+from ndre.accuracy.scales import FLOOR
+from ndre.linalg.balance import row_sizes
+from ndre.linalg.checks import TINY, Array
+from ndre.linalg.lowrank import LowRank
+from ndre.linalg.operators import Operator
+from ndre.methods.answer import Answer, Reduction
+from ndre.methods.base import Task
+from ndre.methods.units import Scaling, Units
+from ndre.problem import left_operator, right_operator
+from ndre.varying.expansion import Expansion
+
+# Least ratio of a penalty to every other rate, and to the rest of its own row and column.
+_GAP = 1e6
+
+
+class Penalties(NamedTuple):
+    """The selection of the other states, and the operators from which they were selected."""
+
+    units: Units
+    operators: tuple[Operator, Operator]
+
+    def restore(self, answer: Answer, task: Task) -> None:
+        """Bring back the answer to `task`, which had all the states."""
+        self.units.restore(answer)
+        answer.reductions |= Reduction.PENALTIES
+        for j in np.flatnonzero(task.times[: len(answer.X)] == 0):
+            answer.X[j] = task.problem.X0
+        if (evidence := answer.evidence) is not None and evidence.compression is None:
+            left, right = map(_with_penalty, evidence.frames, self.units, self.operators)
+            same = evidence.frames[0] is evidence.frames[1] and task.problem.symmetric
+            answer.evidence = evidence._replace(frames=(left, left if same else right))
+
+
+def find_penalties(task: Task) -> Penalties | None:
+    """None if there are none."""
+    problem, equation = task.problem, task.equation
+    operators = left_operator(problem), right_operator(problem)
+    scalings = []
+    for i, A in enumerate(operators[: 2 - problem.symmetric]):
+        term = None if equation is None else (equation.A, equation.Dt)[i]
+        held = _held(task, A, term, right=bool(i))
+        kept = slice(None) if held is None else np.flatnonzero(~held)
+        scalings.append(Scaling(A.shape[0], kept))
+    if all(scaling.trivial for scaling in scalings):
+        return None
+    return Penalties(Units(scalings[0], scalings[-1]), operators)
+
+
+def _diagonal(A: Operator) -> Array | None:
+    if (form := A.as_diagonal()) is not None:
+        return form.d
+    return None if (entries := A.as_entries()) is None else entries.matrix.diagonal()
+
+
+def _held(task: Task, A: Operator, term: Expansion | None, right: bool) -> Any:
+    """Which states are, or None."""
+    problem = task.problem
+    if (diagonal := _diagonal(A)) is None or not diagonal.max() > _GAP * abs(diagonal).min():
+        return None
+    mass = problem.N if right else problem.M
+    rates = diagonal if mass is None else diagonal / (abs(mass.diagonal()) + TINY)
+    if (held := _beyond_gap(rates)) is None:
+        return None
+    least = diagonal[held]
+    if term is not None:
+        parts = [_diagonal(part) for part in term.parts]
+        least = (term.profile.at_nodes() @ np.array([d[held] for d in parts if d is not None])).min(
+            0
+        )
+    entries = A.as_entries()
+    assert entries is not None
+    sizes, U, V = abs(entries.matrix), abs(entries.U), abs(entries.V)
+    others = ~held * 1.0
+    couplings = sizes @ others + U @ (V.T @ others) + sizes.T @ others + V @ (U.T @ others)
+    slow = np.maximum(abs(diagonal[~held]).max(), 1 / task.duration)
+    if not (least > _GAP * np.maximum(couplings[held], slow if mass is None else 0)).all():
+        return None
+    Q, S = (problem.Q.T, problem.S.T) if right else (problem.Q, problem.S)
+    # A source or a feedback that is as large as the penalty gives these states a part in X.
+    driven = row_sizes(Q.left)
+    seen = row_sizes(S.right) if isinstance(S, LowRank) else abs(S).sum(axis=0)
+    largest = driven[~held].max() * min(task.duration, _GAP / (slow or 1.0))
+    faint = (driven[held] / least).max() <= FLOOR * task.rtol * largest
+    unseen = (seen[held] * couplings[held] / least).max() <= task.rtol * seen[~held].max()
+    return held if faint and unseen else None
+
+
+def _beyond_gap(rates: Array) -> Any:
+    """The rates above the lowest gap that leaves most of them below it, if there is one."""
+    exponents = np.frexp(abs(rates[rates != 0]))[1]
+    present = np.flatnonzero(np.bincount(exponents - exponents.min())) + exponents.min()
+    for gap in np.flatnonzero(np.diff(present) > math.log2(_GAP)):
+        held = abs(rates) >= 2.0 ** present[gap]
+        if 2 * held.sum() <= len(rates):
+            return held
+    return None
+
+
+def _with_penalty(frame: Frame, scaling: Scaling, A: Operator) -> Frame:
+    """A residual in such a row moves that state by little, and through it the others."""
+    if isinstance(scaling.kept, slice):
+        return frame
+    held = np.setdiff1d(np.arange(scaling.n), scaling.kept)
+    diagonal = _diagonal(A)
+    assert diagonal is not None
+    penalties = diagonal[held, None]
+
+    def respond(R: Array, rate: float, times: list[Array]) -> Array:
+        E = np.zeros_like(R)
+        E[held] = R[held] / penalties
+        rest = R - frame.solve_mass(A @ E)
+        rest[held] = 0
+        return E + frame.respond(rest, rate, times)
+
+    return frame._replace(respond=respond)
