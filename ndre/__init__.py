@@ -2,6 +2,7 @@
 
 from ndre import bounds, problems
 from ndre.errors import (
+    AccuracyWarning,
     BlowUpError,
     ConvergenceError,
     FileFormatError,
@@ -48,6 +49,7 @@ __all__ = [
     "BDFNewton",
     "Basis",
     "BlockKrylov",
+    "AccuracyWarning",
     "BlowUpError",
     "ConvergenceError",
     "DavisonMaki",

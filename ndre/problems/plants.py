@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from ndre.accuracy.scales import Gain
 from ndre.linalg.checks import Array, real_matrix
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.sums import weighted_sum
@@ -16,7 +18,7 @@ from ndre.problem import Problem
 from ndre.problems import weights
 from ndre.problems.control import DESCRIPTOR
 from ndre.terms import coefficient, mass_matrix
-from ndre.varying.expansion import evaluated
+from ndre.varying.expansion import Span, evaluated, known_breaks
 from ndre.varying.terms import Samples, Varying, is_function
 
 
@@ -64,7 +66,9 @@ class Specification:
 class Parts:
     """B and the weights, checked, at any time."""
 
-    def __init__(self, given: Specification, t: float) -> None:
+    def __init__(self, given: Specification, span: tuple[float, float]) -> None:
+        self.span, t = span, span[1]
+        self._breaks: dict[str, Array] = {}
         weights.require_one(given.C, given.Q)
         for name in {"E", "terminal"} & set(given.varying):
             raise ValueError(f"{name} is a function; expected a constant matrix")
@@ -137,20 +141,44 @@ class Parts:
         problem = Problem(self.summed(A), self.summed(D), S, Q, X0.matrix(), mass, self.E)
         return problem.derived(_if_singular=DESCRIPTOR)
 
-    def closed_loop(self, gain: Callable[[float], Array]) -> Varying:
-        """B K - A, as a Problem's first coefficient."""
+    def judged_gain(self) -> Gain:
+        """The gain as the solver judges it, in the time to go."""
+        varying, E = set(self.given.varying), self.E
+
+        def in_time_to_go(names: str, function: Callable[[float], Any]) -> Callable[[float], Any]:
+            if varying & set(names):
+                return functools.cache(lambda t: function(max(self.span[1] - t, self.span[0])))
+            value = function(self.span[1])
+            return lambda t: value
+
+        def over_R(Z: Array | None, t: float) -> Array | float:
+            return 0.0 if Z is None else np.linalg.solve(self.R(t), Z.T).T
+
+        crossed = "" if self.N(self.span[1]) is None else "CNR"
+        return Gain(
+            in_time_to_go("BR", lambda t: over_R(self.B(t), t)),
+            np.asarray if E is None else E.T.__matmul__,
+            in_time_to_go(crossed, lambda t: over_R(self.N(t), t)),
+        )
+
+    def closed_loop(self, gain: Callable[[float], Array], pieces: Array) -> Varying:
+        """B K - A, as a Problem's first coefficient. K is smooth between these times."""
         feedback = (-1, lambda t: LowRank(self.B(t), gain(t).T))
-        return Varying([(_minus(f), Z) for f, Z in [*_terms(self.A), feedback]], self.jumps("ABRN"))
+        terms = [(_minus(f), Z) for f, Z in [*_terms(self.A), feedback]]
+        return Varying(terms, np.r_[pieces, self.jumps("ABRN")])
 
     def summed(self, terms: list[tuple[Any, Any]]) -> Any:
         if any(callable(weight) or is_function(Z) for weight, Z in terms):
-            return Varying(terms, self.jumps("A"))
+            return Varying(terms, self.given.A.jumps if isinstance(self.given.A, Varying) else ())
         factors, matrices = zip(*terms, strict=True)
         return matrices[0] if factors == (1,) else weighted_sum(np.array(factors), matrices)
 
     def jumps(self, names: str) -> Array:
-        parts = (getattr(self.given, name) for name in names)
-        return np.concatenate([[], *(Z.jumps for Z in parts if isinstance(Z, Varying))])
+        """The times at which a function of these parts may not be smooth."""
+        for name in set(names) - self._breaks.keys():
+            span = Span(*self.span, np.empty(0))
+            self._breaks[name] = known_breaks(getattr(self.given, name), name, span)
+        return np.concatenate([self._breaks[name] for name in names])
 
     def _of(self, names: str, function: Callable[[float], Any], t: float) -> Any:
         """A term made of these parts: a Varying with their jumps, or its constant value."""

@@ -6,18 +6,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ndre.linalg.checks import Array, real_array, real_number, require_shape, within
+from ndre.errors import AccuracyWarning, warn_caller
+from ndre.linalg.checks import EPS, Array, real_array, real_number, require_shape, within
 from ndre.linalg.foreign import as_operator
-from ndre.linalg.lowrank import LowRank
+from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.updated import with_update
+from ndre.methods.base import Trajectory
 from ndre.problem import Problem
 from ndre.problems.control import LQR, lqr
 from ndre.problems.plants import Parts, Specification
 from ndre.solution import Solution
-from ndre.solving import solve, steady_state
+from ndre.solving import Options, find_limit, integrate, solve
 
-# The gain is only known to rtol, so a response is asked for this much less, and for at most that.
-_LOOSER, _TIGHTEST, _LOOSEST = 100.0, 1e-8, 1e-2
+# A simulation cannot be more accurate than its gain, so it runs at 100 × rtol.
+_SIMULATION_RTOL_FACTOR = 100.0
+# The range of that tolerance. A tighter one would only resolve the rounding of the gain.
+_SIMULATION_RTOLS = 1e-8, 1e-2
+# A second solve for a cost is at least 100 times tighter, so that it serves other states too.
+_LEAST_TIGHTENING = 100.0
+# The tightest tolerance that is worth asking for. Rounding stops most solves there.
+_TIGHTEST_SOLVE = 1e-13
+# Error / rtol that the promise allows at the rounding floor.
+_PROMISED = 10.0
 
 
 class Response(NamedTuple):
@@ -44,6 +54,7 @@ class Regulator:
     t_span: tuple[float, float] | None
     _parts: Parts
     _rtol: float
+    _tighter_solutions: dict[float, Solution | None] = dataclasses.field(default_factory=dict)
 
     def gain(self, t: Any = None) -> Array:
         """K(t), of shape (m, n). For a vector of times, time is one more axis, the first.
@@ -58,10 +69,44 @@ class Regulator:
         return self._parts.gain(t, self._X(t))
 
     def cost(self, x0: Any, t: float | None = None) -> float:
-        """The least cost from the state x0 at the start of the horizon, or at the time t."""
-        x, E = self._state(x0), self._parts.E
+        """The least cost from the state x0 at the start of the horizon, or at the time t.
+
+        A cost that is far below ‖X‖‖x0‖² takes a second, tighter solve. If rounding hides it even
+        then, there is an `AccuracyWarning`.
+        """
+        x, E, t = self._state(x0), self._parts.E, self._time(t)
         x = x if E is None else E @ x
-        return float((x.T @ (self._X(self._time(t)) @ x)).item())
+        cost, condition, rounding = _quadratic_form(self._X(t), x)
+        if self.solution.error_estimate * condition <= self._rtol and not self.solution.message:
+            return cost
+        if (tight := self._tighter(condition)) is None:
+            better, error = cost, self.solution.error_estimate * condition
+        else:
+            better = _quadratic_form(tight.X[0] if self.t_span is None else tight(t), x)[0]
+            # The difference is the first one's error, and the second is better by its estimate.
+            gain = min(tight.error_estimate / self.solution.error_estimate, 1.0) ** 0.5
+            error = gain * abs(better - cost) / (abs(better) or 1.0)
+        if max(error, rounding) > _PROMISED * self._rtol:
+            warn_caller(
+                f"this cost is {1 / condition:.0e} of ‖X‖‖x0‖², and rounding leaves it a relative "
+                f"error of up to {min(max(error, rounding), 1):.0e}",
+                AccuracyWarning,
+            )
+        return better
+
+    def _tighter(self, factor: float) -> Solution | None:
+        """A solution that is that much more accurate, as far as one can be found."""
+        wanted = max(self._rtol / max(factor, _LEAST_TIGHTENING), _TIGHTEST_SOLVE)
+        if wanted < min(self._tighter_solutions, default=self._rtol):
+            found = _solved(
+                self._parts, self.t_span, max(wanted / _LEAST_TIGHTENING, _TIGHTEST_SOLVE), "return"
+            )
+            better = found.X and found.status != "blow_up" and found.error_estimate <= self._rtol
+            self._tighter_solutions.clear()
+            self._tighter_solutions[max(wanted / _LEAST_TIGHTENING, _TIGHTEST_SOLVE)] = (
+                found if better else None
+            )
+        return next(iter(self._tighter_solutions.values()), None)
 
     def simulate(self, x0: Any, t_eval: Any) -> Response:
         """The closed loop from x0 at the start of the horizon, which is t = 0 for an infinite one.
@@ -76,7 +121,7 @@ class Regulator:
             states = np.tile(x.T, (len(times), 1))
         else:
             loop = Problem(self._closed_loop(), 0, 0, 0, LowRank(x, 1), self._parts.E)
-            rtol = min(max(_LOOSER * self._rtol, _TIGHTEST), _LOOSEST)
+            rtol = float(np.clip(_SIMULATION_RTOL_FACTOR * self._rtol, *_SIMULATION_RTOLS))
             solution = solve(loop, (start, times.max()), times, rtol=rtol)
             states = np.array([X.toarray()[:, 0] for X in solution.X])
         return Response(states, -np.einsum("tmn,tn->tm", self.gain(times), states))
@@ -84,7 +129,8 @@ class Regulator:
     def _closed_loop(self) -> Any:
         parts = self._parts
         if self.t_span is not None:
-            return parts.closed_loop(self.gain)
+            assert isinstance(trajectory := self.solution.trajectory, Trajectory)
+            return parts.closed_loop(self.gain, self.t_span[1] - trajectory.pieces())
         return -with_update(as_operator(parts.A, "A"), -parts.B(0), self.gain().T)
 
     @property
@@ -109,6 +155,16 @@ class Regulator:
     def __repr__(self) -> str:
         sizes = f"{self._parts.n} states and {self._parts.m} inputs"
         return f"<Regulator of {sizes} on {self._horizon}>"
+
+
+def _quadratic_form(X: LowRank, x: Array) -> tuple[float, float, float]:
+    """xᵀX x, the ratio of ‖X‖‖x‖² to it, and its relative rounding."""
+    value = float((x.T @ (X @ x)).item())
+    if not (X.rank and x.any() and (size := X.norm())):
+        return value, 0.0, 0.0
+    terms = (abs(X.V.T @ x).T @ abs(X.Y) @ abs(X.W.T @ x)).item()
+    least = max(abs(value), EPS * terms)
+    return value, size * frobenius(x) ** 2 / (least or math.inf), EPS * terms / (least or 1.0)
 
 
 def regulator(
@@ -153,17 +209,24 @@ def regulator(
         raise ValueError(f"{given.varying[0]} varies in time; expected a finite t_span with it")
     if span is None and terminal is not None:
         raise ValueError("terminal is given, but the horizon has no end; expected a t_span with it")
-    parts = Parts(given, end := 0.0 if span is None else span[1])
+    parts = Parts(given, span or (0.0, 0.0))
+    return Regulator(_solved(parts, span, rtol), span, parts, rtol)
+
+
+def _solved(
+    parts: Parts, span: tuple[float, float] | None, rtol: float, on_failure: str = "raise"
+) -> Solution:
+    problem = parts.equation(parts.span[1]) if parts.given.varying else _constant(parts)
+    options = Options.checked(problem, rtol=rtol, on_failure=on_failure)
+    options = options._replace(gain=parts.judged_gain())
     if span is None:
-        solution = steady_state(_constant(parts), rtol, stabilising=True)
-    elif given.varying:
-        solution = solve(parts.equation(end), span[::-1], rtol=rtol)
-    else:
-        solution = solve(_constant(parts), (0, end - span[0]), rtol=rtol)
-        # A solution is a function of the time elapsed, which here is the time to go.
-        solution.t_span, solution.t = (end, span[0]), np.array(span[:1])
-        solution.X_dot = [-X for X in solution.X_dot]
-    return Regulator(solution, span, parts, rtol)
+        return find_limit(problem, options, stabilising=True)
+    if parts.given.varying:
+        return integrate(problem, span[::-1], None, options)
+    solution = integrate(problem, (0, span[1] - span[0]), None, options)
+    # A solution is a function of the time elapsed, which here is the time to go.
+    slopes = [-X for X in solution.X_dot]
+    return dataclasses.replace(solution, t=np.array(span[:1]), t_span=span[::-1], X_dot=slopes)
 
 
 def _constant(parts: Parts) -> LQR:
