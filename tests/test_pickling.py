@@ -86,7 +86,29 @@ def test_a_queues_level(way, monkeypatch):
     assert copied(level).tail([0, 2]) == pytest.approx(2 / 3 * np.exp([0, -2]))
 
 
+@pytest.mark.parametrize(
+    "weights",
+    [
+        {"Q": lambda t: 1 + t, "R": lambda t: 2 + np.sin(t)},
+        {"C": lambda t: [1, t * (t >= 0.5)], "N": lambda t: [0.1 * t, 0]},
+        {"Q": ndre.Varying([(lambda t: np.exp(-t), np.diag([1.0, 2]))]), "terminal": 3},
+        {"Q": 1},
+    ],
+)
+def test_a_regulator_made_of_lambdas(weights):
+    plant = lambda t: [[0, 1], [np.cos(t), -0.1]], lambda t: [0, 1 + t]
+    control, times = problems.regulator(*plant, **weights, t_span=(0, 1), rtol=1e-6), [0, 0.3, 1]
+    copy = copied(copied(control))
+    assert copy.gain(times) == pytest.approx(control.gain(times), 1e-12)
+    assert copy.cost([1, 2]) == pytest.approx(control.cost([1, 2]), 1e-6)
+    states = control.simulate([1, 2], times).states
+    assert copy.simulate([1, 2], times).states == pytest.approx(states, 1e-4)
+
+
 def test_other_results():
+    for span in None, (0, 1):
+        control = problems.regulator(-A, np.ones(64), C=np.ones(64), t_span=span)
+        assert np.array_equal(copied(control).gain(0.5), control.gain(0.5))
     queue = problems.fluid_queue([[-2.0, 2], [1, -1]], [1.0, -1])
     for problem in queue, TRANSPORT, PLANT:
         assert same(

@@ -19,6 +19,7 @@ from ndre.problems import weights
 from ndre.problems.control import DESCRIPTOR
 from ndre.terms import coefficient, mass_matrix
 from ndre.varying.expansion import Span, evaluated, known_breaks
+from ndre.varying.portable import portable
 from ndre.varying.terms import Samples, Varying, is_function
 
 
@@ -79,6 +80,11 @@ class Parts:
         self.A = self._constant.get("A", given.A)
         self.m = self._at("B", t, lambda Z, name: weights.thin(Z, n, name, 0)).shape[1]
         self.E = mass_matrix(given.E, n, "E")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        given = self.given
+        functions = {k: portable(getattr(given, k), k, *self.span) for k in given.varying}
+        return Parts, (dataclasses.replace(given, **functions), self.span)
 
     def _at(self, name: str, t: float, check: Callable[[Any, str], Any]) -> Any:
         if is_function(value := getattr(self.given, name)):
