@@ -21,7 +21,7 @@ from ndre.krylov.orthogonalise import orthonormalise
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.lowrank import frobenius
-from ndre.linalg.operators import Spectrum, times
+from ndre.linalg.operators import Solver, Spectrum, times
 
 #: The most columns that a survey takes, unless it is allowed more.
 BUDGET = 100
@@ -114,7 +114,8 @@ def survey(
     growing = values.real - edge < -slowest
     wanted = grows_or_rings(values - edge, slowest) if exhaustive else growing.copy()
     wanted &= values.imag >= 0
-    unresolved = []
+    unresolved: list[complex] = []
+    resolved: set[complex] = set()
     wanted &= residuals <= (CREDIBLE * np.abs(values) if not basis.polynomial else math.inf)
     suspects: list[complex] = []
     found = [np.empty((n, 0))]
@@ -131,9 +132,12 @@ def survey(
             and grows_or_rings(np.array(exact.value - edge), slowest)
         ):
             suspects.append(exact.value)
+            resolved |= {values[i], values[i].conjugate()}
             found += [exact.driven.real, exact.driven.imag]
     rows = np.hstack(found).T.copy()
     independent = orthonormalise(rows, rows[:0], _INDEPENDENT)[1].T
+    if independent.shape[1] < len(resolved):  # a Jordan chain, which its eigenvector does not span
+        unresolved += resolved
     times = horizon * 0.5 ** np.arange(_CARRIED_TIMES if exhaustive and horizon < math.inf else 0)
     left_out = growing & ~np.isin(values, unresolved)
     carried = _carried(basis, values, left_out, times[::-1], edge)
@@ -303,6 +307,24 @@ def _eigenvectors(
         exact, near = residuals <= tolerance, residuals <= _SAME_MODE * abs(quotients[0])
         undecided = near[1:].any() and not exact[1:].any()
         if exact.all() or (exact[0] and refinement and not undecided):
-            return _Eigenspace(complex(quotients[0]), X[:, 1:][:, exact[1:]])
+            driven = X[:, 1:][:, exact[1:]]
+            faint = _differences(driven, solve)
+            errors = np.linalg.norm(times(operator, faint) - faint * quotients[0], axis=0)
+            return _Eigenspace(complex(quotients[0]), np.c_[driven, faint[:, errors <= tolerance]])
         value = complex(quotients[0])
     return None
+
+
+def _differences(X: Array, solve: Solver) -> Array:
+    """The unit vectors by which nearly parallel eigenvectors differ, after inverse iteration.
+
+    One copy of a multiple mode can dominate every column of the start, and hide a faint copy.
+    """
+    if X.shape[1] < 2:
+        return X[:, :0]
+    _, sigma, Vh = np.linalg.svd(X, full_matrices=False)
+    faint = (sigma > _NOISE * sigma[0]) & (sigma < _INDEPENDENT**0.5 * sigma[0])
+    X = X @ Vh[faint].conj().T
+    for _ in range(_REFINEMENTS * faint.any()):
+        X = solve(X / np.abs(X).max(axis=0))
+    return X / np.linalg.norm(X, axis=0)

@@ -111,7 +111,11 @@ class ModeSearch:
         reached = np.asarray(basis.V.any(axis=1)) if basis and basis.polynomial else None
         space = self.space if operator.has_solve else BlockKrylov()
         arguments = self.name, operator, self.start, self.horizon, budget, reached, self.edge
-        self.found[i] = found = survey(space, *arguments)
+        found, old = survey(space, *arguments), self.found.get(i)
+        if old is not None and not len(found.carried_for):  # its transient growth still holds
+            carried = old.carried * np.exp((found.edge - old.edge) * old.carried_for)
+            found = found._replace(carried=np.nan_to_num(carried), carried_for=old.carried_for)
+        self.found[i] = found
         self.solves += found.solves
         return found
 
