@@ -12,7 +12,6 @@ import numpy as np
 
 from ndre.accuracy.scales import NOISE, UNDERFLOW, Path
 from ndre.linalg.checks import Array
-from ndre.linalg.lowrank import frobenius
 
 #: Factor by which an error may gain on X unseen. A projection's estimates have this to spare.
 HARMLESS_GAIN = 3.0
@@ -67,15 +66,22 @@ def decay_rate(path: Path) -> float:
     spans = times - times[:, None]
     falls = np.log(norms[:, None] / HARMLESS_GAIN) - np.log(targets)
     rates = np.where(spans > 0, falls / np.where(spans > 0, spans, 1), -math.inf).max(axis=1)
-    for j in np.argsort(-rates)[:-1]:
-        if rates[j] <= 0 or not _feedback_dominates(path, times[j]):
-            return float(rates[j])
-    return 0.0
+    if rates.max() > 0 and problem.S.any():
+        linear, quadratic = _rates_of_terms(path, times)
+        # A direction of a large start can wait for long before the feedback sees it.
+        rates = np.minimum(rates, np.maximum.accumulate(linear[::-1])[::-1])
+        rates[(quadratic > linear) & (rates > 0)] = -math.inf
+    return float(rates.max()) if rates.max() > -math.inf else 0.0
 
 
-def _feedback_dominates(path: Path, t: float) -> bool:
-    small, Y = path.flow.problem.at(t), path.values(np.array([t]))[0]
-    return frobenius(Y @ small.S @ Y) > frobenius(small.A @ Y + Y @ small.D)
+def _rates_of_terms(path: Path, times: Array) -> Array:
+    """The sizes of A Y + Y D and of Y S Y, over that of Y, in two rows."""
+    found = []
+    for t, Y in zip(times, path.values(times), strict=True):
+        small, size = path.flow.problem.at(t), max(path.norm(Y), UNDERFLOW)
+        terms = small.A @ Y + Y @ small.D, Y @ small.S @ Y
+        found.append([path.norm(Z) / size for Z in terms])
+    return np.transpose(found)
 
 
 def _lowest_rates(path: Path) -> tuple[float, float]:

@@ -8,7 +8,7 @@ import numpy as np
 from ndre.accuracy.correction import SKETCHES, Outside, ResidualSide
 from ndre.accuracy.growth import Growth
 from ndre.accuracy.sampled import Sampled
-from ndre.accuracy.scales import Errors, Norm, Path
+from ndre.accuracy.scales import FLOOR, NOISE, Errors, Norm, Path
 from ndre.accuracy.survey import grows_or_rings
 from ndre.krylov.basis import Subspace
 from ndre.linalg.checks import EPS, TINY, Array
@@ -74,8 +74,8 @@ class Unreached:
             if galerkin.survey(ringing=True):
                 raise StartOver
             ringing = self.resonance()
-        decaying = self.first_order() * self.transient_growth()
-        return self.path.uniform(max(decaying, self.creeping(), ringing)) | self.outgrowing()
+        decaying = self.transient_growth() * self.first_order()
+        return decaying | self.path.uniform(max(self.creeping(), ringing)) | self.outgrowing()
 
     @property
     def _may_ring_unseen(self) -> bool:
@@ -95,17 +95,30 @@ class Unreached:
         """The two together."""
         return math.hypot(self.outside()[0].error, self.outside()[-1].error)
 
-    def transient_growth(self) -> float:
+    def transient_growth(self) -> Errors:
         """The factor by which a random vector gains on X outside the bases, if it clearly does."""
-        factor = 1.0
-        for i, search in enumerate(self.galerkin.searches):
-            for found in search.found.values() if not self.frames[i].is_full else ():
-                sizes = np.linalg.norm(self.frames[i].outside(found.carried), axis=0)
-                exponents = (self.growth.edge(i) - found.edge) * found.carried_for
-                size = (sizes * np.exp(np.minimum(exponents, _LARGEST_EXPONENT))).max(initial=0)
-                if size > _AMPLIFIED * len(found.carried) ** 0.5:
-                    factor = max(factor, size)
-        return factor
+        path, growth = self.path, self.growth
+        carried = [
+            (i, found)
+            for i, search in enumerate(self.galerkin.searches)
+            for found in search.found.values()
+            if len(found.carried_for) and not self.frames[i].is_full
+        ]
+        unit, factors = path.uniform(1.0), np.ones(1 + len(path.outputs))
+        if not carried:
+            return unit
+        # X falls by no more than this, as far as the promise follows it.
+        left = path.norms(path.outputs) / (path.peaks(path.outputs) + TINY)
+        deepest = -np.log(np.r_[FLOOR, np.clip(left, NOISE, FLOOR)])[:, None]
+        for i, found in carried:
+            times = found.carried_for
+            exponents = np.minimum(growth.decay * times, deepest)
+            exponents -= (growth.lowest[1 - i] + found.edge) * times
+            sizes = np.linalg.norm(self.frames[i].outside(found.carried), axis=0)
+            gains = (sizes * np.exp(np.minimum(exponents, _LARGEST_EXPONENT))).max(axis=1)
+            clear = gains > _AMPLIFIED * len(found.carried) ** 0.5
+            factors = np.maximum(factors, np.where(clear, gains, 1.0))
+        return Errors(float(factors[0]), factors[1:] * unit.outputs)
 
     def _residuals(self, index: int, rounding: bool = False) -> list[float]:
         """Each side's residual at one time. Its `rounding`, which no basis lowers, may count."""
