@@ -87,7 +87,7 @@ def _inside(given: Given, evidence: Evidence, terms: Terms, times: Array) -> Err
     if path.flow.duration == math.inf:
         return inside.steady_errors(reprojection, terms, path)
     times = times if small.varies else times[:1]
-    gaps = reprojection.differences(terms, small, times)
+    gaps = reprojection.differences(terms, path.flow, times)
     start = reprojection.difference_at_start(small)
     if not (start.any() or any(gaps)):
         return path.uniform(0.0)

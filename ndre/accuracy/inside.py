@@ -16,6 +16,7 @@ import numpy as np
 
 from ndre.accuracy.sampled import Frame, Term, Terms
 from ndre.accuracy.scales import Errors, Path
+from ndre.integrators.base import Flow
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.lowrank import LowRank, frobenius
@@ -69,8 +70,9 @@ class Reprojection:
         pairs = zip(terms, (A, D, S, Q), strict=True)
         return [Term(term.weights, parts) for term, parts in pairs]
 
-    def differences(self, terms: Terms, small: SmallProblem, times: Array) -> list[Matrices | None]:
+    def differences(self, terms: Terms, flow: Flow, times: Array) -> list[Matrices | None]:
         """The user's terms less the small equation's at each time, or None for mere rounding."""
+        small = flow.problem
         parts = [np.reshape(term.parts, (len(term.parts), -1)) for term in self.parts(terms)]
         found: list[Matrices | None] = []
         for batch in _in_batches(len(times), small):
@@ -78,8 +80,11 @@ class Reprojection:
             for term, flat, theirs in zip(terms, parts, small.stacks(times[batch]), strict=True):
                 weights = term.weights[: len(times)][batch]
                 gap = weights @ flat - theirs.reshape(len(weights), -1)
-                gap = self._beyond_rounding(gap, abs(weights) @ abs(flat))
-                gaps.append(gap.reshape(theirs.shape))
+                sizes = abs(weights) @ abs(flat)
+                if term is terms.S:
+                    cut = times[batch] < flow.cut_until
+                    sizes[cut] = sizes[cut].max(axis=1, keepdims=True)
+                gaps.append(self._beyond_rounding(gap, sizes).reshape(theirs.shape))
             differ = np.any([gap.any(axis=(1, 2)) for gap in gaps], axis=0)
             found += [
                 Matrices(*Z) if any_ else None for any_, *Z in zip(differ, *gaps, strict=True)

@@ -33,7 +33,7 @@ class Coefficients(NamedTuple):
         """The derivatives at a stack of values, one for each time."""
         A, D, S, Q, symmetric = self
         if isinstance(S, tuple):
-            slope, linear = (Y @ S[0]) @ (S[1].T @ Y), A @ Y
+            slope, linear = (Y @ S[0]) @ (S[1].swapaxes(-1, -2) @ Y), A @ Y
             slope -= linear
             slope -= linear.swapaxes(-1, -2) if symmetric else Y @ D
         else:
@@ -49,7 +49,7 @@ class Coefficients(NamedTuple):
             return Z if Z.ndim == 2 else Z[index]
 
         A, D, S, Q, symmetric = self
-        S = (chosen(S[0]), S[1]) if isinstance(S, tuple) else chosen(S)
+        S = (chosen(S[0]), chosen(S[1])) if isinstance(S, tuple) else chosen(S)
         return Coefficients(chosen(A), chosen(D), S, chosen(Q), symmetric)
 
     def closed_loop(self, Y: Array) -> tuple[Array, Array]:
@@ -73,11 +73,14 @@ class VaryingProblem(SmallProblem):
         Each term's matrices, stacked on the first axis.
     S_owners : ndarray or None
         For each column of `S_factors`, the part of S that it belongs to.
+    S_rank : int or None
+        The rank that S has at any one time, if it was given by factors.
     """
 
     profile: Piecewise
     parts: tuple[Array, ...]
     S_owners: Array | None = None
+    S_rank: int | None = None
     varies = True
 
     @classmethod
@@ -87,6 +90,7 @@ class VaryingProblem(SmallProblem):
         parts: Sequence[Sequence[Array | Factors]],
         Y0: Factors,
         structure: Structure = Structure.GENERAL,
+        S_rank: int | None = None,
     ) -> VaryingProblem:
         """From each term's matrices, which may be given by their factors."""
         stacks = [
@@ -95,6 +99,7 @@ class VaryingProblem(SmallProblem):
         more: dict[str, Any] = {}
         if all(isinstance(Z, tuple) for Z in parts[2]):
             ranks = [Z[0].shape[1] for Z in parts[2]]
+            more["S_rank"] = sum(ranks) if S_rank is None else S_rank
             if max(_THIN * sum(ranks), _FACTORED_FROM) <= min(stacks[2].shape[1:]):
                 more["S_factors"] = tuple(np.hstack(side) for side in zip(*parts[2], strict=True))
                 more["S_owners"] = np.repeat(np.arange(len(ranks)), ranks)
@@ -122,7 +127,8 @@ class VaryingProblem(SmallProblem):
 
     def rebuilt(self, **changes: Any) -> VaryingProblem:
         """With another `profile`, `parts`, `Y0` (as factors), `structure` or `S_factors`."""
-        kept = {name: getattr(self, name) for name in ("profile", "S_factors", "S_owners")}
+        names = "profile", "S_factors", "S_owners", "S_rank"
+        kept = {name: getattr(self, name) for name in names}
         kept.update(parts=list(self.parts), Y0=self.Y0_factors, structure=self.structure)
         return self.stacked(**{**kept, **changes})
 

@@ -150,6 +150,8 @@ def _write_variation(group: h5py.Group, writer: Writer, small: VaryingProblem) -
         writer.array(group, name, stack)
     if small.S_owners is not None:
         writer.array(group, "S_owners", small.S_owners)
+    if small.S_rank is not None:
+        group.attrs["S_rank"] = small.S_rank
 
 
 def _read_variation(group: h5py.Group, reader: Reader) -> dict[str, Any]:
@@ -160,6 +162,7 @@ def _read_variation(group: h5py.Group, reader: Reader) -> dict[str, Any]:
         "profile": Piecewise(**{**fields, "edges": fields["edges"].astype(bool)}),
         "parts": tuple(reader.array(group[name]) for name in VARYING_TERMS),
         "S_owners": reader.array(group["S_owners"]) if "S_owners" in group else None,
+        "S_rank": int(group.attrs["S_rank"]) if "S_rank" in group.attrs else None,
     }
 
 

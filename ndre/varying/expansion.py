@@ -19,6 +19,7 @@ from scipy.sparse.linalg import LinearOperator
 from ndre.errors import UnsuitableError
 from ndre.linalg.checks import EPS, TINY, Array, real_number
 from ndre.linalg.foreign import as_operator
+from ndre.linalg.lowrank import LowRank
 from ndre.varying.fingerprints import Fingerprints, Outgrown
 from ndre.varying.fitting import DEGREE, TOLERANCE, Fit, TooRough
 from ndre.varying.piecewise import Piecewise, joined, to_series
@@ -58,12 +59,16 @@ class Span(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """``Σ profile(t)[k] · parts[k]``, from a fit that may be `loose`, of a `noisy` function."""
+    """``Σ profile(t)[k] · parts[k]``, from a fit that may be `loose`, of a `noisy` function.
+
+    `rank` is that of its values, where the parts are LowRanks.
+    """
 
     profile: Piecewise
     parts: list[Any]
     loose: bool = False
     noisy: bool = False
+    rank: int | None = None
 
     def map(self, change: Callable[[Any], Any]) -> Expansion:
         return self._replace(parts=[change(part) for part in self.parts])
@@ -104,7 +109,12 @@ def expand(term: Any, name: str, check: Check, shape: tuple[int, int], span: Spa
             found.append(_from_function(function, label, check, shape, own, span))
     parts = [part for expansion in found for part in expansion.parts]
     loose, noisy = any(Z.loose for Z in found), any(Z.noisy for Z in found)
-    return Expansion(joined([expansion.profile for expansion in found]), parts, loose, noisy)
+    rank = sum(map(_rank, found)) if all(isinstance(Z, LowRank) for Z in parts) else None
+    return Expansion(joined([expansion.profile for expansion in found]), parts, loose, noisy, rank)
+
+
+def _rank(expansion: Expansion) -> int:
+    return sum(Z.rank for Z in expansion.parts) if expansion.rank is None else expansion.rank
 
 
 def known_breaks(term: Any, name: str, span: Span) -> Array:
@@ -165,7 +175,8 @@ def _from_function(
         )
         expansion = _expansion(fit, weights, [function(t) for t in times[chosen]])
         if fit.prints.whole or entries or _reproduces(function, times, expansion.parts, weights):
-            return expansion
+            ranks = [Z.rank for Z in expansion.parts if isinstance(Z, LowRank)]
+            return expansion._replace(rank=max(ranks, default=None))
     raise _too_rich(name)
 
 

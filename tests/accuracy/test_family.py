@@ -19,6 +19,7 @@ SLOW |= {"paced_pole_by_feedback"}
 SEEDS = {"growth_across_sides": 3, "cascade_transient": 15, "flutter_by_a_small_change": 5}
 SEEDS |= {"jacobian_in_float32": 0, "jacobian_by_differences": 3, "nearly_symmetric": 3}
 SEEDS |= {"weak_slow_source": 1, "simulated_waypoint": 1, "penalty": 0, "penalty_steady": 4}
+SEEDS |= {"discounted_gain": 0}
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in SLOW])
@@ -81,6 +82,14 @@ def test_the_error_before_the_first_output_where_x_rises_steeply():
     outcome = family.run("units_downstream", 13003)
     assert outcome.verdict == "solved" and outcome.error <= outcome.rtol, outcome
     assert not outcome.underestimated
+
+
+@pytest.mark.parametrize(
+    ("seed", "form"), [(101, "drawn"), (111, "full"), (117, "huge_entry"), (124, "padded_2000")]
+)
+def test_a_wide_prior_that_one_input_brings_down_is_not_refused(seed, form):
+    outcome = family.run("paced_wide_prior", seed, form=form)
+    assert outcome.verdict == "solved" and not outcome.failed, outcome
 
 
 @pytest.mark.parametrize("seed", [104, 128, 15001])

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -66,19 +66,22 @@ class Step(NamedTuple):
 class March:
     """Steps from (t, Y) to the end.
 
-    `measure_for` sets what their errors are relative to, given a least norm and the stages' values.
+    Their errors are relative to ‖Y‖, or to `floor` if that is larger.
     """
+
+    #: See `take_step`.
+    lag = 0
 
     def __init__(
         self,
         problem: VaryingProblem,
         duration: float,
         tol: float,
-        measure_for: Callable[[float, Array], Measure],
+        floor: float,
         counts: dict[str, float],
     ) -> None:
         self.problem, self.duration, self.tol = problem, duration, tol
-        self.measure_for, self.counts = measure_for, counts
+        self.floor, self.counts = floor, counts
         self._jacobian: Jacobian | None = None
         self._most = _MOST_STEPS + 2 * len(problem.profile.breaks)
         # Where Q rises from nothing, Y is at first no more than the rounding of Q's series.
@@ -105,11 +108,20 @@ class March:
             while offset < width:
                 h = min(wanted, profile.longest_step[piece] * self.tol**_TOLERANCE_POWER)
                 h, stages, f, wanted = self._advance(piece, offset, width - offset, h, Y, last)
-                last = Step(start, offset, h, Y, stages.Z, stages.error * self.tol)
+                step = Step(start, offset, h, Y, stages.Z, stages.error * self.tol)
                 offset = width if h == width - offset else offset + h
-                Y = Y + stages.Z[-1]
-                self._watch(last, Y, f)
-                yield last
+                self._watch(step, Y + stages.Z[-1], f)
+                yield step
+                Y, last = self.carry(step)
+
+    def carry(self, step: Step) -> tuple[Array, Step | None]:
+        """The start of the next step, and the step whose polynomial gives a guess for it."""
+        return step.Y + step.Z[-1], step
+
+    def measure_for(self, f: Coefficients, h: float, least: float, values: Array) -> Measure:
+        """The relative size of changes to these stages. Below the norm `least` they are noise."""
+        scale = max(frobenius(values[0]), frobenius(values[-1]), self.floor, least, SMALLEST)
+        return lambda changes: frobenius(changes) / scale
 
     def _advance(
         self, piece: int, offset: float, rest: float, wanted: float, Y: Array, last: Step | None
@@ -133,8 +145,8 @@ class March:
             jacobian.set_step(h)
             memory = h / (1 + h * max(jacobian.rates.real.min(), 0))
             least = self._source_noise[piece] * memory / self.tol
-            measure_for = functools.partial(self.measure_for, least)
-            stages = take_step(f, jacobian, Y, h, guess, self.tol, measure_for)
+            measure_for = functools.partial(self.measure_for, f, h, least)
+            stages = take_step(f, jacobian, Y, h, guess, self.tol, measure_for, self.lag)
             if stages is None or not stages.error < math.inf:
                 wanted, failed, self._jacobian = h / _LONGEST, True, None
                 continue

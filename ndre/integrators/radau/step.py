@@ -43,10 +43,12 @@ def take_step(
     guess: Array,
     tol: float,
     measure_for: Callable[[Array], Measure],
+    lag: int = 0,
 ) -> Stages | None:
     """The step of length h from Y, or None if Newton's method fails.
 
-    `f` is at the stages and then the probes. `measure_for` takes the stages' values.
+    `f` is at the stages and then the probes. `measure_for` takes the stages' values. Where one
+    part of Y waits for another, the corrections need not shrink for `lag` more iterations.
     """
     stages, Z, previous, noise = f.part(slice(STAGES)), guess, math.inf, 0.0
     derivative, wanted = W / h, max(_NEWTON_SHARE * tol, EPS)
@@ -55,13 +57,13 @@ def take_step(
         residuals -= _combined(derivative, Z)
         correction = jacobian.solve_stages(residuals)
         Z = Z + correction
-        if iteration <= 2:
+        if not (settled := iteration > 2 + lag):
             measure = measure_for(Y + Z)
         change = measure(correction)
         rate = change / previous
-        if change <= wanted or (iteration > 2 and rate < _WORST_RATE and change * rate <= wanted):
+        if change <= wanted or (settled and rate < _WORST_RATE and change * rate <= wanted):
             break
-        if not rate < (_WORST_RATE if iteration > 2 else 1):
+        if not rate < (_WORST_RATE if settled else math.inf if lag else 1):
             if not change <= _STALL_NOISE * EPS * (1 + h * jacobian.size):
                 return None
             noise = change

@@ -55,5 +55,5 @@ def _full(equation: Equation) -> VaryingProblem:
     Q = [(solved(left, Z.left), solved(right, Z.right)) for Z in equation.Q.parts]
     X0 = equation.constant.X0
     return VaryingProblem.of(
-        equation.profile, [A, D, S, Q], (X0.left, X0.right), equation.structure
+        equation.profile, [A, D, S, Q], (X0.left, X0.right), equation.structure, equation.S.rank
     )

@@ -86,4 +86,4 @@ class VaryingGalerkin(Bases):
         Y0 = left.coordinates(X0.left), right.coordinates(X0.right)
         S, Q = equation.S.map(feedback).parts, equation.Q.map(source).parts
         parts = left.parts, [T.T for T in right.parts], S, Q
-        return VaryingProblem.of(equation.profile, parts, Y0, equation.structure)
+        return VaryingProblem.of(equation.profile, parts, Y0, equation.structure, equation.S.rank)

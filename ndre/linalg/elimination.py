@@ -1,0 +1,35 @@
+"""Gaussian elimination with complete pivoting, on one matrix or on a stack.
+
+LAPACK's getc2 takes no stack, cannot stop early, and replaces the small pivots of a graded matrix.
+"""
+
+import numpy as np
+
+from ndre.linalg.checks import EPS, Array
+
+# Relative size of what is left of a matrix of low rank, by the rounding of a fit and of a sum.
+_LEFT_BY_ROUNDING = 1e4 * EPS
+
+
+def eliminated(Z: Array, rank: int | None = None) -> tuple[Array, Array, Array]:
+    """F, d and H with Z = F diag(d) Hᵀ, where F and H have entries of at most one.
+
+    If Z is known to have the `rank`, then what rounding has added to that is left out.
+    """
+    rest = Z.reshape(-1, *Z.shape[-2:]).copy()
+    every, largest = np.arange(len(rest)), abs(rest).max(axis=(1, 2))
+    columns, pivots, rows = [], [], []
+    for k in range(min(Z.shape[-2:])):
+        i, j = np.divmod(abs(rest).reshape(len(rest), -1).argmax(axis=1), rest.shape[2])
+        pivot = rest[every, i, j]
+        noise = _LEFT_BY_ROUNDING * largest if rank is not None and k >= rank else 0.0
+        if k and (abs(pivot) <= noise).all():
+            break
+        divisor = np.where(pivot == 0, 1, pivot)[:, None]
+        column, row = rest[every, :, j] / divisor, rest[every, i]
+        rest -= column[:, :, None] * row[:, None, :]
+        columns.append(column)
+        pivots.append(pivot)
+        rows.append(row / divisor)
+    F, d, H = (np.stack(found, axis=-1) for found in (columns, pivots, rows))
+    return (F[0], d[0], H[0]) if Z.ndim == 2 else (F, d, H)
