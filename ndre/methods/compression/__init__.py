@@ -37,6 +37,8 @@ _MOST_TERMS, _MORE_TERMS = 20, 6
 _MOST_ATTEMPTS = 3
 # Fraction of its distance from the compressed states by which the edge may have been misjudged.
 _EDGE_ERROR = 0.2
+# Logarithm of the factor by which a compressed state may gain on X. Two extra terms pay for it.
+_SPARE_EXPONENT = 2.0
 # The compressed order is 300 to 500, and has to be at most half of the full one to pay.
 _LEAST_ORDER = 1000
 # With more generators than this, the compressed order is beyond a few thousand.
@@ -89,10 +91,9 @@ def solve_compressed(task: Task, method: Method) -> Answer | None:
         stable = len(diagonals) == len(forms) and min(d.min() for d in diagonals) >= 0
         growth = Growth.of(answer.evidence.path, stable)
         needed = [strict_edge(growth, i, task.duration) for i in range(len(forms))]
-        if any(map(_is_too_near, bases, edges, needed)):
+        harmful = [edge - _SPARE_EXPONENT / task.duration for edge in needed]
+        if any(map(_is_too_near, bases, edges, harmful)):
             edges = [edge + 1 / task.duration for edge in needed]
-            # The dense method keeps the digits of faint rows, which growth brings out.
-            task = dataclasses.replace(task, allowed=task.allowed & ~Reduction.PROJECTION)
             continue
         if (rounding := _SUM_ROUNDINGS * lifted.rounding) > max(task.rtol, _TOLERABLE_ROUNDING):
             return None
