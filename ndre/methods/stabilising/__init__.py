@@ -66,7 +66,7 @@ def stabilising_root(task: Task, limit: Limit) -> Answer:
             )
     faint, solution = plant is not None and plant.faint(), None
     if not (faint and order <= _SCHUR_FIRST):
-        solution = mirrored(task, limit) if faint else limit(problem)
+        solution = mirrored(task, limit, plant.left.scaling) if plant and faint else limit(problem)
         solution = _checked(problem, solution)
     if solution is None or (solution.failed and order <= _SCHUR_AT_MOST):
         other = _checked(problem, _by_schur(task))

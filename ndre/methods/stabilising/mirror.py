@@ -16,6 +16,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ndre.accuracy import verdict
+from ndre.accuracy.check import Evidence
 from ndre.errors import ConvergenceError
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank, frobenius
@@ -25,6 +26,7 @@ from ndre.methods.frames import evidence_of_root
 from ndre.methods.stabilising.dynamics import with_feedback
 from ndre.methods.stabilising.plant import WIDEST, Plant
 from ndre.methods.stabilising.schur import by_schur
+from ndre.methods.units import Scaling, Units
 from ndre.problem import Problem
 
 # A round takes one link of a Jordan chain, and all that one survey shows.
@@ -33,8 +35,11 @@ _MOST_ROUNDS = 8
 _INDEPENDENT = 1e-6
 
 
-def mirrored(task: Task, limit: Callable[[Problem], Answer]) -> Answer:
-    """The sum. X₁'s error is measured by finding it twice, with other rounding errors."""
+def mirrored(task: Task, limit: Callable[[Problem], Answer], units: Scaling) -> Answer:
+    """The sum. X₁'s error is measured by finding it twice, with other rounding errors.
+
+    `units` balance the plant.
+    """
     problem, rtol = task.problem, task.rtol
     try:
         (first, rest), (again, other_rest) = (_mirror(problem, rtol, seed) for seed in (0, 1))
@@ -51,10 +56,19 @@ def mirrored(task: Task, limit: Callable[[Problem], Answer]) -> Answer:
     error = solution.error_estimate * solution.X[0].norm() / size + moved
     solution.X, solution.error_estimate, solution.errors = [X], error, np.array([error])
     solution.stats["mirrored"], solution.trajectory = first.rank, None
-    solution.evidence = evidence_of_root(problem, X, math.inf, task.norm)
+    solution.evidence = _evidence(task, X, units)
     if not solution.failed and not error <= verdict.SLACK * rtol:
         solution.refuse(verdict.out_of_reach(rtol, error))
     return solution
+
+
+def _evidence(task: Task, X: LowRank, units: Scaling) -> Evidence:
+    """On bases that are orthonormal in balanced units, as others would round small states away."""
+    scaled = Units(units, units).apply(task)
+    X = LowRank.from_core(units.of_states(X.V), X.Y, units.of_states(X.W))
+    path, frames, _ = evidence_of_root(scaled.problem, X, math.inf, scaled.norm)
+    left, right = (units.of_frame(frame, units.restore(frame.V)) for frame in frames)
+    return Evidence(path, (left, right))
 
 
 def _mirror(problem: Problem, rtol: float, seed: int) -> tuple[LowRank, Problem]:
