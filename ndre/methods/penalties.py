@@ -88,12 +88,12 @@ def _held(task: Task, A: Operator, term: Expansion | None, right: bool) -> Any:
     slow = np.maximum(abs(diagonal[~held]).max(), 1 / task.duration)
     if not (least > _GAP * np.maximum(couplings[held], slow if mass is None else 0)).all():
         return None
-    Q, S = (problem.Q.T, problem.S.T) if right else (problem.Q, problem.S)
+    Q, S, X0 = (Z.T if right else Z for Z in (problem.Q, problem.S, problem.X0))
     # A source or a feedback that is as large as the penalty gives these states a part in X.
-    driven = row_sizes(Q.left)
+    driven, started = (row_sizes(Z.left * np.linalg.norm(Z.right, axis=0)) for Z in (Q, X0))
     seen = row_sizes(S.right) if isinstance(S, LowRank) else abs(S).sum(axis=0)
     largest = driven[~held].max() * min(task.duration, _GAP / (slow or 1.0))
-    faint = (driven[held] / least).max() <= FLOOR * task.rtol * largest
+    faint = (driven[held] / least).max() <= FLOOR * task.rtol * max(largest, started[~held].max())
     unseen = (seen[held] * couplings[held] / least).max() <= task.rtol * seen[~held].max()
     return held if faint and unseen else None
 
