@@ -4,7 +4,6 @@ MATLAB and python-control have ``lqr(A, B, Q, R)``, and textbooks integrate back
 """
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -52,12 +51,10 @@ def watched(lqr: Callable[_P, _R]) -> Callable[_P, _R]:
 
 
 def warn_of_backward_time(t0: float, t1: float) -> None:
-    warnings.warn(
+    _warn(
         f"an lqr problem's t is the time to go, so t_span = ({t0:g}, {t1:g}) runs away from the "
         f"horizon's start; solve on (0, {t0 - t1:g}), or use problems.regulator with "
-        f"t_span=({t1:g}, {t0:g}), which answers in the plant's own time",
-        UsageWarning,
-        stacklevel=4,
+        f"t_span=({t1:g}, {t0:g}), which answers in the plant's own time"
     )
 
 
