@@ -147,6 +147,8 @@ def integrate(problem: Problem, t_span: Any, t_eval: Any, options: Options) -> S
         if not problem.varies:
             task = task if sign > 0 else dataclasses.replace(task, problem=problem.backwards())
             return _reduced(task, options, lambda task: _run(task, options))
+        if options.gain is not None:  # it keeps its digits however far a weight falls
+            allowed &= ~Reduction.LOOSE_FIT
         equation = Equation.of(given, t1, times, allowed)
         task = dataclasses.replace(task, problem=equation.constant, equation=equation)
         found = _reduced(task, options, lambda task: _run(task, options))
@@ -294,7 +296,7 @@ def _before(task: Task, options: Options, blow_up: BlowUpError) -> Attempt:
             continue
         del answer.X[len(times) :], answer.X_dot[len(times) :]
         return Attempt(answer, duration, blow_up)
-    return Attempt(Answer(), 0.0, blow_up)
+    return Attempt(Answer().refuse(f"X(t) {blow_up}"), 0.0, blow_up)
 
 
 def _solving_by(problem: Problem, linear_solver: LinearSolver | None) -> Problem:

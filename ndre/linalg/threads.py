@@ -26,25 +26,44 @@ _MOST_THREADS = 8
 _idle: contextvars.ContextVar[list[ThreadPoolExecutor] | None] = contextvars.ContextVar(
     "idle", default=None
 )
+#: All the helpers that have been started.
+_crew: contextvars.ContextVar[list[ThreadPoolExecutor] | None] = contextvars.ContextVar(
+    "crew", default=None
+)
 
 
 @contextlib.contextmanager
-def helpers(wanted: bool = True) -> Iterator[None]:
-    """Let `each` share out its work. Nothing `Homebound` that a helper makes outlives this."""
-    if not wanted or _idle.get() is not None:
-        yield
+def one_crew() -> Iterator[list[ThreadPoolExecutor]]:
+    """All `helpers` in here are the same threads. Nothing `Homebound` of theirs outlives this."""
+    if (crew := _crew.get()) is not None:
+        yield crew
         return
-    crew = [ThreadPoolExecutor(1) for _ in range(min(allowed_threads(), _MOST_THREADS) - 1)]
-    token = _idle.set(list(crew))
+    token = _crew.set(crew := [])
     try:
-        with threads_for(0):
-            yield
+        yield crew
     finally:
-        _idle.reset(token)
+        _crew.reset(token)
         for helper in crew:
             helper.submit(_home.release_all)
             helper.shutdown()
         _home.returned.clear()
+
+
+@contextlib.contextmanager
+def helpers(wanted: bool = True) -> Iterator[None]:
+    """Let `each` share out its work."""
+    if not wanted or _idle.get() is not None:
+        yield
+        return
+    with one_crew() as crew:
+        missing = min(allowed_threads(), _MOST_THREADS) - 1 - len(crew)
+        crew += [ThreadPoolExecutor(1) for _ in range(missing)]
+        token = _idle.set(list(crew))
+        try:
+            with threads_for(0):
+                yield
+        finally:
+            _idle.reset(token)
 
 
 def each(function: Callable[..., _T], *arguments: Iterable[Any]) -> list[_T]:

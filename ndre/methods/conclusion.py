@@ -14,7 +14,7 @@ from ndre.errors import BlowUpError, ConvergenceError, TooNoisy
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
-from ndre.linalg.threads import helpers
+from ndre.linalg.threads import helpers, one_crew
 from ndre.methods.answer import Answer, Reduction
 from ndre.problem import is_shareable
 from ndre.solution import Solution
@@ -55,6 +55,7 @@ class Request:
     started: float
 
 
+@one_crew()  # the check solves with the factorisations that the method has made
 def conclude(request: Request, attempt: Callable[[Reduction, float], Attempt]) -> Solution:
     """`attempt` solves with the reductions that it is allowed, to a tolerance."""
     tried: set[tuple[Reduction, float]] = set()
@@ -98,10 +99,8 @@ def _is_contradicted(request: Request, found: Attempt) -> bool:
     answer.message = answer.message or (seen.message if seen.converged else "")
     if found.blow_up is not None:
         return not seen.estimate <= _ACCURATE_BEFORE_POLE
-    # An error in the gain alone is no ground for a refusal, but a stricter fit may remove it.
-    hidden = errors.gain > max(rtol, answer.gain_error) and Reduction.LOOSE_FIT in answer.reductions
     answer.gain_error = max(answer.gain_error, errors.gain)
-    return hidden or not seen.estimate <= max(rtol, claimed)
+    return not seen.estimate <= max(rtol, claimed)
 
 
 def _give_up(request: Request, found: Attempt) -> Attempt:
