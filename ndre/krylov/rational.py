@@ -135,7 +135,8 @@ class _RationalBasis(Basis):
         rates, bias = (self._slowest, self._fastest), _FAST_BIAS if self.favours_fast else 0.0
         chooser = ShiftChooser(ritz := self._ritz_values(), self._used, *rates, bias)
         growth = mild_growth(ritz, self._slowest)
-        for shift in [s for s in self._kept.solvers if 0 < s.real < growth]:
+        near = growth and growth + self._slowest / 2
+        for shift in [s for s in self._kept.solvers if 0 < s.real < near]:
             del self._kept.solvers[shift]  # among growing modes, it would mislead the audit too
         dearness = 1 + self.size**2 / (_SMALL_PROBLEM_WEIGHT * self.n)
         cost, at_hand = self.operator.factor_cost / self._width / dearness, [*self._kept.solvers]

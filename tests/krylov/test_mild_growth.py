@@ -17,6 +17,7 @@ def band(*diagonals):
 
 
 GROWING = band(0.25, -1.0, 0.25)
+NARROW = GROWING @ band(0.25, 1.0, 0.25)
 SPREAD = ndre.DiagonalPlusLowRank(-np.linspace(0.01, 3, N), *RNG.random((2, N, 1)) / N)
 CASES = {
     "all grow": (ndre.Problem(GROWING, GROWING, S, Q), 1),
@@ -27,6 +28,8 @@ CASES = {
     "half grow": (ndre.Problem(band(-1.1, 0, -1.1), band(-1.1, 0, -1.1), 0, Q), 1),
     "down to zero": (ndre.Problem(SPREAD, SPREAD, 0, Q), 1),
     "far from normal": (ndre.Problem(band(0.5, -1, 0.1), band(0.5, -1, 0.1), S, Q), 1),
+    "oscillating": (ndre.Problem(band(0.5, -1, -0.5), band(0.5, -1, -0.5), S, Q), 1),
+    "at the first shift": (ndre.Problem(NARROW, NARROW, S, Q), 1),
     "mass": (ndre.Problem(GROWING, GROWING, 0, Q, M=band(1 / 6, 4 / 6, 1 / 6)), 1),
     "regulator": (ndre.problems.lqr(-GROWING, Q.V[:, :1], Q.W.T), 3),
 }

@@ -157,7 +157,15 @@ class Unreached:
         for i in range(len(missed)) if len(missed) > 1 else ():
             if self._in_tune(missed[i], 1 - i):
                 both += drives[i] * frobenius(shares[1 - i])
-        return self._relative(both * min(max(lasts), duration))
+        return min(self._relative(both * min(max(lasts), duration)), self._whole_residual())
+
+    def _whole_residual(self) -> float:
+        """The error if all of the residual added up, which no resonance can exceed."""
+        if self.path.flow.duration == math.inf:
+            return math.inf
+        sizes = [math.hypot(*self._residuals(j, rounding=True)) for j in range(len(self.times))]
+        gathered = np.maximum.accumulate(sizes) * self.times
+        return max(self._relative(error, j) for j, error in enumerate(gathered))
 
     def _in_tune(self, values: Array, side: int) -> bool:
         """Whether one of these rings at about the frequency of a mode in that side's basis."""
