@@ -71,6 +71,11 @@ def test_the_oracles_against_closed_forms(n):
     assert by_modes(linear, [INF])[0][0, 0] == by_newton(linear, None)[0][0, 0] == 1 / 3
 
 
+def test_a_faint_twin_that_every_column_of_the_source_hides():
+    outcome = family.run("twin_flutter", 0, form="full")
+    assert outcome.verdict == "solved" and not outcome.failed, outcome
+
+
 def test_a_square_sum_of_sparse_and_low_rank_parts():
     """This seed has n = p, where the value of such a Varying S is an operator."""
     outcome = family.run("varying_stiff_sums", 11005)
