@@ -6,6 +6,7 @@ Such an entry would set ‖A‖, and with it every shift and every level of roun
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,19 +68,25 @@ def _diagonal(A: Operator) -> Array | None:
 
 def _held(task: Task, A: Operator, term: Expansion | None, right: bool) -> Any:
     """Which states are, or None."""
-    problem = task.problem
     if (diagonal := _diagonal(A)) is None or not diagonal.max() > _GAP * abs(diagonal).min():
         return None
-    mass = problem.N if right else problem.M
+    mass = task.problem.N if right else task.problem.M
     rates = diagonal if mass is None else diagonal / (abs(mass.diagonal()) + TINY)
-    if (held := _beyond_gap(rates)) is None:
-        return None
-    least = diagonal[held]
+    for held in _beyond_gaps(np.maximum(abs(rates), max(1 / task.duration, TINY))):
+        if _can_be_dropped(held, task, A, term, right):
+            return held
+    return None
+
+
+def _can_be_dropped(
+    held: Any, task: Task, A: Operator, term: Expansion | None, right: bool
+) -> bool:
+    problem, diagonal = task.problem, _diagonal(A)
+    assert diagonal is not None
+    mass, least = problem.N if right else problem.M, diagonal[held]
     if term is not None:
-        parts = [_diagonal(part) for part in term.parts]
-        least = (term.profile.at_nodes() @ np.array([d[held] for d in parts if d is not None])).min(
-            0
-        )
+        parts = [d[held] for d in map(_diagonal, term.parts) if d is not None]
+        least = (term.profile.at_nodes() @ np.array(parts)).min(axis=0)
     entries = A.as_entries()
     assert entries is not None
     sizes, U, V = abs(entries.matrix), abs(entries.U), abs(entries.V)
@@ -87,7 +94,7 @@ def _held(task: Task, A: Operator, term: Expansion | None, right: bool) -> Any:
     couplings = sizes @ others + U @ (V.T @ others) + sizes.T @ others + V @ (U.T @ others)
     slow = np.maximum(abs(diagonal[~held]).max(), 1 / task.duration)
     if not (least > _GAP * np.maximum(couplings[held], slow if mass is None else 0)).all():
-        return None
+        return False
     Q, S, X0 = (Z.T if right else Z for Z in (problem.Q, problem.S, problem.X0))
     # A source or a feedback that is as large as the penalty gives these states a part in X.
     driven, started = (row_sizes(Z.left * np.linalg.norm(Z.right, axis=0)) for Z in (Q, X0))
@@ -95,18 +102,16 @@ def _held(task: Task, A: Operator, term: Expansion | None, right: bool) -> Any:
     largest = driven[~held].max() * min(task.duration, _GAP / (slow or 1.0))
     faint = (driven[held] / least).max() <= FLOOR * task.rtol * max(largest, started[~held].max())
     unseen = (seen[held] * couplings[held] / least).max() <= task.rtol * seen[~held].max()
-    return held if faint and unseen else None
+    return bool(faint and unseen)
 
 
-def _beyond_gap(rates: Array) -> Any:
-    """The rates above the lowest gap that leaves most of them below it, if there is one."""
-    exponents = np.frexp(abs(rates[rates != 0]))[1]
+def _beyond_gaps(rates: Array) -> Iterator[Any]:
+    """The rates above each wide gap that leaves at least half of them below it."""
+    exponents = np.frexp(rates)[1]
     present = np.flatnonzero(np.bincount(exponents - exponents.min())) + exponents.min()
     for gap in np.flatnonzero(np.diff(present) > math.log2(_GAP)):
-        held = abs(rates) >= 2.0 ** present[gap]
-        if 2 * held.sum() <= len(rates):
-            return held
-    return None
+        if 2 * (held := exponents > present[gap]).sum() <= len(rates):
+            yield held
 
 
 def _with_penalty(frame: Frame, scaling: Scaling, A: Operator) -> Frame:

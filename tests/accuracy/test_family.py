@@ -76,6 +76,15 @@ def test_a_faint_twin_that_every_column_of_the_source_hides():
     assert outcome.verdict == "solved" and not outcome.failed, outcome
 
 
+@pytest.mark.parametrize("dropped", [True, False])
+def test_a_penalty_beside_states_without_damping(dropped, monkeypatch):
+    """Where it stays in, it must not excuse a Newton iteration that has not converged."""
+    if not dropped:
+        monkeypatch.setattr("ndre.solving.find_penalties", lambda task: None)
+    outcome = family.run("discounted_gain", 200, form="huge_entry")
+    assert outcome.verdict == "solved" and not outcome.failed, outcome
+
+
 def test_a_square_sum_of_sparse_and_low_rank_parts():
     """This seed has n = p, where the value of such a Varying S is an operator."""
     outcome = family.run("varying_stiff_sums", 11005)

@@ -87,7 +87,12 @@ class Jacobian:
         self.right: _Form = right
         self.rates = left.values[:, None] + right.values
         self._real = all(form.P is None or form.P.dtype == float for form in (left, right))
-        self.size = frobenius(A) + frobenius(D)
+        self._matrices = A, D
+
+    def rate_at(self, Y: Array) -> float:
+        """The terms of A Y + Y D, relative to Y. A huge rate adds little where Y is small."""
+        (A, D), sizes = self._matrices, abs(Y)
+        return frobenius(abs(A) @ sizes + sizes @ abs(D)) / (frobenius(Y) or 1.0)
 
     def set_step(self, h: float) -> None:
         self._shifts = SHIFTS / h

@@ -36,8 +36,8 @@ _POLE_RESOLUTION = 1e-7
 _MOST_STEPS = 30_000
 # The sum of a series rounds by this share of its terms.
 _SERIES_NOISE = 8 * EPS
-# A piece's longest step shrinks with this power of the tolerance, so that two flows which are
-# compared have other steps even where only that limits them.
+# The first step and a piece's longest one shrink with this power of the tolerance, so that two
+# flows which are compared have other steps even where only those limit them.
 _TOLERANCE_POWER = 1 / 64
 
 
@@ -94,7 +94,8 @@ class March:
 
     def steps(self, t: float, Y: Array, first: float = math.inf) -> Iterator[Step]:
         """The first step is no longer than `first`."""
-        profile, wanted = self.problem.profile, min(first, _FIRST_STEP * (self.duration - t))
+        profile, share = self.problem.profile, self.tol**_TOLERANCE_POWER
+        wanted = min(first, share * _FIRST_STEP * (self.duration - t))
         last: Step | None = None
         for piece in range(int(profile.pieces(np.array(t), "right")), len(profile.series)):
             start = profile.breaks[piece]
@@ -106,9 +107,10 @@ class March:
             )
             last = None if profile.edges[piece] else last
             while offset < width:
-                h = min(wanted, profile.longest_step[piece] * self.tol**_TOLERANCE_POWER)
+                h = min(wanted, share * profile.longest_step[piece])
                 h, stages, f, wanted = self._advance(piece, offset, width - offset, h, Y, last)
-                step = Step(start, offset, h, Y, stages.Z, stages.error * self.tol)
+                error = max(stages.error * self.tol, stages.noise)
+                step = Step(start, offset, h, Y, stages.Z, error)
                 offset = width if h == width - offset else offset + h
                 self._watch(step, Y + stages.Z[-1], f)
                 yield step

@@ -20,7 +20,7 @@ TIGHTEST = 32 * EPS
 _NEWTON_SHARE = 0.03
 # Beyond so many iterations, or at a worse rate than this, a shorter step is cheaper.
 _MOST_ITERATIONS, _WORST_RATE = 16, 0.5
-# A correction may stall at so many times eps·h·‖Jacobian‖, which is the rounding of the residual.
+# A correction may stall at so many times eps·h·rate, which is the rounding of the residual.
 _STALL_NOISE = 100.0
 
 #: The largest relative size in a stack of changes.
@@ -28,11 +28,15 @@ Measure: TypeAlias = Callable[[Array], float]
 
 
 class Stages(NamedTuple):
-    """A solved step. `error` is its estimated relative error over what it is allowed."""
+    """A solved step. `error` is its estimated relative error over what it is allowed.
+
+    `noise` is the relative size at which Newton's corrections stalled, if they did.
+    """
 
     Z: Array
     error: float
     iterations: int
+    noise: float
 
 
 def take_step(
@@ -64,7 +68,7 @@ def take_step(
         if change <= wanted or (settled and rate < _WORST_RATE and change * rate <= wanted):
             break
         if not rate < (_WORST_RATE if settled else math.inf if lag else 1):
-            if not change <= _STALL_NOISE * EPS * (1 + h * jacobian.size):
+            if not change <= _STALL_NOISE * EPS * (1 + h * jacobian.rate_at(Y + Z[-1])):
                 return None
             noise = change
             break
@@ -75,7 +79,7 @@ def take_step(
         Z = (Z + Z.swapaxes(1, 2)) / 2
     defects = f.part(slice(STAGES, None))(Y + _combined(AT_PROBES, Z))
     defects -= _combined(SLOPES_AT_PROBES / h, Z)
-    return Stages(Z, measure(jacobian.solve_real(defects)) / (tol + 2 * noise), iteration)
+    return Stages(Z, measure(jacobian.solve_real(defects)) / (tol + 2 * noise), iteration, noise)
 
 
 def _combined(weights: Array, Z: Array) -> Array:
