@@ -86,11 +86,23 @@ def _rates_of_terms(path: Path, times: Array) -> Array:
 
 def _lowest_rates(path: Path) -> tuple[float, float]:
     problem, duration = path.flow.problem, path.flow.duration
-    count = _FROZEN_TIMES if problem.varies else 1
-    times, lowest = duration * np.arange(1, count + 1) / count, []
+    shares = np.arange(1, _FROZEN_TIMES + 1) / _FROZEN_TIMES
+    least = _lowest_at(path, duration * (shares if problem.varies else shares[-1:])).min(axis=0)
+    if least.min() < 0 and duration < math.inf and problem.S.any():
+        # Growth by feedback is brief, as before a pole, so it counts by its mean over time.
+        middles = duration * (shares - shares[0] / 2)
+        closed, plain = _lowest_at(path, middles), _lowest_at(path, middles, feedback=0.0)
+        ends = _lowest_at(path, np.array([duration]), feedback=0.0)
+        by_feedback = np.minimum((closed - plain).mean(axis=0), 0)
+        least = np.maximum(least, np.vstack([plain, ends]).min(axis=0) + by_feedback)
+    return float(least[0]), float(least[-1])
+
+
+def _lowest_at(path: Path, times: Array, feedback: float = 1.0) -> Array:
+    """The least real part of an eigenvalue, with a row for each time and a column for each side."""
+    lowest = []
     for t, Y in zip(times, path.values(times), strict=True):
-        small = problem.at(t)
+        small, Y = path.flow.problem.at(t), feedback * Y
         loops = [small.A - Y @ small.S, small.D - small.S @ Y][: 2 - small.symmetric]
         lowest.append([np.linalg.eigvals(np.nan_to_num(Z)).real.min() for Z in loops])
-    least = np.min(lowest, axis=0)
-    return float(least[0]), float(least[-1])
+    return np.array(lowest)
