@@ -25,7 +25,7 @@ def _slicot(A: Any, B: Any, C: Any) -> Any:
     return sb02md(len(A), A.copy(), B @ B.T, C.T @ C, "C")[0]
 
 
-def _ours(A: Any, B: Any, C: Any) -> Any:
+def root(A: Any, B: Any, C: Any) -> Any:
     """From the arrays to the array, as the peers go."""
     return ndre.steady_state(lqr(A, B, C=C)).X[0].toarray()
 
@@ -39,14 +39,18 @@ def _exact(A: Any, B: Any, C: Any) -> Any:
     return (x + la.solve_continuous_lyapunov((A - B @ B.T @ X).T, -residual)).astype(float)
 
 
-def plants() -> Iterator[Ratio | Race]:
+def random_plant(n: int, shift: float) -> tuple[Any, Any, Any]:
     """A, B and C have independent entries of variance 1/n, with n/4 inputs and outputs."""
+    A, B, C = np.random.default_rng(0).standard_normal((3, n, n)) / n**0.5
+    return A - shift * np.eye(n), B[:, : n // 4], C[: n // 4]
+
+
+def plants() -> Iterator[Ratio | Race]:
     for n, rounds, calls in (4, 7, 31), (12, 7, 31), (200, 7, 1), (500, 3, 1):
         for kind, shift in ("stable", 1.5), ("unstable", 0.0):
-            A, B, C = np.random.default_rng(0).standard_normal((3, n, n)) / n**0.5
-            plant = A - shift * np.eye(n), B[:, : n // 4], C[: n // 4]
+            plant = random_plant(n, shift)
             peers = {"SciPy": _scipy, "SLICOT": _slicot} if calls > 1 else {"SLICOT": _slicot}
-            runs = [functools.partial(solver, *plant) for solver in (_ours, *peers.values())]
+            runs = [functools.partial(solver, *plant) for solver in (root, *peers.values())]
             seconds, *times = side_by_side(*runs, rounds=rounds, calls=calls)
             exact, case = _exact(*plant), f"Dense, n = {n}, {kind}"
             miss, *misses = (error(run(), exact) for run in runs)

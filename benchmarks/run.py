@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import dense
+import final_check
 import light
 import report
 import sparse
@@ -31,6 +32,7 @@ CASES: list[tuple[Case, str | None]] = [
     (varying.rail_large, "rail_5177.mat"),
     (varying.slabs, None),
     (light.light, None),
+    (final_check.final_check, "rail_5177.mat"),
 ]
 
 

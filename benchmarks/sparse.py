@@ -54,12 +54,16 @@ def _rivals(solve: Callable[..., Any], exact: Any, errors: Any) -> list[Callable
     return [next(run for _, enough, run in runs if enough[where]) for where in range(2)]
 
 
-def plane() -> Iterator[Ratio | Race]:
-    """n = p = 90000 on [0, 1], with different winds on the two sides, and S and Q of rank 2."""
-    m, case = 300, "Plane, n = 90000"
+def plane_problem(m: int = 300) -> ndre.Problem:
+    """With different winds on the two sides, and S and Q of rank 2."""
     L, R, F, G = np.random.default_rng(0).random((4, m * m, 2)) / m
     A, D = grid(m, (10, 20)), grid(m, (-15, 5))
-    problem = ndre.Problem(A, D, ndre.LowRank(L, R), ndre.LowRank(F, G))
+    return ndre.Problem(A, D, ndre.LowRank(L, R), ndre.LowRank(F, G))
+
+
+def plane() -> Iterator[Ratio | Race]:
+    """n = p = 90000 on [0, 1]."""
+    problem, case = plane_problem(), "Plane, n = 90000"
     solve = functools.partial(ndre.solve, problem, (0, 1))
     ours = functools.partial(solve, rtol=RTOL)
 
@@ -70,7 +74,7 @@ def plane() -> Iterator[Ratio | Race]:
     # Each of the two methods is measured against the other.
     reached = _errors(ours(), _path(solve(method=EXTENDED, rtol=TIGHT)))
     rivals = _rivals(solve, _path(solve(rtol=TIGHT)), reached)
-    factorise = _factorisation(A, "COLAMD", "MMD_AT_PLUS_A", "MMD_ATA")
+    factorise = _factorisation(problem.A, "COLAMD", "MMD_AT_PLUS_A", "MMD_ATA")
     seconds, lu, both, *others = side_by_side(ours, factorise, on_two_cores, *rivals)
     yield Ratio(f"{case}: time / splu", seconds / lu, "≤", 10, f"{seconds:.2f} s")
     yield Ratio(f"{case}: one core / two", seconds / both, "≥", 1.5, f"{both:.2f} s on two")
@@ -82,7 +86,7 @@ def plane() -> Iterator[Ratio | Race]:
         yield Race(name, "Extended Arnoldi", seconds, best, reached[where])
 
 
-def _cube(m: int) -> ndre.Problem:
+def cube_problem(m: int) -> ndre.Problem:
     B, C = np.random.default_rng(0).random((2, m**3, 2)) / m**1.5
     return ndre.problems.lqr(-grid(m, CUBE_WINDS), B, C=C.T)
 
@@ -104,18 +108,20 @@ def _by_modes(m: int, matrix: Any) -> Callable[[Any], Any]:
 
 def _cube_error(m: int, X: ndre.LowRank) -> float:
     solver = functools.partial(_by_modes, m)
-    exact = ndre.solve(_cube(m), (0, 1), method=EXTENDED, rtol=RTOL / 10, linear_solver=solver)
+    exact = ndre.solve(
+        cube_problem(m), (0, 1), method=EXTENDED, rtol=RTOL / 10, linear_solver=solver
+    )
     return error(X, exact.X[-1].truncate(1e-14))
 
 
-def _cube_solve(problem: ndre.Problem) -> ndre.LowRank:
+def cube_solve(problem: ndre.Problem) -> ndre.LowRank:
     return ndre.solve(problem, (0, 1), rtol=RTOL).X[-1].truncate(RTOL / 100)
 
 
 def _large_cube() -> tuple[Any, Any, float, float]:
-    small, large, found = _cube(36), _cube(100), []
+    small, large, found = cube_problem(36), cube_problem(100), []
     times = side_by_side(
-        lambda: _cube_solve(small), lambda: found.append(_cube_solve(large)), rounds=2
+        lambda: cube_solve(small), lambda: found.append(cube_solve(large)), rounds=2
     )
     peak = peak_bytes()
     return times[0], times[1], peak, _cube_error(100, found[0])
@@ -123,13 +129,13 @@ def _large_cube() -> tuple[Any, Any, float, float]:
 
 def cube() -> Iterator[Ratio | Race]:
     """LQR with two inputs and two outputs on [0, 1]. The other orderings take far longer here."""
-    problem, case = _cube(36), "Cube, 36³"
+    problem, case = cube_problem(36), "Cube, 36³"
     factorise = _factorisation(problem.A, "MMD_AT_PLUS_A")
     peer = functools.partial(
         ndre.solve, problem, (0, 1), None, EXTENDED, RTOL, linear_solver="superlu"
     )
-    seconds, lu, direct = side_by_side(lambda: _cube_solve(problem), factorise, peer, rounds=2)
-    miss = _cube_error(36, _cube_solve(problem))
+    seconds, lu, direct = side_by_side(lambda: cube_solve(problem), factorise, peer, rounds=2)
+    miss = _cube_error(36, cube_solve(problem))
     yield Ratio(f"{case}: time / splu", seconds / lu, "≤", 1, f"{seconds:.2f} s")
     yield Ratio(f"{case}: error", miss, "≤", RTOL)
     yield Race("3D LQR, n = 46656", "Extended Arnoldi, with SuperLU", seconds, direct, miss)

@@ -24,7 +24,7 @@ def _problem(n: int, c: float = 0.5, alpha: float = 0.5) -> Any:
     return ndre.problems.transport(n, c, alpha)
 
 
-def _default(problem: Any) -> ndre.LowRank:
+def default(problem: Any) -> ndre.LowRank:
     """A solve, with the n-sized factors formed inside the timing."""
     return ndre.solve(problem, (0, 1), rtol=RTOL).X[-1].truncate(RTOL / 10)
 
@@ -79,7 +79,7 @@ def medium() -> Iterator[Ratio | Race]:
             basis.grow_to(stats["steps"])
             basis.projected()
 
-    columns, ours = stats["dimension"], functools.partial(_default, problem)
+    columns, ours = stats["dimension"], functools.partial(default, problem)
     whole, both, unit, seconds = side_by_side(papers, bases, qr(n, columns), ours, rounds=2)
     yield Ratio("EBA-BDF1, n = 40000: solve / two bases", whole / both, "≤", 3, f"{whole:.2f} s")
     detail = f"{both / 2:.2f} s, {columns} columns"
@@ -88,19 +88,19 @@ def medium() -> Iterator[Ratio | Race]:
     yield Race(case, "The paper's EBA-BDF1", seconds, whole, _miss(problem, ours()))
     settings = (0.5, 0.5), (0.9999, 1e-8), (1.0, 0.0)
     problems = [_problem(n, *setting) for setting in settings]
-    runs = [functools.partial(_default, each) for each in problems]
+    runs = [functools.partial(default, each) for each in problems]
     unit, *times = side_by_side(qr(n), *runs, rounds=7)
     worst = max(range(len(times)), key=lambda i: median(times[i]))
     detail = f"{times[worst]:.3f} s at (c, α) = {settings[worst]}"
     yield Ratio(f"{case}: worst time / QR", times[worst] / unit, "≤", 0.8, detail)
-    yield Ratio(f"{case}: worst error", max(_miss(p, _default(p)) for p in problems), "≤", RTOL)
+    yield Ratio(f"{case}: worst error", max(_miss(p, default(p)) for p in problems), "≤", RTOL)
 
 
 def _alone(n: int) -> tuple[Any, float, float, float, float]:
     """Seconds; the bytes at the peak, before the solve and of the factors; and the error."""
     problem = _problem(n)
     before = psutil.Process().memory_info().rss
-    (seconds,), X = side_by_side(lambda: _default(problem), rounds=2), _default(problem)
+    (seconds,), X = side_by_side(lambda: default(problem), rounds=2), default(problem)
     return seconds, peak_bytes(), before, X.V.nbytes + X.W.nbytes, _miss(problem, X)
 
 

@@ -15,7 +15,7 @@ from harness import Race, Ratio, error, fastest, in_own_process, side_by_side, t
 from models import system
 from ndre.io.provenance import peak_bytes
 
-HORIZON, RTOL = 4500.0, 1e-8
+HORIZON, SPRING_HORIZON, RTOL = 4500.0, 10.0, 1e-8
 TIMES = np.linspace(HORIZON, 0, 91)
 
 
@@ -27,7 +27,7 @@ def _authority(t: Any) -> Any:
     return 1 + np.cos(2 * np.pi * t / 1500) / 2
 
 
-def _gains(model: tuple[Any, Any, Any, Any], rtol: float = RTOL) -> Any:
+def rail_gains(model: tuple[Any, Any, Any, Any], rtol: float = RTOL) -> Any:
     """In the plant's own time, which runs backwards from the horizon."""
     A, B, C, E = model
     S = ndre.Varying([(lambda t: _authority(t) ** 2, ndre.LowRank(B, B))])
@@ -70,14 +70,14 @@ def rail_small(path: Path) -> Iterator[Ratio | Race]:
         gains = [b.T @ x.reshape(n, n) @ back for x in run.y.T]
         return _authority(TIMES)[:, None, None] * np.array(gains)
 
-    exact, case = _gains(model, 1e-11), f"Varying rail, n = {n}"
+    exact, case = rail_gains(model, 1e-11), f"Varying rail, n = {n}"
     peers = {
         method: _loosest(functools.partial(theirs, method), lambda K: worst_gain(K, exact), 7)
         for method in ("RK45", "DOP853")
     }
     best = min(peers, key=peers.__getitem__)
-    (slow, rtol), (seconds,) = peers[best], side_by_side(lambda: _gains(model))
-    miss = worst_gain(_gains(model), theirs("DOP853", 1e-11))
+    (slow, rtol), (seconds,) = peers[best], side_by_side(lambda: rail_gains(model))
+    miss = worst_gain(rail_gains(model), theirs("DOP853", 1e-11))
     detail = f"{seconds:.2f} s; {best} {slow:.1f} s at rtol {rtol:g}, timed once"
     yield Ratio(f"{case}: solve_ivp / time", slow / seconds, "≥", 5, detail)
     yield Ratio(f"{case}: worst error of a gain", miss, "≤", RTOL)
@@ -91,7 +91,7 @@ def _rail_times(path: Path) -> tuple[Any, Any, float]:
     def fixed() -> Any:
         return constant.gains(ndre.solve(constant, (0, HORIZON), TIMES[::-1], rtol=RTOL).X)
 
-    ours, theirs = side_by_side(lambda: _gains(model), fixed, rounds=2)
+    ours, theirs = side_by_side(lambda: rail_gains(model), fixed, rounds=2)
     return ours, theirs, peak_bytes()
 
 
@@ -116,16 +116,16 @@ def graded(n: int, thickness: float = 5.0) -> ndre.Problem:
     return ndre.Problem(A, D, *(ndre.Varying([(albedo, Z)]) for Z in (base.S, base.Q)))
 
 
-def _slab(problem: ndre.Problem, end: float, rtol: float = RTOL) -> ndre.LowRank:
+def slab(problem: ndre.Problem, end: float, rtol: float = RTOL) -> ndre.LowRank:
     return ndre.solve(problem, (0, end), rtol=rtol).X[-1].truncate(rtol / 10)
 
 
 def _slab_times(n: int) -> tuple[Any, Any, float, float]:
     """The constant problem has the albedo 1/2, so that its time is half the thickness."""
     problem, constant = graded(n), ndre.problems.transport(n, 0.5, 0.0)
-    seconds, fixed = side_by_side(lambda: _slab(problem, 5), lambda: _slab(constant, 2.5))
+    seconds, fixed = side_by_side(lambda: slab(problem, 5), lambda: slab(constant, 2.5))
     peak = peak_bytes()
-    albedo = constant.spherical_albedo(_slab(problem, 5))
+    albedo = constant.spherical_albedo(slab(problem, 5))
     exact = ndre.problems.slab(lambda depth: math.exp(-depth), 5, rtol=1e-10).spherical_albedo
     return seconds, fixed, peak, error(albedo, exact)
 
@@ -140,9 +140,10 @@ def slabs() -> Iterator[Ratio]:
     yield Ratio(f"{case}: peak memory in GB", peak / 1e9, "≤", 2)
 
 
-def plant() -> Iterator[Ratio | Race]:
+@functools.cache
+def _springs() -> tuple[Callable[[float], Any], Callable[[float], Any], Any]:
     """Six masses on springs whose stiffness swings, with two inputs whose strength does."""
-    m, end = 6, 10.0
+    m = 6
     K = 2 * np.eye(m) - np.eye(m, k=1) - np.eye(m, k=-1)
     zero, n = np.zeros((m, m)), 2 * m
     A0, A1 = np.block([[zero, np.eye(m)], [-K, -0.1 * K]]), np.block([[zero, zero], [-K, zero]])
@@ -155,6 +156,19 @@ def plant() -> Iterator[Ratio | Race]:
     def S(t: float) -> Any:
         return (1 + 0.5 * np.cos(0.7 * t)) ** 2 * S0
 
+    return A, S, Q
+
+
+def spring_solve() -> Any:
+    A, S, Q = _springs()
+    problem = ndre.Problem(lambda t: A(t).T, A, S, -Q)
+    return ndre.solve(problem, (SPRING_HORIZON, 0), rtol=RTOL).X[0].toarray()
+
+
+def plant() -> Iterator[Ratio | Race]:
+    (A, S, Q), end, ours = _springs(), SPRING_HORIZON, spring_solve
+    n = len(Q)
+
     def rhs(t: float, x: Any) -> Any:
         X = x.reshape(n, n)
         XA = X @ A(t)
@@ -163,10 +177,6 @@ def plant() -> Iterator[Ratio | Race]:
     def theirs(method: str, rtol: float) -> Any:
         run = solve_ivp(rhs, (end, 0), np.zeros(n * n), method, [0], rtol=rtol, atol=rtol / 100)
         return run.y.reshape(n, n)
-
-    def ours() -> Any:
-        problem = ndre.Problem(lambda t: A(t).T, A, S, -Q)
-        return ndre.solve(problem, (end, 0), rtol=RTOL).X[0].toarray()
 
     def miss(X: Any) -> float:
         return float(np.linalg.norm(X - exact) / np.linalg.norm(exact))

@@ -65,7 +65,7 @@ def conclude(request: Request, attempt: Callable[[Reduction, float], Attempt]) -
         if (used & allowed, ratio) in tried or (found.noisy and not used & ~_SAFER):
             continue
         latest = attempt(allowed, ratio * request.rtol)
-        wrong, used = _is_contradicted(request, latest), latest.answer.reductions & allowed
+        wrong, used = is_contradicted(request, latest), latest.answer.reductions & allowed
         tried.add((used, ratio))
         if ratio < 1 and latest.answer.failed:  # by a tolerance that nobody asked for
             continue
@@ -78,7 +78,7 @@ def conclude(request: Request, attempt: Callable[[Reduction, float], Attempt]) -
     return _delivered(request, found)
 
 
-def _is_contradicted(request: Request, found: Attempt) -> bool:
+def is_contradicted(request: Request, found: Attempt) -> bool:
     """Check the answer against the user's equation, and raise its estimates to what that shows."""
     answer, rtol, given = found.answer, request.rtol, request.given
     if answer.evidence is None or (answer.failed and not found.noisy):
