@@ -46,6 +46,22 @@ class Matrices(NamedTuple):
     Q: Array
 
 
+class _Product(NamedTuple):
+    """A matrix, or its two factors."""
+
+    left: Array
+    right: Array | None = None
+
+    @property
+    def value(self) -> Array:
+        return self.left if self.right is None else self.left @ self.right.T
+
+    @property
+    def bound(self) -> Array:
+        """The size of each entry's terms, by which it rounds."""
+        return abs(self.left) if self.right is None else abs(self.left) @ abs(self.right.T)
+
+
 class Reprojection:
     """The user's terms in a solution's bases. `constant` has the mass matrices and X0."""
 
@@ -59,28 +75,44 @@ class Reprojection:
             if mass is not None:
                 self.rounding = max(self.rounding, _mass_rounding(frame, mass))
 
-    def parts(self, terms: Terms) -> list[Term]:
-        """Each part of A, D, S and Q in the bases."""
+    def parts(self, terms: Terms, small: SmallProblem | None = None) -> list[Term]:
+        """Each part of A, D, S and Q in the bases, as a _Product.
+
+        Where random vectors bear out the A or D of a constant `small` equation, that stands in.
+        """
         left, right = self.frames
-        A = [left.projected(Z @ left.V) for Z in terms.A.parts]
+        claims = (None, None) if small is None or small.varies else (small.A, small.D.T)
+        A = self._operator(left, terms.A, claims[0])
         same = self.constant.symmetric and left is right
-        D = [Z.T for Z in A] if same else [right.projected(Z @ right.V).T for Z in terms.Dt.parts]
+        Dt = A if same else self._operator(right, terms.Dt, claims[1])
         S = [_sandwich(right.V, Z, left.V) for Z in terms.S.parts]
-        Q = [left.projected(Z.left) @ right.projected(Z.right).T for Z in terms.Q.parts]
-        pairs = zip(terms, (A, D, S, Q), strict=True)
+        Q = [_Product(left.projected(Z.left), right.projected(Z.right)) for Z in terms.Q.parts]
+        pairs = zip(terms, ([*map(_Product, A)], [_Product(Z.T) for Z in Dt], S, Q), strict=True)
         return [Term(term.weights, parts) for term, parts in pairs]
+
+    def _operator(self, frame: Frame, term: Term, claim: Array | None) -> list[Array]:
+        """Projecting anew costs as much as the basis did, and two products far less."""
+        if claim is not None and not self.by_entries:
+            y = np.random.default_rng(0).standard_normal((len(claim), 2))
+            gap = frame.projected(term.product(0, frame.V @ y)) - claim @ y
+            if abs(gap).max() <= self.rounding * abs(claim).max():
+                return [claim / term.weights[0, 0]]
+        return [frame.projected(Z @ frame.V) for Z in term.parts]
 
     def differences(self, terms: Terms, flow: Flow, times: Array) -> list[Matrices | None]:
         """The user's terms less the small equation's at each time, or None for mere rounding."""
-        small = flow.problem
-        parts = [np.reshape(term.parts, (len(term.parts), -1)) for term in self.parts(terms)]
+        small, parts = flow.problem, self.parts(terms, flow.problem)
+        values = [np.array([Z.value.ravel() for Z in term.parts]) for term in parts]
+        bounds = [np.array([Z.bound.ravel() for Z in term.parts]) for term in parts]
         found: list[Matrices | None] = []
         for batch in _in_batches(len(times), small):
-            gaps = []
-            for term, flat, theirs in zip(terms, parts, small.stacks(times[batch]), strict=True):
+            gaps, stacks = [], small.stacks(times[batch])
+            for term, value, bound, theirs in zip(terms, values, bounds, stacks, strict=True):
                 weights = term.weights[: len(times)][batch]
-                gap = weights @ flat - theirs.reshape(len(weights), -1)
-                sizes = abs(weights) @ abs(flat)
+                gap, sizes = (
+                    weights @ value - theirs.reshape(len(weights), -1),
+                    abs(weights) @ bound,
+                )
                 if term is terms.S:
                     cut = times[batch] < flow.cut_until
                     sizes[cut] = sizes[cut].max(axis=1, keepdims=True)
@@ -96,8 +128,8 @@ class Reprojection:
         X0, (left, right) = self.constant.X0, self.frames
         if not (X0.rank or small.Y0.any()):
             return small.Y0
-        L, R = left.coordinates(X0.left), right.coordinates(X0.right)
-        gap, sizes = (L @ R.T - small.Y0).ravel(), (abs(L) @ abs(R.T)).ravel()
+        start = _Product(left.coordinates(X0.left), right.coordinates(X0.right))
+        gap, sizes = (start.value - small.Y0).ravel(), start.bound.ravel()
         return self._beyond_rounding(gap, sizes).reshape(small.Y0.shape)
 
     def _beyond_rounding(self, gaps: Array, sizes: Array) -> Array:
@@ -114,8 +146,10 @@ def _mass_rounding(frame: Frame, mass: Any) -> float:
     return lost if lost <= _WORST_MASS_ROUNDING else 0.0
 
 
-def _sandwich(W: Array, S: Any, V: Array) -> Array:
-    return (W.T @ S.left) @ (S.right.T @ V) if isinstance(S, LowRank) else W.T @ (S @ V)
+def _sandwich(W: Array, S: Any, V: Array) -> _Product:
+    if isinstance(S, LowRank):
+        return _Product(W.T @ S.left, V.T @ S.right)
+    return _Product(W.T @ (S @ V))
 
 
 def steady_errors(reprojection: Reprojection, terms: Terms, path: Path) -> Errors:
@@ -123,8 +157,8 @@ def steady_errors(reprojection: Reprojection, terms: Terms, path: Path) -> Error
 
     Its Jacobian is the small equation's, which is regular where a shift has made it so.
     """
-    A, D, S, Q = (term.weights[0, 0] * term.parts[0] for term in reprojection.parts(terms))
     Y, small = path.values(path.outputs)[0], path.flow.problem
+    A, D, S, Q = (term.parts[0].value for term in reprojection.parts(terms, small))
     size = abs(Y)
     R = (A - Y @ S) @ Y + Y @ D - Q
     sizes = (abs(A) + size @ abs(S)) @ size + size @ abs(D) + abs(Q)

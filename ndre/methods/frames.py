@@ -48,6 +48,6 @@ def evidence_of_root(problem: Problem, X: LowRank, decay: float, norm: Norm) -> 
     (left, right), times = problem.sides(), np.array([np.inf])
     frames = frame(left, V), frame(right, W)
     terms = Reprojection(frames, problem).parts(Given(problem, problem).at(times))
-    A, D, S, Q = (term.parts[0] for term in terms)
+    A, D, S, Q = (term.parts[0].value for term in terms)
     flow = Equilibrium(SmallProblem(A, D, S, Q, 0 * Q), L @ X.Y @ R.T, decay)
     return Evidence(Path(flow, times, norm.on(V, W)), frames)
