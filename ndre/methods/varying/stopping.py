@@ -144,7 +144,7 @@ class VaryingTest(StoppingTest):
         assert self.latest is not None
         if not self.latest.estimate < math.inf:
             return False
-        levelled = self.progress.has_levelled() and min(self.progress.values) < LOUDEST_NOISE
+        levelled = self.progress.has_levelled() and self._outside < LOUDEST_NOISE
         return self._distances.at_floor or (levelled and self._outside > self.task.rtol)
 
     def is_real(self, error: SolverError, small: SmallProblem, pair: Subspaces) -> bool:
