@@ -92,11 +92,16 @@ def tolerance_of(path: Path) -> float:
 
 
 def floor_from(path: Path) -> float:
-    """A norm of Y below which the promise asks for no relative accuracy, with a factor to spare."""
+    """A norm of Y below which the promise asks for no relative accuracy, with a factor to spare.
+
+    It is no higher than a dip of Y, since growth out of that would amplify the errors.
+    """
     if path.norm.gain is not None:
         return 0.0
     outputs = np.union1d(path.outputs[path.outputs > 0], [path.flow.duration])
-    return FLOOR * min(map(frobenius, path.values(outputs)))
+    norms = np.array([*map(frobenius, path.values(path.samples))])
+    dips = norms[norms < np.maximum.accumulate(norms)]
+    return float(dips.min(initial=FLOOR * min(map(frobenius, path.values(outputs)))))
 
 
 def settled(small: SmallProblem, task: Task, norm: Norm, first: Path | None = None) -> Settled:
