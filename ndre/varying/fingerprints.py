@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -59,6 +59,13 @@ _Lists = dict[str, tuple[Array | None, Array]]
 
 class Outgrown(Exception):
     """An entry has exceeded the peak by which it was scaled."""
+
+
+class _Noise(NamedTuple):
+    """Each entry's noise at one place, and its ratio to the entry's value there."""
+
+    level: Array
+    share: Array
 
 
 class _Table:
@@ -194,7 +201,7 @@ class Fingerprints:
 
         Returns False if some entry is noisier everywhere than `tolerated` of its peak.
         """
-        found: dict[_Table, list[tuple[Array, Array]]] = {}
+        found: dict[_Table, list[tuple[Array, _Noise]]] = {}
         for count, place in enumerate(_NOISE_PLACES, 1):
             for table, noise in self._noise_at(start, end, place).items():
                 found.setdefault(table, []).append((table.places, noise))
@@ -202,11 +209,13 @@ class Fingerprints:
                 continue
             junk, self.noisy_entries = _JUNK * self._largest(), 0
             for table, measured in found.items():
-                levels = np.array([table.aligned(*pair) for pair in measured])
+                levels = np.array([table.aligned(at, noise.level) for at, noise in measured])
+                shares = np.array([table.aligned(at, noise.share) for at, noise in measured])
                 quiet = levels <= min(_QUIET_NOISE, tolerated) * table.peaks + junk
-                table.noise = np.maximum(
-                    (levels * quiet).max(axis=0), np.sort(levels, axis=0)[-2:][0]
-                )
+                # Single precision has noise in proportion to the value, and so most at the peak.
+                share = np.where((share := shares.min(axis=0)) <= _QUIET_NOISE, share, 0)
+                loudest = (levels * quiet).max(axis=0), np.sort(levels, axis=0)[-2:][0]
+                table.noise = np.max([*loudest, share * table.peaks], axis=0)
                 if (levels.min(axis=0) > np.maximum(tolerated * table.peaks, junk)).any():
                     return False
                 audible = table.noise > np.maximum(_AUDIBLE_NOISE * table.peaks, junk)
@@ -215,26 +224,29 @@ class Fingerprints:
                 break
         return True
 
-    def _noise_at(self, start: float, end: float, place: float) -> dict[_Table, Array]:
+    def _noise_at(self, start: float, end: float, place: float) -> dict[_Table, _Noise]:
         """Each table's noise, in the order that it has afterwards."""
         coarse = self._differences(start, end, place, _COARSE_STEP)
         found, junk = {}, _JUNK * self._largest()
-        for table, (low, high) in coarse.items():
+        for table, (low, high, size) in coarse.items():
             level = low <= _SAME_NOISE * high
             quiet = high <= np.where(level, _QUIET_NOISE, _NOISE_LEVEL) * table.peaks + junk * level
-            found[table] = table.places, np.where(quiet, np.maximum(high, low * level), np.nan)
-        if not any(np.isnan(noise).any() for _, noise in found.values()):
+            noise = np.maximum(high, low * level)
+            share = np.where(size > 0, level * noise / (size + TINY), math.inf)
+            found[table] = table.places, _Noise(np.where(quiet, noise, np.nan), share)
+        if not any(np.isnan(noise.level).any() for _, noise in found.values()):
             return {table: noise for table, (_, noise) in found.items()}
         result = {}
-        for table, (_, high) in self._differences(start, end, place, _FINE_STEP).items():
-            noise = table.aligned(*found[table]) if table in found else high
-            result[table] = np.where(np.isnan(noise), high, noise)
+        for table, (_, high, _) in self._differences(start, end, place, _FINE_STEP).items():
+            places, measured = found.get(table, (table.places, _Noise(high, 0 * high)))
+            noise, share = (table.aligned(places, Z) for Z in measured)
+            result[table] = _Noise(np.where(np.isnan(noise), high, noise), share)
         return result
 
     def _differences(
         self, start: float, end: float, place: float, share: float
     ) -> dict[_Table, list[Array]]:
-        """The noise that each order of differences suggests, if noise is all that it sees."""
+        """The noise that each order of differences suggests, and then the values' size."""
         spacing = np.spacing(max(abs(start), abs(end)))
         step = max(round(share * (end - start) / spacing), 1) * spacing
         first = round((start + place * (end - start)) / spacing) * spacing
@@ -248,7 +260,7 @@ class Fingerprints:
             squares = math.comb(2 * order, order) * (len(Z) - order)
             return np.asarray(np.hypot.reduce(np.diff(Z, order, axis=0), axis=0) / squares**0.5)
 
-        return {table: [level(Z, order) for order in _DIFFERENCES] for table, Z in values.items()}
+        return {table: [level(Z, k) for k in (*_DIFFERENCES, 0)] for table, Z in values.items()}
 
     def _largest(self) -> float:
         return max(TINY, *(table.peaks.max(initial=0) for table in self._tables.values()))

@@ -160,7 +160,7 @@ class Fit:
         stalled = earlier / _PROGRESS < piece.error <= _PLATEAU * self.tolerance * self.peak
         harmless = piece.level * width <= EPS**2 * self.peak * self.span
         if not (converged or stalled or harmless):
-            return self._edge(piece)
+            return start + width / 2 if self._is_all_rounding(piece) else self._edge(piece)
         if self._loses_digits(piece):
             if self.strict:
                 return start + width / 2
@@ -173,6 +173,14 @@ class Fit:
             if misses.max() > _BETWEEN_NODES * max(piece.error, self.tolerance * self.peak):
                 return float(self.checks[inside][misses.argmax()])
         return start + width / 2 if converged and self._dips(piece) else None
+
+    def _is_all_rounding(self, piece: Piece) -> bool:
+        """Whether the rounding of the peak explains its error, all along it and not at one jump."""
+        if piece.error > _PLATEAU * self.tolerance * self.peak:
+            return False
+        ends = np.linspace(piece.times[[0, -1]], piece.times[[_TAIL, -1 - _TAIL]], 2 * _ORDER + 1)
+        sizes = [np.abs(np.diff(self.prints(times), _ORDER, axis=0)).max() for times in ends.T]
+        return bool(min(sizes) > piece.error)
 
     def _loses_digits(self, piece: Piece) -> bool:
         """Whether it falls far within the piece. One that is not zero throughout has digits."""

@@ -20,6 +20,11 @@ def integral(source, span, **options):
     return ndre.solve(Problem(0, 0, 0, source), span, **options)
 
 
+def test_a_short_piece_on_which_the_function_cancels():
+    sol = integral(Varying([(lambda t: np.exp(t) - 1 - t, 1)], jumps=[1e-3]), (0, 1))
+    assert sol.X[0][0, 0] == pytest.approx(np.e - 2.5, 1e-10)
+
+
 def bump(t):
     return 1 + np.sin(3 * t) / 2
 
