@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ndre.accuracy.sampled import Frame
 from ndre.accuracy.scales import FLOOR
@@ -54,7 +55,8 @@ def find_penalties(task: Task) -> Penalties | None:
         term = None if equation is None else (equation.A, equation.Dt)[i]
         held = _held(task, A, term, right=bool(i))
         kept = slice(None) if held is None else np.flatnonzero(~held)
-        scalings.append(Scaling(A.shape[0], kept))
+        followers = _followers(task, A, held, bool(i)) if held is not None else None
+        scalings.append(Scaling(A.shape[0], kept, followers=followers))
     if all(scaling.trivial for scaling in scalings):
         return None
     return Penalties(Units(scalings[0], scalings[-1]), operators)
@@ -102,7 +104,24 @@ def _can_be_dropped(
     largest = driven[~held].max() * min(task.duration, _GAP / (slow or 1.0))
     faint = (driven[held] / least).max() <= FLOOR * task.rtol * max(largest, started[~held].max())
     unseen = (seen[held] * couplings[held] / least).max() <= task.rtol * seen[~held].max()
-    return bool(faint and unseen)
+    return bool(faint and (unseen or _followers(task, A, held, right) is not None))
+
+
+def _followers(task: Task, A: Operator, held: Any, right: bool) -> Any:
+    """What the other states make of the held ones, where that is a constant matrix.
+
+    It is tiny, but an input that acts through the penalty multiplies it by that.
+    """
+    problem, entries = task.problem, A.as_entries()
+    assert entries is not None
+    if task.equation is not None or not isinstance(problem.S, LowRank) or entries.U[held].any():
+        return None
+    mass = (None if problem.N is None else problem.N.T) if right else problem.M
+    if mass is not None and (abs(mass) @ ~held)[held].any():
+        return None
+    matrix = sp.csr_array(entries.matrix)
+    weights = np.divide(-1, matrix.diagonal(), out=np.zeros(len(held)), where=held)
+    return sp.diags_array(weights) @ matrix[:, np.flatnonzero(~held)]
 
 
 def _beyond_gaps(rates: Array) -> Iterator[Any]:

@@ -23,12 +23,16 @@ from ndre.problem import Problem, left_operator, right_operator
 
 
 class Scaling(NamedTuple):
-    """One side's kept states, and the factors of those states and of their equations."""
+    """One side's kept states, and the factors of those states and of their equations.
+
+    The others are zero, or else `followers` times the kept ones.
+    """
 
     n: int
     kept: Array | slice
     states: Array | None = None
     equations: Array | None = None
+    followers: Any = None
 
     @property
     def trivial(self) -> bool:
@@ -42,13 +46,14 @@ class Scaling(NamedTuple):
 
     def of_duals(self, Z: Array) -> Array:
         """Pᵀ Z, for vectors that act on states."""
-        return scaled_rows(Z, self.kept, self.states)
+        kept = scaled_rows(Z, self.kept, self.states)
+        return kept if self.followers is None else kept + self.followers.T @ Z
 
     def restore(self, V: Array) -> Array:
         """P V."""
         Z = np.zeros((self.n, V.shape[1]))
         Z[self.kept] = V if self.states is None else self.states[:, None] * V
-        return Z
+        return Z if self.followers is None else Z + self.followers @ V
 
     def of_operator(self, A: Operator) -> Operator:
         return A if self.trivial else A.in_units(self.kept, self.equations, self.states)
