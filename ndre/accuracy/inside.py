@@ -19,6 +19,7 @@ from ndre.accuracy.scales import Errors, Path
 from ndre.integrators.base import Flow
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import EPS, TINY, Array
+from ndre.linalg.elimination import eliminated
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.sylvester import schur_solver
 from ndre.problem import Problem
@@ -109,13 +110,12 @@ class Reprojection:
             gaps, stacks = [], small.stacks(times[batch])
             for term, value, bound, theirs in zip(terms, values, bounds, stacks, strict=True):
                 weights = term.weights[: len(times)][batch]
-                gap, sizes = (
-                    weights @ value - theirs.reshape(len(weights), -1),
-                    abs(weights) @ bound,
-                )
-                if term is terms.S:
-                    cut = times[batch] < flow.cut_until
+                sizes = abs(weights) @ bound
+                if term is terms.S and (cut := times[batch] < flow.cut_until).any():
+                    F, d, H = eliminated(theirs[cut], flow.cut_rank)
+                    theirs[cut] = (F * d[:, None]) @ H.swapaxes(1, 2)
                     sizes[cut] = sizes[cut].max(axis=1, keepdims=True)
+                gap = weights @ value - theirs.reshape(len(weights), -1)
                 gaps.append(self._beyond_rounding(gap, sizes).reshape(theirs.shape))
             differ = np.any([gap.any(axis=(1, 2)) for gap in gaps], axis=0)
             found += [

@@ -38,7 +38,7 @@ class Flow(abc.ABC):
     #: The ends of adaptive steps, which show where Y has features.
     landmarks: Array = np.empty(0)
     #: Up to this time S is cut to the rank that it was given with, which leaves out its rounding.
-    cut_until = 0.0
+    cut_until, cut_rank = 0.0, 0
 
     def __init__(self, problem: SmallProblem, duration: float) -> None:
         self.problem, self.duration = problem, duration

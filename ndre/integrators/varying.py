@@ -74,7 +74,7 @@ class VaryingProblem(SmallProblem):
     S_owners : ndarray or None
         For each column of `S_factors`, the part of S that it belongs to.
     S_rank : int or None
-        The rank that S has at any one time, if it was given by factors.
+        The rank that S has at any one time, if that is known.
     """
 
     profile: Piecewise
@@ -96,7 +96,7 @@ class VaryingProblem(SmallProblem):
         stacks = [
             np.array([Z[0] @ Z[1].T if isinstance(Z, tuple) else Z for Z in p]) for p in parts
         ]
-        more: dict[str, Any] = {}
+        more: dict[str, Any] = {"S_rank": S_rank}
         if all(isinstance(Z, tuple) for Z in parts[2]):
             ranks = [Z[0].shape[1] for Z in parts[2]]
             more["S_rank"] = sum(ranks) if S_rank is None else S_rank

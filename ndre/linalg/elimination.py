@@ -7,8 +7,8 @@ import numpy as np
 
 from ndre.linalg.checks import EPS, Array
 
-# Relative size of what is left of a matrix of low rank, by the rounding of a fit and of a sum.
-_LEFT_BY_ROUNDING = 1e4 * EPS
+# Relative size of what is left of a matrix of low rank by a fit, which rounds as its peak does.
+_LEFT_BY_ROUNDING = 1e6 * EPS
 
 
 def eliminated(Z: Array, rank: int | None = None) -> tuple[Array, Array, Array]:

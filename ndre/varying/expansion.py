@@ -18,6 +18,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ndre.errors import UnsuitableError
 from ndre.linalg.checks import EPS, TINY, Array, real_number
+from ndre.linalg.compress import as_lowrank
 from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.varying.fingerprints import Fingerprints, Outgrown
@@ -48,7 +49,8 @@ _SPANNED = 16 * EPS
 class Span(NamedTuple):
     """The interval, in the user's time and in increasing order, and what a solve asks of it.
 
-    `noise` is the most that is tolerated, and `strict` asks for a strict `Fit`.
+    `noise` is the most that is tolerated, and `strict` asks for a strict `Fit`. With `ranked`, the
+    rank of a full matrix is sought too.
     """
 
     start: float
@@ -56,12 +58,13 @@ class Span(NamedTuple):
     outputs: Array
     noise: float = _LOUDEST_NOISE
     strict: bool = False
+    ranked: bool = False
 
 
 class Expansion(NamedTuple):
     """``Σ profile(t)[k] · parts[k]``, from a fit that may be `loose`, of a `noisy` function.
 
-    `rank` is that of its values, where the parts are LowRanks.
+    `rank` is that of its values, where that is known.
     """
 
     profile: Piecewise
@@ -93,7 +96,8 @@ def evaluated(function: Callable[[float], Any], t: float, name: str, check: Chec
 def expand(term: Any, name: str, check: Check, shape: tuple[int, int], span: Span) -> Expansion:
     """A term of a problem on the interval."""
     if not isinstance(term, Varying):
-        return Expansion(Piecewise.constant(np.ones(1), span.start, span.end), [term])
+        profile = Piecewise.constant(np.ones(1), span.start, span.end)
+        return Expansion(profile, [term], rank=_rank([term], span, sum))
     breaks, found = _breaks(term.jumps, span), []
     for k, (weight, matrix) in enumerate(term.terms):
         label = name if len(term.terms) == 1 else f"{name}'s term {k}"
@@ -109,12 +113,17 @@ def expand(term: Any, name: str, check: Check, shape: tuple[int, int], span: Spa
             found.append(_from_function(function, label, check, shape, own, span))
     parts = [part for expansion in found for part in expansion.parts]
     loose, noisy = any(Z.loose for Z in found), any(Z.noisy for Z in found)
-    rank = sum(map(_rank, found)) if all(isinstance(Z, LowRank) for Z in parts) else None
+    ranks = [_rank(Z.parts, span, sum) if Z.rank is None else Z.rank for Z in found]
+    rank = None if None in ranks else sum(filter(None, ranks))
     return Expansion(joined([expansion.profile for expansion in found]), parts, loose, noisy, rank)
 
 
-def _rank(expansion: Expansion) -> int:
-    return sum(Z.rank for Z in expansion.parts) if expansion.rank is None else expansion.rank
+def _rank(parts: list[Any], span: Span, total: Callable[[Any], int]) -> int | None:
+    """The `total` of their ranks. That of a full matrix is taken to rounding."""
+    known = (LowRank, np.ndarray) if span.ranked else LowRank
+    if not all(isinstance(Z, known) for Z in parts):
+        return None
+    return total(as_lowrank(Z, "S").rank for Z in parts)
 
 
 def known_breaks(term: Any, name: str, span: Span) -> Array:
@@ -175,8 +184,7 @@ def _from_function(
         )
         expansion = _expansion(fit, weights, [function(t) for t in times[chosen]])
         if fit.prints.whole or entries or _reproduces(function, times, expansion.parts, weights):
-            ranks = [Z.rank for Z in expansion.parts if isinstance(Z, LowRank)]
-            return expansion._replace(rank=max(ranks, default=None))
+            return expansion._replace(rank=_rank(expansion.parts, span, max))
     raise _too_rich(name)
 
 

@@ -42,7 +42,8 @@ class RadauFlow(Flow):
             # Errors in G are measured against G at a step's end, but Y has G⁻¹ all along the step.
             # So the steps start at the pace of the fall, and differ between two tolerances.
             t, Y = self._descend(varying, tol, _HARMLESS_FALL / pull * tol ** (1 / (STAGES + 1)))
-            self.cut_until = 0.0 if varying.S_rank is None else t
+            if varying.S_rank is not None:
+                self.cut_until, self.cut_rank = t, varying.S_rank
         if t < duration:
             for step in March(varying, duration, tol, floor, self.counts).steps(t, Y):
                 self._keep(step)

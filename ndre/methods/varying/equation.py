@@ -28,6 +28,8 @@ _SAME = 1e3 * EPS
 _PROBES = 3
 # The weights of a typical value are uneven by up to this share, so that no two terms cancel.
 _UNEVEN = 0.01
+# The ends of the first pieces after an onset, as fractions of the interval.
+_ONSET_PIECES = 1e-4, 5e-4, 2.5e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -56,13 +58,16 @@ class Equation:
         for name in VARYING_TERMS:
             term, shape = getattr(problem, name), getattr(frozen, name).shape
             term = term if problem.is_varying(name) else getattr(frozen, name)
-            fitted = expand(term, name, term_check(name, shape), shape, span)
+            ranked = name == "S" and frozen.X0.rank > 0  # for the fall from a large start
+            check = term_check(name, shape)
+            fitted = expand(term, name, check, shape, span._replace(ranked=ranked))
             profile = fitted.profile.since(t0, sign)
             terms.append(fitted._replace(profile=profile.with_series(sign * profile.series)))
         A, D, S, Q = terms
         A = A.map(lambda Z: as_operator(Z, "A").solving_by(problem._factorise))
         Dt = D.map(lambda Z: as_operator(Z, "D").T.solving_by(problem._factorise))
         Q = Q.map(lambda Z: as_lowrank(Z, "Q"))
+        Q = Q._replace(profile=_graded(Q.profile)) if strict else Q
         symmetric = Reduction.SYMMETRY in allowed and _is_symmetric(A, Dt, S, Q, frozen)
         used = Reduction.SYMMETRY if symmetric else Reduction.NONE
         if any(term.loose for term in terms):
@@ -107,6 +112,15 @@ class Equation:
         S, Q = self.S.map(units.of_feedback), self.Q.map(units.of_source)
         rest = units.of_problem(self.constant)
         return self.assembled(*terms, S, Q, rest, rest.symmetric)
+
+
+def _graded(profile: Piecewise) -> Piecewise:
+    """With short pieces where Q sets in. Some entries of X rise there as high powers of t."""
+    active = np.asarray(profile.series.any(axis=(1, 2)))
+    onsets = profile.breaks[:-1][active & ~np.r_[False, active[:-1]]]
+    end = profile.breaks[-1]
+    more = (onsets[:, None] + end * np.array(_ONSET_PIECES)).ravel()
+    return profile.on(np.union1d(profile.breaks, more[more < end]), profile.degree)
 
 
 def _typical(term: Expansion) -> Array:
