@@ -36,9 +36,8 @@ def real_array(value: Any, name: str) -> Array:
             raise ValueError(f"{name} has complex entries; expected real numbers")
         array = array.real
     if array.dtype.kind not in "biuf":
-        raise ValueError(
-            f"{name} is a {type(value).__name__} of {array.dtype}; expected real numbers"
-        )
+        entries = "" if callable(value) else f" of {array.dtype}"
+        raise ValueError(f"{name} is a {type(value).__name__}{entries}; expected real numbers")
     array = np.array(array, dtype=float)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} contains NaN or inf; expected finite numbers")
