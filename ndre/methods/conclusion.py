@@ -55,9 +55,15 @@ class Request:
     started: float
 
 
-@one_crew()  # the check solves with the factorisations that the method has made
 def conclude(request: Request, attempt: Callable[[Reduction, float], Attempt]) -> Solution:
     """`attempt` solves with the reductions that it is allowed, to a tolerance."""
+    with one_crew():  # the check solves with the factorisations that the method has made
+        found = _best_attempt(request, attempt)
+    found.answer.stats["seconds"] = time.perf_counter() - request.started
+    return _delivered(request, found)
+
+
+def _best_attempt(request: Request, attempt: Callable[[Reduction, float], Attempt]) -> Attempt:
     tried: set[tuple[Reduction, float]] = set()
     found, used = Attempt(Answer(), 0.0), Reduction.ALL
     for allowed, ratio in _ATTEMPTS:
@@ -74,8 +80,8 @@ def conclude(request: Request, attempt: Callable[[Reduction, float], Attempt]) -
             break
     else:
         found = _give_up(request, found)
-    found.answer.stats.update(attempts=len(tried), seconds=time.perf_counter() - request.started)
-    return _delivered(request, found)
+    found.answer.stats["attempts"] = len(tried)
+    return found
 
 
 def is_contradicted(request: Request, found: Attempt) -> bool:
@@ -133,6 +139,8 @@ def _delivered(request: Request, found: Attempt) -> Solution:
         message = _noise_message(noisy, answer.error_estimate, request.rtol)
     elif not answer.failed and answer.gain_error > request.rtol:
         message = ". ".join(filter(None, [message, verdict.hidden_gain(answer.gain_error)]))
+    if answer.gain_error:
+        answer.stats["gain_error"] = answer.gain_error
     solution = Solution(
         request.times[: len(answer.X)],
         answer.X,

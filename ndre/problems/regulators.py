@@ -1,6 +1,7 @@
 """The linear-quadratic regulator, solved, and in the plant's own time."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -28,6 +29,8 @@ _LEAST_TIGHTENING = 100.0
 _TIGHTEST_SOLVE = 1e-13
 # Error / rtol that the promise allows at the rounding floor.
 _PROMISED = 10.0
+# Ratio of the gain nearby to that at t, beyond which the solver has not judged the latter.
+_STEEP_GAIN = 10.0
 
 
 class Response(NamedTuple):
@@ -55,18 +58,52 @@ class Regulator:
     _parts: Parts
     _rtol: float
     _tighter_solutions: dict[float, Solution | None] = dataclasses.field(default_factory=dict)
+    _middle_gains: dict[int, float] = dataclasses.field(default_factory=dict)
 
     def gain(self, t: Any = None) -> Array:
         """K(t), of shape (m, n). For a vector of times, time is one more axis, the first.
 
-        Over an infinite horizon it is constant, and needs no t.
+        Over an infinite horizon it is constant, and needs no t. Where it has only begun to
+        rise from zero, as just before the horizon ends, it takes a solve of its own.
         """
         if t is None and self.t_span is not None:
             raise ValueError(f"t is missing; expected a time in the horizon {self.t_span}")
         if np.ndim(t):
             return np.array([self.gain(time) for time in real_array(t, "t")])
+        K = self._interpolated_gain(t := self._time(t))
+        if self.t_span is None or t == self.t_span[1]:
+            return K
+        if not 0 < _STEEP_GAIN * frobenius(K) < self._gain_nearby(t):
+            return K
+        again = _solved(self._parts, (t, self.t_span[1]), self._rtol, "return")
+        error = again.stats.get("gain_error", 0.0) if again.converged else 1.0
+        if error > _PROMISED * self._rtol and not self.solution.message:
+            warn_caller(
+                f"the gain at t = {t:.9g} is far below that at nearby times, and may have a "
+                f"relative error of up to {min(error, 1):.0e}",
+                AccuracyWarning,
+            )
+        return self._parts.gain(t, again.X[0]) if again.converged else K
+
+    def _interpolated_gain(self, t: float) -> Array:
+        """Its error is relative to the gain at nearby times."""
         t = self._time(t)
         return self._parts.gain(t, self._X(t))
+
+    @functools.cached_property
+    def _pieces(self) -> Array:
+        """Increasing times between which X has no features."""
+        assert self.t_span is not None
+        assert isinstance(trajectory := self.solution.trajectory, Trajectory)
+        return np.union1d(np.clip(self.t_span[1] - trajectory.pieces(), *self.t_span), self.t_span)
+
+    def _gain_nearby(self, t: float) -> float:
+        """The gain's norm in the middle of t's piece, where the solver has judged it."""
+        k = max(int(np.searchsorted(self._pieces, t)), 1)
+        if k not in self._middle_gains:
+            middle = self._pieces[k - 1 : k + 1].mean()
+            self._middle_gains[k] = frobenius(self._interpolated_gain(middle))
+        return self._middle_gains[k]
 
     def cost(self, x0: Any, t: float | None = None) -> float:
         """The least cost from the state x0 at the start of the horizon, or at the time t.
@@ -129,8 +166,7 @@ class Regulator:
     def _closed_loop(self) -> Any:
         parts = self._parts
         if self.t_span is not None:
-            assert isinstance(trajectory := self.solution.trajectory, Trajectory)
-            return parts.closed_loop(self.gain, self.t_span[1] - trajectory.pieces())
+            return parts.closed_loop(self._interpolated_gain, self._pieces)
         return -with_update(as_operator(parts.A, "A"), -parts.B(0), self.gain().T)
 
     @property

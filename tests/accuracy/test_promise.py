@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.integrate import quad, solve_ivp
+from scipy.special import factorial
 
 import ndre
 from ndre import LowRank, Problem, Varying
@@ -29,6 +30,24 @@ def test_a_weight_that_falls_through_eighty_decades_gives_no_pole():
     weights = {name: lambda t: np.exp(-t) for name in "QR"}
     control = regulator(0, 1, **weights, t_span=(0, 200), rtol=1e-8)
     assert control.cost([1]) == pytest.approx((5**0.5 - 1) / 2, 1e-8)
+
+
+@pytest.mark.parametrize(("n", "last"), [(2, 2.0), (3, 4.0), (5, 4.0)])
+def test_a_gain_that_rises_as_a_high_power_of_the_time_to_go(n, last):
+    """Feedback changes these Gramians of a chain of integrators by a share of s²ⁿ."""
+    chain, orders = np.eye(n, k=1), np.arange(n)
+    control = regulator(
+        chain, np.eye(n)[-1], C=lambda t: np.eye(n)[0] * (t <= last), t_span=(0, 4), rtol=1e-6
+    )
+    for s in 2.0**-7, 2.0**-12, 2.0**-22:
+        right = s ** (n + orders) / (n + orders) / factorial(n - 1) / factorial(orders)
+        assert error(control.gain(last - s)[0], right) < 1e-6
+
+
+@pytest.mark.parametrize("depth", [30, 40])
+def test_growth_out_of_a_deep_dip(depth):
+    sol = ndre.solve(Problem(lambda t: depth * np.cos(t), 0, 0, 0, 1), (0, np.pi), rtol=1e-7)
+    assert sol.X[0][0, 0] == pytest.approx(1, 1e-7)
 
 
 def test_the_cost_of_a_state_that_is_a_small_part_of_x():
@@ -87,6 +106,24 @@ def test_noise_is_refused_only_where_it_matters_and_with_a_tolerance_that_works(
     assert ndre.solve(problem, (0, 2), rtol=works).X[0][0, 0] == pytest.approx(right, works)
 
 
+def test_single_precision_over_many_decades():
+    sol = ndre.solve(Problem(1, 1, 0, lambda t: np.float32(np.exp(4 * t))), (0, 5), rtol=1e-6)
+    assert sol.X[0][0, 0] == pytest.approx((np.exp(20) - np.exp(-10)) / 6, 1e-6)
+    weights = {name: lambda t: np.float32(np.exp(-t)) for name in "QR"}
+    control = regulator(0, 1, **weights, t_span=(0, 40), rtol=1e-5)
+    assert control.gain(20).item() == pytest.approx((5**0.5 - 1) / 2, 1e-5)
+
+
+@pytest.mark.parametrize("n", [30, 100])
+def test_an_input_that_acts_through_a_penalty(n):
+    K, C = 100 * (2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)), np.arange(n)[None] / n
+    b = -K[1:, :1]
+    right = b.T @ la.solve_continuous_are(-K[1:, 1:], b, C[:, 1:].T @ C[:, 1:], 1)
+    K[0, 0] = 1e25
+    K = regulator(-sp.csr_array(K), 1e25 * np.eye(n, 1), C=C, rtol=1e-8).gain()
+    assert error(K, np.c_[0, right]) < 1e-8
+
+
 @pytest.mark.parametrize("varies", [False, True])
 @pytest.mark.parametrize("penalty", [1e16, 1e30])
 def test_a_penalty_changes_neither_the_answer_nor_the_work(penalty, varies):
@@ -107,13 +144,14 @@ def test_a_penalty_changes_neither_the_answer_nor_the_work(penalty, varies):
     assert sol.stats["attempts"] == 1 and sol.stats["solves"] <= 1.2 * plain.stats["solves"]
 
 
-def test_a_wide_prior_under_a_turning_sensor(tmp_path):
+@pytest.mark.parametrize("product", [LowRank, np.outer])
+def test_a_wide_prior_under_a_turning_sensor(product, tmp_path):
     """Without dynamics, P⁻¹ gathers ∫ c cᵀ, which is a Hilbert matrix for c = (1, t, t²)."""
-    prior, times, powers = 1e12, [0.01, 0.1, 1], np.arange(3)
+    prior, times, powers = 1e12, [0.01, 0.1, 6], np.arange(3)
     problem = Problem(
-        *np.zeros((2, 3, 3)), lambda t: LowRank(-(t**powers), t**powers), 0, prior * np.eye(3)
+        *np.zeros((2, 3, 3)), lambda t: product(-(t**powers), t**powers), 0, prior * np.eye(3)
     )
-    sol = ndre.solve(problem, (0, 1), times, rtol=1e-8)
+    sol = ndre.solve(problem, (0, 6), times, rtol=1e-8)
     ndre.save(tmp_path / "filter.h5", sol)
     for t in [*times, 0.03]:
         scales = t ** (powers + 0.5)
