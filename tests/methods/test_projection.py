@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -10,14 +12,20 @@ from oracles import by_ode, error, full, matrices, neumann, rectangular
 SPACES = [ndre.BlockKrylov(), ExtendedKrylov(), ndre.RationalKrylov()]
 
 
+@functools.cache
+def with_answers(mass):
+    problem, times = rectangular(150, 110, mass=mass), [-1, -0.7, 0.2]
+    return problem, times, by_ode(problem, times, -1)
+
+
 @pytest.mark.parametrize("mass", [False, True])
 @pytest.mark.parametrize("stop", ["error", "residual"])
 @pytest.mark.parametrize("integrator", [Doubling(), ndre.DavisonMaki()], ids=repr)
 @pytest.mark.parametrize("space", SPACES, ids=repr)
 def test_matches_scipy_on_a_rectangular_problem(space, integrator, stop, mass):
-    problem, times = rectangular(150, 110, mass=mass), [-1, -0.7, 0.2]
+    problem, times, right = with_answers(mass)
     sol = ndre.solve(problem, (-1, 0.2), times, Projection(space, integrator, stop))
-    assert max(map(error, sol.X, by_ode(problem, times, -1))) < 1e-9
+    assert max(map(error, sol.X, right)) < 1e-9
     assert ndre.residual(problem, sol) < 1e-8
     assert sol.X[0].V is sol.X[-1].V
 

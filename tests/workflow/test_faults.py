@@ -37,6 +37,7 @@ def contents(work):
     return {name: (work.path / name).read_bytes() for name in work.files()}
 
 
+@pytest.mark.long
 def test_a_live_run_keeps_its_lock_and_a_killed_one_loses_it(work):
     (work.path / RUN).unlink()
     before = contents(work)

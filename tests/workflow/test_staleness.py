@@ -58,6 +58,7 @@ def running(work):
         process.communicate()
 
 
+@pytest.mark.long
 def test_code_that_changes_during_a_run_leaves_nothing_current(work, finished):
     for folder in ("data/runs/t", "data/problems", "figures"):
         shutil.rmtree(work.path / folder)
@@ -97,6 +98,7 @@ def test_a_renamed_mass_matrix_changes_the_answer(work):
     assert 1.9 < work.norm("mine/dense-n2.h5") / before < 2.4
 
 
+@pytest.mark.long
 def test_results_that_were_made_elsewhere_and_copied_in_are_kept(work, tmp_path):
     work.only({"t": TINY | {"t_final": 2}, "mine": MINE})
     (tmp_path / "cluster").mkdir()

@@ -110,6 +110,7 @@ def decays(runs):
     assert (work.path / "figures/mine.png").stat().st_size > 10000
 
 
+@pytest.mark.long
 def test_users_text_stays_text_in_the_report(work):
     odd = "</script><!-- <b>x</b> {{ 7*7 }} β"
     work.only(
