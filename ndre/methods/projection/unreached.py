@@ -69,11 +69,11 @@ class Unreached:
             raise StartOver
         for search, basis in zip(galerkin.searches, galerkin.bases, strict=True):
             search.keep_up(basis)
-        ringing = self.resonance()
+        ringing = self.resonance(rtol)
         if not final and self._may_ring_unseen and (ringing > rtol or self.rings()):
             if galerkin.survey(ringing=True):
                 raise StartOver
-            ringing = self.resonance()
+            ringing = self.resonance(rtol)
         decaying = self.transient_growth() * self.first_order()
         return decaying | self.path.uniform(max(self.creeping(), ringing)) | self.outgrowing()
 
@@ -140,7 +140,7 @@ class Unreached:
         horizon = _STIFFEST / (self.problem.rate or 1.0) if duration == math.inf else duration
         return self._relative(math.hypot(*self._residuals(-1)) * horizon * _SLOW_SHARE)
 
-    def resonance(self) -> float:
+    def resonance(self, rtol: float) -> float:
         """What a mode that rings on both sides gathers from the most drive that it can have."""
         duration, factors = self.path.flow.duration, self.problem.Q_factors
         missed = self._missed() if factors else []
@@ -157,7 +157,8 @@ class Unreached:
         for i in range(len(missed)) if len(missed) > 1 else ():
             if self._in_tune(missed[i], 1 - i):
                 both += drives[i] * frobenius(shares[1 - i])
-        return min(self._relative(both * min(max(lasts), duration)), self._whole_residual())
+        error = self._relative(both * min(max(lasts), duration))
+        return error if error <= rtol else min(error, self._whole_residual())
 
     def _whole_residual(self) -> float:
         """The error if all of the residual added up, which no resonance can exceed."""
