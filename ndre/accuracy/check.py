@@ -32,6 +32,8 @@ _MOST_TIMES_IF_DEAR = 24
 _AVERAGED_TIMES = 512
 # Stride among the halvings of the interval. The bands of rates are wider than three halvings.
 _THINNING = 3
+# Random sums in each band at a second look. One suffices where it shows less than rtol.
+_SUMS_IN_DOUBT = 4
 # The method's own estimates use the seed 0.
 _SEED = 1
 
@@ -65,7 +67,9 @@ def measure(given: Given, evidence: Evidence, rtol: float) -> Errors:
     if small.varies and rtol < _OVERSTATEMENT * errors.worst < math.inf:
         times = _times(given, path, _AVERAGED_TIMES // (8 if dear else 1), rng, subdivide=True)
         errors = _inside(given, evidence, given.at(times), times)
-    return errors | path.uniform(_outside(given, frames, terms, at) / _OVERSTATEMENT)
+    if (outside := _outside(given, frames, terms, at, 1)) > rtol:
+        outside = _outside(given, frames, terms, at, _SUMS_IN_DOUBT)
+    return errors | path.uniform(outside / _OVERSTATEMENT)
 
 
 def _times(
@@ -109,7 +113,9 @@ def _owners(wanted: Array, times: Array, landmarks: Array) -> Array:
     return np.asarray(candidates[distances.argmin(axis=0), np.arange(len(wanted))])
 
 
-def _outside(given: Given, frames: tuple[Frame, Frame], terms: Terms, at: Sampled) -> float:
+def _outside(
+    given: Given, frames: tuple[Frame, Frame], terms: Terms, at: Sampled, sums: int
+) -> float:
     constant = given.constant
     if constant.X0.rank:
         # What is lost of X0 acts as a source of X0/t would. It is judged against X0's own size.
@@ -120,6 +126,7 @@ def _outside(given: Given, frames: tuple[Frame, Frame], terms: Terms, at: Sample
     rights = [False] if constant.symmetric and frames[0] is frames[1] else [False, True]
     rights = [right for right in rights if not frames[right].is_full]
     errors = each(
-        lambda right: ResidualSide(frames, terms, at, Norm(), right).outside(_SEED).error, rights
+        lambda right: ResidualSide(frames, terms, at, Norm(), right).outside(_SEED, sums).error,
+        rights,
     )
     return math.hypot(*errors * (1 + constant.symmetric))
