@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import pickle
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -130,3 +131,11 @@ def require_shape(found: tuple[int, ...], expected: tuple[int, ...], name: str) 
     """Raise unless the shapes agree."""
     if tuple(found) != expected:
         raise ValueError(f"{name} has shape {tuple(found)}; expected {expected}")
+
+
+def can_be_pickled(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True

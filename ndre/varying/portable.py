@@ -1,11 +1,11 @@
 """A function of t in a form that can be pickled, which a lambda cannot."""
 
 import functools
-import pickle
 from typing import Any
 
 import numpy as np
 
+from ndre.linalg.checks import can_be_pickled
 from ndre.varying.expansion import Span, evaluated, expand
 from ndre.varying.piecewise import Piecewise
 from ndre.varying.terms import Varying, checked_matrix, is_function
@@ -13,7 +13,7 @@ from ndre.varying.terms import Varying, checked_matrix, is_function
 
 def portable(term: Any, name: str, start: float, end: float) -> Any:
     """The term itself if it can be pickled, and else its fit to rounding on the interval."""
-    if not is_function(term) or _can_be_pickled(term):
+    if not is_function(term) or can_be_pickled(term):
         return term
     term = term if isinstance(term, Varying) else Varying([(1, term)])
     shape = evaluated(term, end, name, checked_matrix).shape
@@ -21,14 +21,6 @@ def portable(term: Any, name: str, start: float, end: float) -> Any:
     profile, parts, *_ = expand(term, name, checked_matrix, shape, span)
     weights = (functools.partial(_weight, profile, k) for k in range(len(parts)))
     return Varying(zip(weights, parts, strict=True), profile.breaks)
-
-
-def _can_be_pickled(value: Any) -> bool:
-    try:
-        pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return False
-    return True
 
 
 def _weight(profile: Piecewise, k: int, t: float) -> float:

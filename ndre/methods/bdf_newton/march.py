@@ -5,7 +5,6 @@ from __future__ import annotations
 import collections
 import contextlib
 import dataclasses
-import pickle
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +13,7 @@ import numpy as np
 from ndre.errors import ConvergenceError
 from ndre.integrators.bdf import bdf_step
 from ndre.integrators.stepping import interpolate, require_few_steps, stencil, step_count
+from ndre.linalg.checks import can_be_pickled
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
 from ndre.methods.answer import Answer
@@ -42,7 +42,7 @@ class March:
 
     def __getstate__(self) -> dict[str, Any]:
         """Where the problem holds code that cannot be pickled, all the steps go in its place."""
-        if not self.kept and _can_pickle(self.problem):
+        if not self.kept and can_be_pickled(self.problem):
             return vars(self)
         return vars(self) | {"problem": None, "kept": self.kept or self._all_steps()}
 
@@ -111,11 +111,3 @@ class March:
                 "raise max_inner or max_newton, or use ExtendedKrylov()"
             )
         return result
-
-
-def _can_pickle(value: Any) -> bool:
-    try:
-        pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return False
-    return True
