@@ -60,7 +60,7 @@ class VaryingTest(StoppingTest):
     def forget(self) -> None:
         super().forget()
         self._distances, self._tol, self._floor = settle.Distances(), settle.LOOSEST, 0.0
-        self._outside = self._previous_outside = math.inf
+        self._outside = self._previous_outside = self._distance = math.inf
 
     def solve(
         self, small: SmallProblem, pair: Subspaces, integrator: Integrator, best: Candidate | None
@@ -76,6 +76,7 @@ class VaryingTest(StoppingTest):
             check = self._look_outside(new.path, pair)
             new.errors = self._from_the_last(new)
         assert new.errors is not None
+        self._distance = new.errors.worst
         new.errors |= new.path.uniform(self._outside)
         self.latest = new
         if new.errors.worst <= task.rtol or self.galerkin.complete or self.at_floor():
@@ -145,7 +146,11 @@ class VaryingTest(StoppingTest):
         if not self.latest.estimate < math.inf:
             return False
         levelled = self.progress.has_levelled() and self._outside < LOUDEST_NOISE
-        return self._distances.at_floor or (levelled and self._outside > self.task.rtol)
+        # If two solutions agree, then larger bases may still lower what the audit has found.
+        apart = self._distance > self.task.rtol
+        if self._distances.at_floor and apart:
+            return True
+        return levelled and max(self._outside, self.latest.estimate * (not apart)) > self.task.rtol
 
     def is_real(self, error: SolverError, small: SmallProblem, pair: Subspaces) -> bool:
         confirmed = self.galerkin.complete or self._outside <= ACCURATE_BEFORE_POLE
