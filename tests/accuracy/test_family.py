@@ -85,6 +85,11 @@ def test_a_penalty_beside_states_without_damping(dropped, monkeypatch):
     assert outcome.verdict == "solved" and not outcome.failed, outcome
 
 
+def test_a_band_of_modes_that_grow_by_the_other_side():
+    outcome = family.run("band", 31008, form="diagonal_plus_low_rank")
+    assert outcome.verdict == "solved" and not outcome.failed, outcome
+
+
 def test_a_square_sum_of_sparse_and_low_rank_parts():
     """This seed has n = p, where the value of such a Varying S is an operator."""
     outcome = family.run("varying_stiff_sums", 11005)

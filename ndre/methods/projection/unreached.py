@@ -8,7 +8,7 @@ import numpy as np
 from ndre.accuracy.correction import SKETCHES, Outside, ResidualSide
 from ndre.accuracy.growth import Growth
 from ndre.accuracy.sampled import Sampled
-from ndre.accuracy.scales import FLOOR, NOISE, Errors, Norm, Path
+from ndre.accuracy.scales import NOISE, Errors, Norm, Path
 from ndre.accuracy.survey import grows_or_rings
 from ndre.krylov.basis import Subspace
 from ndre.linalg.checks import EPS, TINY, Array
@@ -32,6 +32,8 @@ _SUMS = 2
 _SLOW_SHARE = 0.1
 # Two eigenvalues are in tune, or the same, within this share of their size or of their damping.
 _MATCH = 0.1
+# More growing modes than this, if they lack eigenvectors, are taken for a band.
+_FEW = 8
 # A Ritz value rounds by this share of the fastest rate.
 _RITZ_NOISE = 1e3 * EPS
 # A larger exponent could overflow in a product, and already means that the check has failed.
@@ -109,7 +111,8 @@ class Unreached:
             return unit
         # X falls by no more than this, as far as the promise follows it.
         left = path.norms(path.outputs) / (path.peaks(path.outputs) + TINY)
-        deepest = -np.log(np.r_[FLOOR, np.clip(left, NOISE, FLOOR)])[:, None]
+        between = (path.scales(path.samples) / (path.peaks(path.samples) + TINY)).min()
+        deepest = -np.log(np.r_[between, np.clip(left, NOISE, between)])[:, None]
         for i, found in carried:
             times = found.carried_for
             exponents = np.minimum(growth.decay * times, deepest)
@@ -210,7 +213,11 @@ class Unreached:
         for side, search in enumerate(self.galerkin.searches):
             missed = [np.empty(0, complex)]
             for i, found in search.found.items():
-                if len(suspects := found.suspects):
+                suspects = found.suspects
+                growing = suspects[suspects.real < found.edge]
+                if len(growing) > max(found.vectors.shape[1], _FEW):
+                    missed.append(growing)  # in a band, a Ritz value nearby may be another mode's
+                if len(suspects):
                     ritz = np.linalg.eigvals(self.pair[side].frozen(search.extremes[i]))
                     nearest = np.abs(suspects[:, None] - ritz).min(axis=1)
                     width = np.abs(suspects.real - found.edge) + 1 / self.path.flow.duration
