@@ -81,6 +81,8 @@ class Survey(NamedTuple):
         The work that it took.
     carried : ndarray
         exp(-(A - edge) t) v at the times `carried_for`, without the modes that have `vectors`.
+    band : bool
+        The suspects that grow only stand for a band of modes, which are too many to name.
     """
 
     exhaustive: bool
@@ -91,6 +93,7 @@ class Survey(NamedTuple):
     carried: Array
     carried_for: Array
     edge: float
+    band: bool
 
 
 def survey(
@@ -141,8 +144,15 @@ def survey(
     times = horizon * 0.5 ** np.arange(_CARRIED_TIMES if exhaustive and horizon < math.inf else 0)
     left_out = growing & ~np.isin(values, unresolved)
     carried = _carried(basis, values, left_out, times[::-1], edge)
-    suspected = np.array(suspects, complex)
-    return Survey(exhaustive, suspected, independent, columns, solves, carried, times[::-1], edge)
+    band = horizon < math.inf and _is_band(values, residuals * (growing & wanted), horizon)
+    named = exhaustive, np.array(suspects, complex), independent
+    return Survey(*named, columns, solves, carried, times[::-1], edge, band)
+
+
+def _is_band(values: Array, residuals: Array, horizon: float) -> bool:
+    """Whether several Ritz values have residuals that matter, and that reach their neighbours."""
+    gaps = np.sort(abs(values[:, None] - values), axis=1)[:, min(1, len(values) - 1)]
+    return bool(np.count_nonzero(residuals > CREDIBLE * np.maximum(gaps, 1 / horizon)) > 2)
 
 
 def _carried(basis: Basis, values: Array, left_out: Array, times: Array, edge: float) -> Array:

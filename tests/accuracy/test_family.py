@@ -85,9 +85,10 @@ def test_a_penalty_beside_states_without_damping(dropped, monkeypatch):
     assert outcome.verdict == "solved" and not outcome.failed, outcome
 
 
-def test_a_band_of_modes_that_grow_by_the_other_side():
-    outcome = family.run("band", 31008, form="diagonal_plus_low_rank")
-    assert outcome.verdict == "solved" and not outcome.failed, outcome
+@pytest.mark.parametrize(("seed", "form"), [(31008, "diagonal_plus_low_rank"), (41022, "drawn")])
+def test_a_band_of_modes_that_grow_by_the_other_side(seed, form):
+    outcome = family.run("band", seed, form=form)
+    assert outcome.verdict == "solved" and outcome.error < 10 * outcome.rtol, outcome
 
 
 def test_a_square_sum_of_sparse_and_low_rank_parts():

@@ -1,7 +1,9 @@
 """The errors that a comparison of two bases cannot see: those of modes that neither contains."""
 
 import functools
+import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -32,8 +34,8 @@ _SUMS = 2
 _SLOW_SHARE = 0.1
 # Two eigenvalues are in tune, or the same, within this share of their size or of their damping.
 _MATCH = 0.1
-# More growing modes than this, if they lack eigenvectors, are taken for a band.
-_FEW = 8
+# Groups of rates in which growth is followed. Each is given the highest of its rates.
+_RATE_GROUPS = 4
 # A Ritz value rounds by this share of the fastest rate.
 _RITZ_NOISE = 1e3 * EPS
 # A larger exponent could overflow in a product, and already means that the check has failed.
@@ -186,17 +188,46 @@ class Unreached:
 
     def outgrowing(self) -> Errors:
         """What becomes of the residual in a mode that outgrows X, and that a basis lacks."""
-        path, missed, rate = self.path, self._missed(), -math.inf
-        for side, values in enumerate(missed):
-            if (values.real < max(self.growth.edge(side), 0)).any():
-                other = -1 - side
-                opposite = np.r_[missed[other], self._ritz[other], self.growth.lowest[other]]
-                rate = max(rate, -values.real.min() - opposite.real.min())
-        if rate <= min(-self.growth.decay, 0):
-            return path.uniform(0.0)
+        surveys = [s for search in self.galerkin.searches for s in search.found.values()]
         # A mode that is known to be there may be driven below the level of rounding.
-        certain = all(s.exhaustive for one in self.galerkin.searches for s in one.found.values())
-        sizes = [math.hypot(*self._residuals(j, certain)) for j in range(len(self.times))]
+        certain = all(s.exhaustive and not s.band for s in surveys)
+        lowest = [values.real.min(initial=math.inf) for values in self._missed()]
+        harmless, errors = min(-self.growth.decay, 0), self.path.uniform(0.0)
+        if (rate := -lowest[0] - lowest[-1]) > harmless:  # missed on both sides
+            sizes = [math.hypot(*self._residuals(j, certain)) for j in range(len(self.times))]
+            errors = self._amplified(sizes, rate)
+        for i, side in enumerate(self.sides):
+            if -lowest[i] - self.growth.lowest[1 - i] > harmless:
+                for rate, Z in self._partners(i, lowest[i], harmless):
+                    errors |= self._amplified(self._along(side, Z, certain), rate)
+        return errors
+
+    def _partners(self, i: int, lowest: float, harmless: float) -> Iterator[tuple[float, Array]]:
+        """The other side's directions with which this mode grows, in groups, each with its rate."""
+        small, Y = self.problem.at(self.times[-1]), self.values[-1]
+        closed = (small.A - Y @ small.S).T if i else small.D - small.S @ Y
+        values, Z = np.linalg.eig(np.nan_to_num(closed))
+        least = self.growth.lowest[1 - i]
+        if self.problem.varies and values.real.min() > least + 1 / self.times[-1]:
+            yield -lowest - least, np.eye(len(Z))  # it is at another time that they grow
+            return
+        rates = -lowest - np.maximum(values.real, least)
+        levels = np.linspace(harmless, -lowest - least, _RATE_GROUPS + 1)
+        for low, high in itertools.pairwise(levels):
+            if (group := (low < rates) & (rates <= high)).any():
+                yield float(rates[group].max()), np.hstack([Z.real[:, group], Z.imag[:, group]])
+
+    def _along(self, side: ResidualSide, Z: Array, rounding: bool) -> list[float]:
+        """As `_residuals`, of one side and along these directions of the other."""
+        mix, sizes = Z @ np.random.default_rng(0).standard_normal((Z.shape[1], _SUMS)), []
+        for j, Y in enumerate(side.values):
+            noise = RESIDUAL_NOISE * self.problem.rate * frobenius(Y @ mix)
+            size = frobenius(side.arnoldi_residual(j, Y @ mix))
+            sizes.append((size if size > noise else noise * rounding) / math.sqrt(_SUMS))
+        return sizes
+
+    def _amplified(self, sizes: list[float], rate: float) -> Errors:
+        """The errors from residuals of these sizes at the times, which then grow at this rate."""
         gathered = np.array(sizes) * np.minimum(self.times, 1 / max(rate, TINY))
         in_users_units = self._relative(1.0) * self.scales[-1]
 
@@ -205,18 +236,17 @@ class Unreached:
             gains = np.exp(np.minimum(rate * spans, _LARGEST_EXPONENT)) * (spans >= 0)
             return in_users_units * np.nan_to_num(gains * gathered).max(axis=1)
 
-        return path.errors(gaps)
+        return self.path.errors(gaps)
 
     def _missed(self) -> list[Array]:
         """For each side, the surveyed eigenvalues that are not among the basis's Ritz values."""
         result, noise = [], _RITZ_NOISE * self.problem.rate
         for side, search in enumerate(self.galerkin.searches):
             missed = [np.empty(0, complex)]
-            for i, found in search.found.items():
+            for i, found in search.found.items() if not self.frames[side].is_full else ():
                 suspects = found.suspects
-                growing = suspects[suspects.real < found.edge]
-                if len(growing) > max(found.vectors.shape[1], _FEW):
-                    missed.append(growing)  # in a band, a Ritz value nearby may be another mode's
+                if found.band:  # a Ritz value nearby may then be another mode's
+                    missed.append(suspects[suspects.real < found.edge])
                 if len(suspects):
                     ritz = np.linalg.eigvals(self.pair[side].frozen(search.extremes[i]))
                     nearest = np.abs(suspects[:, None] - ritz).min(axis=1)
