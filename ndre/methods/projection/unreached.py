@@ -78,7 +78,9 @@ class Unreached:
             if galerkin.survey(ringing=True):
                 raise StartOver
             ringing = self.resonance(rtol)
-        decaying = self.transient_growth() * self.first_order()
+        # What growth makes of mere rounding is measured by solving again.
+        first = self.first_order()
+        decaying = (self.transient_growth() if first > EPS else self.path.uniform(1.0)) * first
         return decaying | self.path.uniform(max(self.creeping(), ringing)) | self.outgrowing()
 
     @property
