@@ -253,7 +253,8 @@ def _run(task: Task, options: Options) -> Attempt:
         task = task if units is None else units.apply(task)
     if task.steady and Reduction.SHORTCUT in task.allowed:
         shifted = critical.shifted(task.problem)
-        task = task if shifted is None else dataclasses.replace(task, problem=shifted)
+        if shifted is not None:
+            task = dataclasses.replace(task, problem=shifted, unshifted=task.problem)
     try:
         found = Attempt(Answer.of(method.run(task)), task.duration)
     except BlowUpError as error:

@@ -50,6 +50,8 @@ class Task:
     equation: "Equation | None" = None
     gives_way: bool = False
     allowed: Reduction = Reduction.ALL
+    #: The equation from which `problem` comes by a shift of ℋ's zero eigenvalue.
+    unshifted: Problem | None = None
 
     @property
     def steady(self) -> bool:

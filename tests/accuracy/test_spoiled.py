@@ -144,7 +144,7 @@ def few_polynomials(patch):
 
 
 def a_compressed_diagonal(patch):
-    after(patch, OctaveBasis, "build", lambda A: ndre.DiagonalPlusLowRank(OFF * A.d, A.U, A.V))
+    after(patch, OctaveBasis, "compressed", lambda A: ndre.DiagonalPlusLowRank(OFF * A.d, A.U, A.V))
 
 
 def a_fit(patch):
@@ -241,6 +241,16 @@ def test_the_answer_is_refused_with_about_its_error(spoil, name, monkeypatch):
     sol = spoiled(spoil, CASES[name], monkeypatch)
     assert sol.status == "not_converged" and "the equation as it was given" in sol.message
     assert sol.error_estimate > error(sol.X[0], CASES[name].right) / 3
+
+
+@pytest.mark.parametrize("alpha", [0, 0.3])
+def test_a_shifted_and_compressed_steady_state_passes_at_once(alpha):
+    def short(row):
+        assert row["dimension"] < 200
+
+    problem = ndre.problems.transport(4000, 1, alpha)
+    stats = ndre.steady_state(problem, callback=short).stats
+    assert (stats["attempts"], stats["shifted"], stats["path"]) == (1, True, "structured")
 
 
 @pytest.mark.parametrize("name", CASES)

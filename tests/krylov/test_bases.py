@@ -66,7 +66,7 @@ def test_octaves_span_the_resolvents_of_a_shuffled_diagonal():
     d, (u, v, f) = rng.permutation(np.geomspace(1, 1e4, 4000)), rng.random((3, 4000, 1))
     A = ndre.DiagonalPlusLowRank(d, u, v / 4000)
     basis = OctaveBasis(A, f, 14)
-    small, P = basis.build(), basis.expand(np.eye(basis.size))
+    small, P = basis.compressed(), basis.expand(np.eye(basis.size))
     assert_allclose(P.T @ P, np.eye(basis.size), atol=1e-13)
     assert_allclose(P.T @ (A @ P), small.toarray(), atol=1e-9)
     assert_allclose(basis.rows(np.array([7, 3999]), np.eye(basis.size)), P[[7, 3999]], atol=1e-14)

@@ -27,7 +27,7 @@ from ndre.methods.answer import Answer, Reduction
 from ndre.methods.base import Lifted, Method, Task
 from ndre.methods.compression.octaves import OctaveBasis
 from ndre.methods.compression.varying import common_form, compressed_parts
-from ndre.problem import left_operator, right_operator
+from ndre.problem import Problem, left_operator, right_operator
 
 # On [1, 2], polynomials approach a function that is analytic for Re d > 0 by this factor a degree.
 _GAIN = 3 + 8**0.5
@@ -108,6 +108,8 @@ def solve_compressed(task: Task, method: Method) -> Answer | None:
             factors = Factor(lifted.V, left), Factor(lifted.W, right)
             Lifted(*factors, lifted.flow, rounding=lifted.rounding).take_over(answer)
             embeddings = Embedding(_expansion(left)), Embedding(_expansion(right))
+            if task.unshifted is not None:  # the shift's terms cancel only between the two sides
+                small = _compressed(dataclasses.replace(task, problem=task.unshifted), left, right)
             compression = Compression(embeddings, small.terms, small.problem.X0, growth)
             answer.evidence = answer.evidence._replace(compression=compression)
             answer.reductions |= Reduction.COMPRESSION
@@ -163,8 +165,14 @@ def _restricted(basis: OctaveBasis | None, Z: Array) -> Array:
 
 def _compressed(task: Task, left: OctaveBasis | None, right: OctaveBasis | None) -> Task:
     problem, equation = task.problem, task.equation
-    A = problem.A if left is None else left.build()
-    D = problem.D if right is None else (A if right is left else right.build()).T
+
+    def compressed(basis: OctaveBasis, side: Callable[[Problem], Operator]) -> DiagonalPlusLowRank:
+        return basis.compressed(_form(side(problem)) if equation is None else None)
+
+    A = problem.A if left is None else compressed(left, left_operator)
+    D = problem.D
+    if right is not None:
+        D = (A if right is left else compressed(right, right_operator)).T
 
     def term(X: LowRank, rows: OctaveBasis | None, columns: OctaveBasis | None) -> LowRank:
         return LowRank.from_core(_restricted(rows, X.V), X.Y, _restricted(columns, X.W))

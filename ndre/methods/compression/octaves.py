@@ -6,6 +6,7 @@ one of the *generators*, the columns of [U, F]. On an octave each φ is smooth, 
 polynomials there span it, whatever n is.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -51,8 +52,15 @@ class OctaveBasis:
         self.lowest = float(least[~self._whole].min(initial=math.inf))
         self._blocks: list[_Octave] = []
 
-    def build(self) -> DiagonalPlusLowRank:
-        """Do the O(n) work, and return Pᵀ A P."""
+    def compressed(self, A: DiagonalPlusLowRank | None = None) -> DiagonalPlusLowRank:
+        """Pᵀ A P, for its own A or for another with the same diagonal."""
+        A, d = A or self.operator, self._diagonal
+        U, V = np.split(self.restrict(np.vstack([A.U.T, A.V.T]).T), 2, axis=1)
+        return DiagonalPlusLowRank(d, U, V)
+
+    @functools.cached_property
+    def _diagonal(self) -> Array:
+        """Do the O(n) work, and return Pᵀ diag(d) P."""
         d, B = self.operator.d[self._order], self._generators[self._order]
         diagonal, column = [], 0
         for first, last, whole in zip(self._edges, self._edges[1:], self._whole, strict=False):
@@ -63,10 +71,7 @@ class OctaveBasis:
             self._blocks.append(_Octave(rows, slice(column, column + len(values)), Q, rotation))
             diagonal.append(values)
             column += len(values)
-        U, V = np.split(
-            self.restrict(np.vstack([self.operator.U.T, self.operator.V.T]).T), 2, axis=1
-        )
-        return DiagonalPlusLowRank(np.concatenate(diagonal), U, V)
+        return np.concatenate(diagonal)
 
     def restrict(self, Z: Array) -> Array:
         """Pᵀ Z."""
