@@ -68,6 +68,7 @@ def test_a_live_run_keeps_its_lock_and_a_killed_one_loses_it(work):
     assert before.items() < contents(work).items() and not work.files("runs/*/.*.partial")
 
 
+@pytest.mark.long
 def test_a_full_disk(work):
     (work.path / RUN).unlink()
     before = contents(work)
@@ -98,6 +99,7 @@ def test_unreadable_files_are_named_and_kept(work):
     assert contents(work) == before
 
 
+@pytest.mark.long
 def test_failures_are_marked_cells_and_names_stay_text(work):
     odd = "=a b;$(touch hacked)'{n}%&_|é"
     np.savez(work.path / "my model.npz", A=0, D=0, S=1, Q=1)

@@ -26,6 +26,7 @@ def tree(work):
     return {path: path.stat().st_mtime_ns for path in files}
 
 
+@pytest.mark.long
 def test_a_dry_run_changes_nothing_and_prints_commands_that_can_be_pasted(work):
     (work.path / ".snakemake/locks").mkdir(parents=True)
     (work.path / ".snakemake/locks/0.input.lock").touch()
@@ -42,6 +43,7 @@ def test_a_dry_run_changes_nothing_and_prints_commands_that_can_be_pasted(work):
     assert work.planned("table_t") == (set(), set())
 
 
+@pytest.mark.long
 def test_as_a_module_with_a_prefix_and_part_of_a_config(work, tmp_path):
     (project := tmp_path / "project/workflow").mkdir(parents=True)
     (project.parent / "mine.yaml").write_text("{}")
@@ -77,6 +79,7 @@ def test_conda_is_refused_with_the_way_out(work):
     assert "not offered" in work.run("-n", "--sdm", "conda", succeeds=False)
 
 
+@pytest.mark.long
 def test_a_kind_a_figure_and_a_claim_are_one_file_each(work):
     files = {
         "scripts/problems/decay.py": """
@@ -124,6 +127,7 @@ def test_users_text_stays_text_in_the_report(work):
     assert "<b>" not in (work.path / "figures/odd.html").read_text()
 
 
+@pytest.mark.long
 def test_parts_from_a_plug_in_run_and_are_part_of_the_fingerprint(work):
     for source in ("docs/trapezoid.py", "tests/extending/mine.py"):
         shutil.copy(ROOT / source, work.path)
@@ -136,6 +140,7 @@ def test_parts_from_a_plug_in_run_and_are_part_of_the_fingerprint(work):
     assert work.planned("table_t")[0] == work.files("runs/t/own*") != set()
 
 
+@pytest.mark.long
 def test_a_problem_given_by_samples(work):
     """x' = 2t (1 + x²) in the first of two states."""
     rising = np.array([0, 2.0])[:, None, None]
