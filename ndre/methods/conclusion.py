@@ -76,7 +76,10 @@ def _best_attempt(request: Request, attempt: Callable[[Reduction, float], Attemp
         if ratio < 1 and latest.answer.failed:  # by a tolerance that nobody asked for
             continue
         found, failed = latest, latest.answer.failed or latest.blow_up is not None
-        if not (wrong or (failed and used & _MAY_MISLEAD)):
+        # The check of the time before a pole has seen what dropping the penalties did.
+        checked = latest.blow_up is not None and latest.answer.evidence is not None
+        doubted = used & _MAY_MISLEAD & ~(Reduction.PENALTIES if checked else Reduction.NONE)
+        if not (wrong or (failed and doubted)):
             break
     else:
         found = _give_up(request, found)

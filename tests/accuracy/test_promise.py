@@ -144,6 +144,13 @@ def test_a_penalty_changes_neither_the_answer_nor_the_work(penalty, varies):
     assert sol.stats["attempts"] == 1 and sol.stats["solves"] <= 1.2 * plain.stats["solves"]
 
 
+def test_a_pole_beside_a_penalty_is_found_once():
+    """The first entry is tan t."""
+    held, first = np.diag([0, 1e20]), LowRank([1.0, 0], [1.0, 0])
+    sol = ndre.solve(Problem(held, held, first, first), (0, 2), on_failure="return")
+    assert sol.stats["blow_up_time"] == pytest.approx(np.pi / 2) and sol.stats["attempts"] == 1
+
+
 @pytest.mark.parametrize("product", [LowRank, np.outer])
 def test_a_wide_prior_under_a_turning_sensor(product, tmp_path):
     """Without dynamics, P⁻¹ gathers ∫ c cᵀ, which is a Hilbert matrix for c = (1, t, t²)."""
