@@ -20,7 +20,7 @@ TIGHTEST = 32 * EPS
 _NEWTON_SHARE = 0.03
 # Beyond so many iterations, or at a worse rate than this, a shorter step is cheaper.
 _MOST_ITERATIONS, _WORST_RATE = 16, 0.5
-# A correction may stall at so many times eps·h·rate, which is the rounding of the residual.
+# Size at which a correction may stall, in units of eps·h·rate, the rounding of the residual.
 _STALL_NOISE = 100.0
 
 #: The largest relative size in a stack of changes.
