@@ -269,8 +269,10 @@ def _skeleton(
         squares = np.einsum("ij,ij->i", rest, rest)
         if not squares.max() > floor**2:
             break
-        chosen.append(int(squares.argmax()))
-        v = rest[chosen[-1]] - (basis @ rest[chosen[-1]]) @ basis
+        v = rest[k := int(squares.argmax())]
+        if not np.linalg.norm(v := v - (basis @ v) @ basis) > floor:  # it was only rounding
+            break
+        chosen.append(k)
         basis = np.vstack([basis, v / np.linalg.norm(v)])
         rest -= np.outer(rest @ basis[-1], basis[-1])
     if not chosen:

@@ -7,7 +7,8 @@ import pytest
 
 import family
 from cases import INF, KINDS, equation
-from forms import AS_DRAWN, FORMS
+from forms import AS_DRAWN, FORMS, Written, rewritten
+from judging import solved
 from outcomes import Outcome
 from reference import Pole, by_modes, by_newton, by_steps
 
@@ -89,6 +90,13 @@ def test_a_penalty_beside_states_without_damping(dropped, monkeypatch):
 def test_a_band_of_modes_that_grow_by_the_other_side(seed, form):
     outcome = family.run("band", seed, form=form)
     assert outcome.verdict == "solved" and outcome.error < 10 * outcome.rtol, outcome
+
+
+def test_a_constant_function_whose_samples_differ_only_by_rounding():
+    case, rtol, times, _ = family.draw("dying", 51014)
+    drawn = Written(case, rtol, times, None, case.problem())
+    problem = rewritten(drawn, "function", family._generator(51014, "dying", "function")).problem
+    assert solved(problem, case, 1e-3, times[:1]).converged
 
 
 def test_a_square_sum_of_sparse_and_low_rank_parts():
