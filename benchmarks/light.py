@@ -13,7 +13,7 @@ from scipy.interpolate import BarycentricInterpolator
 from harness import Race, Ratio, fastest, side_by_side
 from ndre.problems import slab
 
-# So many layers show the error's constant.
+# Number of layers in the trial run that measures the error's constant.
 _PROBED = 512
 
 

@@ -16,7 +16,7 @@ from ndre.io.provenance import peak_bytes
 
 EBA_BDF1 = ndre.Projection(ndre.ExtendedKrylov(), ndre.BDF(1, 0.01), stop="residual")
 RTOL = 1e-9
-# Errors are taken on so many rows and columns, evenly spaced.
+# Number of evenly spaced rows and columns on which errors are measured.
 SAMPLED = 40
 
 

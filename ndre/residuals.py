@@ -8,7 +8,7 @@ from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem
 from ndre.solution import Solution
 
-#: A residual below this share of ‖A‖‖X‖ is the rounding of its own terms.
+#: Rounding of a residual's own terms, relative to ‖A‖‖X‖.
 RESIDUAL_NOISE = 10 * EPS
 
 

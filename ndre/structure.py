@@ -14,7 +14,7 @@ from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.symmetric import symmetric_form
 
-# A term that is symmetric or semidefinite to this share of its size is so but for rounding.
+# Relative departure from symmetry or semidefiniteness that is only rounding.
 _NOISE = 64 * EPS
 # Two products that are summed in different orders agree to this, even with some cancellation.
 _PRODUCT_NOISE = EPS**0.75

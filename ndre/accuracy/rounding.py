@@ -19,15 +19,16 @@ from ndre.integrators.small import Jitter, SmallProblem, jitterer
 _MOST_WORK = 1e11
 # An answer that would pass as it is gets a few seconds only.
 _OPTIONAL_WORK = _MOST_WORK / 20
-# Double-double arithmetic is slower by this factor.
+# Cost of double-double arithmetic, relative to double precision.
 _EXTENDED_COST = 15.0
 # Below this order the overhead of a call outweighs its arithmetic.
 _OVERHEAD_ORDER = 50
 # The number of doublings that is supposed of a solve that failed.
 _TYPICAL_DOUBLINGS = 60
-# A change by so many units in the last place stands out from the rounding of the arithmetic.
+# Size of a perturbation, in units in the last place, that stands out from the arithmetic's
+# rounding.
 _MAGNIFIED = 1024.0
-# A measured error may well be only this share of the true one.
+# Ratio of a measured error to the true one that chance alone can give.
 _LUCK = 0.25
 # One that is this far below rtol would have to be out by 300, which has a chance of 0.3%.
 _MARGIN = 30.0

@@ -18,16 +18,16 @@ from ndre.integrators.base import Flow
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.lowrank import frobenius, triangular_factor
 
-#: Between outputs, where X is below this share of its peak, errors are relative to that share.
+#: Least scale for errors between outputs, as a fraction of the peak of ‖X‖.
 FLOOR = 1e-3
 #: No estimate claims more than this.
 ROUNDING = 8 * EPS
 #: Below this norm the entries lose digits to underflow.
 UNDERFLOW = 1e-290
-#: Below this share of its peak, X is no more than the rounding of its earlier values.
+#: ‖X‖ / its peak below which X is only the rounding of its earlier values.
 NOISE = 1e-13
-# In exponential decay t‖X'‖/‖X‖ is log(peak/‖X‖) or more. The powers of t by which feedback
-# removes a large X0 stay below this share of that.
+# Ratio of t‖X'‖/‖X‖ to log(peak/‖X‖) above which X is dying away. Exponential decay gives at least
+# one, and the removal of a large X0 by feedback gives less.
 _DYING_PACE = 0.7
 # The interval is sampled at its eighths, from the third on. Halvings cover its start.
 _EIGHTHS = np.arange(3, 9) / 8
@@ -37,7 +37,7 @@ _LEAST_DEPTH = 16.0
 _POWER_LAW_STRIDE = 3
 # X that grows by more than this as t doubles outpaces its error, which may be linear in t.
 _STEEP = 3.0
-# So many times or more may be evenly spaced, and then cheaper all together than one by one.
+# Least number of times that are evaluated together, which is cheaper if they are evenly spaced.
 _STRIDED = 5
 # Of more steps than this, only every so-manyth is sampled.
 _MOST_STEPS_SAMPLED = 200

@@ -27,9 +27,9 @@ from ndre.linalg.operators import Solver, Spectrum, times
 BUDGET = 100
 # The chance of overlooking a real eigenvalue. For a complex pair it is the square.
 _CHANCE = 1e-3
-# A mode rings if its frequency is this many times its rate of decay.
+# Frequency / rate of decay above which a mode counts as ringing.
 _RINGING = 30.0
-# Rates below this share of ‖A‖ cannot be told from zero; nor can an eigenvector's residual.
+# Rounding of an eigenvalue or of an eigenvector's residual, relative to ‖A‖.
 _NOISE = 1e3 * EPS
 # Each mode that is made exact costs a factorisation.
 _MOST_EXACT = 16
@@ -37,25 +37,26 @@ _MOST_EXACT = 16
 _INVERSE_STEPS = 8
 # Enough to show a mode whose growth rate is a hundredth of its frequency.
 _MOST_CAYLEY_STEPS = 3000
-# A random vector that has grown by this factor has a growing mode in it, or transient growth.
+# Growth of a random vector's norm that shows a growing mode, or transient growth.
 _AMPLIFIED = 10.0
 # An eigenvector this near the span of the others would not be exact after orthogonalising.
 _INDEPENDENT = 1e-3
-# Most spectra are cleared by the first look, after so many blocks. Later ones follow at this ratio.
+# Number of blocks before the first look at the spectrum, which clears most; and the ratio by which
+# that number grows for each later look.
 _FIRST_STEPS, _GROWTH = 14, 1.4
-#: A Ritz value whose residual is above this share of it may be no eigenvalue at all.
+#: Relative residual above which a Ritz value may be no eigenvalue at all.
 CREDIBLE = 0.1
-# The Cayley steps take a shift for each decade of frequencies, and at most so many.
+# Largest number of shifts for the Cayley steps, which take one for each decade of frequencies.
 _MOST_CAYLEY_SHIFTS = 5
 # They end once the vector has grown so much that its growing part is all that counts.
 _DOMINANT = _AMPLIFIED**4
-# The edge is followed to this multiple of the fastest rate, since that is only estimated.
+# Highest frequency on the contour / the fastest rate. It exceeds one since that is an estimate.
 _BEYOND_FASTEST = 4
 # Over sixteen decades, these leave neighbouring points of the edge a quarter apart.
 _FREQUENCIES = 160
 # Each Rayleigh quotient squares the shift's error, so that three bring one digit to eight.
 _REFINEMENTS = 3
-# A shift keeps this share away from the eigenvalue, where the matrix would be singular.
+# Relative distance of a shift from the eigenvalue, at which the matrix would be singular.
 _OFF_EIGENVALUE = 1e-10
 # A vector with this residual is at the eigenvalue, though a defective one keeps it from being
 # exact. So it does not show that the mode is undriven.

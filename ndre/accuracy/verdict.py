@@ -8,8 +8,8 @@ import numpy as np
 from ndre.accuracy.scales import NOISE, ROUNDING, UNDERFLOW, Errors, Path
 from ndre.linalg.checks import Array
 
-#: At the rounding floor an estimate of this many rtol keeps the promise of 10·rtol: it is a
-#: distance between two solutions, and so about √2 times the error of one.
+#: Largest estimate / rtol that passes at the rounding floor. The estimate is a distance between two
+#: solutions, about √2 times the error of one, so the promise of 10·rtol holds.
 SLACK = 7.0
 # A steady state that rounding moves by more than this may be made of rounding altogether.
 _UNRESOLVED = 1e-2

@@ -16,7 +16,7 @@ from ndre.problem import Problem, require_constant
 _WORST_RESIDUAL = 1e-3
 # The rounding of the spectral radius, and of an entry of L Rᵀ relative to its factors' rows.
 _RADIUS_NOISE, _ENTRY_NOISE = 256 * EPS, 64 * EPS
-# So many entries of L Rᵀ are formed at a time.
+# Number of entries of L Rᵀ that are formed at a time.
 _CHUNK_ENTRIES = 10**6
 
 

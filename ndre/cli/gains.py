@@ -8,7 +8,7 @@ from ndre.linalg.checks import Array
 from ndre.problems.control import LQR
 from ndre.solution import Solution
 
-# A gain is drawn from so many times. More than so many entries would hide one another.
+# Number of times at which a gain is plotted; and the most curves that do not hide one another.
 _CURVE_POINTS, _MOST_CURVES = 61, 8
 
 

@@ -20,7 +20,7 @@ from ndre.solution import Solution
 _PICTURES = (".png", ".pdf", ".svg")
 # A list of errors that still fits on a screen beside the summary.
 _MOST_ROWS = 12
-# The norm is drawn from so many times, and the singular values down to rounding.
+# Number of times at which the norm is plotted; and the least relative singular value shown.
 _CURVE_POINTS, _SMALLEST_SHOWN = 61, 1e-15
 
 

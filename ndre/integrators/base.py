@@ -12,7 +12,7 @@ from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import Array
 from ndre.registry import Role
 
-#: A flow may keep so many bytes of its steps. Beyond that it computes them again.
+#: Memory in bytes for a flow's stored steps. Beyond that it computes them again.
 KEPT_BYTES = 2e8
 
 

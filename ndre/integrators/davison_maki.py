@@ -32,7 +32,7 @@ _CHOSEN, _SAFE = 4.0, 10.0
 _MOST_CHOSEN = 10**6
 # What sub-steps of the chosen length lose on a well-scaled problem, at most.
 _USUAL_LOSS = 1e-12
-# What is left of a time after whole sub-steps is rounding below this share of it.
+# Relative size below which the time left after whole sub-steps is only rounding.
 _NO_REST = 1e-15
 
 

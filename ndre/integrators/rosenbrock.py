@@ -19,7 +19,7 @@ from ndre.registry import register
 
 # This value makes the method L-stable.
 _GAMMA = 1 + 0.5**0.5
-# The Jacobian is renewed once its eigenvalues may have moved by this share of 1/h.
+# Possible change of the Jacobian's eigenvalues × h at which it is computed again.
 _MOST_DRIFT = 0.25
 
 

@@ -21,11 +21,11 @@ Stepper: TypeAlias = Callable[[list[Array]], Array]
 #: The same, given the time of the latest value too.
 TimedStepper: TypeAlias = Callable[[list[Array], float], Array]
 
-#: A step may exceed the wanted one by this share, so that rounding adds no step to 1/0.01.
+#: Relative amount by which a step may be too long, so that rounding adds no step to 1/0.01.
 STEP_SLACK = 1e-12
-# A time within this share of a step from a grid point is that point.
+# Distance from a grid point, in steps, within which a time counts as that point.
 _ON_GRID = 1e-9
-# A stepper sees so many past values: BDF3 needs four, and its guess gains from one more.
+# Number of past values that a stepper sees. BDF3 needs four, and its guess gains from one more.
 _MEMORY = 5
 # What Python spends on an array besides its numbers.
 _OVERHEAD_BYTES = 200

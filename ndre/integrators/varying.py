@@ -15,8 +15,8 @@ from ndre.structure import Structure
 from ndre.terms import VARYING_TERMS
 from ndre.varying.piecewise import Piecewise
 
-# S is applied by its factors if they are this much thinner than Y, from the order on at which
-# arithmetic outweighs the calls.
+# Least order of Y / rank of S, and least order of Y, for which S is applied by its factors. On
+# smaller matrices the calls cost more than the arithmetic.
 _THIN, _FACTORED_FROM = 4, 32
 
 

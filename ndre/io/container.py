@@ -27,7 +27,7 @@ FORMAT_VERSION = 2
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # What h5py, and the classes that are made from its data, raise for a file that is not whole.
 _READ_ERRORS = OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, MemoryError
-# A checksum needs chunks, whose index outweighs an array of up to so many numbers.
+# Largest array, in numbers, without a checksum. That needs chunks, whose index would outweigh it.
 _UNCHECKED_SIZE = 256
 # Each matrix that is made of parts: its class, and the attributes that hold them.
 _COMPOUND: dict[str, tuple[type, tuple[str, ...]]] = {

@@ -25,9 +25,9 @@ from ndre.registry import Role
 
 # The two bases, and a copy of each while it is enlarged or rotated.
 _COPIES = 4.0
-# Room is reserved at once for so many columns, which most solves stay within, or so many numbers.
+# Storage reserved at once: the columns that most solves stay within, and a cap on the numbers.
 _AMPLE_COLUMNS, _AMPLE_NUMBERS = 320, 10**8
-# So many new columns are multiplied by A at a time, which bounds the work space.
+# Number of new columns that are multiplied by A at a time, which bounds the work space.
 _BORDER_WIDTH = 16
 # A basis of more numbers is out of cache, so that each pass over it is worth sparing.
 _LARGE_BASIS = 10**6
@@ -131,7 +131,7 @@ class Basis(abc.ABC):
     hessenberg = False
     #: Nothing but products went into the basis.
     polynomial = False
-    #: A column that keeps less than this share of its norm is dependent.
+    #: Relative norm after orthogonalising below which a column is dependent.
     drop_below = 32 * EPS
 
     def __init__(self, operator: Operator) -> None:

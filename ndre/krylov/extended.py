@@ -15,8 +15,8 @@ from ndre.linalg.checks import EPS, Array
 from ndre.linalg.operators import Operator
 from ndre.registry import register
 
-# A counts as singular if a solve leaves this share of a random right-hand side, or shows this
-# condition number. That is generous, since badly scaled matrices are solved well beyond 1/eps.
+# Relative residual of a random solve, and condition number, at which A counts as singular. Both are
+# generous, since badly scaled matrices are solved well beyond 1/eps.
 _WORST_RESIDUAL, _WORST_CONDITION = 1e-4, 1e3 / EPS
 
 

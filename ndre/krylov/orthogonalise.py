@@ -15,10 +15,11 @@ from ndre.linalg.lowrank import frobenius
 
 # Twice is enough, unless a row is nearly dependent; then what is left of it needs two more.
 _MOST_PASSES = 4
-# BLAS repacks the basis before a large product, which up to so many rows do not repay.
+# Most rows, and least size of the basis, for which a product is cut into slabs. BLAS would repack
+# the basis for one large product, which a few rows do not repay.
 _FEW_ROWS, _LARGE_BASIS = 8, 10**5
-# Those go by slabs of about so many multiplications, below which BLAS does not repack, and of at
-# least so many columns, below which the calls would cost more than the arithmetic.
+# Multiplications in one slab, below which BLAS does not repack; and its least number of columns,
+# below which the calls would cost more than the arithmetic.
 _SLAB_WORK, _LEAST_SLAB = 500_000, 256
 
 

@@ -19,29 +19,29 @@ from ndre.linalg.operators import Operator, Solver, times
 from ndre.linalg.threads import each
 from ndre.registry import register
 
-# A rate below this share of the fastest is lost in the rounding of A.
+# Rate / the fastest rate below which it is lost in the rounding of A.
 _SLOWEST_RATE = 1e-14
 # The first shift stays a hundred times above that, so that a singular A can be factorised with it.
 _FIRST_SHIFT = 1e-12
-# A column's Arnoldi residual is rounding below this share of its image under A.
+# Rounding of a column's Arnoldi residual, relative to its product with A.
 _RESIDUAL_NOISE = 1e3 * EPS
 # A solve with a shift this far above the slowest rate would cancel three of that mode's digits.
 _LARGE_SHIFT = 1e3
-# The small problem's k³ rivals the basis's n k when k² is this many times n.
+# Value of k²/n at which the small problem's k³ operations rival the basis's n k.
 _SMALL_PROBLEM_WEIGHT = 16
 # Favouring large shifts by this power lowers a steady state's residual and its rounding floor by
 # about a digit, and spares a varying equation columns. Elsewhere it only adds steps.
 _FAST_BIAS = 0.25
-# A pass over the basis costs about the same for up to so many columns as for one.
+# Number of columns for which a pass over the basis costs about the same as for one.
 _BATCH_COLUMNS = 16
 # More solves from one block than this would be too alike.
 _BATCH_SHIFTS = 6
-# A block that shares its pass has to be new by this share, or it would cost more than two digits.
+# Least relative norm of a batched block after orthogonalising. Less would cost over two digits.
 _LEAST_NEW = 1e-2
 # The first steps carry most of the solution, and so have to keep every digit.
 _SINGLE_STEPS = 4
-# A shift that has met an eigenvalue moves by this share of itself and of the fastest rate. The
-# first is no round number, so that it does not meet the next one of an evenly spaced spectrum.
+# Factor on a shift that has met an eigenvalue, and an offset relative to the fastest rate. The
+# factor is no round number, so that it misses the next eigenvalue of an evenly spaced spectrum.
 _NUDGE, _LEAST_NUDGE = 1.0137, 1e-9
 
 

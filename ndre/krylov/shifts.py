@@ -13,14 +13,14 @@ from ndre.linalg.checks import TINY, Array
 
 # Over the sixteen decades that rates can span, neighbouring candidates are a quarter apart.
 _GRID_POINTS = 160
-# A factorised shift is used again if it leaves at most this share of the residual. The share grows
-# with the logarithm of a factorisation's cost, since each further solve multiplies it. It starts
-# lower on a spectrum that is far from real, where Ritz values make up less for a poor shift.
+# Largest fraction of the residual that a factorised shift may leave and still be used again. It is
+# lower on a spectrum far from real, where Ritz values make up less for a poor shift. The slope
+# raises it with the logarithm of a factorisation's cost, since each further solve multiplies it.
 _REUSE_FROM, _WAVY_REUSE_FROM, _REUSE_SLOPE = 0.3, 0.1, 0.25
 # The caps let a real shift serve a factor 10 to either side, (10 - 1)/(10 + 1), or 19 if sparing.
 _REUSE_CAP, _SPARING_CAP = 0.82, 0.9
-# Shifts that cost so many block solves are spared: they stand evenly, and products take the place
-# of the largest. That raises the rounding floor by a digit, or by more if A is far from normal.
+# Cost of a factorisation, in block solves, above which few shifts are used: they stand evenly, and
+# products replace the largest. That raises the rounding floor by a digit, or more far from normal.
 _DEAR = 15
 # Two shifts that are this far apart, which is a factor three, give clearly different columns.
 _APART = 0.5

@@ -21,25 +21,25 @@ from ndre.linalg.explicit import DenseOperator, SparseOperator, rescaled
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.operators import Factoriser, Operator, Solver, Spectrum, gershgorin
 
-#: An entry or a norm has to be too large by this factor before scaling is worth it.
+#: Least factor by which an entry or a norm has to be too large before scaling is worth it.
 WORTH = 8.0
 # Each sweep halves the logarithm of a local imbalance, and smooths what is left.
 _SWEEPS = 40
 # Osborne's step is the fourth root of a ratio of squares. On all states at once, it is halved.
 _STEP_EXPONENT = 1 / 8
-# So many random vectors give a row's norm to within a factor two, in at most so many rounds.
+# Number of random vectors that give a row's norm within a factor two; and the most rounds.
 _PROBES, _PROBE_ROUNDS = 6, 12
-# A round of probing has to shrink the norm by this factor, or it has only found the probes' noise.
+# Least factor by which a round of probing has to shrink the norm. Less is the probes' own noise.
 _PROBE_GAIN = 1.5
-# Solves are shifted by this share of a typical rate, which keeps a singular A's regular.
+# Shift of a solve / a typical rate, which makes it regular where A is singular.
 _LEAST_SHIFT = 1e-6
-# ‖F‖‖S‖ may exceed the gain of the loop through them by this much.
+# Largest ratio of ‖F‖‖S‖ to the gain of the loop through them that is left unscaled.
 _PORT_IMBALANCE = 100.0
 # A state that is all but undriven is magnified no further, so that its products cannot overflow.
 _SMALLEST_SCALE = 1e-20
 # Entries that agree to this leave scaling nothing to gain.
 _SYMMETRIC = 1e-10
-# Above this share of nonzeros, LAPACK factorises faster than SuperLU.
+# Fraction of nonzero entries above which LAPACK factorises faster than SuperLU.
 _FULL = 0.2
 
 

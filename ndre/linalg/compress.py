@@ -16,7 +16,7 @@ _MOST_PIVOTS = 64
 _EQUILIBRATION_ROUNDS = 12
 # The product of two scales has to stay finite, although an entry may be subnormal.
 _LARGEST_SCALE = 2.0**480
-# A pivot below this share of the first is rounding, in the data or in one step of the elimination.
+# Pivot / the first pivot that is only rounding, in the data or in one step of the elimination.
 _RANK_NOISE = 16 * EPS
 # The full block, its equilibrated copy, and the work space of its QR.
 _COPIES = 4.0

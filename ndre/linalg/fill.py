@@ -17,7 +17,7 @@ from ndre.linalg.factorise import mesh_entries
 #: On a solid mesh, a ball of the first size takes a tenth of a second, and gives down to a third of
 #: the true count. One of the second takes seconds, and gives two thirds or more.
 QUICK, CAREFUL = 6000, 40_000
-# The smaller ball is this many times smaller.
+# Ratio of the sizes of the larger and the smaller ball.
 _RATIO = 4
 
 

@@ -16,14 +16,14 @@ from ndre.linalg.factorise import users_factorisation
 from ndre.linalg.operators import Entries, Operator, Solver, Spectrum, times
 from ndre.linalg.user_solver import returned_block
 
-# yᵀ(A x) and xᵀ(Aᵀ y) agree to this share of their terms, even from single precision.
+# Relative difference allowed between yᵀ(A x) and xᵀ(Aᵀ y), which admits single precision.
 _TRANSPOSE_TOLERANCE = 1e-4
-# A solve is only wrong, and not merely rough, if its residual is this share of the right-hand
-# side. The bases can bear a rough one, since the projection rests on products.
+# Relative residual above which a solve is wrong, and not merely inaccurate. The bases can bear an
+# inaccurate one, since the projection rests on products.
 _WRONG_RESIDUAL = 0.1
-# Near an eigenvalue a right solve has a large residual too, but not one of this share of ‖A‖‖X‖.
+# Residual / (‖A‖‖X‖) above which a solve is wrong even near an eigenvalue, where X is large.
 _WRONG_BACKWARD_ERROR = 1e-6
-# Woodbury's formula takes a solve for each column of an update, and so suits only so many.
+# Largest rank of an update for Woodbury's formula, which takes a solve for each column.
 _THIN = 100
 
 

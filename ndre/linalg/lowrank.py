@@ -13,8 +13,8 @@ from ndre.linalg.checks import Array, real_matrix, real_number, require_shape
 from ndre.linalg.factor import Factor
 from ndre.linalg.machine import require_memory
 
-# A slab of a tall QR has so many rows, which stay in cache, and is at least so much taller than
-# wide, so that its R is much smaller than it is.
+# Number of rows in a slab of a tall QR, which stay in cache; and its least height / width, so that
+# its R is much smaller than the slab.
 _SLAB_ROWS, _SLAB_ASPECT = 4096, 8
 # In a sum of squares above this, those that underflow are below rounding.
 _SAFE_SQUARES = 1e-280

@@ -16,12 +16,12 @@ from ndre.linalg.refinement import InaccurateSolve
 
 # No mesh of a smaller order has a dear LU, so that the estimate is spared.
 _LEAST_ORDER = 10_000
-# At a quick estimate of so many times the matrix's entries, as on a 26³ grid, the LUs cost more
+# Estimated entries of the LU / those of the matrix, as on a 26³ grid, above which the LUs cost more
 # than all of multigrid's solves.
 _DEAR_FILL = 36
 # An entry of the factors and its share of the indices, at the least.
 _ENTRY_BYTES = 10
-# A quick estimate that would fit so many times over needs no second look.
+# Memory / a quick estimate of the factors' size, above which no closer estimate is needed.
 _AMPLE = 8
 # Coarse grids cost only a few solves, but hold memory, so they are used again as a mesh's LU is.
 _GRID_COST = 60.0

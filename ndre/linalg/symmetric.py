@@ -10,7 +10,7 @@ from ndre.linalg.lowrank import LowRank, frobenius
 
 # Factors that were made from the same column differ by a few roundings.
 _PARALLEL = 16 * EPS
-# An eigenvalue below this share of the largest is the rounding of the decomposition.
+# Eigenvalue / the largest one that is only the rounding of the decomposition.
 _ZERO_SHARE = 4 * EPS
 
 

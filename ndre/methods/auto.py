@@ -26,11 +26,11 @@ from ndre.registry import register, spelled
 
 # Up to this order, the checks of a projection cost more than the whole dense solve.
 _SMALL_ORDER = 64
-# A projection takes at least so many blocks, and one that nears the full space only adds work.
+# Least number of blocks that a projection takes. One that nears the full space only adds work.
 _LEAST_BLOCKS = 12
 # Cost of a typical solve by Radau, of 200 steps, counted in doublings.
 _RADAU_DOUBLINGS = 5000
-# Measured rounding errors scatter by this factor. In a tie the dense method's answer is taken, as
+# Factor by which measured rounding errors scatter. In a tie the dense method's answer is taken, as
 # it can tell whether the error is the problem's own.
 _CLEARLY_BETTER = 2.0
 

@@ -19,11 +19,11 @@ from ndre.linalg.threads import each, helpers
 from ndre.methods.units import Scaling, Units
 from ndre.problem import Problem, is_shareable, left_operator, right_operator
 
-# A mass matrix's diagonal may span this ratio, as it does on a graded mesh, and be left as it is.
+# Largest / least diagonal entry of a mass matrix that is left unscaled, as on a graded mesh.
 _MASS_SPREAD = 1e4
 # Up to this order an operator that shows bad units is formed, to balance it by its entries.
 _LARGEST_FORMED = 2000
-# So many entries of a diagonal give its median well enough.
+# Number of a diagonal's entries from which its median is estimated.
 _MEDIAN_SAMPLES = 1000
 # The columns change their relative sizes with the scales, so one round of scaling may not do.
 _PORT_ROUNDS = 3

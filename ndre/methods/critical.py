@@ -19,7 +19,7 @@ from ndre.problem import Problem, left_operator, right_operator
 
 # An eigenvalue this near to 1 is 1 but for the rounding of the sums that give it.
 _SINGULAR = 256 * EPS
-# A null vector's entry may be negative by this share of the largest, from rounding.
+# Negative entry of a null vector / its largest entry that is put down to rounding.
 _NEGATIVE_NOISE = 1e-10
 
 

@@ -15,7 +15,7 @@ from ndre.methods.dense import dense_numbers
 
 #: Beyond this order a dense solve takes minutes and gigabytes. So does a basis this wide.
 LARGEST_DENSE = 2000
-# So many random columns give a norm to within a fifth, and so many steps the 2-norm.
+# Number of random columns that give a norm to 20%; and of power steps for the 2-norm.
 _PROBES, _POWER_STEPS = 8, 4
 # Where the singular values are this level, the rank is real and not merely stored.
 _LEVEL = 0.02

@@ -27,7 +27,7 @@ from ndre.problem import claimed_structure
 _BOUNDED_ORDER = 32
 # The closed loop is not updated, so a larger correction would spoil the proof that it is stable.
 _NEAR = 1e-5
-# Corrections that each gain four digits reach rounding within so many.
+# Largest number of corrections, which is enough to reach rounding at four digits each.
 _MOST_CORRECTIONS = 4
 
 

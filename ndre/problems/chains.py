@@ -18,15 +18,15 @@ from ndre.linalg.checks import EPS, Array, explicit_matrix, real_array
 from ndre.linalg.machine import threads_for
 from ndre.problems import markov
 
-# Rates that were kept in single precision leave a row's sum off by this share of them.
+# Relative error of a row's sum that rates kept in single precision can leave.
 _ROW_SUM_TOLERANCE = 1e-6
-# A row that is off by more than this share is wrong, however few digits it has.
+# Relative error of a row's sum that is a mistake, however few digits the row has.
 _COARSEST = 0.02
-# The difference of two rates that should be equal is below this share of the largest.
+# Difference of two rates / the largest rate, below which they count as equal.
 _ZERO_RATE = 8 * EPS
 # Up to this order, elimination on a full matrix takes under a second.
 _MOST_DENSE = 1024
-# Inverse iteration keeps this share of each state's rate away from the singular matrix.
+# Relative change of each state's rate that keeps the matrix of inverse iteration regular.
 _OFF_SINGULAR = 1e-12
 
 

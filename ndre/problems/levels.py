@@ -29,15 +29,15 @@ from ndre.problems.chains import Chain
 from ndre.problems.queues import MOST_BY_ENTRIES, queue_of
 from ndre.solving import solve, steady_state
 
-# A drift below this share of the flow in and out is rounding.
+# Drift / the flow in and out, below which it is only rounding.
 _NO_DRIFT = 16 * EPS
-# A large queue's rising states are left out where they carry less than this share of the flow.
+# Fraction of the flow below which a large queue's rising states are left out.
 _UNLIKELY = 1e-60
-# Up to so many that are left, squaring a full matrix takes seconds.
+# Largest number of remaining states for which squaring a full matrix takes only seconds.
 _MOST_LIKELY = 1500
 # With its slowest decay taken out, a tail gathers rounding over the whole range of levels.
 _TIGHTEST_TAIL = 1e-7
-# So many inverse steps give the slowest decay well enough to take it out.
+# Number of steps of inverse iteration, enough to find the slowest decay and take it out.
 _INVERSE_STEPS = 30
 
 

@@ -10,14 +10,14 @@ import numpy as np
 from ndre.errors import ConvergenceError
 from ndre.linalg.checks import Array
 
-# Doubling ends once no entry grows by this share. A coupling that weak is far below rounding, so
-# that no slow leak can hide behind it.
+# Relative growth of the entries at which doubling ends. It is far below rounding, so that no slow
+# leak can hide behind it.
 _SETTLED = 1e-32
-# So many doublings span every ratio of two floats.
+# Largest number of doublings, which spans every ratio of two floats.
 _MOST_DOUBLINGS = 2200
 # Smaller entries are dropped, as products of them are subnormal and slow.
 _FLUSHED = 1e-300
-# Over a step of this many jumps on average, so many terms of Poisson's series reach rounding.
+# Mean number of jumps in a step; and the terms of Poisson's series that then reach rounding.
 _MEAN_JUMPS, _POISSON_TERMS = 0.5, 18
 
 

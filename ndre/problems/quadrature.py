@@ -17,13 +17,13 @@ import numpy as np
 
 from ndre.linalg.checks import EPS, Array
 
-# Beyond so many nodes from an end, Stieltjes's series reaches rounding before it diverges.
+# Number of nodes at each end beyond which Stieltjes's series reaches rounding before it diverges.
 _END_NODES = 8
-# The series in s cancels up to eleven digits at those nodes, and has died out after so many terms.
+# Working digits for the series in s, which cancels up to eleven at those nodes; and its terms.
 _DIGITS, _END_TERMS = 40, 60
 # The first guess has three digits at the ends, and eight inside. Newton's method doubles them.
 _END_STEPS, _INNER_STEPS = 4, 2
-# Each stretch of nodes is this much longer than all before it, and needs fewer terms.
+# Ratio by which each range of nodes is longer than all before it. Later ones need fewer terms.
 _STRETCH = 8
 
 

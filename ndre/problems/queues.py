@@ -25,9 +25,9 @@ from ndre.problems.chains import Chain, stationary
 from ndre.problems.markov import first_return
 from ndre.registry import register
 
-#: Up to so many states, which take some seconds, Ψ is computed entry by entry.
+#: Largest number of states for which Ψ is computed entry by entry, which takes some seconds.
 MOST_BY_ENTRIES = 1024
-# A row of so many rates sums to within this of its diagonal entry.
+# Relative rounding between the sum of a row's rates and its diagonal entry.
 _SUM_ROUNDING = 64 * EPS
 # Two runs with these margins on the fastest rate have no rounding error in common.
 _MARGINS = 2.0, 3.0

@@ -26,13 +26,13 @@ from ndre.varying.fitting import DEGREE, TOLERANCE, Fit, TooRough
 from ndre.varying.piecewise import Piecewise, joined, to_series
 from ndre.varying.terms import Samples, Varying, is_function
 
-#: A matrix function is checked at so many evenly spaced times, and a scalar one at more, being
-#: cheap. A pulse that is shorter than their spacing can go unseen.
+#: Number of evenly spaced times at which a matrix function is checked; and a scalar one, which is
+#: cheaper. A pulse that is shorter than their spacing can go unseen.
 MATRIX_CHECKS, SCALAR_CHECKS = 128, 1024
-# A function is given up after so many calls, which resolve some two hundred jumps or a thousand
-# periods. Large values get fewer, so that no more than so many numbers are looked at.
+# Limits on the calls of one function. The most resolve some two hundred jumps or a thousand
+# periods. Large values get fewer, down to the least, to bound the count of numbers that are read.
 _MOST_CALLS, _LEAST_CALLS, _MOST_NUMBERS = 60_000, 4000, 2e9
-# A fit begins again at most so many times because an entry has outgrown its scale.
+# Largest number of restarts of a fit. It restarts when an entry exceeds the peak that scaled it.
 _MOST_RESCALINGS = 12
 # Noise / an entry's peak beyond which a function has no values to speak of.
 _LOUDEST_NOISE = 1e-2

@@ -20,20 +20,20 @@ from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
 
-#: A fingerprint has at most so many numbers, which is several times any rank that is affordable.
+#: Largest length of a fingerprint, which is several times any rank that is affordable.
 LENGTH = 1024
-# Each entry goes into so many sums. Two entries are then told apart unless they share them all.
+# Number of sums that each entry goes into. Two entries are told apart unless they share them all.
 _HASHES = 3
-# So many products on each side show a low-rank matrix or an operator.
+# Number of random products on each side that stand for a low-rank matrix or an operator.
 _PROBES = 2
-# An entry that never reaches this share of the largest is held to that share. Units of 1e±8 on
-# both sides leave room for a faint one.
+# Least scale of an entry / the largest entry. It leaves room for a faint entry in units of 1e±8 on
+# both sides.
 _FAINTEST = 1e-40
 # An entry is scaled down until its noise is below this, which the fit's tolerance then ignores.
 _NOISE_LEVEL = 4 * EPS
 # The noise of an entry that is zero but for rounding, as a share of the largest entry.
 _JUNK = 64 * EPS
-# An entry may outgrow its scale by this factor before the fit has to begin again.
+# Ratio of an entry to its scale at which the fit has to begin again.
 _OUTGROWN = 100.0
 # Values from which noise is measured at one place.
 _NOISE_POINTS = 11

@@ -17,22 +17,22 @@ from ndre.varying.piecewise import nodes, polynomials, to_series
 
 #: A piece of this degree follows about three periods of an oscillation to rounding.
 DEGREE = 32
-#: A series has converged when its last coefficients are below this share of the values.
+#: Relative size of its last coefficients at which a series has converged.
 TOLERANCE = 64 * EPS
-# So many coefficients are looked at, as symmetry can make every other one zero.
+# Number of last coefficients that are tested, as symmetry can make every other one zero.
 _TAIL = 4
-# Within so many tolerances of the peak, a tail that halving does not lower by this factor is noise.
+# Last coefficients / (tolerance × peak) that may be noise; and the factor by which halving a piece
+# has to lower them to show that they are not.
 _PLATEAU, _PROGRESS = 64, 4.0
-# A function that needs pieces of a few last bits of t, where it is so many times its usual size,
-# has no bound there.
+# Value / the function's usual size, on a piece of a few last bits of t, that shows it is unbounded.
 _UNBOUNDED = 1e4
-# Between its nodes an interpolant is off by up to so many times its tail.
+# Largest error of an interpolant between its nodes / its last coefficients.
 _BETWEEN_NODES = 30.0
-# Near an output, a function below this share of its piece's peak would have lost three digits.
+# Value near an output / its piece's peak at which a function would have lost three digits.
 _DIP = 1e-3
 # The nodes that cover the middle 70% of a piece.
 _MIDDLE = slice(DEGREE // 4, -(DEGREE // 4))
-# No digits are sought below this share of the whole function's peak.
+# Value / the whole function's peak below which no digits are sought.
 _NEGLIGIBLE = 1e-40
 # Fall of a function over the middle of a piece at which a strict fit halves that.
 _STEEP_FALL = 0.02
@@ -40,16 +40,17 @@ _STEEP_FALL = 0.02
 _NARROWEST_FALL = 1e-3
 # Values below this have lost their digits to underflow.
 _UNDERFLOW = 1e-280
-# A piece is sampled so many last bits inside its ends, to be on the right side of a jump there.
+# Distance of the end samples from a piece's ends, in last bits, to stay on its side of a jump.
 _INSIDE = 4
-# A piece of so few last bits of t cannot be told from a jump.
+# Width of a piece, in last bits of t, that cannot be told from a jump.
 _NARROWEST = 64
-# A fourth difference shrinks sixteenfold with each halving where the function is smooth, and at
-# most eightfold at a jump in the third derivative. So many halvings tell the two apart.
+# Order of the differences that find a jump, their least fall per halving if smooth, and the number
+# of halvings. A fourth difference falls sixteenfold where the function is smooth, and at most
+# eightfold at a jump in the third derivative.
 _ORDER, _SMOOTH_RATIO, _ZOOMS = 4, 12.0, 3
-# Towards a singular end, such as that of √t, pieces shrink by this factor.
+# Ratio by which pieces shrink towards a singular end, such as that of √t.
 _GRADING = 8
-# A piece's features are about so many times its length over its degree.
+# Typical length of a piece's features, in units of its length / its degree.
 _FEATURE = 8.0
 
 

@@ -24,7 +24,7 @@ from ndre.varying.piecewise import Piecewise, nodes, to_series
 
 #: The degree of each kind of interpolation.
 INTERPOLATIONS = {"previous": 0, "linear": 1, "cubic": 3}
-# So many knots away, a sample's weight in a cubic spline is below rounding.
+# Number of knots beyond which a sample's weight in a cubic spline is below rounding.
 _SPLINE_REACH = 40
 
 

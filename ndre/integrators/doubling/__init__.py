@@ -31,7 +31,7 @@ from ndre.registry import register
 
 # The search for an earlier pole ends this near the known one, which is the accuracy of its time.
 _SHORT_OF_POLE = 0.999
-# It takes at least so many steps, which resolves the few periods that one long step can cross.
+# Least number of steps in the search, enough for the few periods that one long step can cross.
 _SEARCH_STEPS = 48
 
 

@@ -17,13 +17,13 @@ from ndre.linalg.doubledouble import plus_diagonal
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.operators import Solver
 
-# So many doublings reach a mode that decays a million times more slowly than γ. A slower one is
-# too near the imaginary axis to be plain.
+# Largest number of doublings, enough for a mode that decays a million times more slowly than γ. A
+# slower one is too near the imaginary axis for this method.
 _MOST_DOUBLINGS = 24
 # A propagator of this norm leaves its square of the sum undone: of the root, and of a correction.
 _ROOT_REST, _CORRECTION_REST = 1e-7, 1e-2
-# Rounding in Q may move the dual closed loop by this share of its slowest rate. At a share of one,
-# it could be all that the cost sees of a growing mode.
+# Largest effect of Q's rounding on the dual closed loop, relative to its slowest rate. At one,
+# rounding could be all that the cost sees of a growing mode.
 _PLAINLY_SEEN = 1e-3
 
 

@@ -23,11 +23,11 @@ from ndre.linalg.sylvester import schur_solver, triangular_solve
 _NEAR = 1e-2
 # The slowest mode has decayed to rounding after -log(eps) of its own time scales.
 _TIME_SCALES = 36
-# A Schur form blurs the modes whose rates are below this share of the fastest.
+# Rate / the fastest rate below which a Schur form no longer resolves a mode.
 _SLOWEST = 1e-8
-# Steps that each gain two digits reach this change, which is rounding, within so many.
+# Relative change that is only rounding; and the number of steps that reach it, at two digits each.
 _CONVERGED, _MOST_STEPS = 1e-15, 8
-# Polishing has to gain this factor at each step, or the solves are too rough for it.
+# Least factor by which each correction has to shrink, or else the solves are too inaccurate.
 _LEAST_GAIN = 4
 
 

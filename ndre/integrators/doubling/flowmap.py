@@ -15,7 +15,7 @@ from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.doubledouble import DoubleDouble, norm, plus_diagonal, rounded, solve
 
-#: Growth of E and U by this much, like a J K of this size, costs the other modes three digits.
+#: Growth of E and U, or size of J K, that costs the other modes three digits.
 MOST_GROWTH = 1e3
 # The exponential series is summed in chunks of three terms, as far as the twelfth. The next term
 # is below rounding up to these radii, in plain and in double-double arithmetic.

@@ -17,15 +17,15 @@ from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.doubledouble import norm, rounded
 
-#: A sum may be this much smaller than its terms, at the price of two digits.
+#: Largest ratio of a sum's terms to the sum, which costs two digits.
 CANCELLATION = 100.0
 #: A share this far below the last bit cannot change a sum.
 NEGLIGIBLE = EPS / 16
 # Two more doublings of such a gain would overflow, so a ladder ends here unless Y grows with it.
 _LARGEST_GAIN = 1e60
-# From so many equal gaps on, a ladder for the gap costs less than reaching each time by itself.
+# Least number of equal gaps between times for which one map for the gap is the cheaper way.
 _LEAST_STRIDES = 4
-# Gaps from `linspace` differ by this share of the last time.
+# Rounding of the gaps from `linspace`, relative to the last time.
 _EVEN = 8 * EPS
 
 

@@ -15,9 +15,9 @@ from ndre.linalg.checks import EPS
 from ndre.linalg.doubledouble import norm, rounded
 from ndre.linalg.lowrank import frobenius
 
-# Y has to be the same at so many successive doublings: two can agree by an oscillation's chance.
+# Number of successive doublings at which Y has to agree. Two can agree by chance if Y oscillates.
 _AGREEING = 3
-# An oscillation that lasts for this share of 1/eps radians may be damped by rounding alone.
+# Phase in radians × eps beyond which an oscillation may be damped by rounding alone.
 _LONGEST_RINGING = 1e-3
 # No steady state is awaited for longer than this, in units of the fastest time scale.
 _LONGEST_WAIT = 1e24

@@ -16,7 +16,7 @@ from ndre.linalg.checks import Array
 from ndre.linalg.doubledouble import norm, rounded, solve
 from ndre.linalg.lowrank import frobenius
 
-#: A pole needs an eigenvalue 1; this much leaves room for what happens between the times tried.
+#: Spectral radius that rules out a pole. A pole needs 1, and the margin covers the untried times.
 SAFE_RADIUS = 0.4
 # An oscillating J may be small at h by chance, so these steps of h/4 and h/2 are tried too.
 _SHORTER = slice(-3, -1)

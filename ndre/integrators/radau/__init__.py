@@ -23,8 +23,8 @@ from ndre.integrators.varying import VaryingProblem
 from ndre.linalg.checks import positive_number, real_number
 from ndre.registry import register
 
-# The errors of some tens of steps add up, so each gets this share of rtol. If growth has
-# amplified them beyond it, the second try has this much to spare.
+# Tolerance of a step / rtol. The first allows for the errors of some tens of steps to add up. The
+# second is tried if growth has amplified them.
 _SHARES = 1 / 30, 1 / 30_000
 # Where no method has given one: the share of the default rtol.
 _DEFAULT_TOLERANCE = 1e-10 * _SHARES[0]

@@ -21,7 +21,7 @@ from ndre.linalg.elimination import eliminated
 from ndre.linalg.lowrank import frobenius
 from ndre.structure import Structure
 
-# Y has G⁻¹ all along a step, so errors are relative to at most this multiple of G at its start.
+# Largest scale for G's errors / G at the step's start, since Y depends on G⁻¹ all along the step.
 _GROWTH_IN_A_STEP = 8.0
 # Rounding of a step's error estimate, relative to the terms that are summed in it.
 _NOISE = 32 * EPS

@@ -15,8 +15,8 @@ from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.sylvester import triangular_solve
 
-# What is left off the diagonal may be this share of it. Newton's method then still gains a digit
-# and a half an iteration, since the Frobenius norm overstates that share.
+# Largest relative norm of the off-diagonal part. Newton's method then still gains a digit and a
+# half an iteration, since the Frobenius norm overstates its effect.
 _OFF_DIAGONAL = 0.1
 # Up to this order an eigendecomposition costs less than the iterations that it saves.
 _ALWAYS_FRESH = 16

@@ -19,22 +19,22 @@ from ndre.linalg.lowrank import frobenius
 SMALLEST = 1e-280
 # A larger norm counts as overflow, as it does for doubling.
 _LARGEST = 1e230
-# The next step aims at this share of the longest that would pass, within these ratios to the last.
+# Safety factor for the next step's length; and the least and largest ratios to the last step.
 _SAFETY, _SHORTEST, _LONGEST = 0.85, 0.1, 4.0
 # A step that needed more iterations than this is not lengthened.
 _SLOW_NEWTON = 10
-# The last polynomial is a good guess as far as so many of its own lengths, and if it changes Y by
-# less than this share. Further out its highest powers take over.
+# Limits on extrapolating the last polynomial as a guess: the ratio of the new step to the last, and
+# the relative change of Y. Further out its highest powers take over.
 _EXTRAPOLATED, _PLAUSIBLE = 2.5, 1.0
-# The first step is tried at this share of the interval; a layer then shortens it.
+# Trial length of the first step / the interval. Error control shortens it if Y starts fast.
 _FIRST_STEP = 1 / 32
-# A step may be stretched by this factor to end at a break, and so spare a tiny one.
+# Largest factor by which a step is lengthened to reach a break, which avoids a tiny step after it.
 _STRETCH = 1.1
 # A pole is declared when it is this near, as a share of the elapsed time.
 _POLE_RESOLUTION = 1e-7
-# Besides those that the breaks force, a flow may try so many steps: about a minute's worth.
+# Largest number of steps tried, besides those that breaks force: about a minute's work.
 _MOST_STEPS = 30_000
-# The sum of a series rounds by this share of its terms.
+# Rounding of a series' sum, relative to its terms.
 _SERIES_NOISE = 8 * EPS
 # The first step and a piece's longest one shrink with this power of the tolerance, so that two
 # flows which are compared have other steps even where only those limit them.

@@ -15,10 +15,10 @@ from ndre.linalg.checks import EPS, Array
 
 #: The estimate of a step's error is itself rounded at about this level.
 TIGHTEST = 32 * EPS
-# What Newton's method leaves is carried to the next step in full, where the polynomial's own error
-# is not. So it gets this share of the tolerance.
+# Tolerance of Newton's method / that of the step. It is small since Newton's error is carried to
+# the next step in full, and the polynomial's is not.
 _NEWTON_SHARE = 0.03
-# Beyond so many iterations, or at a worse rate than this, a shorter step is cheaper.
+# Number of iterations, and rate of convergence, beyond which a shorter step is cheaper.
 _MOST_ITERATIONS, _WORST_RATE = 16, 0.5
 # Size at which a correction may stall, in units of eps·h·rate, the rounding of the residual.
 _STALL_NOISE = 100.0

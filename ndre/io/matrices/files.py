@@ -25,9 +25,9 @@ from ndre.io.matrices.text import read_text
 from ndre.io.matrices.variable import Variable
 from ndre.linalg.machine import FLOAT_BYTES, memory_limit, require_memory
 
-# Another format's banner is looked for in so many bytes, past any comments.
+# Number of bytes, past any comments, that are searched for another format's banner.
 _BANNER_WITHIN = 2000
-# A zipped file is inflated by so many bytes at a time, so that its size is checked as it grows.
+# Number of bytes inflated at a time, so that a zipped file's size is checked as it grows.
 _PIECE = 1 << 22
 _ZIPPED: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,

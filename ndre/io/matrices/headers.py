@@ -15,11 +15,11 @@ from ndre.io.matrices import lines
 from ndre.io.matrices.variable import INSIDE, SEARCHED_ENTRIES, Variable, not_a_matrix
 from ndre.linalg.machine import FLOAT_BYTES
 
-# Titles and comments end within so many characters and lines.
+# Numbers of characters and of lines within which titles and comments have to end.
 _HEAD_CHARACTERS, _HEAD_LINES = 1 << 16, 12
 # Files are read a megabyte at a time, and a line is cut off after 64 of those.
 _CHUNK, _LONGEST_LINE = 1 << 20, 1 << 26
-#: A MAT-file of version 5 or later begins with so many bytes. The last two give its byte order.
+#: Length of the header of a MAT-file of version 5 or later. Its last two bytes give the byte order.
 MAT_HEADER_BYTES = 128
 # A sparse entry may be stored in 5 bytes, and takes up to three times that once it is loaded.
 _SPARSE_GROWTH = 3

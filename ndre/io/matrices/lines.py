@@ -10,9 +10,9 @@ import numpy as np
 
 from ndre.linalg.checks import Array
 
-#: Reading text takes at most this many times its size. A digit and its delimiter become 8 bytes.
+#: Largest memory for reading text / the file's size. A digit and its delimiter become 8 bytes.
 TEXT_OVERHEAD = 10
-#: Text is decoded, split and converted so many bytes at a time.
+#: Number of bytes of text that are decoded, split and converted at a time.
 BLOCK = 1 << 18
 NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?"
 #: A real number that is written as a complex one, by NumPy, MATLAB or Octave.

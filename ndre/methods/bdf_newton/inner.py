@@ -14,11 +14,11 @@ from ndre.linalg.sylvester import schur_solver
 
 # As in the paper's experiments.
 _CHECK_EVERY = 5
-# So many random sums of Y's columns show the residual's few directions, and its size to a fifth.
+# Number of random sums of Y's columns, enough for the residual's directions and its size to 20%.
 _SUMS = 12
-# A direction of the residual is left alone below this share of the tolerance.
+# Size of a direction of the residual / the tolerance, below which it is ignored.
 _SHARE_OF_TOLERANCE = 0.25
-# The Gram matrix is exact enough for the directions within this share of the largest.
+# Singular value / the largest one down to which the Gram matrix is accurate enough.
 _LEADING = 0.03
 # A singular value of Y, or a column of the first block, below these shares is rounding.
 _CORE_NOISE, _RANGE_NOISE = EPS / 100, 4 * EPS

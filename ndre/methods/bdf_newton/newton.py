@@ -22,7 +22,7 @@ from ndre.problem import Problem, left_operator, right_operator
 if TYPE_CHECKING:
     from ndre.methods.bdf_newton import BDFNewton
 
-# A right-hand side is cut this much finer than X, so that its truncation does not show in X.
+# X's truncation tolerance / a right-hand side's, so that the latter does not show in X.
 _FINER = 10
 # An iteration that ends with a larger relative change has not found a root at all.
 _LOST = 1e-3

@@ -14,7 +14,7 @@ from ndre.linalg.lowrank import LowRank
 from ndre.methods.base import Task
 from ndre.problem import Problem
 
-# A direction with less than this share of an X is left out. Time errors are far larger.
+# Relative size below which a direction of X is left out. Time errors are far larger.
 _NEGLIGIBLE = 1e-9
 
 

@@ -29,9 +29,10 @@ from ndre.methods.compression.octaves import OctaveBasis
 from ndre.methods.compression.varying import common_form, compressed_parts
 from ndre.problem import Problem, left_operator, right_operator
 
-# On [1, 2], polynomials approach a function that is analytic for Re d > 0 by this factor a degree.
+# Factor by which each degree lowers a polynomial's error on [1, 2], for a function that is analytic
+# for Re d > 0.
 _GAIN = 3 + 8**0.5
-# So many terms are exact to rounding. A second attempt takes at least six more than the first.
+# Number of terms that is exact to rounding; and the least number that a second attempt adds.
 _MOST_TERMS, _MORE_TERMS = 20, 6
 # Compressions that are tried: the first, one with more terms, and one that keeps what grows.
 _MOST_ATTEMPTS = 3
@@ -43,12 +44,12 @@ _SPARE_EXPONENT = 2.0
 _LEAST_ORDER = 1000
 # With more generators than this, the compressed order is beyond a few thousand.
 _MOST_GENERATORS = 8
-# An error in the coefficients begins to add up after so many of the slowest time scales.
+# Time, in units of the slowest time scale, after which an error in the coefficients adds up.
 _FORGOTTEN_AFTER = 10
-# The long sums of the compression round like so many changes of the last bit. Up to this level
-# the general path would do no better.
+# Rounding of the compression's long sums, in changes of the last bit; and the error up to which the
+# general path would do no better.
 _SUM_ROUNDINGS, _TOLERABLE_ROUNDING = 30, 1e-11
-# So many columns of a basis are formed at a time, as the whole may not fit in memory.
+# Number of a basis's columns that are formed at a time, as the whole may not fit in memory.
 _CHUNK_COLUMNS = 32
 # The loss is smooth in log t, so that every third sample is enough for it.
 _THINNING = 3

@@ -18,7 +18,7 @@ from ndre.linalg.checks import EPS, Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.methods.compression.polynomials import Polynomials
 
-# A column that keeps less than this share of its norm is spanned by the earlier ones.
+# Relative norm after orthogonalising below which a column is spanned by the earlier ones.
 _DEPENDENT = 64 * EPS
 # Lifts every binary exponent, which is at least -1074, above zero.
 _EXPONENT_BIAS = 1100

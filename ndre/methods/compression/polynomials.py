@@ -12,12 +12,12 @@ import scipy.linalg as la
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import triangular_factor
 
-# Cholesky QR loses eps times the Gram matrix's condition number, and done twice only the root of
-# that. These ratios of its eigenvalues make either loss 50.
+# Least / largest eigenvalue of the Gram matrix for one pass of Cholesky QR, and for two. One loses
+# eps times the condition number, and two its square root. Either loss is 50 eps at these values.
 _ONCE, _TWICE = 0.02, 4e-4
-# So many rows of T stay in cache.
+# Number of rows of T that stay in cache.
 _SLAB_ROWS = 4096
-# Up to so many rows, T takes a few megabytes and is kept.
+# Largest number of rows for which T is stored, which takes a few megabytes.
 _KEPT_ROWS = 8 * _SLAB_ROWS
 
 

@@ -26,22 +26,22 @@ from ndre.methods.projection.stopping import (
 )
 from ndre.methods.projection.unreached import Unreached, memory
 
-# A Ritz value of a basis that is not rotated rounds by about this share of eps times the fastest.
+# Typical rounding of a Ritz value in a basis that is not rotated, in eps × the fastest rate.
 _BORDERED_ROUNDING = 0.03
-# An iterative solve may leave this share of rtol in its residual. About as much ends up in X.
+# Relative residual / rtol that an iterative solve may leave. About as much ends up in X.
 _LEEWAY = 0.1
-# So many of the outputs that miss the tolerance join the samples at a time.
+# Largest number of outputs that miss the tolerance and are added to the samples at one check.
 _MOST_WATCHED = 4
-# An X that has died away to below the rounding of its peak may still be resolved, if it decays as
-# one mode does. The bases may grow by this factor for that.
+# Factor by which the bases may still grow for an X that is below the rounding of its peak. Such an
+# X can be resolved if it decays as one mode does.
 _PATIENCE = 1.5
-# An error that is this share of the two before it is still falling.
+# Ratio of an error to the two before it, below which it is still falling.
 _PROGRESS = 0.1
-# Measured rounding scatters by this factor from one jitter to the next.
+# Factor by which measured rounding errors scatter from one random perturbation to the next.
 _SCATTER = 10.0
-# An effect that is this many times smaller than a change does not explain it.
+# Ratio of a change to a possible cause, above which that cause does not explain it.
 _UNRELATED = 100
-# Rounding holds the error at up to so many times eps times the stiffness, taken as at least that.
+# Largest error / (eps × stiffness) that is put down to rounding, and the least stiffness assumed.
 _FLOOR_FACTOR = 1e2
 
 

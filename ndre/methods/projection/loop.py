@@ -14,13 +14,13 @@ from ndre.methods.projection.stopping import Ending, StartOver, StoppingTest
 
 # Fewer blocks than this seldom meet a tolerance, so the first check waits for them.
 _FIRST_CHECK = 8
-# So many successive bases have to give a pole's time to this share.
+# Number of successive bases that have to agree on a pole's time; and the relative tolerance.
 _AGREEING_POLES, _SAME_TIME = 3, 1e-5
-# Estimates scatter by this factor, so an earlier solution stays the best only by more than that.
+# Factor by which estimates scatter. An earlier solution stays the best only if it wins by more.
 _SCATTER = 3
-# Two solutions that differ by this many times their estimates cannot both be right.
+# Distance of two solutions / the sum of their estimates, above which both cannot be right.
 _CONTRADICTION = 10
-# A check on this share of the order costs a tenth of the dense method, and one on that most of it.
+# Basis size / n at which a check costs a tenth of a dense solve; and at which it costs most of one.
 _COSTLY_SHARE, _NEARLY_FULL = 0.4, 0.75
 # An error below this that has stopped falling says nothing of the rank.
 _NEARLY_THERE = 1e-6

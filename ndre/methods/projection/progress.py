@@ -4,11 +4,11 @@ import math
 
 from ndre.linalg.checks import TINY
 
-# A value has to fall below this share of the best so far to count as a gain, and not as scatter.
+# Ratio of a value to the best so far, below which it counts as a gain and not as scatter.
 _CLEAR_GAIN = 0.3
 # A plateau ends within this growth of the bases, where a rounding floor does not.
 _PLATEAU_GROWTH = 1.4
-# The bases grow by at most this factor between checks, or by so many blocks if that is more. An
+# Largest growth of the bases between checks: a factor, or a number of blocks if that is more. An
 # extrapolation from early checks is not to be trusted further.
 _MOST_GROWTH, _MOST_EARLY_STEPS = 1.6, 5
 

@@ -9,14 +9,14 @@ from ndre.linalg.checks import TINY
 from ndre.methods.projection.progress import furthest_check
 from ndre.methods.projection.stopping import ConstantTest, fall_for
 
-# The first check waits for this share of the steps that the spectrum suggests, so that the second
-# is nearly enough; but for no more columns than take a twentieth of a second to check.
+# Steps before the first check / those that the spectrum suggests, so that the second check is
+# nearly enough; and a cap on the columns, which take a twentieth of a second to check.
 _FIRST_SHARE, _MOST_UNCHECKED = 0.45, 144
-# The next check comes no sooner than so many steps, or this share more, so that two differ enough.
+# Least number of steps, and least relative growth, between checks, so that two solutions differ.
 _LEAST_STEPS, _LEAST_GROWTH = 3, 0.12
 # Nor before the error should have fallen tenfold, so that the change is mostly the older one's.
 _LEAST_FALL = 2.3
-# Plans aim at this share of rtol, as one that just fails costs another check.
+# Error / rtol at which the next check aims, as one that just fails costs another check.
 _AIM = 0.5
 # With no rate to go by, a change below this may be at the floor, and the bases grow only by little.
 _NEAR_FLOOR, _CAUTIOUS_STEPS, _CAUTIOUS_GROWTH = 1e-8, 4, 1.2

@@ -32,7 +32,7 @@ ACCURATE_BEFORE_POLE = 1e-3
 LOUDEST_NOISE = 1e-6
 # Factor by which the bases grow after a failure of the small equation.
 _GROWTH_AFTER_FAILURE = 1.4
-# A residual that rounding holds within this many rtol passes.
+# Largest residual / rtol that passes where rounding keeps it from falling.
 _RESIDUAL_SLACK = 5.0
 # A new solution's error is taken to be between these shares of the last one's.
 _BEST_GAIN, _WORST_GAIN = 0.1, 0.9

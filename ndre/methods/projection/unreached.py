@@ -22,21 +22,21 @@ from ndre.residuals import RESIDUAL_NOISE
 
 # Every third halving of the interval is enough, as the bands of rates are wider than that.
 _THINNING = 3
-# With no survey to go by, a steady state's slowest mode is supposed within this ratio of ‖A‖.
+# Assumed ratio of ‖A‖ to a steady state's slowest rate, where no survey has found that.
 _STIFFEST = 1e6
-# An unseen resonance may be this much less damped than the slowest one that is seen.
+# Assumed largest ratio of the slowest seen mode's damping to that of an unseen resonance.
 _LESS_DAMPED = 100.0
 # The ratio between the frequencies at which a residual is sampled; it is smooth on that scale.
 _SPACING = 4.0
 # The number of random sums from which a norm is estimated.
 _SUMS = 2
-# Most of a residual lies along fast modes, so that a slow one gets this share at most.
+# Largest fraction of a residual assumed to lie along a slow mode. Most of it is along fast ones.
 _SLOW_SHARE = 0.1
-# Two eigenvalues are in tune, or the same, within this share of their size or of their damping.
+# Distance within which two eigenvalues resonate or coincide, relative to their size or damping.
 _MATCH = 0.1
 # Groups of rates in which growth is followed. Each is given the highest of its rates.
 _RATE_GROUPS = 4
-# A Ritz value rounds by this share of the fastest rate.
+# Rounding of a Ritz value, relative to the fastest rate.
 _RITZ_NOISE = 1e3 * EPS
 # A larger exponent could overflow in a product, and already means that the check has failed.
 _LARGEST_EXPONENT = 300

@@ -30,13 +30,13 @@ from ndre.problem import Problem, left_operator, right_operator
 # Up to the first order, all eigenvalues cost less than a survey. They stand in for one that cannot
 # finish up to the second, where they take a second, or if it is worth ten, up to the third.
 _SMALL, _STAND_IN, _THOROUGH = 200, 1000, 2500
-# A real part below this share of the fastest rate cannot be told from zero.
+# Real part / the fastest rate below which an eigenvalue counts as on the imaginary axis.
 _ON_AXIS = 100 * EPS
-# An eigenvector's residual is rounding below this share of the fastest rate.
+# Residual / the fastest rate below which an eigenvector is exact to rounding.
 _EXACT = 1e3 * EPS
-# A shift keeps this share away, so that it treats alike two eigenvalues that only rounding parts.
+# Relative offset of a shift, which then treats alike two eigenvalues that differ by rounding.
 _OFFSET = 1e4 * EPS
-# Each round of inverse iteration has a better shift, and so many steps.
+# Number of rounds of inverse iteration, each with a better shift; and of steps in a round.
 _ROUNDS, _STEPS = 4, 6
 # Each pole that is made exact costs factorisations.
 _MOST_EXACT = 32

@@ -20,11 +20,12 @@ from ndre.linalg.symmetric import symmetric_form
 from ndre.methods.stabilising.dynamics import Dynamics, Pole, Stability
 from ndre.problem import Problem, claimed_structure, left_operator
 
-# A mode with this share of a column is plainly there. Even a triple pole's vectors round by less.
+# Relative component of a column along a mode that is surely there. The vectors of even a triple
+# pole round by less.
 _PLAIN = 1e-4
-# A share is rounding if so many computations of it differ by more than this part of it.
+# Number of times that a component is computed; and the relative scatter that shows it is rounding.
 _TRIALS, _SCATTER = 3, 0.1
-# The data's last bits are worth this share of a sum's terms.
+# Effect of the data's last bits on a sum, relative to its terms.
 _DATA_NOISE = 16 * EPS
 #: Wider eigenspaces are rare, and each column costs solves.
 WIDEST = 16

@@ -17,7 +17,7 @@ from ndre.methods.frames import full_frames
 from ndre.methods.varying.equation import Equation
 from ndre.methods.varying.settle import judged, settled
 
-# A step holds about so many stacks of its stages: coefficients, values, residuals and corrections.
+# Rough number of arrays of all stages in a step: coefficients, values, residuals and corrections.
 _STACKS = 16
 
 

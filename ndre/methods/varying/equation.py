@@ -26,7 +26,7 @@ from ndre.varying.piecewise import Piecewise, joined
 _SAME = 1e3 * EPS
 # Random vectors that show it. In one, a row's sum may cancel by chance.
 _PROBES = 3
-# The weights of a typical value are uneven by up to this share, so that no two terms cancel.
+# Largest random relative change of a typical value's weights, so that no two terms cancel.
 _UNEVEN = 0.01
 # The ends of the first pieces after an onset, as fractions of the interval.
 _ONSET_PIECES = 1e-4, 5e-4, 2.5e-3

@@ -21,16 +21,17 @@ from ndre.integrators.small import SmallProblem, jitterer
 from ndre.linalg.lowrank import frobenius
 from ndre.methods.base import Task
 
-#: The first solution of a pair has steps of this share of rtol, and at most this tolerance.
+#: Step tolerance / rtol for the first solution of a pair; and the loosest step tolerance.
 FIRST_SHARE, LOOSEST = 0.5, 1e-4
-#: The second is this much tighter, so that their distance is the first one's error.
+#: Ratio of the first solution's tolerance to the second's. Their distance is then the first's
+#: error.
 _TIGHTER = 30.0
-# At the tightest tolerance, every other flow is this much looser, so that no two share their steps.
+# Factor by which every other flow is looser at the tightest tolerance, so that their steps differ.
 _ALTERNATE = 3.0
 # Steps this accurate give a pole's time to the digits that are reported.
 _FOR_POLES = 1e-8
-# A distance that tighter steps do not lower to this share comes from rounding, unless it is still
-# so large that the steps have not begun to resolve the flow.
+# Ratio of successive distances above which tighter steps have stopped helping, so that rounding is
+# the cause; and the distance above which the steps have simply not yet resolved the flow.
 _CLEAR_GAIN, _UNRESOLVED = 0.2, 1e-2
 
 

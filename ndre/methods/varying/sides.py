@@ -31,15 +31,15 @@ STEP_COLUMNS = 6
 _SHIFTS = 8
 # A Krylov space with wider blocks than this outgrows the greedy one.
 _WIDEST_BLOCK = 16
-# A column that keeps less than this share of its norm is another's multiple, but for rounding.
+# Relative norm after orthogonalising below which a column is dependent, but for rounding.
 _DEPENDENT = 256 * EPS
-# Directions of Q are left out below this share of rtol. Stiffness can make X far smaller than Q t.
+# Relative size / rtol below which Q's directions are left out. Stiffness can make X far below Q t.
 _SOURCE_SHARE = 1e-4
-# The Gram matrix is exact enough for the directions within this share of the largest.
+# Singular value / the largest one down to which the Gram matrix is accurate enough.
 _LEADING = 1e-4
-# The mean over time is taken from so many values.
+# Number of samples from which the mean over time is taken.
 _MEAN_SAMPLES = 64
-# A matrix is symmetric, for the purpose of rotating a basis, to this share of its norm.
+# Relative asymmetry within which a matrix counts as symmetric when a basis is rotated.
 _SYMMETRIC = 1e-10
 
 

@@ -27,10 +27,9 @@ from ndre.varying.terms import Varying
 
 # G has about a degree for each digit of the tolerance. Every level of refinement thus adds one.
 _DEGREES_PER_DIGIT, _DIGITS_FOR_FREE, _DEGREES = 1.15, 2.0, (3, 24)
-# Over a longer step, or one that is more than this share of a piece, G is no such polynomial.
+# Longest step on which G is such a polynomial: in optical depth, and as a fraction of a piece.
 _LONGEST_STEP, _SHARE_OF_PIECE = 0.5, 0.25
-# Beyond this many decay lengths, the start of a step is forgotten. Gauss's rule needs so many
-# nodes up to there.
+# Number of decay lengths after which a step's start has no effect; and of Gauss nodes up to there.
 _FORGOTTEN, _GAUSS_NODES = 45.0, 32
 # A first step's error is of order h²/μ, or h if that is less, times a logarithm below this.
 _SAFETY = 100.0

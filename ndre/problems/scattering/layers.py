@@ -28,11 +28,11 @@ _DIFFUSIVE = 2.0**24
 _OPAQUE = 2.0**34
 # A transmission below this adds nothing to the reflection.
 _DARK = 1e-12
-# A thin layer scatters light again with a chance of up to this many times its thickness.
+# Bound on the chance that a thin layer scatters light again, over its thickness.
 _MULTIPLE = 20.0
 # Rounding grows with each doubling from here on, so that a thinner start gains nothing.
 _THINNEST = 1e-19
-# Up to so many thicknesses are cheaper one by one than from the binary digits of each.
+# Largest number of thicknesses that are cheaper one by one than from the binary digits of each.
 _FEW = 2
 # Thicknesses are evenly spaced if they are so but for rounding.
 _EVEN = 8 * EPS

@@ -20,21 +20,22 @@ from ndre.problems.scattering.rules import LEAST_TERMS, Rule, fixed_rule, graded
 from ndre.varying.piecewise import Piecewise
 
 _Result = TypeVar("_Result", bound=tuple[Any, ...])
-# The thin start and the steps get this share of rtol, and so much less at each further level.
+# Tolerance of the thin start and the steps / rtol; and the factor by which each level tightens it.
 _SHARE, _TIGHTER = 0.5, 8.0
-# No level gains more than this factor. Two that agree better than that do so by luck.
+# Largest factor by which one level lowers the error. Two that agree better do so by luck.
 _BEST_GAIN = 100.0
 # In a slab that is thinner than the first, cosines below the second times its thickness graze it.
 _THIN, _GRAZES = 1e-3, 1e3
 # The cube of the nodes, times the modes, that takes about half a minute.
 _MOST_WORK = 1.5e9
-# The mean alone takes seconds with so many nodes.
+# Largest number of nodes, at which the azimuthal mean alone takes seconds.
 _MOST_NODES = 450
-# Results this near that get no nearer for so many levels are parted by rounding.
+# Relative distance below which results may differ by rounding alone; and the number of levels
+# without progress that shows it.
 _LOUDEST_NOISE, _PATIENCE = 1e-9, 3
-# The first rule shrinks by this factor until the second is affordable.
+# Factor by which the first rule shrinks until the second is affordable.
 _BACK_OFF = 0.9
-# An intensity that is below this share of its beam's flux is held to that, as it may pass zero.
+# Least scale for an intensity's error / its beam's flux, since an intensity may pass through zero.
 _FAINT = 1e-3
 # The layers of a ladder, each with two matrices, and the work space.
 _MATRICES = 150

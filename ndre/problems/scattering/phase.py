@@ -10,7 +10,7 @@ from ndre.errors import UsageWarning
 from ndre.linalg.checks import Array, real_array, real_number
 from ndre.problems.scattering.rules import Rule
 
-# Henyey and Greenstein's series ends where what is left is below this share of its least value.
+# Remainder / least value of the phase function at which Henyey and Greenstein's series is cut.
 _NEGLIGIBLE = 1e-14
 # No rule bears more terms than this.
 _MOST_TERMS = 20_000

@@ -10,19 +10,20 @@ import scipy.linalg as la
 from ndre.linalg.checks import Array
 from ndre.problems.quadrature import gauss_legendre
 
-#: The first rule bears at least so many Legendre terms. Each later one bears this many times more.
+#: Least number of Legendre terms that the first rule resolves; and its ratio from rule to rule.
 LEAST_TERMS, TERMS_RATIO = 16, 1.3
-# A rule crowds so many nodes towards μ = 0, and so many more than the level before.
+# Number of nodes that the first rule crowds towards μ = 0; and the number that each level adds.
 _FIRST_CROWDED, _MORE_CROWDED = 16, 8
-# Their power rises by one for so many nodes, between these bounds.
+# Number of crowded nodes for each unit of the power that grades them; and that power's bounds.
 _NODES_PER_POWER, _POWERS = 5, (3, 10)
-# They cover the cosines over which the last Legendre term turns by so many radians.
+# Phase, in radians, of the last Legendre term over the range of cosines with crowded nodes.
 _CROWDED_ANGLE = 6
-# As many again serve so many decades of evenly spread log μ.
+# Decades of evenly spread log μ for which the number of crowded nodes is added once more.
 _DECADES = 4
 # The even panel has these nodes to spare at first, and more at each level, for the poles near 0.
 _SPARE, _MORE_SPARE = 6, 3
-# A long Gauss rule is summed on panels with this ratio. So many nodes then reach rounding on each.
+# Ratio of successive panels on which a long Gauss rule is summed; and the number of nodes that
+# reach rounding on each.
 _PANEL_RATIO, _PANEL_NODES = 4, 16
 
 

@@ -12,7 +12,7 @@ from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem
 from ndre.terms import TERMS, VARYING_TERMS
 
-# Varying coefficients take the bases, and the dense output, of a rank this many times as high.
+# Factor on the rank by which varying coefficients enlarge the bases and the dense output.
 _VARYING_WIDTH = 4
 
 

@@ -13,7 +13,7 @@ from workflow.lib.planning.jobs import RunJob
 _BASE_MB = 600
 # A problem is copied as it is read, checked, saved and loaded.
 _COPIES = 8
-# A rational basis keeps so many factorisations, which may be complex.
+# Number of factorisations that a rational basis keeps. They may be complex.
 _KEPT_FACTORISATIONS = 8
 _BYTES_PER_FILL = 24
 _FLOPS = 1e9

@@ -27,7 +27,7 @@ from workflow.lib.planning.staleness import audit
 
 PROBLEM_FILE = "data/problems/{experiment}-n{n}.h5"
 RUN_FILE = "data/runs/{experiment}/{method}-n{n}.h5"
-# A generated problem is taken to have at most so many numbers for each state.
+# Assumed largest count of numbers for each state of a generated problem.
 _NUMBERS_PER_STATE = 12
 
 Function: TypeAlias = Callable[..., Any]

@@ -12,7 +12,7 @@ import pandas as pd
 from ndre.io.atomic import replacing
 from workflow.lib.reporting import latex
 
-# So many rows and lines of notes fit on a page.
+# Numbers of table rows and of lines of notes that fit on a page.
 _PAGE_ROWS, _PAGE_NOTES = 40, 12
 _STYLE = (
     "body{font:15px sans-serif;margin:2em}table{border-collapse:collapse;margin:1em 0}"

@@ -13,7 +13,7 @@ from workflow.lib.reporting.cells import Cell
 from workflow.lib.reporting.evidence import Evidence, NotTested
 from workflow.lib.reporting.markup import seconds
 
-# One time has to exceed another by this factor, beyond the spread of their repeats.
+# Least ratio of two run times, beyond the spread of their repeats, for one to count as slower.
 _MARGIN = 1.1
 NOTES = [
     "Verdicts on time are about this code on this machine, not the paper's MATLAB code.",
