@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.growth import HARMLESS_GAIN, Growth
+from ndre.accuracy.growth import HARMLESS_GAIN, LARGEST_EXPONENT, Growth
 from ndre.accuracy.sampled import Sampled, Term, Terms
 from ndre.accuracy.scales import weighted
 from ndre.linalg.checks import EPS, TINY, Array
@@ -18,8 +18,6 @@ from ndre.linalg.lowrank import LowRank, frobenius
 
 # Relative rounding of a row of the residual, or of a product with S, after the long sums.
 _ROUNDING = 256 * EPS
-# A larger exponent could overflow in a product, and already means that the check has failed.
-_LARGEST_EXPONENT = 300
 
 
 class Embedding(NamedTuple):
@@ -77,7 +75,7 @@ def compression_error(
             E = np.hypot(E, (start @ z - long[:, 2]) / (at.path.peaks(at.times)[0] + TINY))
         if edge > rates.min():
             # Rows that are kept whole have no more than their own rounding.
-            gains = np.exp(np.minimum((edge - rates) * duration, _LARGEST_EXPONENT))
+            gains = np.exp(np.minimum((edge - rates) * duration, LARGEST_EXPONENT))
             exact = np.abs(R) <= _ROUNDING * np.abs(np.hstack([*images, long[:, 1:2]])).sum(axis=1)
             E *= np.where(rates < edge, np.where(exact, 0.0, gains), 1.0)
         errors.append(frobenius(E))

@@ -15,6 +15,8 @@ from ndre.linalg.checks import Array
 
 #: Factor by which an error may gain on X unseen. A projection's estimates have this to spare.
 HARMLESS_GAIN = 3.0
+#: Cap on an exponent of growth. More could overflow, and already means that a check has failed.
+LARGEST_EXPONENT = 300
 # Times at which a varying closed loop is frozen to find its lowest eigenvalue.
 _FROZEN_TIMES = 5
 

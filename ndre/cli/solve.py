@@ -228,9 +228,8 @@ def run(args: argparse.Namespace) -> int:
     method, times, output = method_from(args.method, args.step), _times(args), args.output
     _check_output(args)
     problem, terms, unused, files = _input(args)
-    if (
-        output is not None
-    ):  # an earlier result in a folder may have been chosen by a variable's name
+    # An earlier result in a folder may have been chosen by a variable's name.
+    if output is not None:
         require_no_input("-o", output, files)
     print_rows(terms | ({"not used": ", ".join(unused)} if unused else {}))
     solution = _solved(args, problem, method, times)

@@ -25,8 +25,6 @@ _SAFER = Reduction.UNITS | Reduction.PROJECTION
 _ATTEMPTS = (Reduction.ALL, 1.0), (_SAFER, 1.0), (_SAFER, 0.1), (Reduction.NONE, 1.0)
 # A method's own refusal or blow-up may be due to these, so it is not believed while they are in.
 _MAY_MISLEAD = Reduction.PENALTIES | Reduction.LOOSE_FIT
-# Relative error before a pole above which the pole is not believed.
-_ACCURATE_BEFORE_POLE = 1e-3
 # Ratio of the tolerance that a message suggests to the error that noise has caused.
 _SUGGESTED = 4.0
 
@@ -107,7 +105,7 @@ def is_contradicted(request: Request, found: Attempt) -> bool:
     answer.errors = np.fmax(answer.errors, seen.errors[: len(answer.errors)])
     answer.message = answer.message or (seen.message if seen.converged else "")
     if found.blow_up is not None:
-        return not seen.estimate <= _ACCURATE_BEFORE_POLE
+        return not seen.estimate <= verdict.ACCURATE_BEFORE_POLE
     answer.gain_error = max(answer.gain_error, errors.gain)
     return not seen.estimate <= max(rtol, claimed)
 

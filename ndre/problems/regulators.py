@@ -135,14 +135,11 @@ class Regulator:
         """A solution that is that much more accurate, as far as one can be found."""
         wanted = max(self._rtol / max(factor, _LEAST_TIGHTENING), _TIGHTEST_SOLVE)
         if wanted < min(self._tighter_solutions, default=self._rtol):
-            found = _solved(
-                self._parts, self.t_span, max(wanted / _LEAST_TIGHTENING, _TIGHTEST_SOLVE), "return"
-            )
+            rtol = max(wanted / _LEAST_TIGHTENING, _TIGHTEST_SOLVE)
+            found = _solved(self._parts, self.t_span, rtol, "return")
             better = found.X and found.status != "blow_up" and found.error_estimate <= self._rtol
             self._tighter_solutions.clear()
-            self._tighter_solutions[max(wanted / _LEAST_TIGHTENING, _TIGHTEST_SOLVE)] = (
-                found if better else None
-            )
+            self._tighter_solutions[rtol] = found if better else None
         return next(iter(self._tighter_solutions.values()), None)
 
     def simulate(self, x0: Any, t_eval: Any) -> Response:

@@ -17,7 +17,6 @@ from ndre.methods.projection.candidate import Candidate
 from ndre.methods.projection.galerkin import Galerkin, Subspaces
 from ndre.methods.projection.schedule import first_check, next_check
 from ndre.methods.projection.stopping import (
-    ACCURATE_BEFORE_POLE,
     BEFORE_POLE,
     LOUDEST_NOISE,
     ConstantTest,
@@ -209,7 +208,7 @@ class ErrorTest(ConstantTest):
         norm = self.task.norm.on(pair.left.V, pair.right.V)
         check = self._unreached(Path(flow, np.array([flow.duration]), norm), pair)
         before = check.audit(self.task.rtol, final=True).worst
-        return self.galerkin.complete or before <= ACCURATE_BEFORE_POLE
+        return self.galerkin.complete or before <= verdict.ACCURATE_BEFORE_POLE
 
     def wants_rotation(self) -> bool:
         return EPS * self.stiffness > self.task.rtol

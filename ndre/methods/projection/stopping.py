@@ -26,8 +26,6 @@ from ndre.residuals import RESIDUAL_NOISE, residual_matrix, residual_scale
 
 #: Fraction of the way to a pole at which the solution is checked, so that no mode comes earlier.
 BEFORE_POLE = 0.9
-#: The relative error that it may have there.
-ACCURATE_BEFORE_POLE = 1e-3
 #: The largest error at which a stall is put down to rounding that has not been measured.
 LOUDEST_NOISE = 1e-6
 # Factor by which the bases grow after a failure of the small equation.

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ndre.accuracy.correction import SKETCHES, Outside, ResidualSide
-from ndre.accuracy.growth import Growth
+from ndre.accuracy.growth import LARGEST_EXPONENT, Growth
 from ndre.accuracy.sampled import Sampled
 from ndre.accuracy.scales import NOISE, Errors, Norm, Path
 from ndre.accuracy.survey import grows_or_rings
@@ -38,8 +38,6 @@ _MATCH = 0.1
 _RATE_GROUPS = 4
 # Rounding of a Ritz value, relative to the fastest rate.
 _RITZ_NOISE = 1e3 * EPS
-# A larger exponent could overflow in a product, and already means that the check has failed.
-_LARGEST_EXPONENT = 300
 # Length of a carried random vector, over its first length, that is taken for transient growth.
 _AMPLIFIED = 3.0
 # A steady state is reached to rounding after some sixteen times the time in which X mostly moves.
@@ -122,7 +120,7 @@ class Unreached:
             exponents = np.minimum(growth.decay * times, deepest)
             exponents -= (growth.lowest[1 - i] + found.edge) * times
             sizes = np.linalg.norm(self.frames[i].outside(found.carried), axis=0)
-            gains = (sizes * np.exp(np.minimum(exponents, _LARGEST_EXPONENT))).max(axis=1)
+            gains = (sizes * np.exp(np.minimum(exponents, LARGEST_EXPONENT))).max(axis=1)
             clear = gains > _AMPLIFIED * len(found.carried) ** 0.5
             factors = np.maximum(factors, np.where(clear, gains, 1.0))
         return Errors(float(factors[0]), factors[1:] * unit.outputs)
@@ -235,7 +233,7 @@ class Unreached:
 
         def gaps(times: Array) -> Array:
             spans = np.nan_to_num(times[:, None] - self.times, nan=math.inf, posinf=math.inf)
-            gains = np.exp(np.minimum(rate * spans, _LARGEST_EXPONENT)) * (spans >= 0)
+            gains = np.exp(np.minimum(rate * spans, LARGEST_EXPONENT)) * (spans >= 0)
             return in_users_units * np.nan_to_num(gains * gathered).max(axis=1)
 
         return self.path.errors(gaps)

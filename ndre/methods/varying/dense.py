@@ -6,11 +6,9 @@ import scipy.sparse as sp
 from ndre.integrators.base import Integrator
 from ndre.integrators.radau.tableau import STAGES
 from ndre.integrators.varying import VaryingProblem
-from ndre.linalg.checks import Array
-from ndre.linalg.composite import Pencil
+from ndre.linalg.composite import mass_solver
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory, threads_for
-from ndre.linalg.operators import Operator
 from ndre.methods.answer import Answer
 from ndre.methods.base import Lifted, Record, Task, as_columns
 from ndre.methods.frames import full_frames
@@ -41,18 +39,14 @@ def solve_dense(task: Task, equation: Equation, integrator: Integrator) -> Answe
 
 
 def _full(equation: Equation) -> VaryingProblem:
-    left, right = (side.operator for side in equation.constant.sides())
-
-    def solved(side: Operator, Z: Array) -> Array:
-        return side.solve_mass(Z) if isinstance(side, Pencil) and Z.size else Z
-
-    A = [solved(left, part.toarray()) for part in equation.A.parts]
-    D = [solved(right, part.toarray()).T for part in equation.Dt.parts]
+    left, right = (mass_solver(side.operator) for side in equation.constant.sides())
+    A = [left(part.toarray()) for part in equation.A.parts]
+    D = [right(part.toarray()).T for part in equation.Dt.parts]
     S = [
         (Z.left, Z.right) if isinstance(Z, LowRank) else Z.toarray() if sp.issparse(Z) else Z
         for Z in equation.S.parts
     ]
-    Q = [(solved(left, Z.left), solved(right, Z.right)) for Z in equation.Q.parts]
+    Q = [(left(Z.left), right(Z.right)) for Z in equation.Q.parts]
     X0 = equation.constant.X0
     return VaryingProblem.of(
         equation.profile, [A, D, S, Q], (X0.left, X0.right), equation.structure, equation.S.rank

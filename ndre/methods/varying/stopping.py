@@ -12,7 +12,7 @@ import numpy as np
 from ndre.accuracy.correction import SKETCHES
 from ndre.accuracy.growth import watched_outputs
 from ndre.accuracy.scales import Errors, Norm, Path
-from ndre.accuracy.verdict import Verdict
+from ndre.accuracy.verdict import ACCURATE_BEFORE_POLE, Verdict
 from ndre.errors import BlowUpError, SolverError
 from ndre.integrators.base import Integrator
 from ndre.integrators.small import SmallProblem, jitterer
@@ -20,7 +20,6 @@ from ndre.methods.base import Record
 from ndre.methods.projection.candidate import Candidate
 from ndre.methods.projection.galerkin import Subspaces
 from ndre.methods.projection.stopping import (
-    ACCURATE_BEFORE_POLE,
     BEFORE_POLE,
     LOUDEST_NOISE,
     Ending,
