@@ -93,3 +93,16 @@ def test_checkpoints_give_the_same_values_as_keeping_every_step(monkeypatch):
     monkeypatch.setattr(stepping, "KEPT_BYTES", 1e4)
     assert error(dense(PROBLEM, ndre.BDF(2, 0.01))(0.437), kept(0.437)) < 1e-12
     assert error(kept(0.437), by_ode(PROBLEM, [0.437])[0]) < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("rates", "source", "end"),
+    [([-1, 0], [1e-11, 1], 25), (np.linspace(-0.08, 3.4, 40), np.geomspace(1e-7, 1, 40), 240)],
+)
+def test_growth_on_one_side_does_not_amplify_the_rounding_of_decay_on_the_other(rates, source, end):
+    rates, source, shift = np.array(rates) + 2.0**-20, np.array(source), 1 + np.ptp(rates)
+    problem = ndre.Problem(np.diag(rates + shift), [[-shift]], 0 * source[None], source[:, None])
+    sol = dense(problem, ndre.Doubling(), end)
+    rates = (rates + shift) - shift
+    right = source * -np.expm1(-rates * end) / rates
+    assert error(sol.X[0], right[:, None]) < min(1e-12, 3 * sol.error_estimate)

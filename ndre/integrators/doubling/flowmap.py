@@ -21,6 +21,9 @@ MOST_GROWTH = 1e3
 # is below rounding up to these radii, in plain and in double-double arithmetic.
 _CHUNK, _SERIES_TERMS = 3, 12
 _RADIUS, _EXTENDED_RADIUS = 0.25, 2.0**-6
+# Growth of E or U, from the identity's norm, above which it would amplify the rounding of a mode
+# that has decayed in the other.
+_GROWN = 2.0
 # Below this ‖J‖‖Y‖, dropping J's smallest singular values loses no more than two digits.
 _MILD_FEEDBACK = 100
 # Below this norm, the geometric series reaches rounding in fewer products than a solve is worth.
@@ -38,8 +41,8 @@ class Propagator(NamedTuple):
     """The matrix ``full = diag(ones) + rest``, where `ones` holds zeros and ones.
 
     Over a short step the slow modes change it only in its last digits, so the difference from I
-    is what is carried. Where it multiplies a large start, a mode that has decayed needs the digits
-    of its own entry instead. Elsewhere `ones` is None, which stands for I throughout.
+    is what is carried. Where it multiplies a large start or a mode that has grown, a mode that has
+    decayed needs the digits of its own entry instead. Elsewhere `ones` is None, which stands for I.
     """
 
     full: Any
@@ -59,6 +62,9 @@ class Propagator(NamedTuple):
         rest = self.full @ (self.rest + extra)
         rest += self.rest if self.ones is None else self.rest * self.ones
         return Propagator.of(rest, self.ones)
+
+    def keeping_decay(self) -> Propagator:
+        return self if self.ones is not None else Propagator.of(self.rest, np.ones(len(self.full)))
 
     def times(self, factor: float) -> Propagator:
         full = self.full * factor
@@ -140,15 +146,20 @@ class FlowMap(NamedTuple):
         B = JU + m @ JU
         E2, J2, K2 = self.E.squared(mE), J + E @ B, K + UK @ (E + mE)
         if symmetric:
-            return FlowMap(E2, E2.T, (J2 + J2.T) * 0.5, (K2 + K2.T) * 0.5)
-        return FlowMap(E2, self.U.squared(K @ B), J2, K2)._balanced()
+            return FlowMap(E2, E2.T, (J2 + J2.T) * 0.5, (K2 + K2.T) * 0.5)._ready_for_growth()
+        return FlowMap(E2, self.U.squared(K @ B), J2, K2)._ready_for_growth()
 
-    def _balanced(self) -> FlowMap:
-        """Only the product of E and U matters, so one need not overflow as the other vanishes."""
+    def _ready_for_growth(self) -> FlowMap:
+        """Once E or U grows, keep the digits of the modes that decay.
+
+        Only the product of E and U matters, so one need not overflow as the other vanishes.
+        """
         size_E, size_U = norm(self.E.full), norm(self.U.full)
+        if max(size_E / len(self.E.full) ** 0.5, size_U / len(self.U.full) ** 0.5) < _GROWN:
+            return self
         larger, smaller = max(size_E, size_U), min(size_E, size_U)
         if not MOST_GROWTH < larger < math.inf or smaller > 0.5:
-            return self
+            return FlowMap(self.E.keeping_decay(), self.U.keeping_decay(), self.J, self.K)
         c = math.ldexp(1, math.frexp(larger)[1] * (1 if size_U > size_E else -1))
         return FlowMap(self.E.times(c), self.U.times(1 / c), self.J, self.K)
 
