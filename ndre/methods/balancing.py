@@ -83,6 +83,8 @@ def _factors(problem: Problem) -> tuple[list[Array], list[Array]]:
 
 def _scaling(A: Operator, M: Any, driven: Array, seen: Array, setting: _Setting) -> Scaling:
     if M is None and (diagonal := A.as_diagonal()) is not None:
+        if (written_out := _if_sparse(diagonal)) is not None:
+            return _for_entries(Entries.of(written_out), None, driven, seen, setting)
         return _for_diagonal(diagonal, driven, seen)
     if (entries := A.as_entries()) is not None:
         return _for_entries(entries, M, driven, seen, setting)
@@ -156,6 +158,17 @@ def _mass_scales(A: Any, M: Any) -> tuple[Array, Array]:
         return sum(balance.asymmetry(rescaled(Z, scales[1], scales[0])) for Z in (A, M))
 
     return min((ones, 1 / diagonal), (diagonal**-0.5,) * 2, key=asymmetry)
+
+
+def _if_sparse(A: DiagonalPlusLowRank) -> Any:
+    """A as a sparse matrix, if its low-rank part has no more entries than one factor can hold.
+
+    Such factors only pick out rows or columns, and do not show how the states are coupled.
+    """
+    entries = np.count_nonzero(A.U, axis=0) @ np.count_nonzero(A.V, axis=0)
+    if not 0 < entries <= A.U.size:
+        return None
+    return sp.diags_array(A.d) + sp.csr_array(A.U) @ sp.csr_array(A.V.T)
 
 
 def _for_diagonal(A: DiagonalPlusLowRank, driven: Array, seen: Array) -> Scaling:

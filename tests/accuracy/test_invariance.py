@@ -13,6 +13,7 @@ from kinds_scaled import in_other_units
 from ndre import LowRank, Problem
 from oracles import error, rectangular
 from reference import by_steps
+from rewriting import as_update
 
 RTOL = 1e-9
 KINDS = "small rectangular masses wind lqr spring_chain terminal_cost large_start structured"
@@ -124,3 +125,14 @@ def test_an_early_x_that_is_made_by_cancellation(kind, seed):
     """In the user's units it is far below the rounding of its coordinates in a basis."""
     outcome = family.run(kind, seed)
     assert outcome.error <= outcome.rtol and not outcome.underestimated, outcome
+
+
+def test_bad_units_are_seen_in_a_low_rank_part_that_only_picks_columns():
+    case, rtol, times, _ = family.draw("units_large", 61000)
+    problem, span = case.problem(), (0, case.clock * times[-1])
+
+    def few_columns(row):
+        assert row["dimension"] < 100
+
+    sol = ndre.solve(problem.replace(D=as_update(problem.D)), span, rtol=rtol, callback=few_columns)
+    assert error(sol.X[0], case.presented(case.oracle(case.equation, times)[-1])) < rtol
