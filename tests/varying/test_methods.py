@@ -173,3 +173,17 @@ def test_the_rail_with_a_varying_plant():
         9.646698612878e-2,
     ]
     assert norms == pytest.approx(right, rel=1e-9)
+
+
+def test_a_constant_shift_beside_a_varying_multiple_keeps_the_krylov_space():
+    n, f = 300, np.linspace(0, 1, 300)[:, None]
+    K = sp.diags_array([-1.5e3, 2e3, -0.5e3], offsets=[-1, 0, 1], shape=(n, n)).tocsr()
+
+    def solved(shift):
+        A = Varying([(lambda t: 2 + np.cos(3 * t), K), (shift, sp.eye_array(n))][: 1 + bool(shift)])
+        problem = Problem(A, [[1.0 - shift]], np.zeros((1, n)), LowRank(f, [[1.0]]))
+        return ndre.solve(problem, (0, 1), rtol=1e-8)
+
+    plain, shifted = solved(0.0), solved(0.5)
+    assert error(shifted.X[0], plain.X[0].toarray()) < 2e-8
+    assert shifted.stats["dimension"] <= 1.2 * plain.stats["dimension"]

@@ -1,15 +1,17 @@
 """One side's basis for the whole interval, and the projection of each Aₖ onto it.
 
-If A(t) is a multiple of one matrix plus a few columns, a Krylov space of one frozen A holds the
-solution, as it does in the constant case. Otherwise the basis grows greedily, by the leading
-directions of the estimated error.
+If A(t) is a multiple of one matrix, plus a shift and a few columns, a Krylov space of one frozen A
+holds the solution, as it does in the constant case. Otherwise the basis grows greedily, by the
+leading directions of the estimated error.
 """
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from ndre.accuracy.correction import BAND, response
 from ndre.accuracy.sampled import Frame
@@ -115,13 +117,25 @@ class VaryingSide:
         if len(self.term.parts) > 1:
             if len(entries) < len(self.term.parts):
                 return None
-            factors = multiples([found.matrix for found in entries])
+            factors = self._factors([found.matrix for found in entries])
             start = np.hstack([start, self.solved(np.hstack([found.U for found in entries]))])
         rows = unit_rows(start)
         kept = list(orthonormalise(rows, rows[:0], _DEPENDENT)[0])
         if factors is None or len(kept) > _WIDEST_BLOCK:
             return None
         return self._weights[np.abs(self._weights @ factors).argmax()], start[:, kept]
+
+    def _factors(self, matrices: list[Any]) -> Array | None:
+        """Each part as a multiple of one matrix, where a multiple of M counts as zero.
+
+        That only shifts the spectrum, and leaves the Krylov spaces as they are.
+        """
+        if (factors := multiples(matrices)) is not None:
+            return factors
+        mass = sp.eye_array(len(self.initial)) if self._pencil is None else self._pencil.M.matrix
+        mass = sp.csr_array(mass)
+        shifts = [multiples([sp.csr_array(Z), mass]) is not None for Z in matrices]
+        return multiples([Z * (not shift) for Z, shift in zip(matrices, shifts, strict=True)])
 
     def _mean(self, horizon: float) -> Array:
         """The weights of the mean operator; or of its largest part, if only that has a solve."""
