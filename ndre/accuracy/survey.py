@@ -15,13 +15,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
+from ndre.accuracy.eigenvectors import EIGEN_NOISE, INDEPENDENT, Eigenspace, driven_eigenvectors
 from ndre.errors import SingularError
 from ndre.krylov.basis import Basis, Space
 from ndre.krylov.orthogonalise import orthonormalise
-from ndre.linalg.checks import EPS, Array
+from ndre.linalg.checks import Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.lowrank import frobenius
-from ndre.linalg.operators import Solver, Spectrum, times
+from ndre.linalg.operators import Spectrum
 
 #: The most columns that a survey takes, unless it is allowed more.
 BUDGET = 100
@@ -29,18 +30,12 @@ BUDGET = 100
 _CHANCE = 1e-3
 # Frequency / rate of decay above which a mode counts as ringing.
 _RINGING = 30.0
-# Rounding of an eigenvalue or of an eigenvector's residual, relative to ‖A‖.
-_NOISE = 1e3 * EPS
 # Each mode that is made exact costs a factorisation.
 _MOST_EXACT = 16
-# With a shift good to four digits, these bring out a mode that is driven at 1e-16.
-_INVERSE_STEPS = 8
 # Enough to show a mode whose growth rate is a hundredth of its frequency.
 _MOST_CAYLEY_STEPS = 3000
 # Growth of a random vector's norm that shows a growing mode, or transient growth.
 _AMPLIFIED = 10.0
-# An eigenvector this near the span of the others would not be exact after orthogonalising.
-_INDEPENDENT = 1e-3
 # Number of blocks before the first look at the spectrum, which clears most; and the ratio by which
 # that number grows for each later look.
 _FIRST_STEPS, _GROWTH = 14, 1.4
@@ -54,15 +49,6 @@ _DOMINANT = _AMPLIFIED**4
 _BEYOND_FASTEST = 4
 # Over sixteen decades, these leave neighbouring points of the edge a quarter apart.
 _FREQUENCIES = 160
-# Each Rayleigh quotient squares the shift's error, so that three bring one digit to eight.
-_REFINEMENTS = 3
-# Relative distance of a shift from the eigenvalue, at which the matrix would be singular.
-_OFF_EIGENVALUE = 1e-10
-# A vector with this residual is at the eigenvalue, though a defective one keeps it from being
-# exact. So it does not show that the mode is undriven.
-_SAME_MODE = 1e-2
-# An entry below this is what is left of other blocks of A, and growth would amplify it.
-_FOREIGN_ENTRY = EPS**3
 # Halvings of the interval at which v is kept. Transient growth is smooth in log t.
 _CARRIED_TIMES = 10
 
@@ -124,9 +110,9 @@ def survey(
     suspects: list[complex] = []
     found = [np.empty((n, 0))]
     for rank, i in enumerate(sorted(np.flatnonzero(wanted), key=lambda i: values[i].real)):
-        exact: _Eigenspace | None = None
+        exact: Eigenspace | None = None
         if rank < _MOST_EXACT and not basis.polynomial:
-            exact = _eigenvectors(operator, values[i], basis.V @ vectors[:, i], start)
+            exact = driven_eigenvectors(operator, values[i], basis.V @ vectors[:, i], start)
         if exact is None and (not growing[i] or 2 * residuals[i] < edge - values[i].real):
             suspects.append(values[i])
             unresolved += [values[i], values[i].conjugate()]
@@ -139,7 +125,7 @@ def survey(
             resolved |= {values[i], values[i].conjugate()}
             found += [exact.driven.real, exact.driven.imag]
     rows = np.hstack(found).T.copy()
-    independent = orthonormalise(rows, rows[:0], _INDEPENDENT)[1].T
+    independent = orthonormalise(rows, rows[:0], INDEPENDENT)[1].T
     if independent.shape[1] < len(resolved):  # a Jordan chain, which its eigenvector does not span
         unresolved += resolved
     times = horizon * 0.5 ** np.arange(_CARRIED_TIMES if exhaustive and horizon < math.inf else 0)
@@ -202,7 +188,7 @@ def locate(
     If they are too many and it is to `persist`, it seeks those that grow by other means.
     """
     n, fastest = operator.shape[0], operator.radius()
-    slowest = max(1 / horizon, _NOISE * fastest) or 1.0
+    slowest = max(1 / horizon, EIGEN_NOISE * fastest) or 1.0
 
     def explore(v: Array) -> tuple[Basis, Ritz]:
         basis, steps = space.begin(name, operator, v, horizon), _FIRST_STEPS
@@ -223,9 +209,31 @@ def locate(
         grown, count = _amplified(operator, v, ringing, horizon)
         solves += count
         if frobenius(grown) > _AMPLIFIED * frobenius(v):
+            growing = ritz.values.real - edge < -slowest
+            first = (
+                ritz.values[growing],
+                basis.V @ ritz.vectors[:, growing],
+                ritz.residuals[growing],
+            )
             basis, ritz = explore(grown / frobenius(grown) * n**0.5)
-            ritz, solves = ritz._replace(exhaustive=False), solves + basis.solves
+            ritz, solves = _joined(basis, ritz, *first), solves + basis.solves
     return Located(basis, ritz, slowest, columns, solves)
+
+
+def _joined(basis: Basis, ritz: "Ritz", values: Array, vectors: Array, residuals: Array) -> "Ritz":
+    """The Ritz pairs, and those of an earlier space that they lack, which the basis takes in.
+
+    The Cayley steps favour the modes near their shifts, which need not be those that grow fastest.
+    """
+    distances = np.abs(values[:, None] - ritz.values) + ritz.residuals
+    new = distances.min(axis=1) > residuals + EIGEN_NOISE * basis.operator.radius()
+    new &= residuals <= CREDIBLE * np.abs(values)
+    added = len(basis.append(np.hstack([vectors[:, new].real, vectors[:, new].imag])))
+    coordinates = np.hstack(
+        [np.pad(ritz.vectors, ((0, added), (0, 0))), basis.V.T @ vectors[:, new]]
+    )
+    values, residuals = np.r_[ritz.values, values[new]], np.r_[ritz.residuals, residuals[new]]
+    return Ritz(values, coordinates, residuals, exhaustive=False)
 
 
 def _amplified(operator: Factorised, v: Array, ringing: Array, horizon: float) -> tuple[Array, int]:
@@ -273,7 +281,7 @@ def _ritz(basis: Basis, v: Array, slowest: float, fastest: float, edge: float) -
     residual = basis.arnoldi_residual(np.eye(basis.size))
     largest = residual[:, np.argmax(np.einsum("ij,ij->j", residual, residual))]
     multiples = (largest @ residual) @ vectors / (np.linalg.norm(largest) or 1.0)
-    multiples[np.abs(multiples) <= _NOISE * fastest] = 0
+    multiples[np.abs(multiples) <= EIGEN_NOISE * fastest] = 0
     weights = multiples * np.linalg.lstsq(vectors, subspace.coordinates(v)[:, 0], 0)[0]
     highest = _BEYOND_FASTEST * max(fastest, slowest, np.abs(values).max())
     frequencies = np.concatenate(
@@ -282,60 +290,3 @@ def _ritz(basis: Basis, v: Array, slowest: float, fastest: float, edge: float) -
     contour = frequencies * (1 / _RINGING + 1j) - slowest + edge
     rho = np.abs((weights / (contour[:, None] - values)).sum(axis=1))
     return Ritz(values.astype(complex), vectors, np.abs(multiples), bool(rho.max() <= _CHANCE))
-
-
-class _Eigenspace(NamedTuple):
-    value: complex
-    driven: Array
-
-
-def _eigenvectors(
-    operator: Factorised, value: complex, guess: Array, start: Array
-) -> _Eigenspace | None:
-    """An eigenvalue near `value`, and the eigenvectors for it that `start` drives.
-
-    Inverse iteration from `start` finds only those, which matters for a multiple eigenvalue.
-    None means that it did not converge.
-    """
-    tolerance = _NOISE * operator.radius()
-    X = np.column_stack([guess, start[:, start.any(axis=0)]])
-    X = X.astype(complex) if value.imag else X.real
-    for refinement in range(_REFINEMENTS):
-        shift = value if np.iscomplexobj(X) else value.real
-        try:
-            solve = operator.solver_once(-shift * (1 + _OFF_EIGENVALUE))
-            for _ in range(_INVERSE_STEPS):
-                X = solve(X / np.abs(X).max(axis=0))
-        except SingularError:  # an inexact solver may say so only when it is used
-            return None
-        X /= np.linalg.norm(X, axis=0)
-        X[np.abs(X) < _FOREIGN_ENTRY] = 0
-        AX = times(operator, X)
-        quotients = np.einsum("ij,ij->j", X.conj(), AX)
-        if not np.isfinite(quotients).all():
-            return None
-        residuals = np.linalg.norm(AX - X * quotients[0], axis=0)
-        exact, near = residuals <= tolerance, residuals <= _SAME_MODE * abs(quotients[0])
-        undecided = near[1:].any() and not exact[1:].any()
-        if exact.all() or (exact[0] and refinement and not undecided):
-            driven = X[:, 1:][:, exact[1:]]
-            faint = _differences(driven, solve)
-            errors = np.linalg.norm(times(operator, faint) - faint * quotients[0], axis=0)
-            return _Eigenspace(complex(quotients[0]), np.c_[driven, faint[:, errors <= tolerance]])
-        value = complex(quotients[0])
-    return None
-
-
-def _differences(X: Array, solve: Solver) -> Array:
-    """The unit vectors by which nearly parallel eigenvectors differ, after inverse iteration.
-
-    One copy of a multiple mode can dominate every column of the start, and hide a faint copy.
-    """
-    if X.shape[1] < 2:
-        return X[:, :0]
-    _, sigma, Vh = np.linalg.svd(X, full_matrices=False)
-    faint = (sigma > _NOISE * sigma[0]) & (sigma < _INDEPENDENT**0.5 * sigma[0])
-    X = X @ Vh[faint].conj().T
-    for _ in range(_REFINEMENTS * faint.any()):
-        X = solve(X / np.abs(X).max(axis=0))
-    return X / np.linalg.norm(X, axis=0)

@@ -38,6 +38,11 @@ def test_a_sample_in_each_form(form):
     assert outcome.verdict == "solved" and not outcome.failed, outcome
 
 
+def test_the_fastest_growth_is_not_lost_in_a_crowd_that_grows_too():
+    outcome = family.run("growth_across_sides", 71002, form="shifted")
+    assert outcome.verdict == "solved" and outcome.worst_error < outcome.rtol
+
+
 @pytest.mark.parametrize(
     "bad",
     [
