@@ -203,7 +203,7 @@ class Fingerprints:
         """
         found: dict[_Table, list[tuple[Array, _Noise]]] = {}
         for count, place in enumerate(_NOISE_PLACES, 1):
-            for table, noise in self._noise_at(start, end, place).items():
+            for table, noise in self._noise_around(start, end, place).items():
                 found.setdefault(table, []).append((table.places, noise))
             if count % 2:
                 continue
@@ -223,6 +223,22 @@ class Fingerprints:
             if not self.noisy_entries:
                 break
         return True
+
+    def _noise_around(self, start: float, end: float, place: float) -> dict[_Table, _Noise]:
+        """A kink has high differences too, but unlike noise it has none just beside it."""
+        here = self._noise_at(start, end, place)
+        levels = np.concatenate(
+            [[], *(noise.level / (Z.peaks + TINY) for Z, noise in here.items())]
+        )
+        if not ((levels > _AUDIBLE_NOISE) & (levels <= _QUIET_NOISE)).any():
+            return here
+        places = {table: table.places for table in here}
+        beside = self._noise_at(start, end, place + 2 * _NOISE_POINTS * _COARSE_STEP)
+        for table in here.keys() & beside.keys():
+            first = np.array([table.aligned(places[table], Z) for Z in here[table]])
+            is_local = first[0] > _SAME_NOISE * beside[table].level
+            beside[table] = _Noise(*np.where(is_local, beside[table], first))
+        return here | beside
 
     def _noise_at(self, start: float, end: float, place: float) -> dict[_Table, _Noise]:
         """Each table's noise, in the order that it has afterwards."""

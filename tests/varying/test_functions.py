@@ -190,3 +190,12 @@ def test_samples_are_interpolated_as_named(kind):
 def test_bad_input(make, cause):
     with pytest.raises(ValueError, match=cause):
         make()
+
+
+@pytest.mark.parametrize("kink", 0.381966 + np.array([4e-4, 7e-4, 1.2e-3]))
+def test_a_kink_where_noise_is_measured_is_not_taken_for_noise(kink):
+    """x' = -10⁴ (x - q), so that x follows q, and its errors, closely."""
+    problem = ndre.Problem(1e4, 0, 0, lambda t: 1e4 * (1 + max(t - kink, 0)), 1)
+    sol = ndre.solve(problem, (0, 1), [kink + 1e-4, 1], rtol=1e-12)
+    right = 1 + (sol.t - kink) + np.expm1(-1e4 * (sol.t - kink)) / 1e4
+    assert [X[0, 0] for X in sol.X] == pytest.approx(right, rel=1e-12)
