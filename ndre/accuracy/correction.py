@@ -18,8 +18,8 @@ from ndre.errors import SingularError
 from ndre.integrators.varying import VaryingProblem
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised
+from ndre.linalg.leeway import Leeway
 from ndre.linalg.lowrank import frobenius
-from ndre.linalg.multigrid import Leeway
 
 #: Ratio of the rates that share one shift, which is then off by a factor 4 at most.
 BAND = 16.0

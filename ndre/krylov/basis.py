@@ -17,9 +17,9 @@ import numpy as np
 from ndre.errors import SingularError, UnsuitableError
 from ndre.krylov.orthogonalise import orthonormalise, unit_rows
 from ndre.linalg.checks import EPS, Array, whole_number
+from ndre.linalg.leeway import Leeway
 from ndre.linalg.lowrank import triangular_factor
 from ndre.linalg.machine import require_memory
-from ndre.linalg.multigrid import Leeway
 from ndre.linalg.operators import Operator
 from ndre.registry import Role
 

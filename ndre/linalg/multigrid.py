@@ -4,11 +4,7 @@ The coarse grids are Ruge and Stüben's. A solve is as accurate as a direct one,
 has granted it a `Leeway`.
 """
 
-import contextlib
-import contextvars
-import dataclasses
 import importlib.util
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, bicgstab
 from ndre.errors import SingularError
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.factorise import lu_solver
+from ndre.linalg.leeway import current_leeway
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.refinement import InaccurateSolve, probe
 
@@ -31,26 +28,6 @@ _TRIAL = 1e-4
 _ROUNDING = 16 * EPS
 # BiCGStab's own residual drifts from the true one below this, and then it starts again.
 _DRIFT, _MOST_STARTS = 1e-13, 3
-
-
-@dataclasses.dataclass
-class Leeway:
-    """The share of a right-hand side that an iterative solve may leave, and whether one has."""
-
-    share: float = 0.0
-    taken: bool = False
-
-    @contextlib.contextmanager
-    def granted(self) -> Iterator[None]:
-        """Let the solves within take it, however deep in other operators they are."""
-        token = _leeway.set(self)
-        try:
-            yield
-        finally:
-            _leeway.reset(token)
-
-
-_leeway: contextvars.ContextVar[Leeway | None] = contextvars.ContextVar("leeway", default=None)
 
 
 def is_installed() -> bool:
@@ -89,7 +66,7 @@ class Multigrid:
         self._solved(probe(len(diagonal))[:, 0].astype(matrix.dtype), _TRIAL)
 
     def __call__(self, B: Array) -> Array:
-        leeway = _leeway.get() or Leeway()
+        leeway = current_leeway()
         leeway.taken |= leeway.share > 0
         X = np.empty(B.shape, self.matrix.dtype, order="F")
         for j in range(B.shape[1]):

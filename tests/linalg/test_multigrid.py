@@ -10,7 +10,8 @@ from scipy.sparse.linalg import splu
 
 import ndre
 from ndre.linalg import factorise, fill, multigrid, sparse_solver
-from ndre.linalg.multigrid import Leeway, Multigrid
+from ndre.linalg.leeway import Leeway
+from ndre.linalg.multigrid import Multigrid
 from ndre.linalg.sparse_solver import SparseSolver
 from ndre.methods.projection import audit
 from oracles import by_ode, convection_diffusion, error, lowrank, oscillators

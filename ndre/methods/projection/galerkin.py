@@ -13,8 +13,8 @@ from ndre.integrators.small import Factors, Jitter, SmallProblem
 from ndre.krylov.basis import Basis, Space, Subspace
 from ndre.linalg.checks import Array
 from ndre.linalg.composite import Factorised, mass_solver
+from ndre.linalg.leeway import Leeway
 from ndre.linalg.lowrank import LowRank, frobenius
-from ndre.linalg.multigrid import Leeway
 from ndre.linalg.operators import Spectrum
 from ndre.linalg.threads import each
 from ndre.methods.projection.modes import ModeSearch
