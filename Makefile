@@ -8,7 +8,7 @@ PY := $(VENV)/bin/python
 READY := $(VENV)/installed
 SNAKEMAKE := $(PY) -m snakemake
 
-.PHONY: reproduce reproduce-full smoke report snapshot snapshot-newton test test-reruns test-accuracy test-slurm test-wheel test-oldest test-platforms docs lint bench requirements
+.PHONY: reproduce reproduce-full smoke report snapshot snapshot-newton test test-reruns test-accuracy test-slurm test-conda test-wheel test-oldest test-platforms docs lint bench requirements
 
 reproduce: $(READY)
 	$(SNAKEMAKE) $(ARGS) --cores $(CORES)
@@ -43,6 +43,10 @@ test-accuracy: $(READY)
 
 test-slurm: $(READY)
 	$(PY) tests/slurm/check_cluster.py
+
+# Needs conda, or micromamba with which to install it.
+test-conda: $(READY)
+	$(PY) tests/install/check_conda.py
 
 test-wheel: $(READY)
 	$(PY) tests/install/check_install.py

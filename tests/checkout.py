@@ -18,7 +18,7 @@ PARTS = ("Snakefile", "workflow", "config", "profiles", "data/paper", "data/lite
 WARM = """
 from workflow.lib.planning import sources
 sources.freeze()
-import workflow.scripts.run_method, workflow.scripts.make_problem, workflow.lib.planning.plan
+import workflow.scripts.run_method, workflow.scripts.make_problem, workflow.scripts.make_plan
 from workflow.lib.planning.syntax import summary
 [*map(summary, sources.modules())]
 """
@@ -28,8 +28,7 @@ from workflow.lib.planning.syntax import summary
 def warm_caches():
     """So that each copy does not compile and parse the same code again."""
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
-    for code in (WARM, "import workflow.lib.planning.rules"):
-        subprocess.run([sys.executable, "-c", code], cwd=ROOT, env=environment, check=True)
+    subprocess.run([sys.executable, "-c", WARM], cwd=ROOT, env=environment, check=True)
 
 
 class Checkout:

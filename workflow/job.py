@@ -1,6 +1,6 @@
 """Run one of workflow/scripts on the code as it stands now, whatever is edited meanwhile.
 
-usage: python workflow/job.py [--plugin FILE ...] SCRIPT [ARGUMENT ...]
+usage: python workflow/job.py [--package FOLDER] [--plugin FILE ...] SCRIPT [ARGUMENT ...]
 """
 
 import importlib
@@ -11,8 +11,11 @@ if __name__ == "__main__":
     sys.path[0] = str(Path(__file__).resolve().parents[1])
     from workflow.lib.planning import sources
 
-    sources.freeze()
     words = sys.argv[1:]
+    if words[:1] == ["--package"] and words[1:]:
+        sources.package_folder = Path(words[1])
+        del words[:2]
+    sources.freeze()
     while words[:1] == ["--plugin"] and words[1:]:
         sources.add_plugin(Path(words[1]))
         del words[:2]

@@ -5,6 +5,3 @@ keep-going: true
 show-failed-logs: true
 # The default scheduler solves an integer program for every batch of these short jobs.
 scheduler: greedy
-# Fingerprints in the outputs show changes of code and settings. Snakemake's own records would
-# also rerun results that were copied in and are right.
-rerun-triggers: [mtime]

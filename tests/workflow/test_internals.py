@@ -16,13 +16,13 @@ seen = [
     internals.prefix(workflow),
     internals.is_leader(workflow),
     internals.is_dry_run(workflow),
-    sorted(internals.deployments(workflow)),
+    internals.conda_folders(workflow),
+    internals.has_storage(workflow),
 ]
 
 def hook(wildcards):
-    internals.force(workflow, "out/forced")
-    internals.force(workflow, "out/unwanted")
-    print("SEEN", json.dumps([*seen, internals.on_cluster(workflow)]))
+    later = internals.on_cluster(workflow), internals.is_touching(workflow)
+    print("SEEN", json.dumps([*seen, *later]))
     return []
 
 rule make:
@@ -41,22 +41,15 @@ use rule * from toy
 def test_snakemake_still_behaves_as_the_workflow_needs(tmp_path):
     (tmp_path / "toy.smk").write_text(MODULE)
     (tmp_path / "Snakefile").write_text(MAIN)
-    (tmp_path / "out").mkdir()
-    for name in ("forced", "kept"):
-        (tmp_path / "out" / name).touch()
 
     def run(*arguments):
-        command = [sys.executable, "-m", "snakemake", "out/forced", "out/kept", "-c1", *arguments]
+        command = [sys.executable, "-m", "snakemake", "out/file", "-Fc1", *arguments]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
         printed = done.stdout + done.stderr
-        assert "output: out/forced" in printed
-        assert "output: out/kept" not in printed and "unwanted" not in printed
         extra = re.search("resources: .*slurm_extra=([^,\n]*)", printed)[1]
         return [extra, *json.loads(printed.partition("SEEN")[2].splitlines()[0])]
 
     site = "--default-resources", "slurm_extra='--qos=long'"
-    assert run("-n", "--sdm", "env-modules", *site) == [
-        *("--qos=long --ours", "out/", True, True, ["env_modules"], False)
-    ]
-    assert run() == ["--ours", "out/", True, False, [], False]
-    assert run("-n", "--mode", "remote") == ["--ours", "out/", False, True, [], True]
+    assert run("-n", *site) == ["--qos=long --ours", "out/", True, True, None, False, False, False]
+    assert run("--touch") == ["--ours", "out/", True, False, None, False, False, True]
+    assert run("-n", "--mode", "remote")[2:7] == [False, True, None, False, True]

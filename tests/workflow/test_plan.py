@@ -16,8 +16,9 @@ from checkout import ROOT
 from workflow.lib.planning import experiments, resources
 from workflow.lib.planning.code_hash import closure
 from workflow.lib.planning.config import ConfigError
-from workflow.lib.planning.footprint import Footprint, footprint
+from workflow.lib.planning.footprint import footprint
 from workflow.lib.planning.plan import Plan
+from workflow.lib.planning.resources import Footprint
 from workflow.lib.planning.stored import verified
 
 CONFIG = yaml.safe_load((ROOT / "config/config.yaml").read_text())
@@ -86,7 +87,7 @@ def test_each_example_of_the_manual_adds_runs(tmp_path, monkeypatch):
 
 
 def test_imports_are_followed_through_modules_but_not_through_re_exports():
-    modules = closure(["workflow.scripts.run_method", "ndre.methods.bdf_newton"])
+    modules = closure(["ndre.methods.bdf_newton"])
     assert {"ndre.linalg.lowrank", "ndre.integrators.bdf", "ndre.accuracy.scales"} <= modules
     assert not {"ndre.krylov.rational", "ndre.problems.control", "ndre.methods.auto"} & modules
 
@@ -109,10 +110,6 @@ def test_a_large_sweep_has_a_short_command_and_is_planned_in_linear_work(monkeyp
     table = plan(sweep(40)).products["table_s"]
     assert len(table.runs) == 3200 and len(str(table.config())) < 2000
     assert len(made) < 2 * 3200 + 500
-    # A job on a cluster expands its own problem alone.
-    made.clear()
-    assert Plan(table.config()).job("s_alpha0.1_c0.9", "data/problems/s_alpha0.1_c0.9-n100.h5")
-    assert len(made) == 4
 
 
 def test_requests_grow_with_size_method_and_fill():

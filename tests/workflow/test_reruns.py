@@ -114,7 +114,7 @@ def test_results_without_metadata_are_checked_by_their_own_hash(work):
     stale = work.files("runs/*/rosenbrock*")
     assert work.planned()[0] == stale
     printed = work.run("error_vs_step")
-    assert all(name in printed.partition("Building DAG")[0] for name in stale)
+    assert f"ndre/integrators/rosenbrock.py changed: {max(stale)}" in printed
     assert work.planned()[0] == set()
 
 

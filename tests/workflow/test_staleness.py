@@ -18,7 +18,7 @@ TABLES = "workflow/lib/reporting/tables.py"
 TINY = {"problem": "transport", "parameters": {"c": 0.5, "alpha": 0.5}, "sizes": [6, 8]}
 TINY |= {"methods": ["eba-bdf1"], "reference": None}
 MINE = {"files": ["model"], "lqr": True, "methods": ["dense"], "reference": None}
-TARGETS = "table_t", "table_mine"
+TARGETS, RUN = ("table_t", "table_mine"), "data/runs/t/eba-bdf1-n6.h5"
 SEEDS = int(os.environ.get("NDRE_HISTORIES", 2))
 pytestmark = pytest.mark.xdist_group("staleness")
 
@@ -104,16 +104,26 @@ def test_results_that_were_made_elsewhere_and_copied_in_are_kept(work, tmp_path)
     (tmp_path / "cluster").mkdir()
     elsewhere = work.copy(tmp_path / "cluster")
     elsewhere.run("table_t")
-    for folder in ("runs", "problems"):  # the problems end up newer than their runs
+    for folder in ("runs", "problems"):  # with their times, as by cp -p
         source, target = (c.path / "data" / folder for c in (elsewhere, work))
-        shutil.copytree(source, target, dirs_exist_ok=True, copy_function=shutil.copy)
+        shutil.copytree(source, target, dirs_exist_ok=True)
     assert work.planned(*TARGETS)[0] == set() and "table_t" in work.planned(*TARGETS)[1]
 
 
-def test_a_problem_that_is_made_again_hides_no_stale_table(work):
+@pytest.mark.long
+def test_results_of_other_code_are_made_again_however_often_they_are_copied_in(work, finished):
+    work.edit(BDF, EULER, ALTERED)
+    for _ in range(2):
+        work.run("table_t")
+        assert work.norm("t/eba-bdf1-n6.h5") != finished.norm("t/eba-bdf1-n6.h5")
+        shutil.copy(finished.path / RUN, work.path / RUN)
+        os.utime(work.path / RUN, (time.time() + 3600,) * 2)  # from a clock that is ahead
+    assert work.planned("table_t") == ({RUN}, {"table_t"})
+
+
+def test_an_edited_table_is_made_again(work):
     edit_a_table(work, None)
-    problem = "data/problems/t-n6.h5"
-    assert work.planned("table_t", "--forcerun", problem) == ({problem}, {"table_t"})
+    assert work.planned("table_t") == (set(), {"table_t"})
 
 
 def toggle(work, name, first, second):
@@ -136,7 +146,7 @@ def change_config(work, rng):
 def delete(work, rng):
     found = [
         path
-        for name in ("data/runs", "data/pro*", "figures")
+        for name in ("data/runs", "data/p[rl]*[nst]", "figures")
         for path in work.path.glob(f"{name}/*")
     ]
     path = rng.choice([*sorted(found), work.path / ".snakemake", work.path / ".snakemake"])
@@ -175,7 +185,14 @@ def test_any_history_ends_as_a_clean_run_does(work, finished, tmp_path, seed):
         step(work, rng)
     (tmp_path / "clean").mkdir()
     clean = work.copy(tmp_path / "clean")
-    for name in (".snakemake", "figures", "data/runs", "data/problems", "data/products"):
+    for name in (
+        ".snakemake",
+        "figures",
+        "data/runs",
+        "data/problems",
+        "data/products",
+        "data/plan",
+    ):
         shutil.rmtree(clean.path / name, ignore_errors=True)
     for checkout in (work, clean):
         checkout.run(*TARGETS)

@@ -21,13 +21,13 @@ def work(tmp_path):
 
 
 def tree(work):
-    own = "log", "iocache"  # Snakemake writes these in every dry run of any workflow
-    files = (p for p in work.path.rglob("*") if p.is_file() and p.parent.name not in own)
+    own = {"log", "iocache", "plan", "__pycache__"}  # any dry run writes these
+    files = (p for p in work.path.rglob("*") if p.is_file() and own.isdisjoint(p.parts))
     return {path: path.stat().st_mtime_ns for path in files}
 
 
 @pytest.mark.long
-def test_a_dry_run_changes_nothing_and_prints_commands_that_can_be_pasted(work):
+def test_a_dry_run_writes_only_the_plan_and_prints_commands_that_can_be_pasted(work):
     (work.path / ".snakemake/locks").mkdir(parents=True)
     (work.path / ".snakemake/locks/0.input.lock").touch()
     before = tree(work)
@@ -73,10 +73,6 @@ def test_a_sites_slurm_options_survive(work, exclusive):
     options = dict(re.findall(r"^rule (\w+):.*?slurm_extra=([^,\n]*)", printed, re.M | re.S))
     assert options["solve"] == "--qos=long" + " --exclusive" * exclusive
     assert options["problem"] == options["reference"] == "--qos=long"
-
-
-def test_conda_is_refused_with_the_way_out(work):
-    assert "not offered" in work.run("-n", "--sdm", "conda", succeeds=False)
 
 
 @pytest.mark.long

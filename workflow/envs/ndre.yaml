@@ -1,7 +1,15 @@
-# Snakemake's lint asks each rule to name an environment. This is the one to start Snakemake from:
-# the jobs run in that same Python, and --sdm conda is refused.
-channels: [conda-forge]
+# For --sdm conda. ndre itself is not installed here: the jobs run the copy beside the workflow.
+channels: [conda-forge, nodefaults]
 dependencies:
   - python=3.11
-  - pip
-  - pip: ["../..[workflow,multigrid]"]
+  - numpy=2.4
+  - scipy=1.17
+  - h5py
+  - jsonschema
+  - matplotlib-base
+  - openpyxl
+  - pandas
+  - psutil
+  - pyamg
+  - pyyaml
+  - threadpoolctl

@@ -1,13 +1,12 @@
 # The paper's claims, each judged on the runs by its rule in workflow/lib/reporting/claims.
-for claims in plan.claims:
+for claims in plan.products("claims"):
 
     rule:
         name:
             claims.name
         input:
-            runs=runs_of(claims),
-            references=references_of(claims),
-            stale=planned.remake_if_stale(claims),
+            runs=plan.inputs(claims),
+            plan=plan.plan_file(claims),
         output:
             html=report(
                 f"figures/{claims.name}.html",
@@ -23,10 +22,8 @@ for claims in plan.claims:
         conda:
             "../envs/ndre.yaml"
         params:
-            job=planned.launcher,
-            caption=caption_of(claims),
-            config=config_of(claims),
-            fingerprint=fingerprint_of(claims),
+            job=plan.launcher,
+            caption=plan.caption(claims),
+            settings=plan.settings(claims),
         shell:
-            "{params.job:q} judge_claims {output.html:q} --config {params.config:q}"
-            " --planned {params.fingerprint} > {log:q} 2>&1"
+            "{params.job:q} judge_claims {output.html:q} {params.settings:q} > {log:q} 2>&1"

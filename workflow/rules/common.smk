@@ -1,32 +1,15 @@
-import sys
-from pathlib import Path
+import runpy
 
-# Not workflow.basedir, which depends on which Snakefile was started.
-ROOT = Path(str(workflow.current_basedir)).resolve().parents[1]
-sys.path.insert(0, str(ROOT))
+checkout = runpy.run_path(workflow.source_path("../lib/planning/checkout.py"))
+ROOT = checkout["root_of"](workflow.current_basedir)
 
 
 configfile: str(ROOT / "config" / "config.yaml")
 
 
-# Parsing writes nothing, not even bytecode.
-writes_bytecode, sys.dont_write_bytecode = not sys.dont_write_bytecode, True
-from workflow.lib.planning.rules import (
-    PROBLEM_FILE,
-    RUN_FILE,
-    Lookup,
-    caption_of,
-    config_of,
-    fingerprint_of,
-    references_of,
-    runs_of,
-)
-
-# Every job has a fingerprint: a hash of its settings, its inputs and the code that it runs. An
-# output that carries another one is stale, and a job that arrives at another one writes nothing.
-planned = Lookup(workflow, config)
-plan = planned.plan
-sys.dont_write_bytecode = not writes_bytecode
+# Snakemake does not see the Python modules that a job imports. So each job has a plan file among
+# its inputs, which lists its settings and a hash of each module, and is new when those change.
+plan = checkout["lookup"](ROOT, workflow, config)
 
 
 wildcard_constraints:

@@ -1,13 +1,12 @@
 # A rule for each figure, named after it. Its file in workflow/scripts/figures draws it.
-for figure in plan.figures:
+for figure in plan.products("figures"):
 
     rule:
         name:
             figure.name
         input:
-            runs=runs_of(figure),
-            references=references_of(figure),
-            stale=planned.remake_if_stale(figure),
+            runs=plan.inputs(figure),
+            plan=plan.plan_file(figure),
         output:
             png=report(
                 f"figures/{figure.name}.png",
@@ -22,10 +21,8 @@ for figure in plan.figures:
         conda:
             "../envs/ndre.yaml"
         params:
-            job=planned.launcher,
-            caption=caption_of(figure),
-            config=config_of(figure),
-            fingerprint=fingerprint_of(figure),
+            job=plan.launcher,
+            caption=plan.caption(figure),
+            settings=plan.settings(figure),
         shell:
-            "{params.job:q} make_figure {output.png:q} --config {params.config:q}"
-            " --planned {params.fingerprint} > {log:q} 2>&1"
+            "{params.job:q} make_figure {output.png:q} {params.settings:q} > {log:q} 2>&1"

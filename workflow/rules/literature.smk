@@ -1,11 +1,11 @@
 # Slabs, critical sizes and H-functions, solved and set beside their published values.
-for table in plan.literature:
+for table in plan.products("literature"):
 
     rule:
         name:
             table.name
         input:
-            stale=planned.remake_if_stale(table),
+            plan=plan.plan_file(table),
         output:
             html=report(
                 f"figures/{table.name}.html",
@@ -24,10 +24,8 @@ for table in plan.literature:
             mem_mb=lambda wildcards, attempt: 1000 * attempt,
             runtime=lambda wildcards, attempt: 10 * attempt,
         params:
-            job=planned.launcher,
-            caption=caption_of(table),
-            config=config_of(table),
-            fingerprint=fingerprint_of(table),
+            job=plan.launcher,
+            caption=plan.caption(table),
+            settings=plan.settings(table),
         shell:
-            "{params.job:q} compare_literature {output.html:q} --config {params.config:q}"
-            " --planned {params.fingerprint} > {log:q} 2>&1"
+            "{params.job:q} compare_literature {output.html:q} {params.settings:q} > {log:q} 2>&1"

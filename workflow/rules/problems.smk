@@ -1,23 +1,20 @@
 # One equation of one size: from a kind in workflow/scripts/problems, or from the user's files.
 rule problem:
     input:
-        # Their contents are in the fingerprint, so their time stamps need not count.
-        files=ancient(planned.users_files),
-        stale=planned.rerun_if_stale(PROBLEM_FILE),
+        files=plan.users_files,
+        plan=plan.plan_file(),
     output:
-        "data/problems/{experiment}-n{n}.h5",
+        problem="data/problems/{experiment}-n{n}.h5",
+        sizes="data/problems/{experiment}-n{n}.json",
     log:
         "logs/problems/{experiment}-n{n}.log",
     conda:
         "../envs/ndre.yaml"
     resources:
-        mem_mb=planned.problem_memory,
-        runtime=planned.problem_minutes,
+        mem_mb=plan.problem_memory,
+        runtime=plan.problem_minutes,
     params:
-        job=planned.launcher,
-        kind=planned.problem("kind"),
-        arguments=planned.problem("arguments"),
-        fingerprint=planned.problem("fingerprint"),
+        job=plan.launcher,
+        settings=plan.settings(),
     shell:
-        "{params.job:q} make_problem {output:q} --kind {params.kind:q}"
-        " --arguments {params.arguments:q} --planned {params.fingerprint} > {log:q} 2>&1"
+        "{params.job:q} make_problem {output.problem:q} {params.settings:q} > {log:q} 2>&1"

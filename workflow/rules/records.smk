@@ -1,13 +1,12 @@
 # Where every run came from, and what it cost.
-for record in plan.provenance:
+for record in plan.products("provenance"):
 
     rule:
         name:
             record.name
         input:
-            runs=runs_of(record),
-            references=references_of(record),
-            stale=planned.remake_if_stale(record),
+            runs=plan.inputs(record),
+            plan=plan.plan_file(record),
         output:
             html=report(
                 f"figures/{record.name}.html",
@@ -23,25 +22,23 @@ for record in plan.provenance:
         conda:
             "../envs/ndre.yaml"
         params:
-            job=planned.launcher,
-            caption=caption_of(record),
-            config=config_of(record),
-            fingerprint=fingerprint_of(record),
+            job=plan.launcher,
+            caption=plan.caption(record),
+            settings=plan.settings(record),
         shell:
-            "{params.job:q} list_provenance {output.html:q} --config {params.config:q}"
-            " --planned {params.fingerprint} > {log:q} 2>&1"
+            "{params.job:q} list_provenance {output.html:q} {params.settings:q} > {log:q} 2>&1"
 
 
 # The copies are not declared as outputs: committed outputs would make a fresh clone look finished.
 rule snapshot:
     input:
-        [path for product in plan.products.values() for path in product.outputs],
+        [path for product in plan.products() for path in product.outputs],
     log:
         "logs/snapshot.log",
     localrule: True
     conda:
         "../envs/ndre.yaml"
     params:
-        job=planned.launcher,
+        job=plan.launcher,
     shell:
         "{params.job:q} snapshot {input:q} > {log:q} 2>&1"

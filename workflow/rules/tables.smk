@@ -1,14 +1,13 @@
 # A rule for each table, named after it: residuals, errors and times beside the paper's.
 # The job gets its part of the config, which stays short however many runs that stands for.
-for table in plan.tables:
+for table in plan.products("tables"):
 
     rule:
         name:
             table.name
         input:
-            runs=runs_of(table),
-            references=references_of(table),
-            stale=planned.remake_if_stale(table),
+            runs=plan.inputs(table),
+            plan=plan.plan_file(table),
         output:
             html=report(
                 f"figures/{table.name}.html",
@@ -25,10 +24,8 @@ for table in plan.tables:
         conda:
             "../envs/ndre.yaml"
         params:
-            job=planned.launcher,
-            caption=caption_of(table),
-            config=config_of(table),
-            fingerprint=fingerprint_of(table),
+            job=plan.launcher,
+            caption=plan.caption(table),
+            settings=plan.settings(table),
         shell:
-            "{params.job:q} make_table {output.html:q} --config {params.config:q}"
-            " --planned {params.fingerprint} > {log:q} 2>&1"
+            "{params.job:q} make_table {output.html:q} {params.settings:q} > {log:q} 2>&1"

@@ -8,6 +8,8 @@ properties:
   truncation: *tolerance
   # The system's timer takes no more than about this many seconds.
   time_limit: &seconds {type: number, exclusiveMinimum: 0, maximum: 9.0e+9}
+  # For the user's own rules. The workflow does not look inside.
+  user: {}
   plugins: {type: [array, "null"], uniqueItems: true, items: {type: string, minLength: 1}}
   timing:
     type: object

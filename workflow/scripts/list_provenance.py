@@ -7,6 +7,12 @@ from ndre.io.container import attributes, opened
 from workflow.lib.reporting.markup import Grid, write_csv, write_documents
 from workflow.lib.reporting.product import Making, making
 
+_NOTES = [
+    "The tree is 'changed' if the code, the config or the published data differed from the commit.",
+    "A date under 'accepted' says that other code or settings made the run, and that it was then "
+    "accepted with --touch. Its other entries are those of the run that was really made.",
+]
+
 
 def main(words: list[str]) -> None:
     with making(words, __doc__) as job:
@@ -26,6 +32,8 @@ def write(job: Making) -> None:
                 "cpu_seconds": round(float(np.median(metadata["cpu_seconds"])), 4),
                 "peak_memory_mb": round(metadata["peak_memory"] / 1e6),
                 "code_hash": metadata["code_hash"],
+                **{key: metadata.get(key, "unknown") for key in ("commit", "tree")},
+                "accepted": metadata.get("accepted", "no"),
                 **metadata["provenance"],
                 "solver": metadata["solver"],
                 "rtol": metadata["rtol"],
@@ -36,6 +44,7 @@ def write(job: Making) -> None:
     shown = frame.drop(columns=["solver", "rtol"], errors="ignore").astype(str)
     shared = [name for name in shown.columns[6:] if shown[name].nunique() == 1]
     notes = [f"{name}: {shown[name].iloc[0]}" for name in shared]
+    notes += _NOTES
     shown = shown.drop(columns=shared)
     write_documents(
         job.stem, job.product.caption, [Grid(list(shown.columns), shown.values.tolist())], notes

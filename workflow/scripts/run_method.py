@@ -9,6 +9,7 @@ import math
 import signal
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
@@ -22,8 +23,9 @@ from ndre.problem import Problem
 from ndre.registry import spelled
 from ndre.solution import Solution
 from ndre.solving import solve, steady_state
-from workflow.lib.planning.jobs import RunJob
-from workflow.lib.planning.stored import require_planned
+from workflow.lib.planning.jobs import RunJob, listed
+from workflow.lib.planning.reach import ANY_PROBLEM
+from workflow.lib.planning.stored import record_of, require_planned, verified
 
 
 @contextlib.contextmanager
@@ -59,7 +61,7 @@ def attempt(problem: Problem, method: Any, job: RunJob) -> Solution:
         return Solution(np.empty(0), [], [], "refused", str(error))
 
 
-def run(job: RunJob, problem: Problem, output: str) -> None:
+def run(job: RunJob, problem: Problem, output: str, origin: dict[str, str]) -> None:
     method = build_method(job.solver)
     wall, cpu = [], []
     for _ in range(job.repeats):
@@ -70,9 +72,9 @@ def run(job: RunJob, problem: Problem, output: str) -> None:
         cpu.append(time.process_time() - start[1])
         if not solution.converged:
             break
-    metadata = {key: getattr(job, key) for key in ("fingerprint", "code_hash", "rtol")}
-    metadata["solver"] = spelled(method)
-    metadata.update(settings=json.dumps(job.describe()), solve_peak_memory=peak_bytes())
+    metadata: dict[str, Any] = {**record_of(job), **origin, "solver": spelled(method)}
+    metadata.update(rtol=job.rtol, solve_peak_memory=peak_bytes())
+    metadata.update(time_limit=job.time_limit, timed_out=int(solution.status == "time_limit"))
     metadata.update(wall_seconds=np.array(wall), cpu_seconds=np.array(cpu))
     if solution.trajectory is not None or (solution.X and job.t_final == math.inf):
         for what in job.measure if solution.status != "blow_up" else ():
@@ -96,21 +98,32 @@ def _parser() -> argparse.ArgumentParser:
         add(f"--{name}", required=True, type=float)
     for name in ("outputs", "repeats", "threads"):
         add(f"--{name}", default=1, type=int)
-    add("--measure", default=(), type=lambda text: () if text == "none" else (*text.split(","),))
+    add("--measure", default=(), type=listed)
     add("--keep-factors", default=True, type=json.loads, metavar="true|false")
     add("--exclusive", default=False, type=json.loads, metavar="true|false", help="for the record")
+    add("--problem", help="the fingerprint that the input has to have")
+    add("--problem-needs", default=ANY_PROBLEM, type=listed)
+    for name in ("commit", "tree"):
+        add(f"--{name}", default="unknown", help="for the record")
+    add("--plans", type=Path, help="the folder data/plan, which says what --touch has accepted")
     add("--planned", help="write nothing unless this is the fingerprint")
     return parser
 
 
 def main(words: list[str]) -> None:
     settings = vars(_parser().parse_args(words))
-    source, output, planned = (settings.pop(key) for key in ("input", "output", "planned"))
+    source, output, planned, plans = map(settings.pop, ("input", "output", "planned", "plans"))
+    origin = {key: settings.pop(key) for key in ("commit", "tree")}
     try:
         problem = load_problem(source)
-        job = RunJob(load_metadata(source).get("fingerprint", ""), **settings)
     except FileFormatError as error:
         raise SystemExit(str(error)) from None
+    if settings["problem"] is None:
+        settings["problem"] = load_metadata(source).get("fingerprint", "")
+    else:
+        name = f"data/problems/{Path(source).name}"
+        verified({name: settings["problem"]}, Path(source).parents[2], plans)
+    job = RunJob(**settings)
     require_planned(job.fingerprint, planned)
     with threadpool_limits(job.threads):
-        run(job, problem, output)
+        run(job, problem, output, origin)

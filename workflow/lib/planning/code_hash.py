@@ -10,14 +10,8 @@ from ndre import registry
 from workflow.lib.planning import sources
 from workflow.lib.planning.syntax import summary
 
-_NOT_FOLLOWED = {
-    # The default method imports nearly everything. A job that runs it has it among its own roots.
-    ("ndre.solving", "ndre.methods.auto"),
-    # So has a steady state's job this.
-    ("ndre.solving", "ndre.methods.stabilising"),
-    # All that the plan decides is in a table's or figure's fingerprint already.
-    ("workflow.lib.reporting.product", "workflow.lib.planning.plan"),
-}
+# No job's hash covers this code: all that it decides is among the job's settings.
+_PLANNING = f"{__name__.rpartition('.')[0]}."
 
 
 def digest(value: Any) -> str:
@@ -26,18 +20,19 @@ def digest(value: Any) -> str:
 
 
 @functools.cache
-def code_hash(*roots: str) -> str:
-    """The hash of these modules and all they import, without comments, docstrings or layout."""
-    return digest({module: summary(module).digest for module in closure(roots)})
+def file_hashes(roots: tuple[str, ...], left_out: frozenset[str] = frozenset()) -> dict[str, str]:
+    """A hash for the file of each module in `closure`, without comments, docstrings or layout."""
+    found = {sources.modules()[m].name: summary(m).digest[:16] for m in closure(roots, left_out)}
+    return dict(sorted(found.items()))
 
 
-def closure(roots: Iterable[str]) -> set[str]:
-    """The modules of the package and the workflow that the roots need."""
+def closure(roots: Iterable[str], left_out: frozenset[str] = frozenset()) -> set[str]:
+    """The roots, and what they import of the package and the workflow, but not by `left_out`."""
     found, waiting = set(), list(roots)
     while waiting:
         if (module := waiting.pop()) not in found:
             found.add(module)
-            waiting += [m for m in _imports(module) if (module, m) not in _NOT_FOLLOWED]
+            waiting += [m for m in _imports(module) - left_out if not m.startswith(_PLANNING)]
     return found
 
 

@@ -71,9 +71,9 @@ def _explained(error: ValidationError) -> ConfigError:
     found: Any = error.instance
     if error.validator == "additionalProperties":
         key = next(key for key in found if key not in schema["properties"])
-        return ConfigError(
-            ".".join([*path, key]), f"unknown; {suggestion(key, schema['properties'])}"
-        )
+        hint = suggestion(key, schema["properties"])
+        hint += " (keys for your own rules go under `user`)" * (not path)
+        return ConfigError(".".join([*path, key]), f"unknown; {hint}")
     if error.validator == "enum":
         hint = suggestion(str(error.instance), schema["enum"])
         return ConfigError(".".join(path), f"{error.instance!r} is unknown; {hint}")

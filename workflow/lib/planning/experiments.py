@@ -12,10 +12,12 @@ from ndre import registry
 from ndre.io.expressions import build_method, suggestion
 from workflow.lib.planning.code_hash import digest, modules_of
 from workflow.lib.planning.config import ConfigError
-from workflow.lib.planning.jobs import FILES, Job, ProblemJob, RunJob, kinds, maker
+from workflow.lib.planning.jobs import FILES, ProblemJob, RunJob, kinds, maker
+from workflow.lib.planning.reach import ANY_PROBLEM, needs_of_problem
 from workflow.scripts.problems import _files
 
 Entry = dict[str, Any]
+Jobs = dict[str, ProblemJob | RunJob]
 _FILE_OPTIONS = "lqr", "variables", "decimal", "interpolation", "order"
 
 
@@ -77,15 +79,15 @@ class Experiment:
             _suffixed(name, varied): (parameters, varied)
             for parameters, varied in _sweep(self.entry.get("parameters", {}))
         }
-        self._expanded: dict[str, tuple[dict[str, Job], list[Cell]]] = {}
 
-    def jobs(self, folder: str) -> dict[str, Job]:
-        """One problem's jobs at every size, by the path of their file."""
-        return self._expand(folder)[0]
+    @property
+    def jobs(self) -> Jobs:
+        """By the path of their file. Listing them finishes the check of the config."""
+        return self._expanded[0]
 
-    @functools.cached_property
+    @property
     def cells(self) -> list[Cell]:
-        return [cell for folder in self.folders for cell in self._expand(folder)[1]]
+        return self._expanded[1]
 
     @functools.cached_property
     def outline(self) -> _files.Outline:
@@ -116,32 +118,32 @@ class Experiment:
         reference = reference and self._method(method).get("reference", reference)
         return None if reference == method else reference
 
-    def _expand(self, folder: str) -> tuple[dict[str, Job], list[Cell]]:
-        if folder not in self._expanded:
-            jobs: dict[str, Job] = {}
-            parameters, varied = self.folders[folder]
-            cells = []
+    @functools.cached_property
+    def _expanded(self) -> tuple[Jobs, list[Cell]]:
+        jobs: Jobs = {}
+        cells = []
+        for folder, (parameters, varied) in self.folders.items():
             for n, problem in self._problems(parameters):
                 jobs[f"data/problems/{folder}-n{n}.h5"] = problem
                 for method in self.entry["methods"]:
                     place = Cell(self.name, varied, n, method, method, {})
                     cells += self._cells(place, folder, problem, jobs)
-            self._expanded[folder] = jobs, cells
-        return self._expanded[folder]
+        return jobs, cells
 
     def _problems(self, parameters: Entry) -> Iterator[tuple[int, ProblemJob]]:
         generated = {"problem", "sizes", "parameters"} & self.entry.keys()
         from_files = {"files", *_FILE_OPTIONS} & self.entry.keys()
         if "files" in self.entry and not generated:
-            yield self.outline.n, ProblemJob(FILES, self._file_arguments(), self.outline.contents)
+            contents = self.outline.contents
+            yield self.outline.n, ProblemJob(FILES, self._file_arguments(), contents=contents)
             return
         if from_files or not {"problem", "sizes"} <= generated:
             raise ConfigError(self.key, "expected either problem and sizes, or files")
-        _check_parameters(self.entry["problem"], parameters, self.key)
+        needs = _tried(self.entry["problem"], parameters, self.key)
         for n in self.entry["sizes"]:
-            yield n, ProblemJob(self.entry["problem"], {"n": n, **parameters})
+            yield n, ProblemJob(self.entry["problem"], {"n": n, **parameters}, needs)
 
-    def _cells(self, place: Cell, folder: str, problem: Job, jobs: dict[str, Job]) -> list[Cell]:
+    def _cells(self, place: Cell, folder: str, problem: ProblemJob, jobs: Jobs) -> list[Cell]:
         def add(stem: str, job: RunJob) -> tuple[str, str]:
             path = f"data/runs/{folder}/{stem}-n{place.n}.h5"
             if jobs.setdefault(path, job) != job:
@@ -161,7 +163,7 @@ class Experiment:
             cells.append(cell)
         return cells
 
-    def _reference_run(self, name: str, problem: Job, steady: bool) -> RunJob:
+    def _reference_run(self, name: str, problem: ProblemJob, steady: bool) -> RunJob:
         """It is neither timed nor measured, unless it is one of the experiment's own runs too."""
         timed = name in self.entry["methods"] and not steady
         entry = self._method(name) if timed else {"measure": [], **self._method(name)}
@@ -171,7 +173,7 @@ class Experiment:
         return self._run(name, entry, values, problem, steady, timed)
 
     def _run(
-        self, name: str, entry: Entry, values: Entry, problem: Job, steady: bool, timed: bool
+        self, name: str, entry: Entry, values: Entry, problem: ProblemJob, steady: bool, timed: bool
     ) -> RunJob:
         try:
             solver = _spelled_out(entry["solver"], *(i for i in values.items() if i[0] != "rtol"))
@@ -193,6 +195,7 @@ class Experiment:
             repeats=timing["repeats"] if timed else 1,
             threads=timing["threads"],
             exclusive=timed and timing["exclusive"],
+            problem_needs=problem.needs,
         )
 
 
@@ -204,8 +207,11 @@ def _spelled_out(solver: str, *settings: tuple[str, float]) -> str:
     return registry.spelled(method).replace("'", '"')
 
 
-def _check_parameters(kind: str, parameters: Entry, key: str) -> None:
-    """A kind that names a `TRIAL_SIZE` is made at that size, so that bad values fail early."""
+def _tried(kind: str, parameters: Entry, key: str) -> tuple[str, ...]:
+    """Check the parameters, and return what such a problem needs of the package.
+
+    A kind that names a `TRIAL_SIZE` is made at that size, which shows both.
+    """
     require_known(kind, kinds(), f"{key}.problem")
     signature = inspect.signature(make := maker(kind))
     for name in parameters:
@@ -213,6 +219,7 @@ def _check_parameters(kind: str, parameters: Entry, key: str) -> None:
     try:
         signature.bind(n=1, **parameters)
         if trial := getattr(inspect.getmodule(make), "TRIAL_SIZE", None):
-            make(n=trial, **parameters)
+            return needs_of_problem(make(n=trial, **parameters))
     except (ValueError, TypeError) as error:
         raise ConfigError(f"{key}.parameters", str(error)) from None
+    return ANY_PROBLEM

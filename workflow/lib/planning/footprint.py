@@ -1,7 +1,7 @@
 """How large a problem is. Its job measures that, and the requests of its runs rest on it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,18 +11,10 @@ from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem
 from ndre.terms import TERMS, VARYING_TERMS
+from workflow.lib.planning.resources import Footprint
 
 # Factor on the rank by which varying coefficients enlarge the bases and the dense output.
 _VARYING_WIDTH = 4
-
-
-class Footprint(NamedTuple):
-    """The larger order, the rank of Q and X0, the terms' bytes, and the entries of their LUs."""
-
-    order: int
-    rank: int
-    bytes: int
-    fill: int
 
 
 def footprint(problem: Problem) -> Footprint:

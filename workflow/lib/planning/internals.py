@@ -1,18 +1,10 @@
-"""All that is used of Snakemake beyond its documented interface.
+"""All that the rules use of Snakemake beyond its documented interface, but for `checkout.py`.
 
 tests/workflow/test_internals.py fails if a release of Snakemake changes one of these.
 """
 
 from collections.abc import Callable
 from typing import Any
-
-
-def force(workflow: Any, path: str) -> None:
-    """Rerun the job that makes a file, if it is needed. --forcerun would also make it a target.
-
-    This works only while the graph of jobs is being built, so from an input function.
-    """
-    workflow.dag.forcefiles.add(path)
 
 
 def is_leader(workflow: Any) -> bool:
@@ -25,13 +17,24 @@ def is_dry_run(workflow: Any) -> bool:
     return bool(workflow.output_settings.dryrun)
 
 
+def is_touching(workflow: Any) -> bool:
+    """Whether this is a run with --touch. Known only once the Snakefile has been parsed."""
+    return bool(workflow.touch)
+
+
 def on_cluster(workflow: Any) -> bool:
     return bool(workflow.remote_exec or workflow.non_local_exec)
 
 
+def has_storage(workflow: Any) -> bool:
+    """Whether a storage provider holds the results."""
+    return workflow.storage_settings.default_storage_provider is not None
+
+
 def prefix(workflow: Any) -> str:
     """What a `module` statement puts before relative paths. Known only while it is parsed."""
-    return str(workflow.modifier.modify_path("data/", "output")).removesuffix("data/")
+    modified = workflow.modifier.path_modifier.replace_prefix("data/", "output")
+    return str(modified).removesuffix("data/")
 
 
 def added_to_default(workflow: Any, name: str, text: str) -> Callable[..., str]:
@@ -48,6 +51,12 @@ def added_to_default(workflow: Any, name: str, text: str) -> Callable[..., str]:
     return value
 
 
-def deployments(workflow: Any) -> set[str]:
-    """The methods given to --sdm."""
-    return {method.name.lower() for method in workflow.deployment_settings.deployment_method}
+def conda_folders(workflow: Any) -> dict[str, Any] | None:
+    """With --sdm conda, the values of the options that say where conda and its environments are."""
+    settings = workflow.deployment_settings
+    if "conda" not in {method.name.lower() for method in settings.deployment_method}:
+        return None
+    return {
+        "--conda-prefix": settings.conda_prefix or ".snakemake/conda",
+        "--conda-base-path": settings.conda_base_path,
+    }

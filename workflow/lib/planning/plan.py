@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from workflow.lib.planning import sources
-from workflow.lib.planning.code_hash import code_hash, digest
+from workflow.lib.planning.code_hash import digest, file_hashes
 from workflow.lib.planning.config import ConfigError, checked
 from workflow.lib.planning.experiments import Cell, Entry, Experiment, require_known, slug
 from workflow.lib.planning.jobs import Job
-from workflow.lib.planning.stored import file_hash
+from workflow.lib.planning.stored import acceptance, file_hash
 
 FIGURES, CLAIMS = "workflow.scripts.figures", "workflow.lib.reporting.claims"
 _TAKEN = {"all", "reproduce", "problem", "solve", "snapshot", "reference"}
@@ -23,13 +23,15 @@ _SHARED_KEYS = ("rtol", "truncation", "time_limit", "timing")
 
 
 @dataclasses.dataclass(frozen=True)
-class Product:
+class Product(Job):
     """A table or figure, made by the first of `roots` from the runs of some experiments.
 
     `entry` is its own part of the config. Only the given `methods` take part, if any are given.
-    `data` are files of the repository that it reads.
+    `data` are files of the repository that it reads. `accepted` are those of its runs that the user
+    has accepted by --touch, where it says so. Its `group` picks its rule.
     """
 
+    group: str
     name: str
     roots: tuple[str, ...]
     suffixes: tuple[str, ...]
@@ -38,6 +40,7 @@ class Product:
     entry: Entry = dataclasses.field(default_factory=dict)
     methods: list[str] | None = None
     data: tuple[str, ...] = ()
+    accepted: tuple[str, ...] = ()
 
     @property
     def outputs(self) -> list[str]:
@@ -59,15 +62,27 @@ class Product:
     def references(self) -> dict[str, str]:
         return dict(cell.reference for cell in self.cells if cell.reference)
 
+    @property
+    def inputs(self) -> list[str]:
+        return sorted(self.runs | self.references)
+
+    @property
+    def code(self) -> dict[str, str]:
+        return file_hashes(self.roots) | {
+            path: file_hash(sources.ROOT / path) for path in self.data
+        }
+
     @functools.cached_property
-    def fingerprint(self) -> str:
-        # Without sorted keys, since their order is that of a table's columns.
-        entries = [
-            repr(experiment.entry.get(key)) for experiment in self.experiments for key in _SHOWN
-        ]
-        parts = self.name, self.caption, repr(self.cells), entries, published()
-        data = [file_hash(sources.ROOT / path) for path in self.data]
-        return digest([*parts, *data, code_hash(*self.roots)])
+    def settings(self) -> dict[str, Any]:
+        # By repr, since the order of the keys is that of a table's columns.
+        shown = [[experiment.entry.get(key) for key in _SHOWN] for experiment in self.experiments]
+        return {
+            "caption": self.caption,
+            "the runs that it shows": digest(repr(self.cells)),
+            "its part of the config": digest(repr([shown, self.entry])),
+            "the paper's numbers": digest(published()),
+            "the list of accepted results": digest(self.accepted),
+        }
 
     def config(self) -> Entry:
         """The part of the config from which a job can plan this product again."""
@@ -99,8 +114,9 @@ def published() -> list[dict[str, str]]:
 class Plan:
     """The experiments by their names, and the products by the names of their rules."""
 
-    def __init__(self, config: Mapping[str, Any]) -> None:
-        self.config = checked(config)
+    def __init__(self, config: Mapping[str, Any], plans: Path | None = None) -> None:
+        """`plans` is the folder of the plan files."""
+        self.config, self._plans = checked(config), plans
         self.plugins = [Path(name).absolute() for name in self.config.get("plugins") or ()]
         for path in self.plugins:
             try:
@@ -112,30 +128,30 @@ class Plan:
             for name, entry in self.config["experiments"].items()
             if entry is not None
         }
-        self._folders: dict[str, Experiment] = {}
+        folders: dict[str, Experiment] = {}
         for experiment in self.experiments.values():
             for folder in experiment.folders:
-                if self._folders.setdefault(folder, experiment) is not experiment:
+                if folders.setdefault(folder, experiment) is not experiment:
                     raise ConfigError(experiment.key, f"another experiment writes to {folder} too")
         self.products: dict[str, Product] = {}
-        self.claims = [self._add(*found) for found in self._claims()]
-        self.provenance = [self._add(*found) for found in self._provenance()]
-        self.tables = [self._add(*found) for found in self._tables()]
-        self.literature = [self._add(*found) for found in self._literature()]
-        self.figures = [self._add(*found) for found in self._figures()]
-
-    def job(self, folder: str, path: str) -> Job | None:
-        """The job that writes a file. It expands no more than that one problem."""
-        experiment = self._folders.get(folder)
-        return None if experiment is None else experiment.jobs(folder).get(path)
-
-    def experiment(self, folder: str) -> Experiment:
-        return self._folders[folder]
+        kinds = self._claims, self._provenance, self._tables, self._literature, self._figures
+        for kind in kinds:
+            for key, product in kind():
+                self._add(key, product)
 
     @functools.cached_property
     def jobs(self) -> dict[str, Job]:
-        """All problem and run jobs. Listing them finishes the check of the config."""
-        return {k: v for name, e in self._folders.items() for k, v in e.jobs(name).items()}
+        """All problem and run jobs, by the path of their file."""
+        return {k: job for e in self.experiments.values() for k, job in e.jobs.items()}
+
+    @property
+    def results(self) -> dict[str, Job]:
+        """Those, and after them the products, each by its first output."""
+        return self.jobs | {product.outputs[0]: product for product in self.products.values()}
+
+    def problem_of(self, path: str) -> str:
+        """The problem file of a run."""
+        return f"data/problems/{Path(path).parent.name}-n{path.rpartition('-n')[2]}"
 
     def reference_methods(self) -> set[str]:
         """The methods that serve only to measure errors against."""
@@ -143,11 +159,10 @@ class Plan:
         timed = {method for experiment in experiments for method in experiment.entry["methods"]}
         return {method for experiment in experiments for method in experiment.references} - timed
 
-    def _add(self, key: str, product: Product) -> Product:
+    def _add(self, key: str, product: Product) -> None:
         if product.name in _TAKEN or product.name in self.products:
             raise ConfigError(key, f"the name {product.name!r} is taken; choose another")
         self.products[product.name] = product
-        return product
 
     def _named(self, names: list[str], key: str) -> list[Experiment]:
         for name in names:
@@ -168,8 +183,8 @@ class Plan:
                 group[0].entry.get("title", group[0].name),
                 ("workflow.scripts.make_table",),
             )
-            product = Product(_rule_name(table), roots, ("html", "csv", "md", "tex"), title, group)
-            yield f"{group[0].key}.table", product
+            parts = _rule_name(table), roots, ("html", "csv", "md", "tex"), title
+            yield f"{group[0].key}.table", Product("tables", *parts, group)
 
     def _figures(self) -> Iterator[tuple[str, Product]]:
         scripts = [f"figure_{name}" for name in sources.plug_ins(FIGURES)]
@@ -188,7 +203,7 @@ class Plan:
                 module = f"{FIGURES}.{figure['script'].removeprefix('figure_')}"
                 parts = ("workflow.scripts.make_figure", module), ("png", "pdf"), figure["caption"]
                 entry = {"figures": {name: own}}
-                yield key, Product(_rule_name(name), *parts, experiments, entry, methods)
+                yield key, Product("figures", _rule_name(name), *parts, experiments, entry, methods)
 
     def _claims(self) -> Iterator[tuple[str, Product]]:
         names = (self.config.get("claims") or {}).get("experiments", [])
@@ -197,7 +212,7 @@ class Plan:
             parts = ("workflow.scripts.judge_claims", *rules), ("html", "csv", "md")
             caption = "The paper's claims, each with a verdict computed from the run files"
             entry = {"claims": {"experiments": [experiment.name for experiment in experiments]}}
-            yield "claims", Product("claims", *parts, caption, experiments, entry)
+            yield "claims", Product("claims", "claims", *parts, caption, experiments, entry)
 
     def _literature(self) -> Iterator[tuple[str, Product]]:
         if entry := self.config.get("literature"):
@@ -208,14 +223,19 @@ class Plan:
             caption += f", at rtol = {entry['rtol']:g} and with {entry['nodes']} nodes in low rank"
             yield (
                 "literature",
-                Product("table_literature", *parts, caption, [], own, None, LITERATURE),
+                Product(
+                    "literature", "table_literature", *parts, caption, [], own, None, LITERATURE
+                ),
             )
 
     def _provenance(self) -> Iterator[tuple[str, Product]]:
         if experiments := list(self.experiments.values()):
             parts = ("workflow.scripts.list_provenance",), ("html", "csv", "md")
             caption = "Every run, with its timings and provenance"
-            yield "experiments", Product("provenance", *parts, caption, experiments)
+            due = {path: job.fingerprint for path, job in self.jobs.items()}
+            accepted = tuple(path for path in due if acceptance(self._plans, path, due[path]))
+            product = Product("provenance", "provenance", *parts, caption, experiments)
+            yield "experiments", dataclasses.replace(product, accepted=accepted)
 
 
 def _rule_name(name: str) -> str:

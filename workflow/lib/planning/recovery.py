@@ -6,10 +6,8 @@ import socket
 from pathlib import Path
 from typing import IO
 
-from ndre.io.atomic import SUFFIX
 
-
-def claim_folder(base: Path) -> IO[str]:
+def claim_folder(base: Path, partial_suffix: str) -> IO[str]:
     """Mark this process as alive for as long as the returned file stays open.
 
     Every Snakemake process here holds a shared lock on one file, which the kernel releases even
@@ -33,13 +31,13 @@ def claim_folder(base: Path) -> IO[str]:
             marker.write(host)
             marker.flush()
             if locks:
-                _clear(state, base)
+                _clear(state, base, partial_suffix)
     fcntl.flock(marker, fcntl.LOCK_SH)
     return marker
 
 
-def _clear(state: Path, base: Path) -> None:
+def _clear(state: Path, base: Path, partial_suffix: str) -> None:
     shutil.rmtree(state / "locks", ignore_errors=True)
     for folder in ("data/problems", "data/runs", "data/products", "figures"):
-        for leftover in (base / folder).rglob(f".*{SUFFIX}"):
+        for leftover in (base / folder).rglob(f".*{partial_suffix}"):
             leftover.unlink(missing_ok=True)

@@ -5,9 +5,7 @@ checks each job's peak against its request.
 """
 
 import math
-
-from workflow.lib.planning.footprint import Footprint
-from workflow.lib.planning.jobs import RunJob
+from typing import Any, NamedTuple
 
 # Python with the package, and on a cluster the two Snakemake processes around it.
 _BASE_MB = 600
@@ -17,6 +15,22 @@ _COPIES = 8
 _KEPT_FACTORISATIONS = 8
 _BYTES_PER_FILL = 24
 _FLOPS = 1e9
+# Assumed largest count of numbers for each state of a generated problem.
+_NUMBERS_PER_STATE = 12
+
+
+class Footprint(NamedTuple):
+    """The larger order, the rank of Q and X0, the terms' bytes, and the entries of their LUs."""
+
+    order: int
+    rank: int
+    bytes: int
+    fill: int
+
+
+def assumed(order: int) -> Footprint:
+    """For a problem that has not been made yet."""
+    return Footprint(order, 1, 8 * _NUMBERS_PER_STATE * order, order)
 
 
 def _is_dense(solver: str, size: Footprint) -> bool:
@@ -40,7 +54,7 @@ def problem_mb(matrix_bytes: float) -> int:
     return math.ceil(_BASE_MB + _COPIES * matrix_bytes / 1e6)
 
 
-def run_mb(job: RunJob, size: Footprint) -> int:
+def run_mb(job: Any, size: Footprint) -> int:
     """The problem, its factorisations, the bases with their copies, and the doubling's levels."""
     k, solver = _columns(job.solver, size), job.solver
     # Measuring a residual takes several more copies of the bases.
@@ -53,7 +67,7 @@ def run_mb(job: RunJob, size: Footprint) -> int:
     )
 
 
-def run_minutes(job: RunJob, size: Footprint) -> int:
+def run_minutes(job: Any, size: Footprint) -> int:
     """Never much beyond the run's own time limit."""
     n, k = size.order, _columns(job.solver, size)
     work = 1000 * n * k * k if job.solver.startswith("BDFNewton") else 20 * n * k * k + 1000 * k**3

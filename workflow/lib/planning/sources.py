@@ -14,9 +14,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 ROOT = Path(__file__).resolve().parents[3]
+#: The package that jobs run. A copy of the workflow that has none is told of an installed one.
+package_folder = ROOT / "ndre"
 
 
 class Source(NamedTuple):
+    """`name` is the file's as messages give it, which stays the same when the checkout moves."""
+
+    name: str
     path: Path
     text: bytes
 
@@ -24,16 +29,15 @@ class Source(NamedTuple):
 @functools.cache
 def modules() -> dict[str, Source]:
     """Each module's source, by its dotted name."""
-    package = importlib.util.find_spec("ndre")
-    if package is None or package.origin is None:
-        raise SystemExit("the package ndre is not installed in this Python")
+    if not package_folder.is_dir():
+        raise SystemExit("the package ndre is neither beside the workflow nor installed")
     found = {}
-    for folder in (Path(package.origin).parent, ROOT / "workflow"):
+    for folder in (package_folder, ROOT / "workflow"):
         for path in folder.rglob("*.py"):
             parts = path.relative_to(folder.parent).with_suffix("").parts
             if all(map(str.isidentifier, parts)) and "_workflow" not in parts:
                 name = ".".join(parts).removesuffix(".__init__")
-                found[name] = Source(path, path.read_bytes())
+                found[name] = Source(f"{'/'.join(parts)}.py", path, path.read_bytes())
     return found
 
 
@@ -41,7 +45,8 @@ def add_plugin(path: Path) -> None:
     """Run a user's file that registers parts, and count it among the sources."""
     from ndre import registry  # not before a job has frozen the sources
 
-    source = modules().setdefault(registry.plugin_name(path), Source(path, path.read_bytes()))
+    own = Source(path.name, path, path.read_bytes())
+    source = modules().setdefault(registry.plugin_name(path), own)
     if source.path.resolve() != path.resolve():
         raise ValueError(f"{path} and {source.path} have the same name; rename one")
     registry.load_plugin(path, source.text)
@@ -49,7 +54,7 @@ def add_plugin(path: Path) -> None:
     for value in registry.known(*registry.Role).values():
         if value.__module__ not in modules():
             home = Path(inspect.getfile(value))
-            modules()[value.__module__] = Source(home, home.read_bytes())
+            modules()[value.__module__] = Source(f"{value.__module__}.py", home, home.read_bytes())
 
 
 def plug_ins(package: str) -> list[str]:

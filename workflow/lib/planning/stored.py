@@ -1,4 +1,8 @@
-"""Hold stored files to the plan: HDF5 files by their own fingerprint, and products by a stamp."""
+"""What a stored result says of the job that made it, and the guards that hold jobs to the plan.
+
+An HDF5 file says it in its metadata. A CSV or a PNG has no room for that, so a table or figure has
+a *stamp* beside it. Below `data/plan`, a record says if the user has accepted a result by --touch.
+"""
 
 import hashlib
 import json
@@ -9,6 +13,17 @@ from typing import Any
 from ndre.errors import FileFormatError
 from ndre.io.atomic import replacing
 from ndre.io.hdf5 import load_metadata
+from workflow.lib.planning.code_hash import digest
+from workflow.lib.planning.jobs import Job
+from workflow.lib.planning.paths import acceptance_path
+
+Record = dict[str, Any]
+
+
+def record_of(job: Job) -> dict[str, str]:
+    """What a result keeps of its job. The last two let a later plan name what has changed."""
+    whole = {"settings": json.dumps(job.settings), "code": json.dumps(job.code)}
+    return {"fingerprint": job.fingerprint, "code_hash": digest(job.code), **whole}
 
 
 def require_planned(found: str, planned: str | None) -> None:
@@ -20,8 +35,11 @@ def require_planned(found: str, planned: str | None) -> None:
         )
 
 
-def verified(files: dict[str, str], base: Path = Path()) -> dict[str, dict[str, Any]]:
-    """The metadata of each file below `base`, given its due fingerprint. Exits if any is wrong."""
+def verified(files: dict[str, str], base: Path = Path(), plans: Path | None = None) -> Record:
+    """The metadata of each file below `base`, given its due fingerprint. Exits if any is wrong.
+
+    That of a file which was accepted in its place has the date of this as `accepted`.
+    """
     found, faults = {}, []
     for path, fingerprint in files.items():
         try:
@@ -29,7 +47,11 @@ def verified(files: dict[str, str], base: Path = Path()) -> dict[str, dict[str, 
         except FileFormatError as error:
             faults.append(f"{error}. The workflow made this file, and will again if you delete it")
             continue
-        if found[path].get("fingerprint") != fingerprint:
+        if (own := found[path].get("fingerprint")) == fingerprint:
+            continue
+        if (record := acceptance(plans, path, fingerprint)) and record["stored"] in (None, own):
+            found[path]["accepted"] = record["date"]
+        else:
             faults.append(
                 f"{base / path} is stale: other code or settings made it; run Snakemake again"
             )
@@ -38,28 +60,45 @@ def verified(files: dict[str, str], base: Path = Path()) -> dict[str, dict[str, 
     return found
 
 
-def file_hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+def acceptance(plans: Path | None, path: str, planned: str) -> Record:
+    """The record of a --touch that let a stored result stand for this plan, or an empty one."""
+    record = {} if plans is None else read_json(acceptance_path(plans, path))
+    return record if record.get("planned") == planned else {}
+
+
+def read_json(path: Path) -> Record:
+    """A missing or damaged record says nothing."""
+    try:
+        record = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return record if isinstance(record, dict) else {}
+
+
+def write_json(path: Path, record: Record, indent: int | None = 1) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as file:
+        file.write(json.dumps(record, indent=indent).encode())
 
 
 def stamp_path(base: Path, name: str) -> Path:
     return base / "data/products" / f"{name}.json"
 
 
-def _stamp(base: Path, fingerprint: str, outputs: Iterable[str]) -> dict[str, str]:
-    return {"fingerprint": fingerprint, **{path: file_hash(base / path) for path in outputs}}
+def write_stamp(base: Path, name: str, job: Job, outputs: Iterable[str]) -> None:
+    write_json(stamp_path(base, name), {**record_of(job), "outputs": _hashes(base, outputs)})
 
 
-def write_stamp(base: Path, name: str, fingerprint: str, outputs: Iterable[str]) -> None:
-    """Record which plan these very bytes came from. A CSV or a PNG has no room for that."""
-    stamp_path(base, name).parent.mkdir(parents=True, exist_ok=True)
-    with replacing(stamp_path(base, name)) as file:
-        file.write(json.dumps(_stamp(base, fingerprint, outputs), indent=1).encode())
+def read_stamp(base: Path, name: str, outputs: Iterable[str]) -> Record:
+    """For files that are no longer the stamped ones, only a fingerprint that no plan has."""
+    stamp, hashes = read_json(stamp_path(base, name)), _hashes(base, outputs)
+    return stamp if stamp.get("outputs") == hashes else {"fingerprint": digest(hashes)}
 
 
-def is_stamped(base: Path, name: str, fingerprint: str, outputs: Iterable[str]) -> bool:
-    try:
-        return json.loads(stamp_path(base, name).read_bytes()) == _stamp(base, fingerprint, outputs)
-    except (OSError, ValueError):
-        return False
+def _hashes(base: Path, outputs: Iterable[str]) -> dict[str, str]:
+    return {path: file_hash(base / path) for path in outputs if (base / path).exists()}
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]

@@ -28,11 +28,13 @@ def making(words: list[str], description: str | None) -> Iterator[Making]:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("output", type=Path, help="one of its files, in the folder figures")
     parser.add_argument("--config", required=True, type=json.loads, help="its config, as JSON")
+    parser.add_argument("--plans", type=Path, help="the folder data/plan")
     parser.add_argument("--planned", help="write nothing unless this is the fingerprint")
     args = parser.parse_args(words)
-    product, base = Plan(args.config).products[args.output.stem], args.output.parents[1]
+    plan, base = Plan(args.config, args.plans), args.output.parents[1]
+    product = plan.products[args.output.stem]
     require_planned(product.fingerprint, args.planned)
-    metadata = verified({**product.runs, **product.references}, base)
+    metadata = verified({**product.runs, **product.references}, base, args.plans)
     paper = {(row["table"], int(row["n"]), row["method"]): row for row in published()}
     numbers = {e.name: e.entry.get("paper_table") for e in product.experiments}
     cells = [
@@ -40,4 +42,4 @@ def making(words: list[str], description: str | None) -> Iterator[Making]:
         for c in product.cells
     ]
     yield Making(product, base, str(args.output.with_suffix("")), cells, metadata)
-    write_stamp(base, product.name, product.fingerprint, product.outputs)
+    write_stamp(base, product.name, product, product.outputs)

@@ -1,0 +1,87 @@
+"""The parts of the package that only some jobs can reach, so that an edit to one spares the rest.
+
+A job's code is what its script imports, less the modules listed here that it has no use for.
+tests/workflow/test_reach.py traces every kind of run, and fails if one executes what is left out.
+"""
+
+import enum
+from collections.abc import Iterable
+from typing import Any
+
+from ndre.integrators.radau import Radau
+from ndre.krylov.block import BlockKrylov
+from ndre.linalg.diagonal import DiagonalPlusLowRank
+from ndre.linalg.multigrid import Multigrid
+from ndre.methods.auto import Auto
+from ndre.methods.balancing import choose_units
+from ndre.methods.compression.varying import compressed_parts
+from ndre.methods.penalties import find_penalties
+from ndre.methods.projection.audit import ErrorTest
+from ndre.methods.stabilising import stabilising_root
+from ndre.methods.varying.dense import solve_dense
+from ndre.methods.varying.equation import Equation
+from ndre.methods.varying.galerkin import VaryingGalerkin
+from ndre.methods.varying.stopping import VaryingTest
+from ndre.problem import Problem
+from ndre.solving import solve
+from ndre.varying.expansion import expand
+from workflow.lib.planning import sources
+from workflow.lib.planning.code_hash import file_hashes, modules_of
+
+
+class Need(enum.StrEnum):
+    """What a job's problem or method asks of the package."""
+
+    VARYING = "varying"
+    SPARSE = "sparse"
+    STEADY = "steady"
+    ERROR_CONTROL = "error-control"
+
+
+_REACHED_ONLY_WITH: dict[Need, tuple[Any, ...]] = {
+    Need.VARYING: (
+        *(expand, Equation, VaryingGalerkin, VaryingTest),
+        *(solve_dense, compressed_parts, Radau),
+    ),
+    Need.SPARSE: (Multigrid,),
+    Need.STEADY: (stabilising_root,),
+    Need.ERROR_CONTROL: (ErrorTest, choose_units, find_penalties),
+}
+# These run only where the config names them. The package itself takes the first where it is given
+# no method, and the second for an operator that has no entries, which no problem file can hold.
+_REACHED_ONLY_BY_NAME = Auto, BlockKrylov
+#: Assumed of a problem that cannot be looked at before its job has run.
+ANY_PROBLEM = Need.SPARSE, Need.VARYING
+
+
+def needs_of_problem(problem: Problem) -> tuple[Need, ...]:
+    if problem.varies:
+        return ANY_PROBLEM
+    structured = all(isinstance(Z, DiagonalPlusLowRank) for Z in (problem.A, problem.D))
+    return () if structured and not problem.has_mass else (Need.SPARSE,)
+
+
+def code_of_problem(roots: tuple[str, ...], needs: Iterable[str]) -> dict[str, str]:
+    """A kind that calls the solver to make its terms may do so in any way."""
+    code = file_hashes(roots, _out_of_reach(needs))
+    return file_hashes(roots) if sources.modules()[solve.__module__].name in code else code
+
+
+def code_of_run(
+    scripts: tuple[str, ...], method: Any, steady: bool, of_problem: Iterable[str]
+) -> dict[str, str]:
+    """A steady state may be checked by further solves. A plug-in may use any of the package."""
+    parts = tuple(modules_of(method))
+    if not all(module.startswith("ndre.") for module in parts):
+        return file_hashes((*scripts, *parts))
+    own = {Need.STEADY: steady, Need.ERROR_CONTROL: steady or method.balances}
+    needs = [*of_problem, *(need for need, needed in own.items() if needed)]
+    return file_hashes((*scripts, *parts), _out_of_reach(needs))
+
+
+def _out_of_reach(needs: Iterable[str]) -> frozenset[str]:
+    """The modules into which a job with these needs follows no import."""
+    unused = (parts for need, parts in _REACHED_ONLY_WITH.items() if need not in needs)
+    return frozenset(
+        part.__module__ for parts in (_REACHED_ONLY_BY_NAME, *unused) for part in parts
+    )
