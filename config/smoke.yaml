@@ -31,6 +31,7 @@ experiments:
     sizes: [70]
     overrides:
       default: {rtol: [1.0e-4, 1.0e-10]}
+  spaces: {sizes: [30]}
   substeps: {sizes: [20]}
   thousand-substeps: {sizes: [30]}
   bound-cyclic: {sizes: [40]}

@@ -28,6 +28,7 @@ properties:
       properties: &method
         solver: &text {type: string, minLength: 1}
         label: *text
+        note: *text
         settings: &values
           type: object
           additionalProperties:
@@ -75,6 +76,9 @@ properties:
         table: *optional
         paper_table: *optional
         distances: {type: boolean}
+        monotonicity: {type: boolean}
+        what_to_see: *text
+        place_in_paper: *count
   figures:
     type: [object, "null"]
     additionalProperties:
@@ -86,6 +90,8 @@ properties:
         experiments: *names
         methods: *names
         caption: *text
+        what_to_see: *text
+        place_in_paper: *count
   literature:
     type: [object, "null"]
     additionalProperties: false

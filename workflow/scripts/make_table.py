@@ -10,6 +10,7 @@ def main(words: list[str]) -> None:
         table, title = Table(job.cells, job.product.experiments), job.product.caption
         write_csv(job.stem, table.frame)
         notes, more = table.notes(), table.distances()
-        write_documents(job.stem, title, [table.for_reading(), *more], notes)
+        first = table.monotonicity()
+        write_documents(job.stem, title, [*first, table.for_reading(), *more], notes)
         notes += ["The paper's numbers are in parentheses."] * table.has_published
-        write_documents(job.stem, title, [table.as_in_the_paper(), *more], notes, ["tex"])
+        write_documents(job.stem, title, [*first, table.as_in_the_paper(), *more], notes, ["tex"])

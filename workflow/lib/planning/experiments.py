@@ -25,7 +25,8 @@ class Cell(NamedTuple):
     """One method at one size, as a table or figure sees it.
 
     `parameters` and `settings` are the swept ones of the problem and the method. `run` and
-    `reference` are a path and its fingerprint, or None where the config asks for none.
+    `reference` are a path and its fingerprint, or None where the config asks for none. `given` has
+    all of the method's settings, with `rtol` and `t_final`.
     """
 
     experiment: str
@@ -34,6 +35,8 @@ class Cell(NamedTuple):
     method: str
     label: str
     settings: Entry
+    note: str = ""
+    given: Entry | None = None
     run: tuple[str, str] | None = None
     reference: tuple[str, str] | None = None
 
@@ -154,6 +157,8 @@ class Experiment:
         steady = entry.get("steady", False)
         for values, varied in _sweep({**entry["settings"], "rtol": entry["rtol"]}):
             cell = place._replace(label=entry.get("label", place.method), settings=varied)
+            end = math.inf if steady else self.entry.get("t_final", 1)
+            cell = cell._replace(note=entry.get("note", ""), given={**values, "t_final": end})
             if place.n in entry.get("sizes", [place.n]):
                 run = self._run(place.method, entry, values, problem, steady, timed=True)
                 cell = cell._replace(run=add(_suffixed(place.method, varied), run))

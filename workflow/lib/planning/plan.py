@@ -19,6 +19,8 @@ FIGURES, CLAIMS = "workflow.scripts.figures", "workflow.lib.reporting.claims"
 _TAKEN = {"all", "reproduce", "problem", "solve", "snapshot", "reference"}
 #: The published values, and the phase function that some of them need.
 LITERATURE = "data/literature/values.csv", "data/literature/haze_l.txt"
+#: The committed tables and figures.
+SNAPSHOT = "figures/reference"
 _SHARED_KEYS = ("rtol", "truncation", "time_limit", "timing")
 
 
@@ -29,6 +31,7 @@ class Product(Job):
     `entry` is its own part of the config. Only the given `methods` take part, if any are given.
     `data` are files of the repository that it reads. `accepted` are those of its runs that the user
     has accepted by --touch, where it says so. Its `group` picks its rule.
+    The overview `shows` the others, each with its `what_to_see` and by its `place_in_paper`.
     """
 
     group: str
@@ -41,6 +44,9 @@ class Product(Job):
     methods: list[str] | None = None
     data: tuple[str, ...] = ()
     accepted: tuple[str, ...] = ()
+    shows: tuple["Product", ...] = ()
+    what_to_see: str = ""
+    place_in_paper: int | None = None
 
     @property
     def outputs(self) -> list[str]:
@@ -64,7 +70,7 @@ class Product(Job):
 
     @property
     def inputs(self) -> list[str]:
-        return sorted(self.runs | self.references)
+        return sorted([*(self.runs | self.references), *(f for p in self.shows for f in p.outputs)])
 
     @property
     def code(self) -> dict[str, str]:
@@ -77,11 +83,14 @@ class Product(Job):
         # By repr, since the order of the keys is that of a table's columns.
         shown = [[experiment.entry.get(key) for key in _SHOWN] for experiment in self.experiments]
         return {
-            "caption": self.caption,
+            "the caption": self.caption,
             "the runs that it shows": digest(repr(self.cells)),
-            "its part of the config": digest(repr([shown, self.entry])),
+            "its part of the config": digest(repr([shown, {} if self.shows else self.entry])),
             "the paper's numbers": digest(published()),
             "the list of accepted results": digest(self.accepted),
+            "a table or figure that it shows": digest(
+                [(p.fingerprint, p.what_to_see, p.place_in_paper) for p in self.shows]
+            ),
         }
 
     def config(self) -> Entry:
@@ -101,7 +110,8 @@ class Product(Job):
 
 
 # What a table shows of its experiments, besides their cells.
-_SHOWN = ("parameters", "paper_table", "distances")
+_SHOWN = ("parameters", "paper_table", "distances", "monotonicity")
+_FOR_OVERVIEW = "what_to_see", "place_in_paper"
 
 
 @functools.cache
@@ -138,6 +148,7 @@ class Plan:
         for kind in kinds:
             for key, product in kind():
                 self._add(key, product)
+        self._add("experiments", self._overview())
 
     @functools.cached_property
     def jobs(self) -> dict[str, Job]:
@@ -184,7 +195,10 @@ class Plan:
                 ("workflow.scripts.make_table",),
             )
             parts = _rule_name(table), roots, ("html", "csv", "md", "tex"), title
-            yield f"{group[0].key}.table", Product("tables", *parts, group)
+            yield (
+                f"{group[0].key}.table",
+                Product("tables", *parts, group, **_words(group[0].entry)),
+            )
 
     def _figures(self) -> Iterator[tuple[str, Product]]:
         scripts = [f"figure_{name}" for name in sources.plug_ins(FIGURES)]
@@ -198,12 +212,24 @@ class Plan:
             experiments = self._named(figure["experiments"], f"{key}.experiments")
             running = [m for e in experiments for m in e.entry["methods"] if e.runs(m)]
             if methods := [m for m in running if m in figure.get("methods", running)]:
-                own = {**figure, "experiments": [experiment.name for experiment in experiments]}
+                own = {key: value for key, value in figure.items() if key not in _FOR_OVERVIEW}
+                own |= {"experiments": [experiment.name for experiment in experiments]}
                 own["methods"] = list(dict.fromkeys(methods))
                 module = f"{FIGURES}.{figure['script'].removeprefix('figure_')}"
                 parts = ("workflow.scripts.make_figure", module), ("png", "pdf"), figure["caption"]
                 entry = {"figures": {name: own}}
-                yield key, Product("figures", _rule_name(name), *parts, experiments, entry, methods)
+                yield (
+                    key,
+                    Product(
+                        "figures",
+                        _rule_name(name),
+                        *parts,
+                        experiments,
+                        entry,
+                        methods,
+                        **_words(figure),
+                    ),
+                )
 
     def _claims(self) -> Iterator[tuple[str, Product]]:
         names = (self.config.get("claims") or {}).get("experiments", [])
@@ -221,12 +247,9 @@ class Plan:
             own |= {key: self.config[key] for key in _SHARED_KEYS}
             caption = "Our values beside published ones that owe nothing to the paper"
             caption += f", at rtol = {entry['rtol']:g} and with {entry['nodes']} nodes in low rank"
-            yield (
-                "literature",
-                Product(
-                    "literature", "table_literature", *parts, caption, [], own, None, LITERATURE
-                ),
-            )
+            product = Product("literature", "table_literature", *parts, caption, [], own)
+            see = "The last column counts the published digits that we reproduce."
+            yield "literature", dataclasses.replace(product, data=LITERATURE, what_to_see=see)
 
     def _provenance(self) -> Iterator[tuple[str, Product]]:
         if experiments := list(self.experiments.values()):
@@ -236,6 +259,17 @@ class Plan:
             accepted = tuple(path for path in due if acceptance(self._plans, path, due[path]))
             product = Product("provenance", "provenance", *parts, caption, experiments)
             yield "experiments", dataclasses.replace(product, accepted=accepted)
+
+    def _overview(self) -> Product:
+        shows = tuple(self.products.values())
+        committed = (f"{SNAPSHOT}/{product.name}.csv" for product in shows)
+        data = tuple(path for path in committed if (sources.ROOT / path).exists())
+        parts = ("workflow.scripts.make_overview",), ("md",), "The result, on one page"
+        return Product("overview", "README", *parts, [], self.config, data=data, shows=shows)
+
+
+def _words(entry: Entry) -> Entry:
+    return {key: entry[key] for key in _FOR_OVERVIEW if key in entry}
 
 
 def _rule_name(name: str) -> str:

@@ -29,8 +29,12 @@ class Cell:
         base: Path,
         metadata: dict[str, dict[str, Any]],
         published: dict[str, str],
+        entry: dict[str, Any],
     ) -> None:
-        """`planned` is the plan's cell, and `published` the paper's, if it has one."""
+        """`planned` is the plan's cell, `published` the paper's, and `entry` its experiment's."""
+        self.kind, self.note, self.given = entry.get("problem"), planned.note, planned.given
+        #: All of the problem's parameters, of which `parameters` has the swept ones.
+        self.arguments = {**entry.get("parameters", {}), **planned.parameters}
         self.experiment, self.n, self.method = planned.experiment, planned.n, planned.method
         self.label, self.parameters = planned.label, planned.parameters
         self.settings, self.published = planned.settings, published

@@ -39,7 +39,7 @@ def seconds(value: float, digits: int = 3) -> str:
     return "–" if math.isnan(value) else f"{float(f'{value:.{digits}g}'):g}"
 
 
-def _write(path: str, text: str) -> None:
+def write_text(path: str, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())
 
@@ -50,7 +50,7 @@ def write_csv(stem: str, frame: pd.DataFrame) -> None:
         return f"'{value}" if isinstance(value, str) and re.match(r"[-=+@\t\r]", value) else value
 
     text = {str(name): frame[name].map(inert) for name in frame.select_dtypes(exclude="number")}
-    _write(f"{stem}.csv", frame.assign(**text).rename(columns=inert).to_csv(index=False))
+    write_text(f"{stem}.csv", frame.assign(**text).rename(columns=inert).to_csv(index=False))
 
 
 def write_documents(
@@ -62,20 +62,25 @@ def write_documents(
 ) -> None:
     for form in forms:
         render = {"md": _markdown, "tex": _latex, "html": _html}[form]
-        _write(f"{stem}.{form}", "\n".join(render(title, grids, notes)) + "\n")
+        write_text(f"{stem}.{form}", "\n".join(render(title, grids, notes)) + "\n")
+
+
+def markdown_text(value: str) -> str:
+    return re.sub(r"([\\|*`<\[\]$~&]|\b_|_\b)", r"\\\1", " ".join(value.split()))
+
+
+def markdown_table(grid: Grid) -> list[str]:
+    tops = [top for top, span in grid.groups for _ in range(span)] or [""] * len(grid.header)
+    header = [f"{top} {name}".strip() for top, name in zip(tops, grid.header, strict=True)]
+    rows = ["| " + " | ".join(map(markdown_text, row)) + " |" for row in (header, *grid.rows)]
+    return [rows[0], "|" + "---|" * len(header), *rows[1:]]
 
 
 def _markdown(title: str, grids: list[Grid], notes: list[str]) -> list[str]:
-    def text(value: str) -> str:
-        return re.sub(r"([\\|*`<\[\]$~&]|\b_|_\b)", r"\\\1", " ".join(value.split()))
-
-    lines = [f"**{text(title)}**", ""]
+    lines = [f"**{markdown_text(title)}**", ""]
     for grid in grids:
-        tops = [top for top, span in grid.groups for _ in range(span)] or [""] * len(grid.header)
-        header = [f"{top} {name}".strip() for top, name in zip(tops, grid.header, strict=True)]
-        rows = ["| " + " | ".join(map(text, row)) + " |" for row in (header, *grid.rows)]
-        lines += [rows[0], "|" + "---|" * len(header), *rows[1:], ""]
-    return lines + [f"- {text(note)}" for note in notes]
+        lines += [*markdown_table(grid), ""]
+    return lines + [f"- {markdown_text(note)}" for note in notes]
 
 
 def _latex(title: str, grids: list[Grid], notes: list[str]) -> list[str]:

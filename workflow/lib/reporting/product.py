@@ -36,10 +36,10 @@ def making(words: list[str], description: str | None) -> Iterator[Making]:
     require_planned(product.fingerprint, args.planned)
     metadata = verified({**product.runs, **product.references}, base, args.plans)
     paper = {(row["table"], int(row["n"]), row["method"]): row for row in published()}
-    numbers = {e.name: e.entry.get("paper_table") for e in product.experiments}
-    cells = [
-        Cell(c, base, metadata, paper.get((numbers[c.experiment], c.n, c.method), {}))
-        for c in product.cells
-    ]
+    entries, cells = {e.name: e.entry for e in product.experiments}, []
+    for cell in product.cells:
+        entry = entries[cell.experiment]
+        theirs = paper.get((entry.get("paper_table"), cell.n, cell.method), {})
+        cells.append(Cell(cell, base, metadata, theirs, entry))
     yield Making(product, base, str(args.output.with_suffix("")), cells, metadata)
     write_stamp(base, product.name, product, product.outputs)

@@ -8,8 +8,10 @@ import pandas as pd
 
 from workflow.lib.reporting.cells import Cell, distance
 from workflow.lib.reporting.markup import Grid, scientific, seconds
+from workflow.lib.reporting.monotonicity import neighbours, share_above
 
 _MARKS = {"blow_up": "blow-up"}
+_CONDITIONS = {"t_final": "Final time", "step": "Time step", "rtol": "Tolerance"}
 # More methods than this do not fit side by side on a page.
 _MOST_ABREAST = 5
 
@@ -22,7 +24,7 @@ class Table:
         entries = {experiment.name: experiment.entry for experiment in experiments}
         self.has_published = any(entry.get("paper_table") for entry in entries.values())
         self._with_distances = any(entry.get("distances") for entry in entries.values())
-        given = [{**entries[c.experiment].get("parameters", {}), **c.parameters} for c in cells]
+        given = [cell.arguments for cell in cells]
         if len(entries) > 1 and len({repr(e.get("parameters")) for e in entries.values()}) == 1:
             given = [{"experiment": c.experiment, **p} for c, p in zip(cells, given, strict=True)]
         swept = {key for cell in cells for key in cell.parameters}
@@ -39,6 +41,13 @@ class Table:
         self._places: dict[tuple[str, ...], list[Cell]] = {}
         for cell in cells:
             self._places.setdefault(self._place(cell), []).append(cell)
+        monotone = any(entry.get("monotonicity") for entry in entries.values())
+        #: For each swept parameter, the share of a cell's entries that have risen with it.
+        self._risen = {
+            key: {upper: share_above(upper, lower) for lower, upper in neighbours(cells, key)}
+            for key in self._keys
+            if monotone and key in swept
+        }
         self._rows = {cell: self._record(cell) for cell in cells}
         self.frame = pd.DataFrame(self._rows.values()).astype({"dimension": "Int64"})
 
@@ -59,6 +68,9 @@ class Table:
             row["seconds_spread"] = float(np.ptp(cell.times))
         if cell.path and not cell.converged:
             row["reason"] = cell.solution.message
+        if self._risen and cell.converged and cell.solution.X:
+            row["norm"] = cell.solution.X[-1].norm()
+            row |= {f"risen_with_{k}": own.get(cell, math.nan) for k, own in self._risen.items()}
         for other in self._places[self._place(cell)] if self._with_distances else ():
             row[f"distance_{other.method}{other.variant}"] = _distance(cell, other)
         return row
@@ -130,16 +142,52 @@ class Table:
         header = [*self._keys, "n", "Distance of", "from exact", *(f"from {x}" for _, x in names)]
         return [Grid(header, rows)]
 
+    def monotonicity(self) -> list[Grid]:
+        """How X moves with each swept parameter, if that was asked for."""
+        if not self._risen:
+            return []
+        rows = [
+            [*self._place(cell), f"{row['norm']:.5g}" if "norm" in row else "–"]
+            + [f"{own[cell]:.1%}" if cell in own else "–" for own in self._risen.values()]
+            for cell, row in self._rows.items()
+        ]
+        shares = (f"Entries that rose with {key}" for key in self._risen)
+        return [Grid([*self._keys, "n", "Norm of X", *shares], rows)]
+
+    def _conditions(self) -> list[str]:
+        """The final time, the step and the tolerance, and what a method's own note says."""
+        lines = []
+        for key, noun in _CONDITIONS.items():
+            cells = [c for c in self.cells if key in c.given and key not in c.settings]
+            labels: dict[float, list[str]] = {}
+            for cell in cells:
+                labels.setdefault(cell.given[key], []).append(cell.label)
+            shared = len(labels) == 1 and len(cells) == len(self.cells)
+            values = [
+                ("none, for the steady state" if value == math.inf else f"{value:g}")
+                + ("" if shared else f" for {', '.join(dict.fromkeys(own))}")
+                for value, own in labels.items()
+            ]
+            if any(key in cell.settings for cell in self.cells):
+                values.append("else as in the row" if values else "as in the row")
+            lines += [f"{noun}: {'; '.join(values)}."] * bool(values)
+        return [" ".join(lines), *(f"{c.label}: {c.note}" for c in self.cells if c.note)]
+
     def notes(self) -> list[str]:
         ran = [cell for cell in self.cells if cell.path]
         processors = sorted({cell.metadata["provenance"]["processor"] for cell in ran})
         lines = [
+            *self._conditions(),
             "The residual is relative, at the final time, and measured before truncation. "
             "The error is the relative Frobenius distance of the stored factors from an exact-flow "
             "reference run.",
             "Times are of the solve and of forming the last factors, on "
             f"{' and '.join(processors) or 'no machine'}.",
         ]
+        if self._risen:
+            lines.append(
+                "An entry rose if it is larger than at the next lower value of that parameter."
+            )
         if len(processors) > 1:
             lines.append(
                 "Warning: the rows come from different processors, so times do not compare."

@@ -1,6 +1,5 @@
 """The paper's theorems and remarks."""
 
-import itertools
 import math
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from workflow.lib.reporting.cells import distance, grouped
 from workflow.lib.reporting.evidence import TABLES, Evidence, NotTested
 from workflow.lib.reporting.markup import scientific
+from workflow.lib.reporting.monotonicity import neighbours, share_above
 from workflow.lib.reporting.verdicts import Finding, Verdict, claim, require_measured, span
 
 
@@ -52,16 +52,11 @@ def printed_bound(runs: Evidence) -> Finding:
 
 def _monotone(runs: Evidence, key: str, other: str, sign: int) -> Finding:
     cells = [c for c in runs.all("monotonicity", "steady") if {key, other} <= c.parameters.keys()]
-    cells.sort(key=lambda c: (c.n, c.parameters[other], c.parameters[key]))
-    pairs = [
-        (a.solution.X[0].toarray(), b.solution.X[0].toarray())
-        for a, b in itertools.pairwise(cells)
-        if (a.n, a.parameters[other]) == (b.n, b.parameters[other])
-    ]
+    pairs = [pair[::-sign] for pair in neighbours(cells, key)]
     if not pairs:
         raise NotTested(f"the sweep does not vary both {key} and {other}")
-    share = np.mean([np.mean(sign * (B - A) > 0) for A, B in pairs])
-    norms = sum(sign * (np.linalg.norm(B) - np.linalg.norm(A)) > 0 for A, B in pairs)
+    share = np.mean([share_above(*pair) for pair in pairs])
+    norms = sum(a.solution.X[-1].norm() > b.solution.X[-1].norm() for a, b in pairs)
     return Finding(
         Verdict.of(share == 1),
         f"{share:.1%} of the entries do; the Frobenius norm does in {norms} of {len(pairs)} pairs",
