@@ -105,7 +105,7 @@ RUNS = {
     "thousand_substeps": lambda ok: [run("thousand-substeps", "eba-exp", converged=ok)],
     "residual_levels": residuals("eba-bdf1"),
     "exp_residual_levels": residuals("eba-exp"),
-    "block_slower": timed("accuracy", "ba-exp", "eba-exp"),
+    "block_slower": timed("spaces", "ba-exp", "eba-exp"),
     "bdf_faster_than_exp": timed("substeps", "eba-exp", "eba-bdf1"),
     "newton_slowest": timed("example2", "bdf1-newton-ba", "eba-bdf1"),
     "rosenbrock_no_better": lambda ok: [
@@ -116,7 +116,7 @@ RUNS = {
 
 
 def verdict(key, runs):
-    return judge([CLAIMS[key]], Evidence(runs)).verdict[0]
+    return judge([CLAIMS[key]], Evidence(runs)).verdict[0].partition(" at n = ")[0]
 
 
 @pytest.mark.parametrize("key", CLAIMS)
@@ -132,7 +132,22 @@ def test_a_theorem_whose_condition_is_unmet_does_not_apply():
     assert verdict("printed_bound", bound(300, math.inf)) == "does not apply"
 
 
-@pytest.mark.parametrize("times", [[1.0, 2.5, 2.6], [1.15, 1.16], [9.0]])
+@pytest.mark.parametrize("times", [[1.0, 2.5, 2.6], [1.15, 1.16], [1.9], [0.6]])
 def test_a_verdict_on_time_needs_a_margin_beyond_the_spread(times):
-    runs = [run("accuracy", "ba-exp", times=times), run("accuracy", "eba-exp")]
+    runs = [run("spaces", "ba-exp", times=times), run("spaces", "eba-exp")]
     assert verdict("block_slower", runs) == "inconclusive"
+
+
+@pytest.mark.parametrize(("seconds", "expected"), [(2.5, "holds"), (0.4, "does not hold")])
+def test_a_wide_gap_needs_no_repeats(seconds, expected):
+    runs = [run("spaces", "ba-exp", times=[seconds]), run("spaces", "eba-exp", times=[1.0])]
+    assert verdict("block_slower", runs) == expected
+
+
+def test_a_verdict_says_if_it_rests_on_one_size():
+    def at(*sizes):
+        methods = ("eba-exp", SLOW), ("eba-bdf1", FAST)
+        runs = [run("substeps", name, times=times, n=n) for n in sizes for name, times in methods]
+        return judge([CLAIMS["bdf_faster_than_exp"]], Evidence(runs)).verdict[0]
+
+    assert at(100) == "holds at n = 100, the only size that was run" and at(100, 200) == "holds"

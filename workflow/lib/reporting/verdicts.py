@@ -15,10 +15,12 @@ from workflow.lib.reporting.markup import seconds
 
 # Least ratio of two run times, beyond the spread of their repeats, for one to count as slower.
 _MARGIN = 1.1
+# The same for runs without repeats. Sharing a machine seldom slows one by so much.
+_WIDE_MARGIN = 2.0
 NOTES = [
     "Verdicts on time are about this code on this machine, not the paper's MATLAB code.",
     "One method counts as slower only if its fastest repeat takes a tenth longer than the other's "
-    "slowest. With no repeats (timing.repeats), the verdict is inconclusive.",
+    "slowest. With no repeats (timing.repeats), it has to take twice as long.",
 ]
 
 
@@ -36,8 +38,11 @@ class Verdict(enum.StrEnum):
 
 
 class Finding(NamedTuple):
+    """`sizes` are the values of n on which it rests, where the claim is about others too."""
+
     verdict: Verdict
     measurement: str
+    sizes: tuple[int, ...] = ()
 
 
 class Claim(NamedTuple):
@@ -69,11 +74,13 @@ def judge(claims: Iterable[Claim], runs: Evidence) -> pd.DataFrame:
     rows = []
     for key, where, text, rule, test, ours in claims:
         try:
-            verdict, measurement = test(runs)
+            verdict, measurement, sizes = test(runs)
         except NotTested as reason:
-            verdict, measurement = Verdict.NOT_TESTED, str(reason)
+            verdict, measurement, sizes = Finding(Verdict.NOT_TESTED, str(reason))
         qualified = ours and verdict is not Verdict.NOT_TESTED
         said = f"{verdict} for {ours}, which differs from theirs" if qualified else str(verdict)
+        if len(set(sizes)) == 1:
+            said += f" at n = {sizes[0]}, the only size that was run"
         rows.append((key, where, text, rule, measurement, said))
     return pd.DataFrame(rows, columns=["id", "section", "claim", "rule", "measurement", "verdict"])
 
@@ -89,7 +96,8 @@ def span(values: Iterable[float], form: Callable[[float], str] = seconds) -> str
 
 
 def clearly_slower(a: Cell, b: Cell) -> bool:
-    return min(len(a.times), len(b.times)) > 1 and a.times.min() > _MARGIN * b.times.max()
+    margin = _MARGIN if min(len(a.times), len(b.times)) > 1 else _WIDE_MARGIN
+    return bool(a.times.min() > margin * b.times.max())
 
 
 def slower(pairs: list[tuple[Cell, Cell]]) -> Finding:
@@ -100,5 +108,6 @@ def slower(pairs: list[tuple[Cell, Cell]]) -> Finding:
     elif any(clearly_slower(b, a) for a, b in pairs):
         verdict = Verdict.FAILS
     (a, b), ratios = pairs[0], span(a.seconds / b.seconds for a, b in pairs)
-    sizes = span((a.n for a, _ in pairs), str)
-    return Finding(verdict, f"{a.label} takes {ratios} times as long as {b.label} at n = {sizes}")
+    sizes = tuple(a.n for a, _ in pairs)
+    text = f"{a.label} takes {ratios} times as long as {b.label} at n = {span(sizes, str)}"
+    return Finding(verdict, text, sizes)

@@ -40,7 +40,7 @@ def newton_agreement(runs: Evidence) -> Finding:
 def exp_gap(runs: Evidence) -> Finding:
     exp, bdf = runs.pairs("substeps", "eba-exp", "eba-bdf1")[-1]
     gap = distance(bdf.solution.X[-1], exp.solution.X[-1])
-    return Finding(Verdict.of(1e-5 < gap < 1e-3), f"distance {scientific(gap)} at n = {exp.n}")
+    return Finding(Verdict.of(1e-5 < gap < 1e-3), f"distance {scientific(gap)}", (exp.n,))
 
 
 @claim(
@@ -53,8 +53,9 @@ def exp_less_accurate(runs: Evidence) -> Finding:
     require_measured(exp.error, bdf.error)
     return Finding(
         Verdict.of(exp.error > bdf.error),
-        f"at n = {exp.n} the error of EBA-exp is {scientific(exp.error)}, and that of "
+        f"the error of EBA-exp is {scientific(exp.error)}, and that of "
         f"EBA-BDF1's time steps {scientific(bdf.error)}",
+        (exp.n,),
     )
 
 

@@ -20,7 +20,7 @@ from workflow.lib.reporting.verdicts import (
     "it is slower to the same residual, with the same integrator on both",
 )
 def block_slower(runs: Evidence) -> Finding:
-    return slower(runs.pairs("accuracy", "ba-exp", "eba-exp"))
+    return slower(runs.pairs("spaces", "ba-exp", "eba-exp"))
 
 
 @claim(
@@ -53,11 +53,11 @@ def rosenbrock_no_better(runs: Evidence) -> Finding:
     "with their sub-steps, EBA-exp is slower. Their number grows as n², so the size is small",
 )
 def bdf_faster_than_exp(runs: Evidence) -> Finding:
-    verdict, text = slower(runs.pairs("substeps", "eba-exp", "eba-bdf1"))
+    verdict, text, sizes = slower(runs.pairs("substeps", "eba-exp", "eba-bdf1"))
     with contextlib.suppress(NotTested):
         doubling = slower(runs.pairs(TABLES[:2], "eba-exp", "eba-bdf1"))
-        text += f". With our doubling in place of their sub-steps, {doubling.measurement}"
-    return Finding(verdict, text)
+        text += f". {doubling.measurement}"
+    return Finding(verdict, text, sizes)
 
 
 @claim(
