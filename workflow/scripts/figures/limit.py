@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from workflow.lib.reporting.cells import Cell
-from workflow.lib.reporting.plotting import look, plain
+from workflow.lib.reporting.plotting import look, plain, problem_of
 
 
 def draw(axes: Any, cells: list[Cell]) -> None:
@@ -17,7 +17,7 @@ def draw(axes: Any, cells: list[Cell]) -> None:
         # A gap of exactly zero is drawn at the spacing of doubles.
         gap = np.maximum(np.abs(cell.first_entry() - limits[cell.n]), np.spacing(limits[cell.n]))
         every = (5 * index, 10)
-        axes.semilogy(cell.solution.t, gap, markevery=every, label=plain(cell.label), **look(index))
-    axes.set(
-        xlabel="$t$", ylabel="$|X_{11}(t) - X^*_{11}|$", title=f"Transport, $n = {cells[0].n}$"
-    )
+        axes.semilogy(
+            cell.solution.t, gap, markevery=every, label=plain(cell.label), **look(cell.label)
+        )
+    axes.set(xlabel="$t$", ylabel="$|X_{11}(t) - X^*_{11}|$", title=problem_of(cells[0]))

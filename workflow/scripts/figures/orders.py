@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from workflow.lib.reporting.cells import Cell, grouped
-from workflow.lib.reporting.plotting import look, plain
+from workflow.lib.reporting.plotting import look, plain, problem_of
 
 LEGEND_BELOW = True
 
@@ -13,18 +13,15 @@ LEGEND_BELOW = True
 def draw(axes: Any, cells: list[Cell]) -> None:
     solved = [cell for cell in cells if cell.converged and cell.error > 0]
     stepped = [cell for cell in solved if "step" in cell.settings]
-    for index, (label, group) in enumerate(grouped(stepped, "label").items()):
+    for label, group in grouped(stepped, "label").items():
         steps, errors = np.array(sorted((c.settings["step"], c.error) for c in group)).T
         if len(set(steps)) > 1:
             label += f", order {np.log(errors[1] / errors[0]) / np.log(steps[1] / steps[0]):.2f}"
-        axes.loglog(steps, errors, label=plain(label), **look(index))
+        axes.loglog(steps, errors, label=plain(label), **look(group[0].label))
         axes.set_xticks(steps, [f"{step:g}" for step in steps])
     axes.set_xticks([], minor=True)
     for cell in solved:
         if cell.method == "eba-exp":
-            axes.axhline(
-                cell.error, color="0.3", linestyle="--", label=f"{plain(cell.label)}, no steps"
-            )
-    axes.set(
-        xlabel="Step $h$", ylabel="Relative error at $t_f$", title=f"Transport, $n = {cells[0].n}$"
-    )
+            style = {"color": look(cell.label)["color"], "linestyle": "--"}
+            axes.axhline(cell.error, label=f"{plain(cell.label)}, no steps", **style)
+    axes.set(xlabel="Step $h$", ylabel="Relative error at $t_f$", title=problem_of(cells[0]))

@@ -5,19 +5,22 @@ from typing import Any
 import numpy as np
 
 from workflow.lib.reporting.cells import Cell
-from workflow.lib.reporting.plotting import look, plain
+from workflow.lib.reporting.plotting import look, plain, problem_of
 
 
 def draw(axes: Any, cells: list[Cell]) -> None:
-    for index, cell in enumerate(c for c in cells if "residual" in c.solution.history):
+    for cell in (c for c in cells if "residual" in c.solution.history):
         columns, residuals = (cell.solution.history[key] for key in ("dimension", "residual"))
         # The cheap residual of a full basis is zero by definition, so the measured one stands in.
         residuals = np.where(residuals == 0, cell.number("residual"), residuals)
         axes.semilogy(
-            columns, residuals, label=f"{plain(cell.label)}, {cell.seconds:.2g} s", **look(index)
+            columns,
+            residuals,
+            label=f"{plain(cell.label)}, {cell.seconds:.2g} s",
+            **look(cell.label),
         )
     axes.set(
         xlabel="Columns of each basis",
         ylabel="Relative residual",
-        title=f"Transport, $n = {cells[0].n}$",
+        title=problem_of(cells[0]),
     )

@@ -3,16 +3,18 @@
 from typing import Any
 
 from workflow.lib.reporting.cells import Cell
-from workflow.lib.reporting.plotting import look, plain
+from workflow.lib.reporting.plotting import look, plain, problem_of
 
 
 def draw(axes: Any, cells: list[Cell]) -> None:
     solved = [cell for cell in cells if cell.error > 0]
     counts = [cell.settings["substeps"] for cell in solved]
-    axes.loglog(counts, [cell.error for cell in solved], label=plain(cells[0].label), **look(0))
+    axes.loglog(
+        counts, [cell.error for cell in solved], label=plain(cells[0].label), **look(cells[0].label)
+    )
     if failed := [cell.settings["substeps"] for cell in cells if not cell.solution.X]:
         style = {
-            **look(1),
+            "color": "black",
             "marker": "x",
             "linestyle": "none",
             "transform": axes.get_xaxis_transform(),
@@ -21,6 +23,4 @@ def draw(axes: Any, cells: list[Cell]) -> None:
     if solved:
         norm = counts[-1] * solved[-1].number("step_norm")
         axes.axvline(norm / 10, color="0.3", linestyle="--", label=r"$h\|\mathcal{H}\| = 10$")
-    axes.set(
-        xlabel="Sub-steps", ylabel="Relative error at $t_f$", title=f"Transport, $n = {cells[0].n}$"
-    )
+    axes.set(xlabel="Sub-steps", ylabel="Relative error at $t_f$", title=problem_of(cells[0]))
