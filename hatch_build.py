@@ -5,7 +5,8 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-PARTS = ("Snakefile", "workflow", "config", "profiles", "data/paper", "data/literature")
+PARTS = ["Snakefile", "workflow", "config", "profiles", "data/paper", "data/literature"]
+PARTS += ["figures/reference"]  # with which a run is compared
 
 
 class PackWorkflow(BuildHookInterface):

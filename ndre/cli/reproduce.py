@@ -18,7 +18,8 @@ from pathlib import Path
 
 from ndre.io.atomic import replacing
 
-_PARTS = ("Snakefile", "workflow", "config", "profiles", "data/paper", "data/literature")
+_PARTS = ["Snakefile", "workflow", "config", "profiles", "data/paper", "data/literature"]
+_PARTS += ["figures/reference"]  # with which a run is compared
 _MANIFEST = ".ndre-workflow.json"
 
 

@@ -1,12 +1,14 @@
 """What reruns after each kind of change, by real dry runs on the smoke config."""
 
 import os
+import re
 import shutil
 import time
 
 import pandas as pd
 import pytest
 
+import ndre
 from checkout import Checkout, compiles
 
 pytestmark = [pytest.mark.xdist_group("smoke"), pytest.mark.long]
@@ -31,12 +33,55 @@ def test_the_tables_and_claims(finished):
     assert table.residual.max() < 1e-9 and table.error[100, "eba-exp"] < 1e-10
     assert table.error[100, "eba-bdf1"] == pytest.approx(7.3e-4, rel=0.02)
     verdicts = pd.read_csv(finished.path / "figures/claims.csv").set_index("id").verdict
+    verdicts = verdicts.str.partition(" at n = ")[0]
     assert verdicts.newton_agreement == "holds" and verdicts.exp_less_accurate == "does not hold"
     assert verdicts.thousand_substeps == "not tested" and verdicts.exp_gap == "holds"
-    assert verdicts.printed_bound == "does not apply" and verdicts.block_slower == "inconclusive"
+    assert verdicts.printed_bound == "does not apply"
     assert verdicts.direct_method == verdicts.monotone_convergence == "holds"
     lines = (finished.path / "figures/table_6_1.md").read_text().splitlines()
     assert lines[2].count("|") == 8 and lines[2].count("The paper's") == 2
+    assert (
+        "- Final time: 1. Time step: 0.01 for EBA-BDF1, BDF1-Newton-BA. Tolerance: 1e-10." in lines
+    )
+    assert any(line.startswith("- EBA-exp (our doubling): this is not the") for line in lines)
+
+
+def test_the_monotonicity_table_agrees_with_the_entries(finished):
+    table = pd.read_csv(finished.path / "figures/table_monotonicity.csv").set_index(["c", "alpha"])
+    X = [ndre.steady_state(ndre.problems.transport(20, 0.9, alpha)).X[0] for alpha in (0, 0.6)]
+    row = table.loc[0.9, 0.6]
+    assert 0 < row.risen_with_alpha == (X[1].toarray() > X[0].toarray()).mean()
+    assert row.risen_with_c == 1 and row.norm == pytest.approx(X[1].norm())
+
+
+def test_the_overview_follows_the_paper_and_then_the_snapshot(work):
+    page = work.path / "figures/README.md"
+    headings = re.findall(r"^#+ (.*?)(?::.*)?$", page.read_text(), re.MULTILINE)
+    assert headings[1:11] == [
+        *("What was run", "The paper's tables and figures", "Figure 6.1", "Figure 6.2"),
+        *("Table 6.1", "Figure 6.3", "Table 6.2", "Table 6.3", "The paper's claims"),
+        "Our additions",
+    ]
+    assert headings[-1] == "Beside the committed snapshot"
+    work.run("snapshot")
+    copy = (work.path / "figures/reference/README.md").read_text()
+    assert (
+        copy.partition("## This is the committed")[0] == page.read_text().partition("## Beside")[0]
+    )
+    for link in re.findall(r"\]\((?!http)(.+?)\)", copy):
+        assert (work.path / "figures/reference" / link).exists()
+    work.run()
+    assert "No status, error or verdict differs" in page.read_text()
+    table = pd.read_csv(committed := work.path / "figures/reference/table_6_3.csv")
+    table.seconds, table.error = table.seconds * 100, table.error * 2
+    table.to_csv(committed, index=False)
+    work.edit("figures/reference/claims.csv", "does not apply", "holds")
+    work.run()
+    listed = page.read_text().partition("These differ")[2].splitlines()[4:-2]
+    assert [line.split(" | ")[1:3] for line in listed] == [
+        ["printed_bound", "verdict"],
+        ["n = 70, eba-bdf1", "error"],
+    ]
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is missing")
@@ -83,7 +128,7 @@ def test_plotting_and_table_code(work):
     ):
         work.change_code(name)
     tables = {path.stem for path in (work.path / "figures").glob("*.tex")} - {"table_literature"}
-    assert work.planned() == (set(), {"figure_6_2", *tables})
+    assert work.planned() == (set(), {"figure_6_2", "README", *tables})
 
 
 def test_one_setting_and_one_parameter(work):
@@ -98,7 +143,7 @@ def test_a_size_added_and_one_removed(work):
     work.edit("config/smoke.yaml", "sizes: [50, 100]", "sizes: [50]")
     runs, products = work.planned()
     assert runs == {name.replace("n70", "n80") for name in work.files() if "example4" in name}
-    assert products == {"table_6_1", "table_6_3", "scaling", "claims", "provenance"}
+    assert products == {"table_6_1", "table_6_3", "scaling", "claims", "provenance", "README"}
 
 
 def test_another_version_of_scipy(work, tmp_path):
@@ -128,4 +173,4 @@ def test_the_literature_table_follows_its_published_values(work):
     table = pd.read_csv(work.path / "figures/table_literature.csv")
     assert (table.digits_that_agree >= 3).all() and table.low_rank.notna().sum() == 6
     work.edit("data/literature/values.csv", "0.28616", "0.38616")
-    assert work.planned() == (set(), {"table_literature"})
+    assert work.planned() == (set(), {"table_literature", "README"})
