@@ -162,6 +162,8 @@ def test_the_reason_for_a_rerun_is_named(work):
     assert f"{BDF} changed: {RUN}" in printed and "Forced execution" not in printed
     assert "Updated input files: data/plan/runs/t/eba-bdf1-n6.json" in printed
     assert f"{BDF} changed" in (work.path / "data/plan/runs/t/eba-bdf1-n6.json").read_text()
+    work.only({"t": TINY}, methods={"eba-bdf1": {"settings": {"step": 0.02}}})
+    assert f"solver changed from step=0.01 to step=0.02: {RUN}" in work.run("table_t", "-n")
     work.only({"t": TINY | {"parameters": {"c": 0.6, "alpha": 0.5}}}, rtol=1e-6)
     printed = work.run("table_t", "-n")
     assert f"rtol changed from 1e-10 to 1e-06: {RUN}\n" in printed

@@ -8,6 +8,7 @@ when the plan changes.
 
 import json
 import os
+import re
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,8 +29,6 @@ from workflow.lib.planning.stored import (
 
 # The second day of 1980, in seconds. Some file systems and archives take no earlier date.
 _LONG_AGO = 315_619_200
-# Longest old or new value of a setting that a message quotes.
-_QUOTED_LENGTH = 120
 # Number of files that a message names for each reason.
 _NAMED_FILES = 3
 
@@ -124,8 +123,12 @@ def _changes(old: Record, new: Record) -> list[str]:
 
 def _changed(key: str, old: Any, new: Any) -> str:
     """Keys of several words, and `problem`, stand for hashes, whose values would say nothing."""
-    if " " in key or key == "problem" or max(len(str(old)), len(str(new))) > _QUOTED_LENGTH:
+    if " " in key or key == "problem":
         return f"{key} changed"
+    if key == "solver":  # which is spelled with every argument, so only those that differ are given
+        first, second = (re.findall(r"[^(), ]+", text) for text in (old, new))
+        pairs = (first, second), (second, first)
+        old, new = (", ".join(word for word in a if word not in b) or "…" for a, b in pairs)
     return f"{key} changed from {old} to {new}"
 
 
