@@ -21,7 +21,7 @@ autodoc_member_order = "bysource"
 
 def _titled(app: Any, name: str, source: list[str]) -> None:
     """A table of the snapshot has a caption, but no heading."""
-    if name.startswith("figures/"):
+    if name.startswith("figures/") and not source[0].startswith("#"):
         source[0] = f"# {Path(name).name.replace('_', ' ').capitalize()}\n\n{source[0]}"
 
 

@@ -7,7 +7,7 @@ import shutil
 import matplotlib
 import pytest
 
-from checkout import ROOT
+from checkout import ROOT, Checkout
 from ndre.cli.main import main
 
 PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -18,6 +18,12 @@ PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted(ROOT.glob("docs/
 )
 def test_the_code_runs(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
+    if targets := re.findall(
+        r"^snakemake --cores 2 (data/runs/.*)", page.read_text(), re.MULTILINE
+    ):
+        (work := Checkout.fresh(tmp_path)).config = "config/config.yaml"
+        work.run(*targets[0].split())
+        tmp_path = work.path
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     shutil.copy(ROOT / "docs/trapezoid.py", tmp_path)
