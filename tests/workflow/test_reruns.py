@@ -134,7 +134,7 @@ def test_plotting_and_table_code(work):
 def test_one_setting_and_one_parameter(work):
     work.edit("config/config.yaml", "max_inner=50", "max_inner=60")
     work.edit("config/config.yaml", "parameters: {seed: 0}", "parameters: {seed: 2}")
-    patterns = "runs/*/bdf1-newton-ba-*", "runs/example4/*", "problems/example4-*"
+    patterns = "runs/*/bdf1-newton-ba-*", "runs/example4/*", "problems/example4-*.h5"
     assert work.planned()[0] == set().union(*map(work.files, patterns))
 
 

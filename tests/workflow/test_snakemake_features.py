@@ -64,6 +64,11 @@ def test_an_edit_reaches_results_in_storage(work, tmp_path_factory):
     work.run("table_t", "-n")  # which finds the local results right again
     work.run("table_t", *remote)
     assert table(store).error[0] < 1e-3
+    # A dry run of another config, while a run is alive, leaves plan files older than its results.
+    work.run("table_t", "-n", *remote, "--config", "rtol=1e-3")
+    for path in work.path.glob("data/plan/storage/**/*.json"):
+        os.utime(path, (1e9, 1e9))
+    assert "rule solve" in work.run("table_t", "-n", *remote, "--config", "rtol=1e-3")
 
 
 def test_all_below_a_forced_problem_reruns(work):
@@ -141,7 +146,24 @@ def test_a_run_may_use_a_problem_that_was_accepted(work):
     work.run(*TARGETS, "--touch")
     work.only({"t": TINY | {"methods": ["eba-bdf1", "dense"]}})
     assert work.planned(*TARGETS)[0] == {"data/runs/t/dense-n6.h5"}
-    work.run("table_t")
+    assert "accepted with --touch: data/problems/t-n6.h5" in work.run(*TARGETS)
+    assert "no" not in set(table(work.path, "provenance").accepted)
+
+
+def test_the_overview_names_a_table_that_was_edited_and_accepted(work):
+    work.run()
+    work.edit("figures/table_t.md", "EBA-BDF1", "Another method")
+    work.run("--touch")
+    work.run()
+    assert "accepted with `--touch`: table_t." in (work.path / "figures/README.md").read_text()
+    work.run("-R", "table_t")
+    assert "--touch" not in (work.path / "figures/README.md").read_text()
+
+
+def test_the_overview_of_a_config_without_runs(work):
+    nothing = {"overrides": {"eba-bdf1": {"sizes": [8]}}, "title": "Fig. 1: e.g. mine"}
+    work.only({"t": TINY | nothing}).run()
+    assert "### Fig. 1: e.g. mine\n" in (work.path / "figures/README.md").read_text()
 
 
 def test_a_higher_time_limit_reruns_only_the_runs_that_hit_it(work):

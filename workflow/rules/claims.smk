@@ -25,5 +25,7 @@ for claims in plan.products("claims"):
             job=plan.launcher,
             caption=plan.caption(claims),
             settings=plan.settings(claims),
+            fingerprint=plan.fingerprint(claims),
         shell:
-            "{params.job:q} judge_claims {output.html:q} {params.settings:q} > {log:q} 2>&1"
+            "{params.job:q} judge_claims {output.html:q} {params.settings:q}"
+            " --planned {params.fingerprint} > {log:q} 2>&1"

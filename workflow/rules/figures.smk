@@ -24,5 +24,7 @@ for figure in plan.products("figures"):
             job=plan.launcher,
             caption=plan.caption(figure),
             settings=plan.settings(figure),
+            fingerprint=plan.fingerprint(figure),
         shell:
-            "{params.job:q} make_figure {output.png:q} {params.settings:q} > {log:q} 2>&1"
+            "{params.job:q} make_figure {output.png:q} {params.settings:q}"
+            " --planned {params.fingerprint} > {log:q} 2>&1"

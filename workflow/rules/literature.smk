@@ -27,5 +27,7 @@ for table in plan.products("literature"):
             job=plan.launcher,
             caption=plan.caption(table),
             settings=plan.settings(table),
+            fingerprint=plan.fingerprint(table),
         shell:
-            "{params.job:q} compare_literature {output.html:q} {params.settings:q} > {log:q} 2>&1"
+            "{params.job:q} compare_literature {output.html:q} {params.settings:q}"
+            " --planned {params.fingerprint} > {log:q} 2>&1"

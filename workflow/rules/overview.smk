@@ -17,5 +17,7 @@ for page in plan.products("overview"):
         params:
             job=plan.launcher,
             settings=plan.settings(page),
+            fingerprint=plan.fingerprint(page),
         shell:
-            "{params.job:q} make_overview {output:q} {params.settings:q} > {log:q} 2>&1"
+            "{params.job:q} make_overview {output:q} {params.settings:q}"
+            " --planned {params.fingerprint} > {log:q} 2>&1"

@@ -16,5 +16,7 @@ rule problem:
     params:
         job=plan.launcher,
         settings=plan.settings(),
+        fingerprint=plan.fingerprint(),
     shell:
-        "{params.job:q} make_problem {output.problem:q} {params.settings:q} > {log:q} 2>&1"
+        "{params.job:q} make_problem {output.problem:q} {params.settings:q}"
+        " --planned {params.fingerprint} > {log:q} 2>&1"

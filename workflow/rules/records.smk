@@ -25,8 +25,10 @@ for record in plan.products("provenance"):
             job=plan.launcher,
             caption=plan.caption(record),
             settings=plan.settings(record),
+            fingerprint=plan.fingerprint(record),
         shell:
-            "{params.job:q} list_provenance {output.html:q} {params.settings:q} > {log:q} 2>&1"
+            "{params.job:q} list_provenance {output.html:q} {params.settings:q}"
+            " --planned {params.fingerprint} > {log:q} 2>&1"
 
 
 # The copies are not declared as outputs: committed outputs would make a fresh clone look finished.

@@ -19,5 +19,7 @@ rule reference:
     params:
         job=plan.launcher,
         settings=plan.settings(),
+        fingerprint=plan.fingerprint(),
     shell:
-        "{params.job:q} run_method {input.problem:q} {output:q} {params.settings:q} > {log:q} 2>&1"
+        "{params.job:q} run_method {input.problem:q} {output:q} {params.settings:q}"
+        " --planned {params.fingerprint} > {log:q} 2>&1"

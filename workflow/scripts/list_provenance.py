@@ -9,8 +9,8 @@ from workflow.lib.reporting.product import Making, making
 
 _NOTES = [
     "The tree is 'changed' if the code, the config or the published data differed from the commit.",
-    "A date under 'accepted' says that other code or settings made the run, and that it was then "
-    "accepted with --touch. Its other entries are those of the run that was really made.",
+    "A date under 'accepted' says that other code or settings made the run or its problem, and "
+    "that this was accepted with --touch. Its other entries are those of the run as it was made.",
 ]
 
 

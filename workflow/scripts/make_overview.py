@@ -7,6 +7,7 @@ import pandas as pd
 
 from workflow.lib.planning.plan import SNAPSHOT, Product
 from workflow.lib.planning.sources import ROOT
+from workflow.lib.planning.stored import read_stamp
 from workflow.lib.reporting import snapshot
 from workflow.lib.reporting.markup import markdown_table, markdown_text, write_text
 from workflow.lib.reporting.product import making
@@ -32,8 +33,9 @@ def main(words: list[str]) -> None:
         papers = sorted((p for p in shown if p.place_in_paper), key=lambda p: p.place_in_paper or 0)
         own = [p for p in shown if not p.place_in_paper and p.group not in ("claims", "provenance")]
         parts = [_OPENING]
-        if any(product.group == "provenance" for product in shown):
+        if any(product.group == "provenance" and product.runs for product in shown):
             parts += ["## What was run", *_what_was_run(pd.read_csv(folder / "provenance.csv"))]
+        parts += _accepted_products(job.product, job.base)
         parts += _section("The paper's tables and figures", papers, folder)
         if any(product.group == "claims" for product in shown):
             parts += ["## The paper's claims", _tally(folder), _body(folder / "claims.md")]
@@ -59,16 +61,28 @@ def _what_was_run(runs: pd.DataFrame) -> list[str]:
         f"Software: {values(*software, form='Python {}, NumPy {}, SciPy {}, {}')}",
     ]
     if accepted := int((runs.accepted != "no").sum()):
-        lines.append(f"Made by other code or settings, and accepted with `--touch`: {accepted}")
+        lines.append(
+            f"Runs of other code or settings that were accepted with `--touch`: {accepted}"
+        )
     return ["\n".join(f"- {line}" for line in lines), "[Every run](provenance.md) is listed."]
+
+
+def _accepted_products(page: Product, base: Path) -> list[str]:
+    names = [
+        product.name
+        for product in page.shows
+        if product.outputs[0] in page.accepted
+        and read_stamp(base, product.name, product.outputs)["fingerprint"] != product.fingerprint
+    ]
+    text = f"Edited or out of date, and accepted with `--touch`: {markdown_text(', '.join(names))}."
+    return [text] if names else []
 
 
 def _section(title: str, products: list[Product], folder: Path) -> list[str]:
     parts = [f"## {title}"] if products else []
     for product in products:
-        heading, _, more = product.caption.partition(". ")
-        parts.append(f"### {markdown_text(heading.removesuffix('.'))}")
-        parts += filter(None, [markdown_text(f"{more} {product.what_to_see}")])
+        parts.append(f"### {markdown_text(product.caption.removesuffix('.'))}")
+        parts += filter(None, [markdown_text(product.what_to_see)])
         picture = f"![{product.name}]({product.name}.png)"
         parts.append(
             picture if product.group == "figures" else _body(folder / f"{product.name}.md")
@@ -102,6 +116,7 @@ def _beside_the_snapshot(shown: tuple[Product, ...], folder: Path) -> list[str]:
         return ["The snapshot has none of this run's rows."]
     counts = f"{found.compared} rows of these tables are in the snapshot too"
     counts += f", and {found.new} are not" * bool(found.new)
+    counts += f". Claims that this run did not test: {found.untested}" * bool(found.untested)
     rule = f"Times are not judged. {snapshot.RULE}"
     if not found.differences.rows:
         return [f"{counts}. No status, error or verdict differs.", rule]

@@ -45,11 +45,11 @@ def _index(plan: Plan, plans: Path) -> dict[str, Any]:
                 jobs[path] = _problem(job, experiment)
             else:
                 jobs[path] = {"options": dataclasses.asdict(job) | commit | {"plans": str(plans)}}
-            jobs[path]["options"]["planned"] = job.fingerprint
+            jobs[path]["fingerprint"] = job.fingerprint
     products = []
     for product in plan.products.values():
-        options = {"config": product.config(), "plans": str(plans), "planned": product.fingerprint}
-        jobs[product.outputs[0]] = {"options": options}
+        options = {"config": product.config(), "plans": str(plans)}
+        jobs[product.outputs[0]] = {"options": options, "fingerprint": product.fingerprint}
         fields = "name", "group", "caption", "inputs", "outputs"
         products.append({field: getattr(product, field) for field in fields})
     return {

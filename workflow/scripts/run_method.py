@@ -122,7 +122,9 @@ def main(words: list[str]) -> None:
         settings["problem"] = load_metadata(source).get("fingerprint", "")
     else:
         name = f"data/problems/{Path(source).name}"
-        verified({name: settings["problem"]}, Path(source).parents[2], plans)
+        found = verified({name: settings["problem"]}, Path(source).parents[2], plans)[name]
+        # A run is no more current than the problem that it has read.
+        origin |= {key: found[key] for key in found.keys() & {"accepted"}}
     job = RunJob(**settings)
     require_planned(job.fingerprint, planned)
     with threadpool_limits(job.threads):

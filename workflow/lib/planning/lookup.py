@@ -83,6 +83,16 @@ class Lookup:
 
         return words
 
+    def fingerprint(self, product: SimpleNamespace | None = None) -> Function:
+        """Tracked where results are in a storage, since nothing else then says what made them."""
+
+        def tracked(wildcards: Any) -> str:
+            return str(self._jobs[self._result(wildcards, product)]["fingerprint"])
+
+        if internals.has_storage(self._workflow):
+            return tracked
+        return lambda wildcards, input: tracked(wildcards)
+
     def inputs(self, product: SimpleNamespace) -> Function:
         """A function, because Snakemake would fill wildcards into a plain string's braces."""
         return lambda wildcards: product.inputs

@@ -29,8 +29,8 @@ class Product(Job):
     """A table or figure, made by the first of `roots` from the runs of some experiments.
 
     `entry` is its own part of the config. Only the given `methods` take part, if any are given.
-    `data` are files of the repository that it reads. `accepted` are those of its runs that the user
-    has accepted by --touch, where it says so. Its `group` picks its rule.
+    `data` are files of the repository that it reads. `accepted` are the results that the user has
+    accepted by --touch, if it says so. Its `group` picks its rule.
     The overview `shows` the others, each with its `what_to_see` and by its `place_in_paper`.
     """
 
@@ -148,7 +148,8 @@ class Plan:
         for kind in kinds:
             for key, product in kind():
                 self._add(key, product)
-        self._add("experiments", self._overview())
+        if "readme" not in map(str.lower, self.products):  # a user's table keeps that name
+            self._add("experiments", self._overview())
 
     @functools.cached_property
     def jobs(self) -> dict[str, Job]:
@@ -255,17 +256,19 @@ class Plan:
         if experiments := list(self.experiments.values()):
             parts = ("workflow.scripts.list_provenance",), ("html", "csv", "md")
             caption = "Every run, with its timings and provenance"
-            due = {path: job.fingerprint for path, job in self.jobs.items()}
-            accepted = tuple(path for path in due if acceptance(self._plans, path, due[path]))
             product = Product("provenance", "provenance", *parts, caption, experiments)
-            yield "experiments", dataclasses.replace(product, accepted=accepted)
+            yield "experiments", dataclasses.replace(product, accepted=self._accepted(self.jobs))
 
     def _overview(self) -> Product:
         shows = tuple(self.products.values())
         committed = (f"{SNAPSHOT}/{product.name}.csv" for product in shows)
         data = tuple(path for path in committed if (sources.ROOT / path).exists())
         parts = ("workflow.scripts.make_overview",), ("md",), "The result, on one page"
-        return Product("overview", "README", *parts, [], self.config, data=data, shows=shows)
+        product = Product("overview", "README", *parts, [], self.config, data=data, shows=shows)
+        return dataclasses.replace(product, accepted=self._accepted(self.results))
+
+    def _accepted(self, results: dict[str, Job]) -> tuple[str, ...]:
+        return tuple(k for k, job in results.items() if acceptance(self._plans, k, job.fingerprint))
 
 
 def _words(entry: Entry) -> Entry:

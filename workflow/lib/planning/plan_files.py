@@ -31,6 +31,8 @@ from workflow.lib.planning.stored import (
 _LONG_AGO = 315_619_200
 # Number of files that a message names for each reason.
 _NAMED_FILES = 3
+_OUT_OF_DATE = "These results are out of date, and are made again if a target needs them."
+_PLAN_CHANGED = "The plan for these results has changed since it was last made."
 
 
 class Review(NamedTuple):
@@ -43,6 +45,7 @@ class Review(NamedTuple):
 def refresh(plan: Plan, plans: Path, base: Path | None) -> Review:
     """Bring every plan file up to date with the results below `base`, which is None if remote."""
     reasons: dict[str, list[str]] = {}
+    accepted = []
     review = Review([], {})
     for path, job in plan.results.items():
         file, wanted = plan_path(plans, path), _contents(job)
@@ -55,10 +58,11 @@ def refresh(plan: Plan, plans: Path, base: Path | None) -> Review:
         record["time_limit"] = wanted.get("time_limit")
         if base is None:
             why = _changes(previous, wanted) if previous and previous != wanted else []
-        elif stored and not record.items() <= acceptance(plans, path, job.fingerprint).items():
-            why = _faults(stored, wanted)
         else:
-            why = []
+            why = _faults(stored, wanted) if stored else []
+            if why and record.items() <= acceptance(plans, path, job.fingerprint).items():
+                accepted.append(path)
+                why = []
         if why or base is None:
             review.outdated[path] = record
         reasons[path] = _with_cause(why, reasons.get(plan.problem_of(path), []))
@@ -71,7 +75,10 @@ def refresh(plan: Plan, plans: Path, base: Path | None) -> Review:
             write_json(file, wanted)
         if base is not None:
             os.utime(file, (_LONG_AGO, _LONG_AGO))
-    review.messages.extend([*_summary(reasons), *(_unplanned(plan, base) if base else [])])
+    if accepted:
+        review.messages.append(f"Out of date, but accepted with --touch: {_some(accepted)}")
+    review.messages.extend(_summary(reasons, _OUT_OF_DATE if base else _PLAN_CHANGED))
+    review.messages.extend(_unplanned(plan, base) if base else [])
     return review
 
 
@@ -147,18 +154,18 @@ def _predate(base: Path, outputs: list[str]) -> None:
             os.utime(path, (time.time() - 1,) * 2)
 
 
-def _summary(reasons: dict[str, list[str]]) -> list[str]:
+def _summary(reasons: dict[str, list[str]], heading: str) -> list[str]:
     paths: dict[str, list[str]] = {}
     for path, own in reasons.items():
         for reason in own:
             paths.setdefault(reason, []).append(path)
-    lines = ["These results are out of date, and are made again if a target needs them."]
-    for reason, found in paths.items():
-        more = len(found) - _NAMED_FILES
-        lines.append(
-            f"{reason}: {', '.join(found[:_NAMED_FILES])}" + f" and {more} more" * (more > 0)
-        )
-    return ["\n  ".join(lines)] if paths else []
+    lines = [f"{reason}: {_some(found)}" for reason, found in paths.items()]
+    return ["\n  ".join([heading, *lines])] if paths else []
+
+
+def _some(paths: list[str]) -> str:
+    more = len(paths) - _NAMED_FILES
+    return ", ".join(paths[:_NAMED_FILES]) + f" and {more} more" * (more > 0)
 
 
 def _unplanned(plan: Plan, base: Path) -> list[str]:

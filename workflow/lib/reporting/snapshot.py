@@ -14,29 +14,36 @@ HEADING = "## Beside the committed snapshot"
 _SAME_ERROR = 0.1
 # Errors below the default tolerance are mostly rounding, and differ freely between machines.
 _NOISE = 1e-10
-RULE = f"Two errors count as equal within {_SAME_ERROR:.0%}, or if both are below {_NOISE:g}."
+RULE = (
+    f"Two errors count as equal within {_SAME_ERROR:.0%}, or if both are below {_NOISE:g}. "
+    "Rows are matched by their names and sizes, so a changed config shows as differences too."
+)
 _OUTCOMES = "status", "verdict", "error", "digits_that_agree"
 # The columns that say which problem a row is about, besides the swept parameters.
 _NAMING = "id", "n", "method", "source", "quantity", "phase", "tau", "mu0", "mu", "c", "alpha"
 
 
 class Comparison(NamedTuple):
-    """The numbers of rows that the snapshot has and lacks, and the outcomes that differ."""
+    """The numbers of rows that the snapshot has, lacks, or was not asked of; and what differs."""
 
     compared: int
     new: int
+    untested: int
     differences: Grid
 
 
 def compare(tables: dict[str, tuple[Path, Path]], parameters: set[str]) -> Comparison:
     """`tables` has this run's CSV and the snapshot's, by name. `parameters` may be columns too."""
-    compared, new, found = 0, 0, []
+    compared, new, untested, found = 0, 0, 0, []
     for name, (ours, theirs) in tables.items():
         frame = pd.read_csv(ours)
         old = pd.read_csv(theirs) if theirs.exists() else frame[:0]
         keys = [key for key in frame if key in {*_NAMING, *parameters, "experiment"}]
         earlier = {_place(row, keys): row for row in old.to_dict("records")}
         for row in frame.to_dict("records"):
+            if row.get("verdict") == "not tested":
+                untested += 1
+                continue
             if (other := earlier.get(place := _place(row, keys))) is None:
                 new += 1
                 continue
@@ -46,7 +53,8 @@ def compare(tables: dict[str, tuple[Path, Path]], parameters: set[str]) -> Compa
                 for key in _OUTCOMES
                 if key in row and key in other and _differ(row[key], other[key])
             ]
-    return Comparison(compared, new, Grid(["Table", "Row", "What", "This run", "Snapshot"], found))
+    header = ["Table", "Row", "What", "This run", "Snapshot"]
+    return Comparison(compared, new, untested, Grid(header, found))
 
 
 def _place(row: dict[Any, Any], keys: list[Any]) -> str:
