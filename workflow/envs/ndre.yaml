@@ -1,5 +1,5 @@
 # For --sdm conda. ndre itself is not installed here: the jobs run the copy beside the workflow.
-channels: [conda-forge, nodefaults]
+channels: [conda-forge]
 dependencies:
   - python=3.11
   - numpy=2.4
