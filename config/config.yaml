@@ -51,11 +51,12 @@ methods:
   bdf1:
     label: EBA-BDF1
     solver: Projection(ExtendedKrylov(), BDF(1, step), stop="residual")
-    settings: &steps {step: [0.025, 0.0125, 0.00625, 0.003125]}
+    # The last step brings it to an error that the methods of second order reach.
+    settings: {step: [0.025, 0.0125, 0.00625, 0.003125, 0.000625]}
   bdf2:
     label: EBA-BDF2
     solver: Projection(ExtendedKrylov(), BDF(2, step), stop="residual")
-    settings: *steps
+    settings: &steps {step: [0.025, 0.0125, 0.00625, 0.003125]}
   bdf3:
     label: EBA-BDF3
     solver: Projection(ExtendedKrylov(), BDF(3, step), stop="residual")
@@ -87,6 +88,13 @@ experiments:
     t_final: 10
     outputs: 201
     methods: [eba-bdf1, eba-exp, direct, steady]
+    overrides:
+      eba-exp: &doubling
+        label: EBA-exp (our doubling)
+        note: >-
+          this is not the paper's method, so its times do not compare with the paper's. They take
+          the exponential in sub-steps, of which a safe number grows as n². We take it by doubling,
+          in a number of steps that grows as log n.
     reference: null
     table: null
   example2:
@@ -97,12 +105,7 @@ experiments:
     methods: [eba-bdf1, eba-exp, bdf1-newton-ba, default]
     overrides:
       bdf1-newton-ba: {sizes: [4000]}
-      eba-exp: &doubling
-        label: EBA-exp (our doubling)
-        note: >-
-          this is not the paper's method, so its times do not compare with the paper's. They take
-          the exponential in sub-steps, of which a safe number grows as n². We take it by doubling,
-          in a number of steps that grows as log n.
+      eba-exp: *doubling
     what_to_see: >-
       Set each residual beside the paper's, and then beside the error. That of the BDF1 methods
       comes from their time steps, which the residual does not see.
@@ -175,7 +178,7 @@ experiments:
   spaces:
     problem: transport
     parameters: {c: 0.5, alpha: 0.5}
-    sizes: [700, 1000]
+    sizes: [4000, 6000]
     methods: [eba-exp, ba-exp]
     reference: null
     table: null

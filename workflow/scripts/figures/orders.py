@@ -18,7 +18,8 @@ def draw(axes: Any, cells: list[Cell]) -> None:
         if len(set(steps)) > 1:
             label += f", order {np.log(errors[1] / errors[0]) / np.log(steps[1] / steps[0]):.2f}"
         axes.loglog(steps, errors, label=plain(label), **look(group[0].label))
-        axes.set_xticks(steps, [f"{step:g}" for step in steps])
+    ticks = sorted({cell.settings["step"] for cell in stepped})
+    axes.set_xticks(ticks, [f"{step:g}" for step in ticks])
     axes.set_xticks([], minor=True)
     for cell in solved:
         if cell.method == "eba-exp":
