@@ -183,7 +183,9 @@ class Experiment:
         try:
             solver = _spelled_out(entry["solver"], *(i for i in values.items() if i[0] != "rtol"))
         except ValueError as error:
-            overridden = name in self.entry.get("overrides", {})
+            overridden = {"solver", "settings"} & self.entry.get("overrides", {}).get(
+                name, {}
+            ).keys()
             where = f"{self.key}.overrides" if overridden else "methods"
             raise ConfigError(f"{where}.{name}", str(error)) from None
         timing = self.config["timing"]
