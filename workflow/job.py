@@ -3,11 +3,14 @@
 usage: python workflow/job.py [--package FOLDER] [--plugin FILE ...] SCRIPT [ARGUMENT ...]
 """
 
+import gc
 import importlib
 import sys
 from pathlib import Path
 
 if __name__ == "__main__":
+    # Most jobs are short, and would spend much of their time searching the imports for garbage.
+    gc.disable()
     sys.path[0] = str(Path(__file__).resolve().parents[1])
     from workflow.lib.planning import sources
 
@@ -21,4 +24,7 @@ if __name__ == "__main__":
         del words[:2]
     if f"workflow.scripts.{''.join(words[:1])}" not in sources.modules():
         sys.exit(__doc__)
-    importlib.import_module(f"workflow.scripts.{words[0]}").main(words[1:])
+    script = importlib.import_module(f"workflow.scripts.{words[0]}")
+    gc.freeze()
+    gc.enable()
+    script.main(words[1:])
