@@ -43,7 +43,7 @@ _FIRST_STEPS, _GROWTH = 14, 1.4
 CREDIBLE = 0.1
 # Largest number of shifts for the Cayley steps, which take one for each decade of frequencies.
 _MOST_CAYLEY_SHIFTS = 5
-# They end once the vector has grown so much that its growing part is all that counts.
+# Growth of the vector's norm at which the Cayley steps end, as its growing part then dominates.
 _DOMINANT = _AMPLIFIED**4
 # Highest frequency on the contour / the fastest rate. It exceeds one since that is an estimate.
 _BEYOND_FASTEST = 4

@@ -15,7 +15,7 @@ from ndre import registry
 from ndre.methods.base import Method
 from ndre.problem import Problem
 
-# An error message repeats so much of a text.
+# Largest number of characters of the user's text that an error message quotes.
 _QUOTED = 200
 _TOO_DEEP = "the text is nested too deeply; expected a call such as Dense(Doubling())"
 

@@ -15,7 +15,8 @@ from workflow.lib.reporting.markup import seconds
 
 # Least ratio of two run times, beyond the spread of their repeats, for one to count as slower.
 _MARGIN = 1.1
-# The same for runs without repeats. Sharing a machine seldom slows one by so much.
+# Least ratio of two run times where either has no repeats. It has to exceed what other jobs on the
+# machine can add to one of them.
 _WIDE_MARGIN = 2.0
 NOTES = [
     "Verdicts on time are about this code on this machine, not the paper's MATLAB code.",
