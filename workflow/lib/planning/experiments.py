@@ -116,6 +116,9 @@ class Experiment:
         settings = {**base.get("settings", {}), **override.get("settings", {})}
         return {**shared, **base, **override, "settings": settings}
 
+    def _t_final(self, steady: bool) -> float:
+        return math.inf if steady else float(self.entry.get("t_final", 1))
+
     def _reference_of(self, method: str) -> str | None:
         reference = self.entry.get("reference", "reference")
         reference = reference and self._method(method).get("reference", reference)
@@ -156,9 +159,12 @@ class Experiment:
         entry, reference, cells = self._method(place.method), self._reference_of(place.method), []
         steady = entry.get("steady", False)
         for values, varied in _sweep({**entry["settings"], "rtol": entry["rtol"]}):
-            cell = place._replace(label=entry.get("label", place.method), settings=varied)
-            end = math.inf if steady else self.entry.get("t_final", 1)
-            cell = cell._replace(note=entry.get("note", ""), given={**values, "t_final": end})
+            cell = place._replace(
+                label=entry.get("label", place.method),
+                settings=varied,
+                note=entry.get("note", ""),
+                given={**values, "t_final": self._t_final(steady)},
+            )
             if place.n in entry.get("sizes", [place.n]):
                 run = self._run(place.method, entry, values, problem, steady, timed=True)
                 cell = cell._replace(run=add(_suffixed(place.method, varied), run))
@@ -183,9 +189,8 @@ class Experiment:
         try:
             solver = _spelled_out(entry["solver"], *(i for i in values.items() if i[0] != "rtol"))
         except ValueError as error:
-            overridden = {"solver", "settings"} & self.entry.get("overrides", {}).get(
-                name, {}
-            ).keys()
+            override = self.entry.get("overrides", {}).get(name, {})
+            overridden = "solver" in override or "settings" in override
             where = f"{self.key}.overrides" if overridden else "methods"
             raise ConfigError(f"{where}.{name}", str(error)) from None
         timing = self.config["timing"]
@@ -193,7 +198,7 @@ class Experiment:
             problem=problem.fingerprint,
             solver=solver,
             rtol=float(values["rtol"]),
-            t_final=math.inf if steady else float(self.entry.get("t_final", 1)),
+            t_final=self._t_final(steady),
             outputs=1 if steady else self.entry.get("outputs", 1),
             truncation=float(entry["truncation"]),
             time_limit=float(entry["time_limit"]),

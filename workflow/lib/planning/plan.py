@@ -72,7 +72,7 @@ class Product(Job):
     def inputs(self) -> list[str]:
         return sorted([*(self.runs | self.references), *(f for p in self.shows for f in p.outputs)])
 
-    @property
+    @functools.cached_property
     def code(self) -> dict[str, str]:
         return file_hashes(self.roots) | {
             path: file_hash(sources.ROOT / path) for path in self.data

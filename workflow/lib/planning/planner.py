@@ -32,7 +32,7 @@ def read_plan(root: Path, workflow: Any, config: Mapping[str, Any], plans: Path)
     """The index of jobs that `scripts/make_plan.py` writes. A cluster's jobs use the leader's."""
     # A `module` statement skips the configfile directive, and may give only a few keys.
     whole = yaml.safe_load((root / "config/config.yaml").read_text("utf-8-sig"))
-    update_config(whole, {key: value for key, value in config.items() if key not in _OTHERS_KEYS})
+    update_config(whole, config)
     text = json.dumps({k: v for k, v in whole.items() if k not in _OTHERS_KEYS}, default=str)
     index = plans / f"index-{hashlib.sha256(text.encode()).hexdigest()[:16]}.json"
     if (leader := internals.is_leader(workflow)) or not index.exists():
