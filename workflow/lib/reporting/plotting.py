@@ -58,7 +58,7 @@ def look(method: str | int) -> dict[str, str]:
     return {"color": colour, "marker": marker}
 
 
-def problem_of(cell: Cell, with_size: bool = True) -> str:
+def problem_title(cell: Cell, with_size: bool = True) -> str:
     """A title, such as "Transport, c = 0.5, α = 0.5, n = 40"."""
     parts = [plain(cell.kind or cell.experiment).capitalize()]
     for key, value in cell.arguments.items():

@@ -3,7 +3,7 @@
 from typing import Any
 
 from workflow.lib.reporting.cells import Cell, distance, grouped
-from workflow.lib.reporting.plotting import look, plain, problem_of
+from workflow.lib.reporting.plotting import look, plain, problem_title
 
 PANELS = 2
 LEGEND_BELOW = True
@@ -25,6 +25,6 @@ def draw(panels: Any, cells: list[Cell]) -> None:
         title="At the final time",
     )
     along.set(xlabel="$t$", title="Each method's most accurate run")
-    cost.figure.suptitle(problem_of(cells[0]), size=10)
+    cost.figure.suptitle(problem_title(cells[0]), size=10)
     along.sharey(cost)
     along.autoscale()

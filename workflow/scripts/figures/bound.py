@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from workflow.lib.reporting.cells import Cell, grouped
-from workflow.lib.reporting.plotting import look, plain, problem_of
+from workflow.lib.reporting.plotting import look, plain, problem_title
 
 PANELS = 2
 LEGEND_BELOW = True
@@ -34,6 +34,6 @@ def draw(panels: Any, cells: list[Cell]) -> None:
             axes.text(0.97, 0.96, note, ha="right", va="top", size=8.5, transform=axes.transAxes)
         for (label, values), style in zip(curves.items(), _STYLES, strict=False):
             axes.semilogy(steps, values, label=label, **look(group[0].label) | style)
-        title = problem_of(group[0])
+        title = problem_title(group[0])
         axes.set_ylabel(f"Error, bound or residual of {plain(group[0].label)}")
         axes.set(xlabel="Extended Arnoldi steps $m$", title=title, xticks=np.nan_to_num(steps))

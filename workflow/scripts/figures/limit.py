@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from workflow.lib.reporting.cells import Cell
-from workflow.lib.reporting.plotting import look, plain, problem_of
+from workflow.lib.reporting.plotting import look, plain, problem_title
 
 
 def draw(axes: Any, cells: list[Cell]) -> None:
@@ -20,4 +20,4 @@ def draw(axes: Any, cells: list[Cell]) -> None:
         axes.semilogy(
             cell.solution.t, gap, markevery=every, label=plain(cell.label), **look(cell.label)
         )
-    axes.set(xlabel="$t$", ylabel="$|X_{11}(t) - X^*_{11}|$", title=problem_of(cells[0]))
+    axes.set(xlabel="$t$", ylabel="$|X_{11}(t) - X^*_{11}|$", title=problem_title(cells[0]))

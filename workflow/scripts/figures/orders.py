@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from workflow.lib.reporting.cells import Cell, grouped
-from workflow.lib.reporting.plotting import look, plain, problem_of
+from workflow.lib.reporting.plotting import look, plain, problem_title
 
 LEGEND_BELOW = True
 
@@ -25,4 +25,4 @@ def draw(axes: Any, cells: list[Cell]) -> None:
         if cell.method == "eba-exp":
             style = {"color": look(cell.label)["color"], "linestyle": "--"}
             axes.axhline(cell.error, label=f"{plain(cell.label)}, no steps", **style)
-    axes.set(xlabel="Step $h$", ylabel="Relative error at $t_f$", title=problem_of(cells[0]))
+    axes.set(xlabel="Step $h$", ylabel="Relative error at $t_f$", title=problem_title(cells[0]))

@@ -3,7 +3,7 @@
 from typing import Any
 
 from workflow.lib.reporting.cells import Cell, grouped
-from workflow.lib.reporting.plotting import look, plain, problem_of
+from workflow.lib.reporting.plotting import look, plain, problem_title
 
 PANELS = 2
 LEGEND_BELOW = True
@@ -19,7 +19,7 @@ def draw(panels: Any, cells: list[Cell]) -> None:
             sizes, [by_size[n].number("solve_peak_memory") / 1e6 for n in sizes], **look(label)
         )
     time.set(xlabel="$n$", ylabel="Time to the factors (s)")
-    time.figure.suptitle(problem_of(cells[0], with_size=False), size=10)
+    time.figure.suptitle(problem_title(cells[0], with_size=False), size=10)
     memory.set(xlabel="$n$", ylabel="Peak memory of the whole job (MB)")
     memory.yaxis.set_major_formatter("{x:g}")
     memory.yaxis.set_minor_formatter("{x:g}")

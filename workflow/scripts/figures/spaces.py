@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from workflow.lib.reporting.cells import Cell
-from workflow.lib.reporting.plotting import look, plain, problem_of
+from workflow.lib.reporting.plotting import look, plain, problem_title
 
 
 def draw(axes: Any, cells: list[Cell]) -> None:
@@ -22,5 +22,5 @@ def draw(axes: Any, cells: list[Cell]) -> None:
     axes.set(
         xlabel="Columns of each basis",
         ylabel="Relative residual",
-        title=problem_of(cells[0]),
+        title=problem_title(cells[0]),
     )

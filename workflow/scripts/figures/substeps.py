@@ -3,7 +3,7 @@
 from typing import Any
 
 from workflow.lib.reporting.cells import Cell
-from workflow.lib.reporting.plotting import look, plain, problem_of
+from workflow.lib.reporting.plotting import look, plain, problem_title
 
 
 def draw(axes: Any, cells: list[Cell]) -> None:
@@ -23,4 +23,4 @@ def draw(axes: Any, cells: list[Cell]) -> None:
     if solved:
         norm = counts[-1] * solved[-1].number("step_norm")
         axes.axvline(norm / 10, color="0.3", linestyle="--", label=r"$h\|\mathcal{H}\| = 10$")
-    axes.set(xlabel="Sub-steps", ylabel="Relative error at $t_f$", title=problem_of(cells[0]))
+    axes.set(xlabel="Sub-steps", ylabel="Relative error at $t_f$", title=problem_title(cells[0]))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from workflow.lib.reporting.cells import Cell
-from workflow.lib.reporting.plotting import look, plain, problem_of
+from workflow.lib.reporting.plotting import look, plain, problem_title
 
 
 def draw(axes: Any, cells: list[Cell]) -> None:
@@ -17,4 +17,4 @@ def draw(axes: Any, cells: list[Cell]) -> None:
             shown = np.union1d(np.flatnonzero(t <= 1), np.arange(0, len(t), 8))
             style = {**look(cell.label), "marker": "o", "linestyle": "none", "fillstyle": "none"}
             axes.plot(t[shown], cell.first_entry()[shown], label=label, **style)
-    axes.set(xlabel="$t$", ylabel="$X_{11}(t)$", title=problem_of(cells[0]))
+    axes.set(xlabel="$t$", ylabel="$X_{11}(t)$", title=problem_title(cells[0]))
