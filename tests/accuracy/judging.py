@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 import ndre
+from outcomes import WORK
 from reference import Pole
 
 POLE_TOLERANCE = 1e-3
@@ -83,6 +84,7 @@ def judged(outcome, written, answers, times, is_output, limit=None):
         if sol is not None:
             outcome.path, outcome.message = sol.stats.get("path", ""), sol.message
             outcome.estimate = float(sol.error_estimate)
+            outcome.work = {name: int(sol.stats[name]) for name in WORK if name in sol.stats}
             # A refusal or a pole has no stats to say so.
             outcome.changed_course = bool(sol.stats.get("changed_course", not sol.converged))
         if answers.has_pole:

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import math
 
+WORK = "attempts", "checks", "dimension", "solves", "factorisations", "doublings", "time_steps"
 HEADS = (
     *("Problems", "Left out", "Poles", "Within rtol", "Worst error/rtol", "Refused"),
     *("Wrong pole or crash", "Estimate low", "Estimate high", "Paths", "Seconds"),
@@ -32,6 +33,8 @@ class Outcome:
     total_seconds: float = 0.0
     message: str = ""
     changed_course: bool = False
+    #: Those of the solution's stats that count work.
+    work: dict = dataclasses.field(default_factory=dict)
 
     @property
     def worst_error(self):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 
+import compare
 import family
 from cases import INF, KINDS, equation
 from forms import AS_DRAWN, FORMS, Written, rewritten
@@ -61,6 +62,14 @@ def test_the_targets_can_be_missed(bad):
     good = {"verdict": "solved", "error": 1e-8, "estimate": 1e-7}
     assert not family.misses([Outcome("", 0, 1e-6, **good)])
     assert family.misses([Outcome("", 0, 1e-6, **good | bad)])
+
+
+def test_two_runs_are_compared_by_their_logs(tmp_path):
+    family.main(["small", "--seed", "2", "--jobs", "1", "--log", str(tmp_path / "log")])
+    ((key, row),) = (before := compare.read(tmp_path / "log")).items()
+    worse = row | {"error/rtol": 11, "work": row["work"] | {"attempts": 3}}
+    lines = list(compare.differences(before, {key: worse}))
+    assert lines[1].endswith("solved -> WRONG") and "attempts: 1 -> 3" in lines
 
 
 @pytest.mark.parametrize("n", [1, 20, 500])
