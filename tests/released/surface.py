@@ -29,7 +29,7 @@ def arguments(function):
     """Each argument as `name`, `name=default` or `*name=default` if it is keyword-only."""
     try:
         parameters = inspect.signature(function).parameters.values()
-    except ValueError:
+    except (TypeError, ValueError):  # a cached property, or a built-in
         return []
     return [
         "*" * (p.kind is p.KEYWORD_ONLY)
@@ -63,6 +63,11 @@ def instances():
     yield from (problems.lqr(-1, 1, 1), problems.fluid_queue([[-1, 1], [2, -2]], [-1, 1]))
     yield from (problems.slab(0.5, 1, n=3), ndre.bounds.error_bound(transport, solution))
     yield ndre.BlowUpError("")
+    if hasattr(problems, "regulator"):
+        control = problems.regulator(-1, 1, Q=1, t_span=(0, 1))
+        yield from (control, ndre.Varying([(abs, 1)]), problems.queue_level([[0]], [-1]))
+        yield ndre.RationalKrylov().basis(transport.A, transport.Q.left)
+        yield solution.trajectory.flow.problem
 
 
 def flags(command):

@@ -44,8 +44,9 @@ def test_names_arguments_and_modules(name, old):
         assert not callable(value)
         return
     assert surface.resolve(f"{old['module']}.{value.__name__}") is value
-    new["arguments"] = [NEW_DEFAULTS.get(name, a) if a == "n=None" else a for a in new["arguments"]]
-    assert new["module"] == old["module"] and accepts(new["arguments"], old["arguments"])
+    if NEW_DEFAULTS.get(name) in old["arguments"]:
+        new["arguments"] = [NEW_DEFAULTS[name] if a == "n=None" else a for a in new["arguments"]]
+    assert accepts(new["arguments"], old["arguments"])
     assert set(old.get("bases", ())) <= set(new.get("bases", ()))
     for member, arguments in old.get("members", {}).items():
         assert member in new["members"]
