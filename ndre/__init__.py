@@ -1,6 +1,7 @@
 """Large nonsymmetric differential Riccati equations, ``X' = -AX - XD + XSX + Q``, in low rank."""
 
 from ndre import bounds, problems
+from ndre.coefficients.functions import Varying
 from ndre.errors import (
     AccuracyWarning,
     BlowUpError,
@@ -41,7 +42,6 @@ from ndre.registry import register
 from ndre.residuals import residual
 from ndre.solution import Solution
 from ndre.solving import solve, steady_state
-from ndre.varying.terms import Varying
 
 __all__ = [
     "Auto",

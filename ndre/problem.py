@@ -8,18 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ndre.errors import UnsuitableError
-from ndre.linalg.checks import Array, real_number
-from ndre.linalg.composite import Pencil
-from ndre.linalg.compress import as_lowrank
-from ndre.linalg.explicit import SparseOperator
-from ndre.linalg.factorise import DIRECT
-from ndre.linalg.foreign import as_operator
-from ndre.linalg.lowrank import LowRank
-from ndre.linalg.operators import Factoriser, Operator
-from ndre.registry import Role, register
-from ndre.structure import Structure, structure_of
-from ndre.terms import (
+from ndre.coefficients.checks import (
     TERMS,
     VARYING_TERMS,
     checked_terms,
@@ -30,8 +19,19 @@ from ndre.terms import (
     sized_term,
     term_check,
 )
-from ndre.varying.expansion import evaluated
-from ndre.varying.terms import is_function
+from ndre.coefficients.expansion import evaluated
+from ndre.coefficients.functions import is_function
+from ndre.coefficients.structure import Structure, structure_of
+from ndre.errors import UnsuitableError
+from ndre.linalg.checks import Array, real_number
+from ndre.linalg.composite import Pencil
+from ndre.linalg.compress import as_lowrank
+from ndre.linalg.explicit import SparseOperator
+from ndre.linalg.factorise import DIRECT
+from ndre.linalg.foreign import as_operator
+from ndre.linalg.lowrank import LowRank
+from ndre.linalg.operators import Factoriser, Operator
+from ndre.registry import Role, register
 
 # Below this order a sparse solve is so short that threads only wait for the interpreter's lock.
 _SHARED_ORDER = 4000

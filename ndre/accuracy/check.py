@@ -16,8 +16,9 @@ from ndre.accuracy.compressed import Compression, compression_error
 from ndre.accuracy.correction import ResidualSide
 from ndre.accuracy.given import Given
 from ndre.accuracy.growth import watched_outputs
-from ndre.accuracy.sampled import Frame, Sampled, Term, Terms
+from ndre.accuracy.sampled import Frame, Sampled
 from ndre.accuracy.scales import Errors, Norm, Path
+from ndre.coefficients.sampled import Term, Terms
 from ndre.linalg.checks import TINY, Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.threads import each

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ndre.accuracy.growth import HARMLESS_GAIN, LARGEST_EXPONENT, Growth
-from ndre.accuracy.sampled import Sampled, Term, Terms
+from ndre.accuracy.sampled import Sampled
 from ndre.accuracy.scales import weighted
+from ndre.coefficients.sampled import Term, Terms
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.lowrank import LowRank, frobenius
 

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.sampled import Frame, Sampled, Terms
+from ndre.accuracy.sampled import Frame, Sampled
 from ndre.accuracy.scales import Norm, weighted
+from ndre.coefficients.sampled import Terms
 from ndre.errors import SingularError
 from ndre.integrators.varying import VaryingProblem
 from ndre.linalg.checks import EPS, TINY, Array

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ndre.accuracy.sampled import Term, Terms
+from ndre.coefficients.checks import VARYING_TERMS, term_check
+from ndre.coefficients.expansion import evaluated
+from ndre.coefficients.functions import Varying, is_function
+from ndre.coefficients.sampled import Term, Terms
 from ndre.linalg.checks import Array, real_number
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.foreign import as_operator
 from ndre.problem import Problem
-from ndre.terms import VARYING_TERMS, term_check
-from ndre.varying.expansion import evaluated
-from ndre.varying.terms import Varying, is_function
 
 # Last bits of t by which a time has to be inside a step, to be on the right side of a jump.
 _CLEAR_BITS = 1e4

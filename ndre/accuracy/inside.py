@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.sampled import Frame, Term, Terms
+from ndre.accuracy.sampled import Frame
 from ndre.accuracy.scales import Errors, Path
+from ndre.coefficients.sampled import Term, Terms
 from ndre.integrators.base import Flow
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import EPS, TINY, Array

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ndre.accuracy.scales import Path
 from ndre.linalg.checks import Array
-from ndre.varying.expansion import Expansion
 
 
 class Frame(NamedTuple):
@@ -55,45 +54,6 @@ class Frame(NamedTuple):
         Z = Z - self.V @ self.coordinates(Z)
         Z -= self.V @ self.coordinates(Z)
         return Z
-
-
-class Term(NamedTuple):
-    """A coefficient at some times: the j-th value is ``Σ weights[j, k] · parts[k]``."""
-
-    weights: Array
-    parts: list[Any]
-
-    @classmethod
-    def constant(cls, matrix: Any, count: int) -> Term:
-        return cls(np.ones((count, 1)), [matrix])
-
-    @classmethod
-    def fitted(cls, expansion: Expansion, times: Array) -> Term:
-        return cls(expansion.profile(times), expansion.parts)
-
-    @property
-    def T(self) -> Term:
-        return Term(self.weights, [part.T for part in self.parts])
-
-    def product(self, j: int, Z: Array) -> Array:
-        """The j-th value times Z."""
-        pairs = zip(self.weights[j], self.parts, strict=True)
-        zero = np.zeros((self.parts[0].shape[0], Z.shape[1]))
-        return sum((weight * (part @ Z) for weight, part in pairs if weight), zero)
-
-
-class Terms(NamedTuple):
-    """A, Dᵀ, S and Q. The parts of the first two are Operators, and those of Q are LowRanks."""
-
-    A: Term
-    Dt: Term
-    S: Term
-    Q: Term
-
-    @property
-    def T(self) -> Terms:
-        """Those of the equation for Xᵀ."""
-        return Terms(self.Dt, self.A, self.S.T, self.Q.T)
 
 
 class Sampled(NamedTuple):

@@ -25,6 +25,7 @@ from ndre.cli import gains
 from ndre.cli.common import add_plugins, check_output, load_plugins, print_rows, progress, summary
 from ndre.cli.inputs import files_in_source, paths_in_expression, require_no_input
 from ndre.cli.methods import NAMES, method_from
+from ndre.coefficients.functions import INTERPOLATIONS
 from ndre.errors import SolverError
 from ndre.io.export import export
 from ndre.io.expressions import build_problem
@@ -39,7 +40,6 @@ from ndre.problem import Problem
 from ndre.problems.control import LQR
 from ndre.solution import Solution
 from ndre.solving import solve, steady_state
-from ndre.varying.terms import INTERPOLATIONS
 
 _SUFFIXES = (".h5", ".hdf5", ".mat", ".npz")
 # What the Python objects of one output time take, in float64s, before any of its matrices.

@@ -14,9 +14,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ndre.coefficients.structure import Structure
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.doubledouble import EXTENDED_EPS, DoubleDouble, block, rounded
-from ndre.structure import Structure
 
 #: (L, R), standing for L Rᵀ.
 Factors: TypeAlias = tuple[Array, Array]

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ndre.coefficients.checks import VARYING_TERMS
+from ndre.coefficients.piecewise import Piecewise
+from ndre.coefficients.structure import Structure
 from ndre.integrators.small import Factors, Jitter, SmallProblem
 from ndre.linalg.checks import Array
-from ndre.structure import Structure
-from ndre.terms import VARYING_TERMS
-from ndre.varying.piecewise import Piecewise
 
 # Least order of Y / rank of S, and least order of Y, for which S is applied by its factors. On
 # smaller matrices the calls cost more than the arithmetic.

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from ndre.coefficients.functions import Varying
 from ndre.errors import FileFormatError, TooLargeError
 from ndre.io.atomic import PathLike, replacing
 from ndre.linalg.checks import Array
@@ -20,7 +21,6 @@ from ndre.linalg.factorise import is_out_of_memory
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory
 from ndre.linalg.updated import SparsePlusLowRank
-from ndre.varying.terms import Varying
 
 #: The newest that is read. A file has version 2 only if it holds coefficients that vary.
 FORMAT_VERSION = 2

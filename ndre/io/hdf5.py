@@ -11,6 +11,9 @@ import h5py
 import numpy as np
 
 from ndre import registry
+from ndre.coefficients.checks import TERMS, VARYING_TERMS
+from ndre.coefficients.piecewise import Piecewise
+from ndre.coefficients.structure import Structure
 from ndre.errors import UnknownPart
 from ndre.integrators.base import Flow, Integrator, flow_by
 from ndre.integrators.small import FACTORS, MATRICES, SmallProblem
@@ -23,9 +26,6 @@ from ndre.linalg.lowrank import LowRank
 from ndre.methods.base import Recipe, Trajectory
 from ndre.problem import Problem
 from ndre.solution import Solution
-from ndre.structure import Structure
-from ndre.terms import TERMS, VARYING_TERMS
-from ndre.varying.piecewise import Piecewise
 
 _REGISTER = "import or give as a plug-in the file that registers it"
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from ndre.accuracy.check import Evidence
 from ndre.accuracy.given import Given
-from ndre.accuracy.sampled import Frame, Terms
+from ndre.accuracy.sampled import Frame
 from ndre.accuracy.scales import Norm, Path
 from ndre.accuracy.verdict import Verdict
+from ndre.coefficients.sampled import Terms
 from ndre.errors import UnsuitableError
 from ndre.integrators.base import Flow, Integrator
 from ndre.integrators.small import SmallProblem

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from ndre.accuracy.sampled import Frame
 from ndre.accuracy.scales import FLOOR
+from ndre.coefficients.expansion import Expansion
 from ndre.linalg.balance import row_sizes
 from ndre.linalg.checks import TINY, Array
 from ndre.linalg.lowrank import LowRank
@@ -22,7 +23,6 @@ from ndre.methods.answer import Answer, Reduction
 from ndre.methods.base import Task
 from ndre.methods.units import Scaling, Units
 from ndre.problem import left_operator, right_operator
-from ndre.varying.expansion import Expansion
 
 # Least ratio of a penalty to every other rate, and to the rest of its own row and column.
 _GAP = 1e6

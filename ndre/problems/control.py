@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ndre.coefficients.checks import coefficient, mass_matrix
 from ndre.linalg.checks import Array, require_shape
 from ndre.linalg.foreign import as_operator, written_out
 from ndre.linalg.lowrank import LowRank
@@ -20,7 +21,6 @@ from ndre.methods.stabilising.dynamics import Stability, closed_loop
 from ndre.problem import Problem
 from ndre.problems import habits, weights
 from ndre.registry import register
-from ndre.terms import coefficient, mass_matrix
 
 DESCRIPTOR = (
     "E is singular, which makes this a descriptor system, and those are not supported; "

@@ -11,16 +11,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from ndre.accuracy.scales import Gain
+from ndre.coefficients.checks import coefficient, mass_matrix
+from ndre.coefficients.expansion import Span, evaluated, known_breaks
+from ndre.coefficients.functions import Samples, Varying, is_function
+from ndre.coefficients.portable import portable
 from ndre.linalg.checks import Array, real_matrix
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.sums import weighted_sum
 from ndre.problem import Problem
 from ndre.problems import weights
 from ndre.problems.control import DESCRIPTOR
-from ndre.terms import coefficient, mass_matrix
-from ndre.varying.expansion import Span, evaluated, known_breaks
-from ndre.varying.portable import portable
-from ndre.varying.terms import Samples, Varying, is_function
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Coefficients that vary in time, and their form Σ φₖ(t) Aₖ with piecewise polynomial φₖ."""
+"""Moved to `ndre.coefficients`. This path is kept for programs that import from it."""

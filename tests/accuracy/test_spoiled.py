@@ -15,11 +15,11 @@ import scipy.sparse as sp
 import ndre
 from ndre import LowRank, Problem, Varying
 from ndre.accuracy import check
+from ndre.coefficients import expansion
 from ndre.methods import balancing, compression, critical, dense, penalties, units
 from ndre.methods.compression.octaves import OctaveBasis
 from ndre.methods.projection import candidate, galerkin, unreached
 from ndre.methods.varying import equation
-from ndre.varying import expansion
 from oracles import banded, by_ode, error, lowrank, matrices, rectangular
 
 RTOL, END = 1e-7, 1.0

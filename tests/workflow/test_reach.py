@@ -13,8 +13,8 @@ from snakemake.utils import update_config
 
 import ndre
 from checkout import ROOT
+from ndre.coefficients.fitting import Fit
 from ndre.linalg.multigrid import Multigrid
-from ndre.varying.fitting import Fit
 from workflow.lib.planning import reach, sources
 from workflow.lib.planning.code_hash import closure
 from workflow.lib.planning.footprint import footprint

@@ -12,6 +12,7 @@ import dataclasses
 
 import numpy as np
 
+from ndre.coefficients.structure import Structure
 from ndre.integrators.radau.march import SMALLEST, March, Step
 from ndre.integrators.radau.step import Measure
 from ndre.integrators.radau.tableau import STAGES
@@ -19,7 +20,6 @@ from ndre.integrators.varying import Coefficients, VaryingProblem
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.elimination import eliminated
 from ndre.linalg.lowrank import frobenius
-from ndre.structure import Structure
 
 # Largest scale for G's errors / G at the step's start, since Y depends on G⁻¹ all along the step.
 _GROWTH_IN_A_STEP = 8.0

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ndre.coefficients.checks import TERMS, coefficient
+from ndre.coefficients.functions import Varying
 from ndre.errors import FileFormatError, UsageWarning
 from ndre.io.atomic import PathLike
 from ndre.io.hdf5 import load_problem, problem_shape
@@ -20,8 +22,6 @@ from ndre.linalg.checks import real_matrix
 from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem
 from ndre.problems import control
-from ndre.terms import TERMS, coefficient
-from ndre.varying.terms import Varying
 
 _GENERAL = {
     **dict.fromkeys(TERMS, ()),

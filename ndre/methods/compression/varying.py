@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ndre.coefficients.expansion import Expansion
 from ndre.linalg.checks import Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.operators import Operator
 from ndre.linalg.sums import multiples
 from ndre.methods.compression.octaves import OctaveBasis
-from ndre.varying.expansion import Expansion
 
 
 def common_form(term: Expansion) -> DiagonalPlusLowRank | None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from ndre.accuracy.correction import response
 from ndre.accuracy.growth import Growth
-from ndre.accuracy.sampled import Frame, Term, Terms
+from ndre.accuracy.sampled import Frame
+from ndre.coefficients.sampled import Term, Terms
 from ndre.integrators.small import Factors, Jitter, SmallProblem
 from ndre.krylov.basis import Basis, Space, Subspace
 from ndre.linalg.checks import Array

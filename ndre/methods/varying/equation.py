@@ -9,7 +9,11 @@ from typing import Any
 import numpy as np
 
 from ndre.accuracy.given import Given
-from ndre.accuracy.sampled import Term, Terms
+from ndre.coefficients.checks import VARYING_TERMS, term_check
+from ndre.coefficients.expansion import Expansion, Span, expand
+from ndre.coefficients.piecewise import Piecewise, joined
+from ndre.coefficients.sampled import Term, Terms
+from ndre.coefficients.structure import Structure
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.foreign import as_operator
@@ -17,10 +21,6 @@ from ndre.linalg.sums import in_factors, operator_sum, weighted_sum
 from ndre.methods.answer import Reduction
 from ndre.methods.units import Units
 from ndre.problem import Problem
-from ndre.structure import Structure
-from ndre.terms import VARYING_TERMS, term_check
-from ndre.varying.expansion import Expansion, Span, expand
-from ndre.varying.piecewise import Piecewise, joined
 
 # Two expansions of one function agree to this, where each is right to rounding.
 _SAME = 1e3 * EPS

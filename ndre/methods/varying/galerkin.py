@@ -1,7 +1,8 @@
 """One pair of bases for the whole interval, and the varying equation projected onto them."""
 
 from ndre.accuracy.correction import Outside
-from ndre.accuracy.sampled import Frame, Terms
+from ndre.accuracy.sampled import Frame
+from ndre.coefficients.sampled import Terms
 from ndre.integrators.small import Factors, jitterer
 from ndre.integrators.varying import VaryingProblem
 from ndre.krylov.basis import Space, Subspace

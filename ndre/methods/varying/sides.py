@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from ndre.accuracy.correction import BAND, response
 from ndre.accuracy.sampled import Frame
+from ndre.coefficients.expansion import Expansion
 from ndre.errors import SingularError
 from ndre.krylov.basis import Basis, Space, Subspace
 from ndre.krylov.orthogonalise import orthonormalise, unit_rows
@@ -25,7 +26,6 @@ from ndre.linalg.operators import Factoriser
 from ndre.linalg.sums import multiples, operator_sum
 from ndre.methods.projection.modes import ModeSearch
 from ndre.problem import Side
-from ndre.varying.expansion import Expansion
 
 #: Columns of a greedy basis that count as one step. It is also the least that a basis grows by.
 STEP_COLUMNS = 6

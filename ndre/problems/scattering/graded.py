@@ -16,14 +16,14 @@ from numpy.polynomial.chebyshev import chebvander
 from scipy.special import roots_laguerre
 
 from ndre.accuracy.scales import UNDERFLOW
+from ndre.coefficients.expansion import Span, evaluated, expand
+from ndre.coefficients.fitting import DEGREE
+from ndre.coefficients.functions import Varying
+from ndre.coefficients.piecewise import Piecewise, nodes, polynomials, to_series
 from ndre.linalg.checks import EPS, TINY, Array, real_number
 from ndre.problems.quadrature import gauss_legendre
 from ndre.problems.scattering.layers import Critical, Medium, Stack
 from ndre.problems.scattering.phase import Mode
-from ndre.varying.expansion import Span, evaluated, expand
-from ndre.varying.fitting import DEGREE
-from ndre.varying.piecewise import Piecewise, nodes, polynomials, to_series
-from ndre.varying.terms import Varying
 
 # G has about a degree for each digit of the tolerance. Every level of refinement thus adds one.
 _DEGREES_PER_DIGIT, _DIGITS_FOR_FREE, _DEGREES = 1.15, 2.0, (3, 24)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ndre.accuracy.scales import UNDERFLOW
 from ndre.accuracy.verdict import SLACK
+from ndre.coefficients.piecewise import Piecewise
 from ndre.errors import ConvergenceError, Supercritical
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.machine import require_memory, threads_for
@@ -17,7 +18,6 @@ from ndre.problems.scattering.graded import Pole, climbed
 from ndre.problems.scattering.layers import Critical, Medium, Stack
 from ndre.problems.scattering.phase import Mode, fourier_mode
 from ndre.problems.scattering.rules import LEAST_TERMS, Rule, fixed_rule, graded_rule
-from ndre.varying.piecewise import Piecewise
 
 _Result = TypeVar("_Result", bound=tuple[Any, ...])
 # Tolerance of the thin start and the steps / rtol; and the factor by which each level tightens it.

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from ndre.coefficients.checks import TERMS, VARYING_TERMS
 from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem
-from ndre.terms import TERMS, VARYING_TERMS
 from workflow.lib.planning.resources import Footprint
 
 # Factor on the rank by which varying coefficients enlarge the bases and the dense output.

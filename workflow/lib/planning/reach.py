@@ -8,6 +8,7 @@ import enum
 from collections.abc import Iterable
 from typing import Any
 
+from ndre.coefficients.expansion import expand
 from ndre.integrators.radau import Radau
 from ndre.krylov.block import BlockKrylov
 from ndre.linalg.diagonal import DiagonalPlusLowRank
@@ -24,7 +25,6 @@ from ndre.methods.varying.galerkin import VaryingGalerkin
 from ndre.methods.varying.stopping import VaryingTest
 from ndre.problem import Problem
 from ndre.solving import solve
-from ndre.varying.expansion import expand
 from workflow.lib.planning import sources
 from workflow.lib.planning.code_hash import file_hashes, modules_of
 

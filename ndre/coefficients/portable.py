@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ndre.coefficients.expansion import Span, evaluated, expand
+from ndre.coefficients.functions import Varying, checked_matrix, is_function
+from ndre.coefficients.piecewise import Piecewise
 from ndre.linalg.checks import can_be_pickled
-from ndre.varying.expansion import Span, evaluated, expand
-from ndre.varying.piecewise import Piecewise
-from ndre.varying.terms import Varying, checked_matrix, is_function
 
 
 def portable(term: Any, name: str, start: float, end: float) -> Any:

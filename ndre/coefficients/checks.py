@@ -8,6 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from ndre.coefficients.expansion import Check
+from ndre.coefficients.functions import Varying, checked_matrix, is_function
 from ndre.linalg.checks import explicit_matrix, real_array, real_operator, require_shape
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.diagonal import DiagonalPlusLowRank
@@ -15,8 +17,6 @@ from ndre.linalg.foreign import require_transpose
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
 from ndre.linalg.sums import in_factors
-from ndre.varying.expansion import Check
-from ndre.varying.terms import Varying, checked_matrix, is_function
 
 TERMS = ("A", "D", "S", "Q", "X0", "M", "N")
 VARYING_TERMS = ("A", "D", "S", "Q")

@@ -16,15 +16,15 @@ import numpy as np
 import scipy.linalg as la
 from scipy.sparse.linalg import LinearOperator
 
+from ndre.coefficients.fingerprints import Fingerprints, Outgrown
+from ndre.coefficients.fitting import DEGREE, TOLERANCE, Fit, TooRough
+from ndre.coefficients.functions import Samples, Varying, is_function
+from ndre.coefficients.piecewise import Piecewise, joined, to_series
 from ndre.errors import UnsuitableError
 from ndre.linalg.checks import EPS, TINY, Array, real_number
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
-from ndre.varying.fingerprints import Fingerprints, Outgrown
-from ndre.varying.fitting import DEGREE, TOLERANCE, Fit, TooRough
-from ndre.varying.piecewise import Piecewise, joined, to_series
-from ndre.varying.terms import Samples, Varying, is_function
 
 #: Number of evenly spaced times at which a matrix function is checked; and a scalar one, which is
 #: cheaper. A pulse that is shorter than their spacing can go unseen.

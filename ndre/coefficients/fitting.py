@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from ndre.coefficients.fingerprints import Fingerprints
+from ndre.coefficients.piecewise import nodes, polynomials, to_series
 from ndre.linalg.checks import EPS, TINY, Array
-from ndre.varying.fingerprints import Fingerprints
-from ndre.varying.piecewise import nodes, polynomials, to_series
 
 #: A piece of this degree follows about three periods of an oscillation to rounding.
 DEGREE = 32

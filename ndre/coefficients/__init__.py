@@ -1,0 +1,1 @@
+"""Coefficients that vary in time, and their form Σ φₖ(t) Aₖ with piecewise polynomial φₖ."""
