@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 import ndre
 from ndre import problems
 from ndre.integrators import stepping
-from ndre.problems import levels
+from ndre.problems.queues import levels
 from oracles import convection_diffusion
 
 RNG = np.random.default_rng(0)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ndre.linalg.checks import Array
-from ndre.problems.control import LQR
+from ndre.problems.control.equation import LQR
 from ndre.solution import Solution
 
 # Number of times at which a gain is plotted; and the most curves that do not hide one another.

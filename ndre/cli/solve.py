@@ -37,7 +37,7 @@ from ndre.linalg.machine import require_memory
 from ndre.linalg.sparse_solver import Kind
 from ndre.methods.base import Method
 from ndre.problem import Problem
-from ndre.problems.control import LQR
+from ndre.problems.control.equation import LQR
 from ndre.solution import Solution
 from ndre.solving import solve, steady_state
 

@@ -1,12 +1,12 @@
 """Equations from transport theory, control and fluid queues."""
 
-from ndre.problems.control import LQR, lqr
+from ndre.problems.control.equation import LQR, lqr
+from ndre.problems.control.regulators import Regulator, Response, regulator
 from ndre.problems.guo import cyclic
-from ndre.problems.levels import QueueLevel, queue_level
-from ndre.problems.queues import FluidQueue, fluid_queue
-from ndre.problems.radiative import Transport, transport
-from ndre.problems.regulators import Regulator, Response, regulator
-from ndre.problems.slabs import Slab, critical_thickness, h_function, slab
+from ndre.problems.queues.equation import FluidQueue, fluid_queue
+from ndre.problems.queues.levels import QueueLevel, queue_level
+from ndre.problems.scattering.radiative import Transport, transport
+from ndre.problems.scattering.slabs import Slab, critical_thickness, h_function, slab
 
 __all__ = [
     "LQR",

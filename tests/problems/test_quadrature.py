@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ndre.problems.quadrature import gauss_legendre
+from ndre.problems.scattering.quadrature import gauss_legendre
 
 
 def by_recurrence(n, guess):

@@ -193,7 +193,7 @@ def test_the_level_with_states_that_are_still_or_left_for_good():
 def test_the_level_of_a_large_queue_is_found_as_that_of_a_small_one(most_likely, monkeypatch):
     (T, k), x = sources(100), [0, 0.5, 30, 100]
     small = queue_level(T, k - 39)
-    monkeypatch.setattr("ndre.problems.levels._MOST_LIKELY", most_likely)
+    monkeypatch.setattr("ndre.problems.queues.levels._MOST_LIKELY", most_likely)
     for name in ("levels.MOST_BY_ENTRIES", "queues.MOST_BY_ENTRIES", "chains._MOST_DENSE"):
         monkeypatch.setattr(f"ndre.problems.{name}", 0)
     large = queue_level(T, k - 39)

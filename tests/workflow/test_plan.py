@@ -89,7 +89,10 @@ def test_each_example_of_the_manual_adds_runs(tmp_path, monkeypatch):
 def test_imports_are_followed_through_modules_but_not_through_re_exports():
     modules = closure(["ndre.methods.bdf_newton"])
     assert {"ndre.linalg.lowrank", "ndre.integrators.bdf", "ndre.accuracy.scales"} <= modules
-    assert not {"ndre.krylov.rational", "ndre.problems.control", "ndre.methods.auto"} & modules
+    assert (
+        not {"ndre.krylov.rational", "ndre.problems.control.equation", "ndre.methods.auto"}
+        & modules
+    )
 
 
 def test_a_product_is_planned_alike_from_its_own_part_of_the_config():

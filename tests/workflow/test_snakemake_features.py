@@ -142,7 +142,7 @@ def test_touch_accepts_the_results_and_provenance_says_so(work):
 
 
 def test_a_run_may_use_a_problem_that_was_accepted(work):
-    work.change_code("ndre/problems/radiative.py")
+    work.change_code("ndre/problems/scattering/radiative.py")
     work.run(*TARGETS, "--touch")
     work.only({"t": TINY | {"methods": ["eba-bdf1", "dense"]}})
     assert work.planned(*TARGETS)[0] == {"data/runs/t/dense-n6.h5"}

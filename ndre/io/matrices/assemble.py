@@ -21,7 +21,7 @@ from ndre.io.matrices.variable import Variable, require_room
 from ndre.linalg.checks import real_matrix
 from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem
-from ndre.problems import control
+from ndre.problems.control import equation as control
 
 _GENERAL = {
     **dict.fromkeys(TERMS, ()),

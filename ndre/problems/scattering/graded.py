@@ -21,9 +21,9 @@ from ndre.coefficients.fitting import DEGREE
 from ndre.coefficients.functions import Varying
 from ndre.coefficients.piecewise import Piecewise, nodes, polynomials, to_series
 from ndre.linalg.checks import EPS, TINY, Array, real_number
-from ndre.problems.quadrature import gauss_legendre
 from ndre.problems.scattering.layers import Critical, Medium, Stack
 from ndre.problems.scattering.phase import Mode
+from ndre.problems.scattering.quadrature import gauss_legendre
 
 # G has about a degree for each digit of the tolerance. Every level of refinement thus adds one.
 _DEGREES_PER_DIGIT, _DIGITS_FOR_FREE, _DEGREES = 1.15, 2.0, (3, 24)

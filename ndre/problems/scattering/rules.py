@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ndre.linalg.checks import Array
-from ndre.problems.quadrature import gauss_legendre
+from ndre.problems.scattering.quadrature import gauss_legendre
 
 #: Least number of Legendre terms that the first rule resolves; and its ratio from rule to rule.
 LEAST_TERMS, TERMS_RATIO = 16, 1.3

@@ -1,7 +1,7 @@
 """The paper's Examples 1 to 3."""
 
 from ndre.problem import Problem
-from ndre.problems.radiative import transport
+from ndre.problems.scattering.radiative import transport
 
 TRIAL_SIZE = 4
 

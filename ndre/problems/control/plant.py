@@ -19,8 +19,8 @@ from ndre.linalg.checks import Array, real_matrix
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.sums import weighted_sum
 from ndre.problem import Problem
-from ndre.problems import weights
-from ndre.problems.control import DESCRIPTOR
+from ndre.problems.control import weights
+from ndre.problems.control.equation import DESCRIPTOR
 
 
 @dataclasses.dataclass(frozen=True)

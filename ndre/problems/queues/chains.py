@@ -14,9 +14,9 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import splu, spsolve
 
 from ndre.errors import UsageWarning
+from ndre.linalg import markov
 from ndre.linalg.checks import EPS, Array, explicit_matrix, real_array
 from ndre.linalg.machine import threads_for
-from ndre.problems import markov
 
 # Relative error of a row's sum that rates kept in single precision can leave.
 _ROW_SUM_TOLERANCE = 1e-6

@@ -12,7 +12,7 @@ import numpy as np
 from ndre.errors import UsageWarning, warn_caller
 from ndre.linalg.checks import explicit_matrix
 from ndre.linalg.lowrank import frobenius
-from ndre.problems.weights import is_positive_definite
+from ndre.problems.control.weights import is_positive_definite
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")

@@ -16,13 +16,13 @@ from ndre.accuracy.scales import ROUNDING, UNDERFLOW, Norm
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
+from ndre.linalg.markov import first_return
 from ndre.linalg.operators import Operator
 from ndre.linalg.updated import SparsePlusLowRank
 from ndre.methods.answer import Answer, Reduction
 from ndre.methods.frames import evidence_of_root
 from ndre.problem import Problem, left_operator, right_operator
-from ndre.problems.chains import Chain, stationary
-from ndre.problems.markov import first_return
+from ndre.problems.queues.chains import Chain, stationary
 from ndre.registry import register
 
 #: Largest number of states for which Ψ is computed entry by entry, which takes some seconds.

@@ -19,7 +19,7 @@ from ndre.linalg.sparse_solver import SparseSolver
 from ndre.linalg.updated import with_update
 from ndre.methods.stabilising.dynamics import Stability, closed_loop
 from ndre.problem import Problem
-from ndre.problems import habits, weights
+from ndre.problems.control import call_warnings, weights
 from ndre.registry import register
 
 DESCRIPTOR = (
@@ -76,7 +76,7 @@ class LQR(Problem):
 
     def review_span(self, t0: float, t1: float) -> None:
         if t1 < t0 and self.X0.rank:
-            habits.warn_of_backward_time(t0, t1)
+            call_warnings.warn_of_backward_time(t0, t1)
 
     def _with_mass(self, K: Array) -> Array:
         return K if self.N is None else K @ self.N
@@ -85,7 +85,7 @@ class LQR(Problem):
         return K if self.cross is None else K + np.linalg.solve(self.R, self.cross.T)
 
 
-@habits.watched
+@call_warnings.watched
 def lqr(
     A: Any,
     B: Any,

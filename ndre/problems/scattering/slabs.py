@@ -1,0 +1,173 @@
+"""What a scattering slab reflects and transmits, in terms of directions and optical thickness."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from ndre.linalg.checks import EPS, Array, real_array, real_number, tolerance, whole_number
+from ndre.problems.scattering.graded import profile_of
+from ndre.problems.scattering.layers import Medium, Stack
+from ndre.problems.scattering.light import Light, Setting, critical, refined, rules, solved
+from ndre.problems.scattering.phase import coefficients, fourier_mode
+from ndre.problems.scattering.rules import Rule
+
+# The cosine of a computed right angle may be this far to the wrong side of zero.
+_COSINE_ROUNDING = 2 * EPS
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Slab:
+    """What `slab` computes. The axes of an array of albedos, and then of thicknesses, come first.
+
+    Attributes
+    ----------
+    mu : ndarray, shape (m,)
+    reflection, transmission : ndarray, shape (m, m)
+        A beam of flux πF from μⱼ leaves towards μᵢ with the diffuse intensity μⱼ F R(μᵢ, μⱼ), and
+        reaches the floor with μⱼ F T(μᵢ, μⱼ). An array of azimuths adds its axes before these two.
+        R(0, 0) is infinite.
+    plane_albedo, plane_transmission : ndarray, shape (m,)
+        The shares of each beam that are reflected, and that reach the floor, directly or not.
+    spherical_albedo, spherical_transmission : float
+        The same for isotropic light.
+    error_estimate : float
+        The largest estimated error of any of these numbers, relative to that number.
+    """
+
+    mu: Array
+    reflection: Array
+    plane_albedo: Array
+    spherical_albedo: Any
+    transmission: Any = None
+    plane_transmission: Any = None
+    spherical_transmission: Any = None
+    error_estimate: float = math.nan
+
+
+def slab(
+    c: Any,
+    tau: Any,
+    mu: Any = (),
+    n: int | None = None,
+    rtol: float = 1e-11,
+    *,
+    g: float = 0.0,
+    legendre: Any = None,
+    floor: float = 0.0,
+    azimuth: Any = None,
+) -> Slab:
+    """The light that a plane slab reflects and transmits.
+
+    Parameters
+    ----------
+    c : float, array_like or callable
+        The albedo of single scattering, from 0 up. A function takes the optical depth below the
+        top, and may have jumps.
+    tau : float or array_like
+        Optical thicknesses, in any order; inf is a half-space.
+    mu : array_like
+        Direction cosines in [0, 1].
+    n : int, optional
+        Fixes the Gauss–Legendre nodes, which are half the streams. `rtol` and the estimate then
+        leave out the error of the quadrature.
+    rtol : float
+        The relative error to aim for, in every number of the result.
+    g : float
+        The asymmetry of a Henyey–Greenstein phase function.
+    legendre : array_like, optional
+        In its place, the βₗ of the phase function Σ βₗ Pₗ(cos Θ), with β₀ = 1. They include the
+        factor 2l + 1; moments that seem to lack it get a `UsageWarning`.
+    floor : float
+        The albedo of a Lambert surface below.
+    azimuth : float or array_like, optional
+        In radians from the beam's own, so that 0 is forwards. By default, the mean over all.
+
+    Raises
+    ------
+    BlowUpError
+        Beyond the critical thickness, which is its `time`. It is a ValueError too.
+    ConvergenceError
+        If `rtol` is out of reach. The message says what can be reached.
+    """
+    mu, (depths, shape) = _cosines(mu).ravel(), _thicknesses(tau)
+    beta, (n, rtol) = coefficients(g, legendre), _accuracy(n, rtol)
+    if not 0 <= (floor := real_number(floor, "floor")) <= 1:
+        raise ValueError(f"floor is {floor}; expected an albedo in [0, 1]")
+    angles = None if azimuth is None else real_array(azimuth, "azimuth")
+    albedos: list[Any]
+    if not callable(c):
+        albedos, shape = (values := _albedos(c)).ravel().tolist(), values.shape + shape
+    elif math.inf in depths:
+        raise ValueError("tau is inf; expected a finite thickness for an albedo that varies")
+    else:
+        albedos = [{depth: profile_of(c, depth, rtol) for depth in set(depths) if depth}]
+    flat = None if angles is None else angles.ravel()
+    results = [solved(Setting(each, depths, mu, beta, floor, flat), n, rtol) for each in albedos]
+    light = Light(*map(np.array, zip(*(result for result, _ in results), strict=True)))
+    pairs = (*shape, *(() if angles is None else angles.shape), len(mu), len(mu))
+    R, T = light.reflection.reshape(pairs), light.transmission.reshape(pairs)
+    R[(R > 1 / EPS) & np.outer(mu == 0, mu == 0)] = math.inf
+    plane = [Z.reshape(*shape, len(mu)) for Z in (light.plane_albedo, light.plane_transmission)]
+    whole = [Z.reshape(shape)[()] for Z in (light.spherical_albedo, light.spherical_transmission)]
+    return Slab(mu, R, plane[0], whole[0], T, plane[1], whole[1], max(e for _, e in results))
+
+
+def critical_thickness(c: Any, *, g: float = 0.0, legendre: Any = None, rtol: float = 1e-10) -> Any:
+    """The whole thickness, in mean free paths, at which a bare slab sustains itself.
+
+    `c` is the number of particles that leave a collision, or an array of them. For c ≤ 1 the
+    result is inf. The other arguments are those of `slab`.
+    """
+    c, beta, (_, rtol) = _albedos(c), coefficients(g, legendre), _accuracy(None, rtol)
+    found = [critical(each, beta, 0.0, None, rtol) if each > 1 else math.inf for each in c.flat]
+    return np.reshape(found, c.shape)[()]
+
+
+def h_function(c: float, mu: Any, n: int | None = None, rtol: float = 1e-11) -> Any:
+    """Chandrasekhar's H(μ) for isotropic scattering with albedo c, at cosines in [0, 1]."""
+    if not 0 <= (c := real_number(c, "c")) <= 1:
+        raise ValueError(f"c is {c}; expected 0 ≤ c ≤ 1")
+    mu, beta = _cosines(mu), np.ones(1)
+
+    def values(rule: Rule, tol: float) -> tuple[Any]:
+        mode = fourier_mode(0, beta, rule, np.empty(0))
+        (half_space,) = Medium(mode, c, tol).stacks(Stack.floor(mode, 0), [math.inf])
+        H = 1 + 2 * rule.nodes * (half_space.R @ rule.weights)
+        # Its own equation carries it to any other cosine.
+        terms = zip(rule.nodes, c / 2 * rule.weights * rule.nodes * H, strict=True)
+        return (1 / (math.sqrt(1 - c) + sum(weight / (mu + node) for node, weight in terms)),)
+
+    def distance(new: tuple[Array], old: tuple[Array]) -> float:
+        return float(np.max(np.abs(new[0] / old[0] - 1), initial=0))
+
+    n, rtol = _accuracy(n, rtol)
+    return np.where(mu == 0, 1.0, refined(values, distance, rules(1, n), 1, rtol)[0][0])[()]
+
+
+def _cosines(value: Any) -> Array:
+    mu = real_array(value, "mu")
+    if ((mu < -_COSINE_ROUNDING) | (mu > 1)).any():
+        raise ValueError(f"mu runs from {mu.min()} to {mu.max()}; expected cosines in [0, 1]")
+    return np.maximum(mu, 0)
+
+
+def _albedos(value: Any) -> Array:
+    if ((c := real_array(value, "c")) < 0).any() or not c.size:
+        raise ValueError(f"c is {value}; expected albedos of zero or more")
+    return c
+
+
+def _thicknesses(tau: Any) -> tuple[list[float], tuple[int, ...]]:
+    given = np.asarray(tau)
+    endless = given == math.inf
+    depths = real_array(np.where(endless, 0, given) if endless.any() else given, "tau")
+    if (depths < 0).any() or not depths.size:
+        raise ValueError(f"tau is {tau}; expected optical thicknesses of zero or more")
+    return np.where(endless, math.inf, depths).ravel().tolist(), given.shape
+
+
+def _accuracy(n: Any, rtol: Any) -> tuple[int | None, float]:
+    rtol = tolerance(rtol)
+    return None if n is None else whole_number(n, "n"), rtol
