@@ -10,6 +10,7 @@ import numpy as np
 
 from ndre.accuracy.given import Given
 from ndre.accuracy.scales import Gain, Norm
+from ndre.answer import Answer
 from ndre.errors import BlowUpError, ConvergenceError, SolverError
 from ndre.linalg.checks import Array, real_array, tolerance, within
 from ndre.linalg.lowrank import LowRank
@@ -17,18 +18,18 @@ from ndre.linalg.machine import threads_for
 from ndre.linalg.operators import Solver
 from ndre.linalg.sparse_solver import Kind, SparseSolver
 from ndre.linalg.user_solver import UserSolver
-from ndre.methods import critical
-from ndre.methods.answer import Answer, Reduction
 from ndre.methods.auto import Auto
-from ndre.methods.balancing import choose_units
-from ndre.methods.base import Method, Record, Task, require_kind
+from ndre.methods.base import Method, require_kind
 from ndre.methods.conclusion import Attempt, Request, conclude
-from ndre.methods.penalties import find_penalties
-from ndre.methods.stabilising import regulator_limit, stabilising_root
-from ndre.methods.varying.equation import Equation
 from ndre.problem import Problem, require_constant
+from ndre.reductions.balancing import choose_units
+from ndre.reductions.fitting import fit
+from ndre.reductions.penalties import find_penalties
 from ndre.registry import spelled
 from ndre.solution import Solution
+from ndre.steady import critical
+from ndre.steady.stabilising import regulator_limit, stabilising_root
+from ndre.task import Record, Reduction, Task
 
 Callback = Callable[[Record], Any]
 LinearSolver = Callable[[Any], Solver] | str
@@ -149,11 +150,11 @@ def integrate(problem: Problem, t_span: Any, t_eval: Any, options: Options) -> S
             return _reduced(task, options, lambda task: _run(task, options))
         if options.gain is not None:  # it keeps its digits however far a weight falls
             allowed &= ~Reduction.LOOSE_FIT
-        equation = Equation.of(given, t1, times, allowed)
+        equation, used, noisy = fit(given, t1, times, allowed)
         task = dataclasses.replace(task, problem=equation.constant, equation=equation)
         found = _reduced(task, options, lambda task: _run(task, options))
-        found.answer.reductions |= equation.reductions
-        return found._replace(noisy=equation.noisy)
+        found.answer.reductions |= used
+        return found._replace(noisy=noisy)
 
     request = Request(given, t1, times, options.rtol, options.on_failure, started)
     with threads_for(max(given.constant.shape)):

@@ -16,7 +16,7 @@ from ndre.accuracy.sampled import Frame, Sampled
 from ndre.accuracy.scales import Norm, weighted
 from ndre.coefficients.sampled import Terms
 from ndre.errors import SingularError
-from ndre.integrators.varying import VaryingProblem
+from ndre.integrators.small_varying import VaryingProblem
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.leeway import Leeway

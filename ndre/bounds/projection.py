@@ -18,9 +18,9 @@ from ndre.linalg.compress import as_lowrank
 from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank, triangular_factor
 from ndre.linalg.machine import require_memory
-from ndre.methods.base import Trajectory
 from ndre.problem import Problem, require_constant
 from ndre.solution import Solution
+from ndre.trajectory import Trajectory
 
 # A, D, a closed loop, its symmetric part and LAPACK's copy.
 _FULL_MATRICES = 5.0

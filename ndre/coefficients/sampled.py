@@ -1,4 +1,4 @@
-"""The four terms of the equation at a few times, in the form that estimates from the residual take."""
+"""The four terms of the equation at a few times, for estimates from the residual."""
 
 from __future__ import annotations
 

@@ -12,7 +12,7 @@ from ndre.errors import ConvergenceError, UnsuitableError
 from ndre.integrators.base import KEPT_BYTES, Flow, Integrator
 from ndre.integrators.doubling import reference_flow
 from ndre.integrators.small import SmallProblem
-from ndre.integrators.varying import VaryingProblem
+from ndre.integrators.small_varying import VaryingProblem
 from ndre.linalg.checks import Array, positive_number
 from ndre.linalg.lowrank import frobenius
 

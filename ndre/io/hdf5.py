@@ -17,15 +17,15 @@ from ndre.coefficients.structure import Structure
 from ndre.errors import UnknownPart
 from ndre.integrators.base import Flow, Integrator, flow_by
 from ndre.integrators.small import FACTORS, MATRICES, SmallProblem
-from ndre.integrators.varying import VaryingProblem
+from ndre.integrators.small_varying import VaryingProblem
 from ndre.io.atomic import PathLike
 from ndre.io.container import Reader, Writer, attributes, create, opened, require_version_2
 from ndre.io.expressions import build
 from ndre.io.provenance import provenance
 from ndre.linalg.lowrank import LowRank
-from ndre.methods.base import Recipe, Trajectory
 from ndre.problem import Problem
 from ndre.solution import Solution
+from ndre.trajectory import Recipe, Trajectory
 
 _REGISTER = "import or give as a plug-in the file that registers it"
 

@@ -4,7 +4,9 @@ import dataclasses
 import math
 
 from ndre.accuracy.rounding import affordable, needs_mending
+from ndre.answer import Answer
 from ndre.errors import ConvergenceError, NotLowRank, TooLargeError
+from ndre.fitted import Equation
 from ndre.integrators.doubling import Doubling
 from ndre.integrators.radau import Radau
 from ndre.krylov.basis import Basis, Space
@@ -13,16 +15,17 @@ from ndre.krylov.rational import RationalKrylov
 from ndre.linalg.checks import Array
 from ndre.linalg.foreign import as_operator
 from ndre.linalg.operators import Operator
-from ndre.methods.answer import Answer, Reduction
-from ndre.methods.base import Lifted, Method, Task
-from ndre.methods.compression import solve_compressed
-from ndre.methods.dense import Dense, has_room
+from ndre.methods.base import Method
+from ndre.methods.dense import Dense
 from ndre.methods.full_rank import LARGEST_DENSE, review_rank
-from ndre.methods.plain import plain_steady_state
 from ndre.methods.projection import Projection
-from ndre.methods.varying.equation import Equation
 from ndre.problem import Problem
+from ndre.reductions.compression import solve_compressed
+from ndre.reductions.full_matrices import has_room
 from ndre.registry import register, spelled
+from ndre.steady.small_regulator import plain_steady_state
+from ndre.task import Reduction, Task
+from ndre.trajectory import Lifted
 
 # Up to this order, the checks of a projection cost more than the whole dense solve.
 _SMALL_ORDER = 64
@@ -74,7 +77,7 @@ class Auto(Method):
         if isinstance(method, Dense):
             return _labelled(method, task, "dense")
         rescued = _Rescued(method)
-        if (solution := solve_compressed(task, rescued)) is None:
+        if (solution := solve_compressed(task, rescued.run)) is None:
             solution = rescued.run(task)
         else:
             solution.stats["path"] = "structured"

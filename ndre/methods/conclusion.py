@@ -10,14 +10,15 @@ import numpy as np
 
 from ndre.accuracy import check, verdict
 from ndre.accuracy.given import Given
+from ndre.answer import Answer
 from ndre.errors import BlowUpError, ConvergenceError, TooNoisy
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
 from ndre.linalg.threads import helpers, one_crew
-from ndre.methods.answer import Answer, Reduction
 from ndre.problem import is_shareable
 from ndre.solution import Solution
+from ndre.task import Reduction
 
 # The reductions that seldom go wrong.
 _SAFER = Reduction.UNITS | Reduction.PROJECTION

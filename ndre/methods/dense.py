@@ -2,38 +2,25 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
 from ndre.accuracy import rounding, verdict
-from ndre.accuracy.scales import Errors, Path
+from ndre.accuracy.scales import Path
 from ndre.accuracy.time_error import exact_path, stepping_errors
+from ndre.answer import Answer
 from ndre.errors import BlowUpError, ConvergenceError, GaveUp
 from ndre.integrators.base import Integrator, flow_by, require_varying
 from ndre.integrators.doubling import Doubling
-from ndre.integrators.doubling.equilibrium import polished
-from ndre.integrators.small import Factors, Jitter, SmallProblem, jitterer
-from ndre.linalg.checks import Array
-from ndre.linalg.lowrank import LowRank
-from ndre.linalg.machine import FLOAT_BYTES, memory_limit, require_memory, threads_for
-from ndre.methods.answer import Answer
-from ndre.methods.base import Lifted, Method, Record, Task, as_columns, best_attempt, require_kind
-from ndre.methods.frames import full_frames
-from ndre.methods.varying.dense import solve_dense
-from ndre.problem import Problem, claimed_structure
+from ndre.integrators.small import SmallProblem, jitterer
+from ndre.linalg.machine import threads_for
+from ndre.methods.base import Method, best_attempt, require_kind
+from ndre.methods.dense_varying import solve_dense
+from ndre.reductions.full_matrices import full_frames, in_full, jittered_in_full, require_room
 from ndre.registry import register
-
-# About 60 matrices of order n + p are alive at once in a doubling of 30 levels.
-_MATRICES = 60
-
-
-class Measured(NamedTuple):
-    """A flow, what rounding costs it, and whether that is down to the data's last bits."""
-
-    path: Path
-    rounding: Errors
-    inherent: bool
+from ndre.steady.newton import Measured, corrected
+from ndre.task import Record, Task, as_columns
+from ndre.trajectory import Lifted
 
 
 @register
@@ -120,50 +107,3 @@ class Dense(Method):
         if rounding.can_extend(small, exact.flow.doublings, worst, task.rtol):
             return self._exactly(task, extended)
         return Measured(path, errors, inherent=False)
-
-
-def dense_numbers(n: int, p: int, outputs: int = 1) -> float:
-    """The float64s that the dense method holds at once."""
-    return _MATRICES * (n + p) ** 2 + 2.0 * outputs * n * p
-
-
-def has_room(task: Task) -> bool:
-    return FLOAT_BYTES * dense_numbers(*task.problem.shape, len(task.times)) <= memory_limit()
-
-
-def require_room(task: Task) -> None:
-    n, p = task.problem.shape
-    what = f"the dense method at n = {n}, p = {p}"
-    require_memory(dense_numbers(n, p, len(task.times)), what, "use the default method")
-
-
-def corrected(task: Task, path: Path, jittered: SmallProblem) -> Measured | None:
-    """The steady state after Newton's method, and how far the data's last bits move it."""
-    ours = polished(path.flow.problem, path.values(task.times)[0])
-    other = None if ours is None else polished(jittered, ours.Y)
-    if ours is None or other is None:
-        return None
-    ours.counts, ours.doublings = path.flow.counts, path.flow.doublings
-    path = Path(ours, task.times, task.norm)
-    return Measured(path, path.errors(path.gaps_from(other.values)), inherent=True)
-
-
-def in_full(problem: Problem) -> SmallProblem:
-    """The equation with full matrices, and with its mass matrices solved for."""
-    left, right = problem.sides()
-    S: Array | Factors = problem.S
-    if not isinstance(S, np.ndarray):
-        S = (problem.S.left, problem.S.right) if isinstance(S, LowRank) else problem.S.toarray()
-    A, D = left.operator.toarray(), right.operator.toarray().T
-    Q, X0 = (left.forcing, right.forcing), (left.initial, right.initial)
-    return SmallProblem.from_factors(A, D, S, Q, X0, claimed_structure(problem))
-
-
-def jittered_in_full(problem: Problem, small: SmallProblem, changed: Jitter) -> SmallProblem:
-    """Solving with a mass matrix rounds too, by as much as its last bits are worth."""
-    if problem.has_mass:
-        masses = {name: Z.copy() for name in "MN" if (Z := getattr(problem, name)) is not None}
-        for mass in masses.values():
-            mass.data = changed(mass.data)
-        small = dataclasses.replace(in_full(problem.derived(**masses)), extended=small.extended)
-    return small.jittered(changed)

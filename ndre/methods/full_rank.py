@@ -11,7 +11,7 @@ import numpy as np
 from ndre.errors import TooLargeError, UsageWarning, warn_caller
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.machine import FLOAT_BYTES, GIGABYTE, memory_limit
-from ndre.methods.dense import dense_numbers
+from ndre.reductions.full_matrices import dense_numbers
 
 #: Beyond this order a dense solve takes minutes and gigabytes. So does a basis this wide.
 LARGEST_DENSE = 2000

@@ -1,4 +1,4 @@
-"""Moved to `ndre.problems.queues.levels`. This path is kept for programs that import from it."""
+"""Moved to `ndre.problems.queues.levels`. Released programs import from here."""
 
 from ndre.problems.queues.levels import QueueLevel, queue_level
 

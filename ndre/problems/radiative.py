@@ -1,4 +1,4 @@
-"""Moved to `ndre.problems.scattering.radiative`. This path is kept for programs that import from it."""
+"""Moved to `ndre.problems.scattering.radiative`. Released programs import from here."""
 
 from ndre.problems.scattering.radiative import Transport, transport
 

@@ -1,4 +1,4 @@
-"""Moved to `ndre.problems.control.regulators`. This path is kept for programs that import from it."""
+"""Moved to `ndre.problems.control.regulators`. Released programs import from here."""
 
 from ndre.problems.control.regulators import Regulator, Response, regulator
 

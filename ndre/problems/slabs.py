@@ -1,4 +1,4 @@
-"""Moved to `ndre.problems.scattering.slabs`. This path is kept for programs that import from it."""
+"""Moved to `ndre.problems.scattering.slabs`. Released programs import from here."""
 
 from ndre.problems.scattering.slabs import Slab, critical_thickness, h_function, slab
 

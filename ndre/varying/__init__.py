@@ -1,1 +1,1 @@
-"""Moved to `ndre.coefficients`. This path is kept for programs that import from it."""
+"""Moved to `ndre.coefficients`. Released programs import from here."""

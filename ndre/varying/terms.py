@@ -1,4 +1,4 @@
-"""Moved to `ndre.coefficients.functions`. This path is kept for programs that import from it."""
+"""Moved to `ndre.coefficients.functions`. Released programs import from here."""
 
 from ndre.coefficients.functions import Varying
 

@@ -10,12 +10,12 @@ import ndre
 from cases import INF, blocks, equation, regulator, rotation
 from ndre import LowRank, Problem
 from ndre.accuracy import correction
-from ndre.accuracy.survey import survey
 from ndre.linalg.composite import Factorised
 from ndre.linalg.explicit import SparseOperator
 from ndre.linalg.foreign import as_operator
 from ndre.methods.projection.audit import ErrorTest
 from ndre.problems import lqr
+from ndre.spectrum.search import survey
 from oracles import convection_diffusion, error
 from reference import by_modes, by_newton
 

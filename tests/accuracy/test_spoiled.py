@@ -16,10 +16,12 @@ import ndre
 from ndre import LowRank, Problem, Varying
 from ndre.accuracy import check
 from ndre.coefficients import expansion
-from ndre.methods import balancing, compression, critical, dense, penalties, units
-from ndre.methods.compression.octaves import OctaveBasis
+from ndre.methods import dense
 from ndre.methods.projection import candidate, galerkin, unreached
-from ndre.methods.varying import equation
+from ndre.reductions import balancing, compression, penalties, units
+from ndre.reductions import fitting as equation
+from ndre.reductions.compression.octaves import OctaveBasis
+from ndre.steady import critical
 from oracles import banded, by_ode, error, lowrank, matrices, rectangular
 
 RTOL, END = 1e-7, 1.0

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 
 import ndre
 from ndre.linalg.foreign import as_operator
-from ndre.methods.compression.octaves import OctaveBasis
-from ndre.methods.compression.polynomials import Polynomials
+from ndre.reductions.compression.octaves import OctaveBasis
+from ndre.reductions.compression.polynomials import Polynomials
 from oracles import banded, convection_diffusion, oscillators
 
 SPACES = [ndre.BlockKrylov(), ndre.ExtendedKrylov(), ndre.RationalKrylov()]

@@ -42,7 +42,7 @@ def test_not_where_the_rank_is_low(rtol):
 
 
 def test_not_without_the_memory(monkeypatch):
-    monkeypatch.setattr("ndre.methods.dense.memory_limit", lambda: 1e6)
+    monkeypatch.setattr("ndre.reductions.full_matrices.memory_limit", lambda: 1e6)
     assert ndre.steady_state(RINGING).stats["path"] == "general"
 
 

@@ -19,7 +19,7 @@ from ndre.integrators.base import Flow, Integrator
 from ndre.integrators.radau.flow import RadauFlow
 from ndre.integrators.radau.step import TIGHTEST
 from ndre.integrators.small import SmallProblem
-from ndre.integrators.varying import VaryingProblem
+from ndre.integrators.small_varying import VaryingProblem
 from ndre.linalg.checks import positive_number, real_number
 from ndre.registry import register
 

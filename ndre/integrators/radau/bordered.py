@@ -16,7 +16,7 @@ from ndre.coefficients.structure import Structure
 from ndre.integrators.radau.march import SMALLEST, March, Step
 from ndre.integrators.radau.step import Measure
 from ndre.integrators.radau.tableau import STAGES
-from ndre.integrators.varying import Coefficients, VaryingProblem
+from ndre.integrators.small_varying import Coefficients, VaryingProblem
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.elimination import eliminated
 from ndre.linalg.lowrank import frobenius

@@ -8,7 +8,7 @@ from ndre.integrators.radau.bordered import BorderedMarch, blocks
 from ndre.integrators.radau.march import March, Step
 from ndre.integrators.radau.tableau import STAGES, lagrange
 from ndre.integrators.small import SmallProblem
-from ndre.integrators.varying import VaryingProblem
+from ndre.integrators.small_varying import VaryingProblem
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.machine import require_memory

@@ -11,7 +11,7 @@ from ndre.errors import BlowUpError, ConvergenceError, GaveUp, Overflow
 from ndre.integrators.radau import tableau
 from ndre.integrators.radau.jacobian import Jacobian
 from ndre.integrators.radau.step import Measure, Stages, take_step
-from ndre.integrators.varying import Coefficients, VaryingProblem
+from ndre.integrators.small_varying import Coefficients, VaryingProblem
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import frobenius
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 from ndre.integrators.radau.jacobian import Jacobian
 from ndre.integrators.radau.tableau import AT_PROBES, SLOPES_AT_PROBES, STAGES, W
-from ndre.integrators.varying import Coefficients
+from ndre.integrators.small_varying import Coefficients
 from ndre.linalg.checks import EPS, Array
 
 #: The estimate of a step's error is itself rounded at about this level.

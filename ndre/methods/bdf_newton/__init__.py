@@ -7,15 +7,17 @@
 
 import dataclasses
 
+from ndre.answer import Answer
 from ndre.errors import UnsuitableError
 from ndre.integrators.bdf import COEFFICIENTS
 from ndre.krylov.basis import Space
 from ndre.krylov.block import BlockKrylov
 from ndre.linalg.checks import positive_number, whole_number
-from ndre.methods.answer import Answer
-from ndre.methods.base import Method, Task, require_kind, zero_solution
+from ndre.methods.base import Method, require_kind
 from ndre.methods.bdf_newton.march import March
 from ndre.registry import register
+from ndre.task import Task
+from ndre.trajectory import zero_solution
 
 
 @register

@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ndre.answer import Answer
 from ndre.errors import ConvergenceError
 from ndre.integrators.bdf import bdf_step
 from ndre.integrators.stepping import interpolate, require_few_steps, stencil, step_count
 from ndre.linalg.checks import can_be_pickled
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
-from ndre.methods.answer import Answer
-from ndre.methods.base import Record, Task, as_columns
 from ndre.methods.bdf_newton.newton import Newton
 from ndre.methods.bdf_newton.reference import Reference
 from ndre.problem import Problem
+from ndre.task import Record, Task, as_columns
 
 if TYPE_CHECKING:
     from ndre.methods.bdf_newton import BDFNewton

@@ -15,9 +15,9 @@ from ndre.errors import ConvergenceError
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
-from ndre.methods.base import Record
 from ndre.methods.bdf_newton.inner import solve_sylvester
 from ndre.problem import Problem, left_operator, right_operator
+from ndre.task import Record
 
 if TYPE_CHECKING:
     from ndre.methods.bdf_newton import BDFNewton

@@ -11,8 +11,8 @@ from ndre.integrators.doubling import Doubling
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
-from ndre.methods.base import Task
 from ndre.problem import Problem
+from ndre.task import Task
 
 # Relative size below which a direction of X is left out. Time errors are far larger.
 _NEGLIGIBLE = 1e-9

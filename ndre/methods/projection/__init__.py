@@ -14,22 +14,24 @@ which is the paper's (3.4). With mass matrices the first terms are (VᵀM V)⁻�
 import dataclasses
 import functools
 
+from ndre.answer import Answer
+from ndre.fitted import Equation
 from ndre.integrators.base import Integrator, require_varying
 from ndre.krylov.basis import Space
 from ndre.linalg.checks import whole_number
 from ndre.linalg.machine import threads_for
 from ndre.linalg.threads import helpers
-from ndre.methods.answer import Answer
-from ndre.methods.base import Method, Task, best_attempt, require_kind, zero_solution
+from ndre.methods.base import Method, best_attempt, require_kind
 from ndre.methods.projection.audit import ErrorTest
 from ndre.methods.projection.galerkin import Galerkin
 from ndre.methods.projection.loop import Loop
 from ndre.methods.projection.stopping import ConstantTest, ResidualTest
-from ndre.methods.varying.equation import Equation
-from ndre.methods.varying.galerkin import VaryingGalerkin
-from ndre.methods.varying.stopping import VaryingTest
+from ndre.methods.projection.varying_galerkin import VaryingGalerkin
+from ndre.methods.projection.varying_policy import VaryingTest
 from ndre.problem import is_shareable
 from ndre.registry import register
+from ndre.task import Task
+from ndre.trajectory import zero_solution
 
 _TESTS: dict[str, type[ConstantTest]] = {"error": ErrorTest, "residual": ResidualTest}
 # Work on a thin basis of length n gains from threads as work on a square of order n/8 does.

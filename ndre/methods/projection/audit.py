@@ -12,7 +12,6 @@ from ndre.integrators.base import Flow
 from ndre.integrators.doubling import Doubling
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import EPS
-from ndre.methods.base import Record, Task
 from ndre.methods.projection.candidate import Candidate
 from ndre.methods.projection.galerkin import Galerkin, Subspaces
 from ndre.methods.projection.schedule import first_check, next_check
@@ -24,6 +23,7 @@ from ndre.methods.projection.stopping import (
     StartOver,
 )
 from ndre.methods.projection.unreached import Unreached, memory
+from ndre.task import Record, Task
 
 # Typical rounding of a Ritz value in a basis that is not rotated, in eps × the fastest rate.
 _BORDERED_ROUNDING = 0.03

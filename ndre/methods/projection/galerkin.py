@@ -18,8 +18,8 @@ from ndre.linalg.leeway import Leeway
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.operators import Spectrum
 from ndre.linalg.threads import each
-from ndre.methods.projection.modes import ModeSearch
 from ndre.problem import Problem, Side, claimed_structure
+from ndre.spectrum.finder import ModeSearch
 
 
 class Subspaces(NamedTuple):

@@ -2,15 +2,16 @@
 
 import math
 
+from ndre.answer import Answer
 from ndre.errors import BlowUpError, ConvergenceError, NotLowRank, SolverError
 from ndre.integrators.base import Integrator
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.machine import threads_for
-from ndre.methods.answer import Answer
-from ndre.methods.base import Lifted, Record, as_columns
 from ndre.methods.projection.candidate import Candidate
 from ndre.methods.projection.galerkin import Subspaces
 from ndre.methods.projection.stopping import Ending, StartOver, StoppingTest
+from ndre.task import Record, as_columns
+from ndre.trajectory import Lifted
 
 # Fewer blocks than this seldom meet a tolerance, so the first check waits for them.
 _FIRST_CHECK = 8

@@ -14,15 +14,16 @@ from ndre.accuracy.verdict import Verdict
 from ndre.errors import SolverError
 from ndre.integrators.base import Flow, Integrator, flow_by
 from ndre.integrators.doubling import reference_flow
-from ndre.integrators.doubling.equilibrium import stable_equilibrium
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import frobenius
-from ndre.methods.base import Lifted, Record, Task
 from ndre.methods.projection.candidate import Candidate
 from ndre.methods.projection.galerkin import Bases, Galerkin, Subspaces
 from ndre.methods.projection.progress import Progress, furthest_check
 from ndre.residuals import RESIDUAL_NOISE, residual_matrix, residual_scale
+from ndre.steady.newton import stable_equilibrium
+from ndre.task import Record, Task
+from ndre.trajectory import Lifted
 
 #: Fraction of the way to a pole at which the solution is checked, so that no mode comes earlier.
 BEFORE_POLE = 0.9

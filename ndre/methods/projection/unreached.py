@@ -11,7 +11,6 @@ from ndre.accuracy.correction import SKETCHES, Outside, ResidualSide
 from ndre.accuracy.growth import LARGEST_EXPONENT, Growth
 from ndre.accuracy.sampled import Sampled
 from ndre.accuracy.scales import NOISE, Errors, Norm, Path
-from ndre.accuracy.survey import grows_or_rings
 from ndre.krylov.basis import Subspace
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.lowrank import frobenius
@@ -19,6 +18,7 @@ from ndre.linalg.threads import each
 from ndre.methods.projection.galerkin import Bases, Subspaces
 from ndre.methods.projection.stopping import StartOver
 from ndre.residuals import RESIDUAL_NOISE
+from ndre.spectrum.search import grows_or_rings
 
 # Every third halving of the interval is enough, as the bands of rates are wider than that.
 _THINNING = 3

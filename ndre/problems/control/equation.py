@@ -17,10 +17,10 @@ from ndre.linalg.foreign import as_operator, written_out
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.sparse_solver import SparseSolver
 from ndre.linalg.updated import with_update
-from ndre.methods.stabilising.dynamics import Stability, closed_loop
 from ndre.problem import Problem
 from ndre.problems.control import call_warnings, weights
 from ndre.registry import register
+from ndre.steady.stability import Stability, closed_loop
 
 DESCRIPTOR = (
     "E is singular, which makes this a descriptor system, and those are not supported; "

@@ -12,12 +12,12 @@ from ndre.linalg.checks import EPS, Array, real_array, real_number, require_shap
 from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.updated import with_update
-from ndre.methods.base import Trajectory
 from ndre.problem import Problem
 from ndre.problems.control.equation import LQR, lqr
 from ndre.problems.control.plant import Parts, Specification
 from ndre.solution import Solution
 from ndre.solving import Options, find_limit, integrate, solve
+from ndre.trajectory import Trajectory
 
 # A simulation cannot be more accurate than its gain, so it runs at 100 × rtol.
 _SIMULATION_RTOL_FACTOR = 100.0

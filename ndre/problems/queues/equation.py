@@ -13,17 +13,18 @@ from scipy.sparse.csgraph import connected_components
 
 from ndre.accuracy import verdict
 from ndre.accuracy.scales import ROUNDING, UNDERFLOW, Norm
+from ndre.answer import Answer
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
 from ndre.linalg.markov import first_return
 from ndre.linalg.operators import Operator
 from ndre.linalg.updated import SparsePlusLowRank
-from ndre.methods.answer import Answer, Reduction
-from ndre.methods.frames import evidence_of_root
 from ndre.problem import Problem, left_operator, right_operator
 from ndre.problems.queues.chains import Chain, stationary
 from ndre.registry import register
+from ndre.steady.evidence import evidence_of_root
+from ndre.task import Reduction
 
 #: Largest number of states for which Ψ is computed entry by entry, which takes some seconds.
 MOST_BY_ENTRIES = 1024

@@ -9,22 +9,23 @@ from collections.abc import Iterable
 from typing import Any
 
 from ndre.coefficients.expansion import expand
+from ndre.fitted import Equation
 from ndre.integrators.radau import Radau
 from ndre.krylov.block import BlockKrylov
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.multigrid import Multigrid
 from ndre.methods.auto import Auto
-from ndre.methods.balancing import choose_units
-from ndre.methods.compression.varying import compressed_parts
-from ndre.methods.penalties import find_penalties
+from ndre.methods.dense_varying import solve_dense
 from ndre.methods.projection.audit import ErrorTest
-from ndre.methods.stabilising import stabilising_root
-from ndre.methods.varying.dense import solve_dense
-from ndre.methods.varying.equation import Equation
-from ndre.methods.varying.galerkin import VaryingGalerkin
-from ndre.methods.varying.stopping import VaryingTest
+from ndre.methods.projection.varying_galerkin import VaryingGalerkin
+from ndre.methods.projection.varying_policy import VaryingTest
 from ndre.problem import Problem
+from ndre.reductions.balancing import choose_units
+from ndre.reductions.compression.common_diagonal import compressed_parts
+from ndre.reductions.fitting import fit
+from ndre.reductions.penalties import find_penalties
 from ndre.solving import solve
+from ndre.steady.stabilising import stabilising_root
 from workflow.lib.planning import sources
 from workflow.lib.planning.code_hash import file_hashes, modules_of
 
@@ -40,7 +41,7 @@ class Need(enum.StrEnum):
 
 _REACHED_ONLY_WITH: dict[Need, tuple[Any, ...]] = {
     Need.VARYING: (
-        *(expand, Equation, VaryingGalerkin, VaryingTest),
+        *(expand, fit, Equation, VaryingGalerkin, VaryingTest),
         *(solve_dense, compressed_parts, Radau),
     ),
     Need.SPARSE: (Multigrid,),

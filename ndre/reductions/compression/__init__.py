@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from ndre.accuracy.compressed import Compression, Embedding, strict_edge
 from ndre.accuracy.growth import Growth
 from ndre.accuracy.scales import Errors, Norm, Path, Weight, weighted
+from ndre.answer import Answer
 from ndre.errors import SolverError
 from ndre.linalg.checks import Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
@@ -23,11 +24,11 @@ from ndre.linalg.factor import Factor
 from ndre.linalg.lowrank import LowRank, triangular_factor
 from ndre.linalg.machine import threads_for
 from ndre.linalg.operators import Operator
-from ndre.methods.answer import Answer, Reduction
-from ndre.methods.base import Lifted, Method, Task
-from ndre.methods.compression.octaves import OctaveBasis
-from ndre.methods.compression.varying import common_form, compressed_parts
 from ndre.problem import Problem, left_operator, right_operator
+from ndre.reductions.compression.common_diagonal import common_form, compressed_parts
+from ndre.reductions.compression.octaves import OctaveBasis
+from ndre.task import Reduction, Task
+from ndre.trajectory import Lifted
 
 # Factor by which each degree lowers a polynomial's error on [1, 2], for a function that is analytic
 # for Re d > 0.
@@ -55,8 +56,8 @@ _CHUNK_COLUMNS = 32
 _THINNING = 3
 
 
-def solve_compressed(task: Task, method: Method) -> Answer | None:
-    """Run `method` on the problem projected onto octave bases; None if they do not fit."""
+def solve_compressed(task: Task, solve: Callable[[Task], Answer]) -> Answer | None:
+    """`solve` the problem projected onto octave bases; None if they do not fit."""
     problem, equation = task.problem, task.equation
     if problem.has_mass or max(problem.shape) <= _LEAST_ORDER:
         return None
@@ -81,7 +82,7 @@ def solve_compressed(task: Task, method: Method) -> Answer | None:
                 return None
             small = _compressed(task, left, right)
         try:
-            answer = method.run(small)
+            answer = solve(small)
         except SolverError:
             if terms >= _MOST_TERMS:
                 raise

@@ -13,13 +13,15 @@ import scipy.sparse as sp
 from ndre.accuracy.compressed import Embedding
 from ndre.accuracy.sampled import Frame
 from ndre.accuracy.scales import Norm
+from ndre.answer import Answer
+from ndre.fitted import Equation
 from ndre.linalg.checks import Array
 from ndre.linalg.explicit import scaled_rows, submatrix
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
-from ndre.methods.answer import Answer
-from ndre.methods.base import Lifted, Task
 from ndre.problem import Problem, left_operator, right_operator
+from ndre.task import Task
+from ndre.trajectory import Lifted
 
 
 class Scaling(NamedTuple):
@@ -102,7 +104,7 @@ class Units(NamedTuple):
         norm = Norm(self.left.states, self.right.states, gain)
         if task.equation is None:
             return dataclasses.replace(task, problem=self.of_problem(task.problem), norm=norm)
-        equation = task.equation.in_units(self)
+        equation = self.of_equation(task.equation)
         return dataclasses.replace(task, problem=equation.constant, norm=norm, equation=equation)
 
     def of_feedback(self, S: Any) -> Any:
@@ -114,6 +116,12 @@ class Units(NamedTuple):
     def of_source(self, Q: LowRank) -> LowRank:
         left, right = self
         return LowRank.from_core(left.of_equations(Q.left), None, right.of_equations(Q.right))
+
+    def of_equation(self, equation: Equation) -> Equation:
+        A, Dt = equation.A.map(self.left.of_operator), equation.Dt.map(self.right.of_operator)
+        S, Q = equation.S.map(self.of_feedback), equation.Q.map(self.of_source)
+        rest = self.of_problem(equation.constant)
+        return Equation.assembled(A, Dt, S, Q, rest, rest.symmetric)
 
     def of_problem(self, p: Problem) -> Problem:
         left, right = self

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import enum
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,27 +13,7 @@ from ndre.accuracy.check import Evidence
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.solution import Solution
-
-
-class Reduction(enum.Flag):
-    """The ways in which an equation is replaced by an easier one."""
-
-    NONE = 0
-    #: States are rescaled, and those that nothing drives are dropped.
-    UNITS = enum.auto()
-    #: States that a huge diagonal entry holds at zero are dropped.
-    PENALTIES = enum.auto()
-    #: Polynomials stand for the states of a diagonal-plus-low-rank coefficient.
-    COMPRESSION = enum.auto()
-    #: Terms that are symmetric to rounding are taken to be so.
-    SYMMETRY = enum.auto()
-    #: A function is fitted to the rounding of its nearby peak, and not of its own value.
-    LOOSE_FIT = enum.auto()
-    #: A steady state comes from another equation with the same root, or by a short way.
-    SHORTCUT = enum.auto()
-    #: The default method projects a problem that the dense method could take.
-    PROJECTION = enum.auto()
-    ALL = UNITS | PENALTIES | COMPRESSION | SYMMETRY | LOOSE_FIT | SHORTCUT | PROJECTION
+from ndre.task import Reduction
 
 
 @dataclasses.dataclass(eq=False)

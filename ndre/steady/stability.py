@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from ndre.accuracy.survey import BUDGET, CREDIBLE, locate
 from ndre.errors import SingularError
 from ndre.krylov.block import BlockKrylov
 from ndre.krylov.rational import RationalKrylov
@@ -23,9 +22,10 @@ from ndre.linalg.explicit import SparseOperator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator, times
 from ndre.linalg.updated import with_update
-from ndre.methods.balancing import scaling_of
-from ndre.methods.units import Scaling
 from ndre.problem import Problem, left_operator, right_operator
+from ndre.reductions.balancing import scaling_of
+from ndre.reductions.units import Scaling
+from ndre.spectrum.search import BUDGET, CREDIBLE, locate
 
 # Up to the first order, all eigenvalues cost less than a survey. They stand in for one that cannot
 # finish up to the second, where they take a second, or if it is worth ten, up to the third.

@@ -14,15 +14,15 @@ import scipy.sparse as sp
 
 from ndre.accuracy.sampled import Frame
 from ndre.accuracy.scales import FLOOR
+from ndre.answer import Answer
 from ndre.coefficients.expansion import Expansion
 from ndre.linalg.balance import row_sizes
 from ndre.linalg.checks import TINY, Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
-from ndre.methods.answer import Answer, Reduction
-from ndre.methods.base import Task
-from ndre.methods.units import Scaling, Units
 from ndre.problem import left_operator, right_operator
+from ndre.reductions.units import Scaling, Units
+from ndre.task import Reduction, Task
 
 # Least ratio of a penalty to every other rate, and to the rest of its own row and column.
 _GAP = 1e6

@@ -16,7 +16,7 @@ import scipy.linalg as la
 from ndre.krylov.orthogonalise import orthonormalise, unit_rows
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
-from ndre.methods.compression.polynomials import Polynomials
+from ndre.reductions.compression.polynomials import Polynomials
 
 # Relative norm after orthogonalising below which a column is spanned by the earlier ones.
 _DEPENDENT = 64 * EPS

@@ -24,8 +24,8 @@ from ndre.linalg.composite import Factorised, Pencil, mass_solver
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.operators import Factoriser
 from ndre.linalg.sums import multiples, operator_sum
-from ndre.methods.projection.modes import ModeSearch
 from ndre.problem import Side
+from ndre.spectrum.finder import ModeSearch
 
 #: Columns of a greedy basis that count as one step. It is also the least that a basis grows by.
 STEP_COLUMNS = 6

@@ -9,14 +9,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeAlias
 
+from ndre.answer import Answer
 from ndre.errors import ConvergenceError, StabilityWarning, warn_caller
-from ndre.methods.answer import Answer
-from ndre.methods.base import Task
-from ndre.methods.stabilising.dynamics import Stability, closed_loop
-from ndre.methods.stabilising.mirror import mirrored
-from ndre.methods.stabilising.plant import Plant
-from ndre.methods.stabilising.schur import by_schur
 from ndre.problem import Problem
+from ndre.steady.hautus import Plant
+from ndre.steady.mirror import mirrored
+from ndre.steady.schur import by_schur
+from ndre.steady.stability import Stability, closed_loop
+from ndre.task import Task
 
 #: Gives a problem's limit from zero, or what was reached with its status.
 Limit: TypeAlias = Callable[[Problem], Answer]

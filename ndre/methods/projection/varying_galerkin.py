@@ -3,14 +3,14 @@
 from ndre.accuracy.correction import Outside
 from ndre.accuracy.sampled import Frame
 from ndre.coefficients.sampled import Terms
+from ndre.fitted import Equation
 from ndre.integrators.small import Factors, jitterer
-from ndre.integrators.varying import VaryingProblem
+from ndre.integrators.small_varying import VaryingProblem
 from ndre.krylov.basis import Space, Subspace
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.methods.projection.galerkin import Bases, Subspaces
-from ndre.methods.varying.equation import Equation
-from ndre.methods.varying.sides import VaryingSide
+from ndre.methods.projection.varying_basis import VaryingSide
 
 # Ratio to the other side's error below which a side is left as it is for now.
 _MINOR = 0.03

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from ndre.accuracy.eigenvectors import EIGEN_NOISE, INDEPENDENT, Eigenspace, driven_eigenvectors
 from ndre.errors import SingularError
 from ndre.krylov.basis import Basis, Space
 from ndre.krylov.orthogonalise import orthonormalise
@@ -23,6 +22,7 @@ from ndre.linalg.checks import Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.operators import Spectrum
+from ndre.spectrum.eigenvectors import EIGEN_NOISE, INDEPENDENT, Eigenspace, driven_eigenvectors
 
 #: The most columns that a survey takes, unless it is allowed more.
 BUDGET = 100

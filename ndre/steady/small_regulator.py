@@ -11,17 +11,17 @@ import numpy as np
 from ndre.accuracy import rounding
 from ndre.accuracy.scales import ROUNDING, Path
 from ndre.accuracy.verdict import Verdict
-from ndre.integrators.doubling.cayley import Guess, cayley_guess
-from ndre.integrators.doubling.equilibrium import Equilibrium
+from ndre.answer import Answer
 from ndre.integrators.small import SmallProblem, jitterer
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.doubledouble import DoubleDouble, block, rounded
 from ndre.linalg.machine import threads_for
-from ndre.methods.answer import Answer, Reduction
-from ndre.methods.base import Lifted, Record, Task, as_columns
-from ndre.methods.dense import in_full, jittered_in_full, require_room
-from ndre.methods.frames import full_frames
 from ndre.problem import claimed_structure
+from ndre.reductions.full_matrices import full_frames, in_full, jittered_in_full, require_room
+from ndre.steady.cayley import Guess, cayley_guess
+from ndre.steady.newton import Equilibrium
+from ndre.task import Record, Reduction, Task, as_columns
+from ndre.trajectory import Lifted
 
 # Beyond this order a bound on rounding is seldom sharp enough, and exact residuals cost little.
 _BOUNDED_ORDER = 32

@@ -4,33 +4,17 @@ import numpy as np
 import scipy.linalg as la
 
 from ndre.accuracy.check import Evidence
-from ndre.accuracy.correction import response, shifted_solve
+from ndre.accuracy.correction import response
 from ndre.accuracy.given import Given
 from ndre.accuracy.inside import Reprojection
 from ndre.accuracy.sampled import Frame
 from ndre.accuracy.scales import Norm, Path
-from ndre.integrators.doubling.equilibrium import Equilibrium
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import Array
 from ndre.linalg.composite import Factorised, mass_solver
 from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem, Side
-
-
-def full_frames(problem: Problem, small: SmallProblem) -> tuple[Frame, Frame]:
-    """For the dense method, whose bases are identities."""
-    solvers = [mass_solver(side.operator) for side in problem.sides()] if problem.has_mass else []
-
-    def frame(right: bool) -> Frame:
-        def respond(R: Array, rate: float, times: list[Array]) -> Array:
-            frozen = small.at(times[-1][-1])
-            return shifted_solve(frozen.D.T if right else frozen.A, rate, R)
-
-        solve_mass = solvers[right] if solvers else np.asarray
-        return Frame(np.eye(small.Y0.shape[right]), np.asarray, solve_mass, respond, plain=True)
-
-    left = frame(False)
-    return left, left if problem.symmetric else frame(True)
+from ndre.steady.newton import Equilibrium
 
 
 def evidence_of_root(problem: Problem, X: LowRank, decay: float, norm: Norm) -> Evidence:

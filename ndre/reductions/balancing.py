@@ -16,8 +16,8 @@ from ndre.linalg.explicit import rescaled, submatrix
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.operators import Entries, Factoriser, Operator
 from ndre.linalg.threads import each, helpers
-from ndre.methods.units import Scaling, Units
 from ndre.problem import Problem, is_shareable, left_operator, right_operator
+from ndre.reductions.units import Scaling, Units
 
 # Largest / least diagonal entry of a mass matrix that is left unscaled, as on a graded mesh.
 _MASS_SPREAD = 1e4

@@ -12,16 +12,16 @@ import scipy.linalg as la
 
 from ndre.accuracy import verdict
 from ndre.accuracy.scales import Path
+from ndre.answer import Answer
 from ndre.errors import ConvergenceError
-from ndre.integrators.doubling.equilibrium import Equilibrium
 from ndre.integrators.small import SmallProblem, jitterer
 from ndre.linalg.checks import Array
 from ndre.linalg.machine import threads_for
-from ndre.methods.answer import Answer
-from ndre.methods.base import Lifted, Task
-from ndre.methods.dense import corrected, in_full, jittered_in_full, require_room
-from ndre.methods.frames import full_frames
-from ndre.methods.units import Scaling, Units
+from ndre.reductions.full_matrices import full_frames, in_full, jittered_in_full, require_room
+from ndre.reductions.units import Scaling, Units
+from ndre.steady.newton import Equilibrium, corrected
+from ndre.task import Task
+from ndre.trajectory import Lifted
 
 _NOT_FOUND = (
     "no stabilising solution was found: the Hamiltonian matrix has eigenvalues on or near the "

@@ -19,7 +19,7 @@ from ndre.integrators.radau.flow import RadauFlow
 from ndre.integrators.radau.step import TIGHTEST
 from ndre.integrators.small import SmallProblem, jitterer
 from ndre.linalg.lowrank import frobenius
-from ndre.methods.base import Task
+from ndre.task import Task
 
 #: Step tolerance / rtol for the first solution of a pair; and the loosest step tolerance.
 FIRST_SHARE, LOOSEST = 0.5, 1e-4

@@ -16,7 +16,7 @@ from ndre.accuracy.verdict import ACCURATE_BEFORE_POLE, Verdict
 from ndre.errors import BlowUpError, SolverError
 from ndre.integrators.base import Integrator
 from ndre.integrators.small import SmallProblem, jitterer
-from ndre.methods.base import Record
+from ndre.methods import step_refinement as settle
 from ndre.methods.projection.candidate import Candidate
 from ndre.methods.projection.galerkin import Subspaces
 from ndre.methods.projection.stopping import (
@@ -26,9 +26,9 @@ from ndre.methods.projection.stopping import (
     StoppingTest,
 )
 from ndre.methods.projection.unreached import Unreached
-from ndre.methods.varying import settle
-from ndre.methods.varying.galerkin import VaryingGalerkin
-from ndre.methods.varying.sides import STEP_COLUMNS
+from ndre.methods.projection.varying_basis import STEP_COLUMNS
+from ndre.methods.projection.varying_galerkin import VaryingGalerkin
+from ndre.task import Record
 
 # The least relative growth of the bases between two checks, so that their solutions differ.
 _LEAST_GROWTH = 0.12

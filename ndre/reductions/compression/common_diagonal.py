@@ -7,7 +7,7 @@ from ndre.linalg.checks import Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.operators import Operator
 from ndre.linalg.sums import multiples
-from ndre.methods.compression.octaves import OctaveBasis
+from ndre.reductions.compression.octaves import OctaveBasis
 
 
 def common_form(term: Expansion) -> DiagonalPlusLowRank | None:

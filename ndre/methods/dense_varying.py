@@ -3,17 +3,18 @@
 import numpy as np
 import scipy.sparse as sp
 
+from ndre.answer import Answer
+from ndre.fitted import Equation
 from ndre.integrators.base import Integrator
 from ndre.integrators.radau.tableau import STAGES
-from ndre.integrators.varying import VaryingProblem
+from ndre.integrators.small_varying import VaryingProblem
 from ndre.linalg.composite import mass_solver
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory, threads_for
-from ndre.methods.answer import Answer
-from ndre.methods.base import Lifted, Record, Task, as_columns
-from ndre.methods.frames import full_frames
-from ndre.methods.varying.equation import Equation
-from ndre.methods.varying.settle import judged, settled
+from ndre.methods.step_refinement import judged, settled
+from ndre.reductions.full_matrices import full_frames
+from ndre.task import Record, Task, as_columns
+from ndre.trajectory import Lifted
 
 # Rough number of arrays of all stages in a step: coefficients, values, residuals and corrections.
 _STACKS = 16

@@ -17,17 +17,17 @@ import scipy.linalg as la
 
 from ndre.accuracy import verdict
 from ndre.accuracy.check import Evidence
+from ndre.answer import Answer
 from ndre.errors import ConvergenceError
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank, frobenius
-from ndre.methods.answer import Answer
-from ndre.methods.base import Task
-from ndre.methods.frames import evidence_of_root
-from ndre.methods.stabilising.dynamics import with_feedback
-from ndre.methods.stabilising.plant import WIDEST, Plant
-from ndre.methods.stabilising.schur import by_schur
-from ndre.methods.units import Scaling, Units
 from ndre.problem import Problem
+from ndre.reductions.units import Scaling, Units
+from ndre.steady.evidence import evidence_of_root
+from ndre.steady.hautus import WIDEST, Plant
+from ndre.steady.schur import by_schur
+from ndre.steady.stability import with_feedback
+from ndre.task import Task
 
 # A round takes one link of a Jordan chain, and all that one survey shows.
 _MOST_ROUNDS = 8

@@ -7,10 +7,12 @@ The left side is factorised once, at the guess.
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
+from ndre.accuracy.scales import Errors, Path
 from ndre.integrators.base import Flow
 from ndre.integrators.doubling.ladder import NEGLIGIBLE
 from ndre.integrators.small import SmallProblem
@@ -18,6 +20,7 @@ from ndre.linalg.checks import Array
 from ndre.linalg.doubledouble import DoubleDouble, rounded
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.sylvester import schur_solver, triangular_solve
+from ndre.task import Task
 
 # A guess that Newton's method moves by more than this may belong to another root.
 _NEAR = 1e-2
@@ -88,3 +91,22 @@ def polished(problem: SmallProblem, Y: Array) -> Equilibrium | None:
         if not change < previous:
             return None
         previous = change / _LEAST_GAIN
+
+
+class Measured(NamedTuple):
+    """A flow, what rounding costs it, and whether that is down to the data's last bits."""
+
+    path: Path
+    rounding: Errors
+    inherent: bool
+
+
+def corrected(task: Task, path: Path, jittered: SmallProblem) -> Measured | None:
+    """The steady state after Newton's method, and how far the data's last bits move it."""
+    ours = polished(path.flow.problem, path.values(task.times)[0])
+    other = None if ours is None else polished(jittered, ours.Y)
+    if ours is None or other is None:
+        return None
+    ours.counts, ours.doublings = path.flow.counts, path.flow.doublings
+    path = Path(ours, task.times, task.norm)
+    return Measured(path, path.errors(path.gaps_from(other.values)), inherent=True)

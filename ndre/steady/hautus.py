@@ -17,8 +17,8 @@ import scipy.linalg as la
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.symmetric import symmetric_form
-from ndre.methods.stabilising.dynamics import Dynamics, Pole, Stability
 from ndre.problem import Problem, claimed_structure, left_operator
+from ndre.steady.stability import Dynamics, Pole, Stability
 
 # Relative component of a column along a mode that is surely there. The vectors of even a triple
 # pole round by less.

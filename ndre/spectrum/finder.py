@@ -10,12 +10,12 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from ndre.accuracy.survey import BUDGET, Survey, survey
 from ndre.krylov.basis import Basis, Space
 from ndre.krylov.block import BlockKrylov
 from ndre.linalg.checks import Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.operators import Spectrum, gershgorin
+from ndre.spectrum.search import BUDGET, Survey, survey
 
 # Frozen operators whose entries are looked at.
 _LOOKED_AT = 32

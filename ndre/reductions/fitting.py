@@ -1,0 +1,98 @@
+"""Replace the user's functions of t by piecewise polynomials, and look for symmetry."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ndre.accuracy.given import Given
+from ndre.coefficients.checks import VARYING_TERMS, term_check
+from ndre.coefficients.expansion import Expansion, Span, expand
+from ndre.coefficients.piecewise import Piecewise, joined
+from ndre.fitted import Equation
+from ndre.linalg.checks import EPS, Array
+from ndre.linalg.compress import as_lowrank
+from ndre.linalg.foreign import as_operator
+from ndre.problem import Problem
+from ndre.task import Reduction
+
+# Two expansions of one function agree to this, where each is right to rounding.
+_SAME = 1e3 * EPS
+# Random vectors that show it. In one, a row's sum may cancel by chance.
+_PROBES = 3
+# The ends of the first pieces after an onset, as fractions of the interval.
+_ONSET_PIECES = 1e-4, 5e-4, 2.5e-3
+
+
+class Fitted(NamedTuple):
+    """An equation, the reductions that made it, and the terms whose functions have noise."""
+
+    equation: Equation
+    reductions: Reduction
+    noisy: tuple[str, ...]
+
+
+def fit(given: Given, t1: float, outputs: Array, allowed: Reduction) -> Fitted:
+    """Sample the problem's functions between its start and t1."""
+    problem, frozen, t0, sign = given.problem, given.constant, given.start, given.sign
+    strict = Reduction.LOOSE_FIT not in allowed
+    span, terms = Span(min(t0, t1), max(t0, t1), outputs[outputs != t0], strict=strict), []
+    for name in VARYING_TERMS:
+        term, shape = getattr(problem, name), getattr(frozen, name).shape
+        term = term if problem.is_varying(name) else getattr(frozen, name)
+        ranked = name == "S" and frozen.X0.rank > 0  # for the fall from a large start
+        check = term_check(name, shape)
+        fitted = expand(term, name, check, shape, span._replace(ranked=ranked))
+        profile = fitted.profile.since(t0, sign)
+        terms.append(fitted._replace(profile=profile.with_series(sign * profile.series)))
+    A, D, S, Q = terms
+    A = A.map(lambda Z: as_operator(Z, "A").solving_by(problem._factorise))
+    Dt = D.map(lambda Z: as_operator(Z, "D").T.solving_by(problem._factorise))
+    Q = Q.map(lambda Z: as_lowrank(Z, "Q"))
+    Q = Q._replace(profile=_graded(Q.profile)) if strict else Q
+    symmetric = Reduction.SYMMETRY in allowed and _is_symmetric(A, Dt, S, Q, frozen)
+    used = Reduction.SYMMETRY if symmetric else Reduction.NONE
+    if any(term.loose for term in terms):
+        used |= Reduction.LOOSE_FIT
+    noisy = tuple(name for name, term in zip(VARYING_TERMS, terms, strict=True) if term.noisy)
+    noisy = tuple(name for name in noisy if not (symmetric and name == "D"))
+    return Fitted(Equation.assembled(A, Dt, S, Q, frozen, symmetric), used, noisy)
+
+
+def _graded(profile: Piecewise) -> Piecewise:
+    """With short pieces where Q sets in. Some entries of X rise there as high powers of t."""
+    active = np.asarray(profile.series.any(axis=(1, 2)))
+    onsets = profile.breaks[:-1][active & ~np.r_[False, active[:-1]]]
+    end = profile.breaks[-1]
+    more = (onsets[:, None] + end * np.array(_ONSET_PIECES)).ravel()
+    return profile.on(np.union1d(profile.breaks, more[more < end]), profile.degree)
+
+
+def _is_symmetric(A: Expansion, Dt: Expansion, S: Expansion, Q: Expansion, rest: Problem) -> bool:
+    """By products with random vectors, summed at random over all times."""
+    (n, p), rng = rest.shape, np.random.default_rng(0)
+    if n != p or (rest.M is None) != (rest.N is None):
+        return False
+    x = rng.standard_normal((n, _PROBES))
+
+    def same(profile: Piecewise, first: list[Any], second: list[Any]) -> bool:
+        values = profile.at_nodes()
+        peaks = np.abs(values).max(axis=1, keepdims=True)
+        weights = rng.standard_normal(len(values)) @ (values / np.where(peaks > 0, peaks, 1))
+        weights[len(first) :] *= -1
+        gap, size = np.zeros(x.shape), np.zeros(x.shape)
+        for weight, Z in zip(weights, [*first, *second], strict=True):
+            image = weight * (Z @ x)
+            gap += image
+            size += np.abs(image, out=image)
+        # Row by row, so that neither small units nor a slow rate hides a difference.
+        return bool((np.abs(gap).max(axis=1) <= _SAME * size.max(axis=1)).all())
+
+    one = Piecewise.constant(np.ones(2), 0, 1)
+    pairs = [(rest.X0, rest.X0)] + ([] if rest.M is None else [(rest.M, rest.N)])
+    return (
+        all(same(one, [left], [right.T]) for left, right in pairs)
+        and same(joined([A.profile, Dt.profile]), A.parts, Dt.parts)
+        and all(same(joined([Z.profile] * 2), Z.parts, [P.T for P in Z.parts]) for Z in (S, Q))
+    )

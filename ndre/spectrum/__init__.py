@@ -1,0 +1,1 @@
+"""The modes of A or D that grow or ring."""

@@ -1,0 +1,1 @@
+"""Steady states: the roots of the algebraic equation ``0 = -AX - XD + XSX + Q``."""

@@ -1,0 +1,148 @@
+"""X(t) at every time of the interval, as constant bases times the flow of a small equation."""
+
+import abc
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ndre.accuracy.check import Evidence
+from ndre.accuracy.sampled import Frame
+from ndre.accuracy.scales import Norm, Path
+from ndre.accuracy.verdict import Verdict
+from ndre.answer import Answer
+from ndre.integrators.base import Flow
+from ndre.integrators.small import SmallProblem
+from ndre.linalg.checks import Array
+from ndre.linalg.factor import Factor
+from ndre.linalg.lowrank import LowRank
+from ndre.linalg.machine import threads_for
+from ndre.registry import spelled
+from ndre.task import Task
+
+
+class Recipe(NamedTuple):
+    """All that is needed to make a flow again. `integrator` is spelled out as text."""
+
+    problem: SmallProblem
+    duration: float
+    integrator: str
+
+
+class Trajectory(abc.ABC):
+    """X(t) = V Y(t) Wᵀ for a small flow Y."""
+
+    flow: Flow
+
+    @abc.abstractmethod
+    def lift(self, Y: Any) -> LowRank:
+        """V Y Wᵀ. Y may be a function that gives it when it is needed."""
+
+    def recipe(self) -> Recipe:
+        return Recipe(self.flow.problem, self.flow.duration, spelled(self.flow.integrator))
+
+    def __call__(self, t: float) -> LowRank:
+        with threads_for(max(self.flow.problem.Y0.shape)), np.errstate(all="ignore"):
+            return self.lift(self.flow.values(np.array([t]))[0])
+
+    def pieces(self) -> Array:
+        """Times between which X has no features: the ends of its steps, or else halvings."""
+        if len(self.flow.landmarks):
+            return self.flow.landmarks
+        return Path(self.flow, np.array([self.flow.duration]), Norm()).samples
+
+    def outputs(self, times: Array, values: list[Array]) -> tuple[list[LowRank], list[LowRank]]:
+        """X and X' at the times at which Y has these values.
+
+        X' waits until it is used: with many outputs, most never are.
+        """
+        pairs = zip(times, values, strict=True)
+        slopes = [self.lift(functools.partial(_slope, self.flow, t, Y)) for t, Y in pairs]
+        return [self.lift(Y) for Y in values], slopes
+
+
+def _slope(flow: Flow, t: float, Y: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return flow.derivatives(np.array([t]), [Y])[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Lifted(Trajectory):
+    """A trajectory on given bases. `rounding` is the measured effect of the last bits on it."""
+
+    left: Factor
+    right: Factor
+    flow: Flow
+    orthonormal: bool = True
+    rounding: float = 0.0
+
+    @classmethod
+    def on(cls, V: Array, W: Array, flow: Flow, **more: Any) -> "Lifted":
+        return cls(Factor(V), Factor(W), flow, **more)
+
+    @property
+    def V(self) -> Array:
+        return self.left.array
+
+    @property
+    def W(self) -> Array:
+        return self.right.array
+
+    def lift(self, Y: Any) -> LowRank:
+        return LowRank(self.left, self.right, core=Y, orthonormal=self.orthonormal)
+
+    def answer(
+        self, path: Path, verdict: Verdict, frames: tuple[Frame, Frame] | None, **fields: Any
+    ) -> Answer:
+        """The answer at the path's outputs. Without `frames` it promises no error."""
+        X, X_dot = self.outputs(path.outputs, path.values(path.outputs))
+        fields.update(trajectory=self, gain_error=verdict.gain)
+        failed, errors = not verdict.converged, verdict.errors
+        answer = Answer(X, X_dot, failed, verdict.message, verdict.estimate, errors, **fields)
+        answer.evidence = None if frames is None else Evidence(path, frames)
+        dimension = max(self.flow.problem.Y0.shape)
+        answer.stats.update(rounding=self.rounding, **self.flow.counts, dimension=dimension)
+        return answer
+
+    def take_over(self, answer: Answer) -> None:
+        """Put an answer from the same small flow on these bases."""
+        answer.trajectory = self
+        answer.X, answer.X_dot = ([self.lift(Z.core) for Z in X] for X in (answer.X, answer.X_dot))
+
+
+class _Zero(Trajectory):
+    """X = 0, on bases without columns."""
+
+    def __init__(self, task: Task) -> None:
+        self._zero, self._duration = LowRank.zeros(*task.problem.shape), task.duration
+
+    @property
+    def flow(self) -> Flow:  # type: ignore[override]
+        raise ValueError("solution is zero, and has no bases; expected one from Projection")
+
+    def lift(self, Y: Any) -> LowRank:
+        return self._zero
+
+    def recipe(self) -> Recipe:
+        return Recipe(SmallProblem(*np.zeros((5, 0, 0))), self._duration, "Doubling()")
+
+    def pieces(self) -> Array:
+        return np.empty(0)
+
+    def __call__(self, t: float) -> LowRank:
+        return self._zero
+
+
+def zero_solution(task: Task) -> Answer:
+    """X = 0, which is exact when Q and X0 are zero."""
+    zero = _Zero(task)
+    X = [zero(0.0)] * len(task.times)
+    return Answer(
+        X,
+        list(X),
+        error_estimate=0.0,
+        stats={"dimension": 0},
+        trajectory=zero,
+        errors=np.zeros(len(X)),
+    )
