@@ -20,7 +20,7 @@ _UNEVEN = 0.01
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Equation:
+class FittedEquation:
     """The parts of A and of Dᵀ are Operators, and those of Q are LowRanks.
 
     `constant` is a Problem with the same X0, M and N, and with terms of typical size and pattern.
@@ -36,7 +36,7 @@ class Equation:
     @classmethod
     def assembled(
         cls, A: Expansion, Dt: Expansion, S: Expansion, Q: Expansion, rest: Problem, symmetric: bool
-    ) -> Equation:
+    ) -> FittedEquation:
         """With X0, M and N from `rest`."""
         typical = {
             name: in_factors(weighted_sum(_typical(term), term.parts), name)

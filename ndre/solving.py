@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.given import Given
 from ndre.accuracy.scales import Gain, Norm
+from ndre.accuracy.user_equation import UserEquation
 from ndre.answer import Answer
 from ndre.errors import BlowUpError, ConvergenceError, SolverError
 from ndre.linalg.checks import Array, real_array, tolerance, within
@@ -141,7 +141,7 @@ def integrate(problem: Problem, t_span: Any, t_eval: Any, options: Options) -> S
     problem = _solving_by(problem.verified(), options.linear_solver)
     if problem.varies:
         method.require_varying()
-    given = Given(problem, problem.at(t0 + (t1 - t0) / 2), t0, sign)
+    given = UserEquation(problem, problem.at(t0 + (t1 - t0) / 2), t0, sign)
 
     def attempt(allowed: Reduction, rtol: float) -> Attempt:
         task = options.task(problem, duration, elapsed, rtol, allowed)
@@ -208,7 +208,7 @@ def find_limit(problem: Problem, options: Options, stabilising: bool) -> Solutio
         return _reduced(task, options, lambda task: _root(task, options, stabilising))
 
     request = Request(
-        Given(problem, problem), math.inf, times, options.rtol, options.on_failure, started
+        UserEquation(problem, problem), math.inf, times, options.rtol, options.on_failure, started
     )
     with threads_for(max(problem.shape)):
         return conclude(request, attempt)

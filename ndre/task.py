@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ndre.accuracy.given import Given
 from ndre.accuracy.scales import Norm
+from ndre.accuracy.user_equation import UserEquation
 from ndre.coefficients.sampled import Terms
-from ndre.fitted import Equation
+from ndre.fitted import FittedEquation
 from ndre.linalg.checks import Array
 from ndre.problem import Problem
 
@@ -55,7 +55,7 @@ class Task:
     rtol: float
     callback: Callable[[Record], Any] | None = None
     norm: Norm = Norm()
-    equation: Equation | None = None
+    equation: FittedEquation | None = None
     gives_way: bool = False
     allowed: Reduction = Reduction.ALL
     #: The equation from which `problem` comes by a shift of ℋ's zero eigenvalue.
@@ -69,7 +69,7 @@ class Task:
         """The coefficients at these times."""
         if self.equation is not None:
             return self.equation.at(times)
-        return Given(self.problem, self.problem).at(times)
+        return UserEquation(self.problem, self.problem).at(times)
 
     def report(self, records: list[Record], **record: float) -> None:
         """Add a row to the history, and show it to the callback."""

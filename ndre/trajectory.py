@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ndre.accuracy.check import Evidence
-from ndre.accuracy.sampled import Frame
-from ndre.accuracy.scales import Norm, Path
+from ndre.accuracy.sampled import Projector
+from ndre.accuracy.scales import Norm, SolutionPath
 from ndre.accuracy.verdict import Verdict
 from ndre.answer import Answer
 from ndre.integrators.base import Flow
@@ -50,7 +50,7 @@ class Trajectory(abc.ABC):
         """Times between which X has no features: the ends of its steps, or else halvings."""
         if len(self.flow.landmarks):
             return self.flow.landmarks
-        return Path(self.flow, np.array([self.flow.duration]), Norm()).samples
+        return SolutionPath(self.flow, np.array([self.flow.duration]), Norm()).samples
 
     def outputs(self, times: Array, values: list[Array]) -> tuple[list[LowRank], list[LowRank]]:
         """X and X' at the times at which Y has these values.
@@ -93,14 +93,18 @@ class Lifted(Trajectory):
         return LowRank(self.left, self.right, core=Y, orthonormal=self.orthonormal)
 
     def answer(
-        self, path: Path, verdict: Verdict, frames: tuple[Frame, Frame] | None, **fields: Any
+        self,
+        path: SolutionPath,
+        verdict: Verdict,
+        projectors: tuple[Projector, Projector] | None,
+        **fields: Any,
     ) -> Answer:
-        """The answer at the path's outputs. Without `frames` it promises no error."""
+        """The answer at the path's outputs. Without `projectors` it promises no error."""
         X, X_dot = self.outputs(path.outputs, path.values(path.outputs))
         fields.update(trajectory=self, gain_error=verdict.gain)
         failed, errors = not verdict.converged, verdict.errors
         answer = Answer(X, X_dot, failed, verdict.message, verdict.estimate, errors, **fields)
-        answer.evidence = None if frames is None else Evidence(path, frames)
+        answer.evidence = None if projectors is None else Evidence(path, projectors)
         dimension = max(self.flow.problem.Y0.shape)
         answer.stats.update(rounding=self.rounding, **self.flow.counts, dimension=dimension)
         return answer

@@ -14,14 +14,14 @@ import numpy as np
 from ndre.accuracy import inside
 from ndre.accuracy.compressed import Compression, compression_error
 from ndre.accuracy.correction import ResidualSide
-from ndre.accuracy.given import Given
 from ndre.accuracy.growth import watched_outputs
-from ndre.accuracy.sampled import Frame, Sampled
-from ndre.accuracy.scales import Errors, Norm, Path
+from ndre.accuracy.sampled import Projector, Sampled
+from ndre.accuracy.scales import Errors, Norm, SolutionPath
+from ndre.accuracy.user_equation import UserEquation
 from ndre.coefficients.sampled import Term, Terms
 from ndre.linalg.checks import TINY, Array
 from ndre.linalg.lowrank import LowRank
-from ndre.linalg.threads import each
+from ndre.linalg.threads import parallel_map
 
 # Factor by which a sum over bands and times overstates the error outside the bases, or scatters.
 _OVERSTATEMENT = 3.0
@@ -42,39 +42,43 @@ _SEED = 1
 class Evidence(NamedTuple):
     """What the check needs of an answer X = V Y Wᵀ.
 
-    The frames are in the user's states, or with a `compression`, in the compressed ones.
+    The projectors are in the user's states, or with a `compression`, in the compressed ones.
     """
 
-    path: Path
-    frames: tuple[Frame, Frame]
+    path: SolutionPath
+    projectors: tuple[Projector, Projector]
     compression: Compression | None = None
 
 
-def measure(given: Given, evidence: Evidence, rtol: float) -> Errors:
+def measure(given: UserEquation, evidence: Evidence, rtol: float) -> Errors:
     """The errors that the user's own equation shows. It cannot see those of rounding."""
-    path, frames, compression = evidence
+    path, projectors, compression = evidence
     small, rng = path.flow.problem, np.random.default_rng(_SEED)
-    if compression is None and frames[0].is_full and frames[1].is_full and not small.varies:
+    if compression is None and projectors[0].is_full and projectors[1].is_full and not small.varies:
         return _inside(given, evidence, given.at(path.samples[-1:]), path.samples[-1:])
-    dear = given.calls_matrices and not (frames[0].is_full and frames[1].is_full)
+    dear = given.calls_matrices and not (projectors[0].is_full and projectors[1].is_full)
     times = _times(given, path, _MOST_TIMES_IF_DEAR if dear or compression else _MOST_TIMES, rng)
     at = Sampled.of(path, times, times[:0] if small.varies else path.outputs[-1:])
     terms = given.at(at.times)
     if compression is not None:
-        bases = frames[0].V, frames[1].V
+        bases = projectors[0].V, projectors[1].V
         error = compression_error(compression, bases, at, terms, given.constant.X0)
         return path.uniform(error / _OVERSTATEMENT)
     errors = _inside(given, evidence, terms, at.times)
     if small.varies and rtol < _OVERSTATEMENT * errors.worst < math.inf:
         times = _times(given, path, _AVERAGED_TIMES // (8 if dear else 1), rng, subdivide=True)
         errors = _inside(given, evidence, given.at(times), times)
-    if (outside := _outside(given, frames, terms, at, 1)) > rtol:
-        outside = _outside(given, frames, terms, at, _SUMS_IN_DOUBT)
+    if (outside := _outside(given, projectors, terms, at, 1)) > rtol:
+        outside = _outside(given, projectors, terms, at, _SUMS_IN_DOUBT)
     return errors | path.uniform(outside / _OVERSTATEMENT)
 
 
 def _times(
-    given: Given, path: Path, most: int, rng: np.random.Generator, subdivide: bool = False
+    given: UserEquation,
+    path: SolutionPath,
+    most: int,
+    rng: np.random.Generator,
+    subdivide: bool = False,
 ) -> Array:
     """Where the residual is taken. No step crosses a piece of a fit, so each piece has a time."""
     if not path.flow.problem.varies:
@@ -86,9 +90,9 @@ def _times(
     return times if len(times) else ends[-1:] / 2
 
 
-def _inside(given: Given, evidence: Evidence, terms: Terms, times: Array) -> Errors:
+def _inside(given: UserEquation, evidence: Evidence, terms: Terms, times: Array) -> Errors:
     path, small = evidence.path, evidence.path.flow.problem
-    reprojection = inside.Reprojection(evidence.frames, given.constant)
+    reprojection = inside.Reprojection(evidence.projectors, given.constant)
     if path.flow.duration == math.inf:
         return inside.steady_errors(reprojection, terms, path)
     times = times if small.varies else times[:1]
@@ -115,7 +119,11 @@ def _owners(wanted: Array, times: Array, landmarks: Array) -> Array:
 
 
 def _outside(
-    given: Given, frames: tuple[Frame, Frame], terms: Terms, at: Sampled, sums: int
+    given: UserEquation,
+    projectors: tuple[Projector, Projector],
+    terms: Terms,
+    at: Sampled,
+    sums: int,
 ) -> float:
     constant = given.constant
     if constant.X0.rank:
@@ -124,10 +132,10 @@ def _outside(
         X0 = LowRank.from_core(L if M is None else M @ L, None, R if N is None else N.T @ R)
         weights = at.scales / (at.path.peaks(at.times) + TINY) / at.times
         terms = terms._replace(Q=Term(np.c_[terms.Q.weights, weights], [*terms.Q.parts, X0]))
-    rights = [False] if constant.symmetric and frames[0] is frames[1] else [False, True]
-    rights = [right for right in rights if not frames[right].is_full]
-    errors = each(
-        lambda right: ResidualSide(frames, terms, at, Norm(), right).outside(_SEED, sums).error,
+    rights = [False] if constant.symmetric and projectors[0] is projectors[1] else [False, True]
+    rights = [right for right in rights if not projectors[right].is_full]
+    errors = parallel_map(
+        lambda right: ResidualSide(projectors, terms, at, Norm(), right).outside(_SEED, sums).error,
         rights,
     )
     return math.hypot(*errors * (1 + constant.symmetric))

@@ -70,22 +70,22 @@ def compression_error(
         long, count = probes[i].long, len(user.A.parts)
         images = [A @ x[:, None] for A, x in zip(user.A.parts, long.T[-count:], strict=True)]
         R = np.hstack(images).sum(axis=1) - long[:, 1] - _summed(user.Q, of_source, z)
-        rates, edge = _row_rates(user.A), strict_edge(compression.growth, i, duration)
-        E = R / (np.maximum(rates - max(edge, 0), 0) + 1 / duration + TINY)
+        rates, cutoff = _row_rates(user.A), strict_cutoff(compression.growth, i, duration)
+        E = R / (np.maximum(rates - max(cutoff, 0), 0) + 1 / duration + TINY)
         if long.shape[1] > 2 + count:
             E = np.hypot(E, (start @ z - long[:, 2]) / (at.path.peaks(at.times)[0] + TINY))
-        if edge > rates.min():
+        if cutoff > rates.min():
             # Rows that are kept whole have no more than their own rounding.
-            gains = np.exp(np.minimum((edge - rates) * duration, LARGEST_EXPONENT))
+            gains = np.exp(np.minimum((cutoff - rates) * duration, LARGEST_EXPONENT))
             exact = np.abs(R) <= _ROUNDING * np.abs(np.hstack([*images, long[:, 1:2]])).sum(axis=1)
-            E *= np.where(rates < edge, np.where(exact, 0.0, gains), 1.0)
+            E *= np.where(rates < cutoff, np.where(exact, 0.0, gains), 1.0)
         errors.append(frobenius(E))
     return math.inf if math.isnan(error := math.hypot(*errors)) else error
 
 
-def strict_edge(growth: Growth, side: int, duration: float) -> float:
+def strict_cutoff(growth: Growth, side: int, duration: float) -> float:
     """The rate below which a state gains on X at all. A compression has no accuracy to spare."""
-    return growth.edge(side) + math.log(HARMLESS_GAIN) / duration
+    return growth.cutoff(side) + math.log(HARMLESS_GAIN) / duration
 
 
 def _random_direction(weight: Array | None, order: int, rng: np.random.Generator) -> Array:

@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.sampled import Frame, Sampled
+from ndre.accuracy.sampled import Projector, Sampled
 from ndre.accuracy.scales import Norm, weighted
 from ndre.coefficients.sampled import Terms
 from ndre.errors import SingularError
 from ndre.integrators.small_varying import VaryingProblem
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised
-from ndre.linalg.leeway import Leeway
 from ndre.linalg.lowrank import frobenius
+from ndre.linalg.solve_tolerance import SolveTolerance
 
 #: Ratio of the rates that share one shift, which is then off by a factor 4 at most.
 BAND = 16.0
@@ -60,9 +60,14 @@ class ResidualSide:
     """
 
     def __init__(
-        self, frames: tuple[Frame, Frame], terms: Terms, at: Sampled, full: Norm, right: bool
+        self,
+        projectors: tuple[Projector, Projector],
+        terms: Terms,
+        at: Sampled,
+        full: Norm,
+        right: bool,
     ) -> None:
-        self.frame, self.opposite = frames[::-1] if right else frames
+        self.projector, self.opposite = projectors[::-1] if right else projectors
         self.terms, self.at, self.right = terms.T if right else terms, at, right
         self.values = [Y.T for Y in at.values] if right else at.values
         self.full = full.T if right else full
@@ -70,19 +75,19 @@ class ResidualSide:
         self.problem = at.path.flow.problem
         last = self.problem.at(at.times[-1])
         A, D, self.S = (last.D.T, last.A.T, last.S.T) if right else (last.A, last.D, last.S)
-        Y, centre = self.values[-1], self.frame.centre
+        Y, centre = self.values[-1], self.projector.centre
         self._closed = A - Y @ self.S - centre * np.eye(len(A))
         self._closed_opposite = D - self.S @ Y + centre * np.eye(len(D))
 
     def arnoldi_residual(self, j: int, Y: Array) -> Array:
         """(A V - V T) Y, with the A of the j-th time."""
-        frame = self.frame
-        return frame.outside(frame.solve_mass(self.terms.A.product(j, frame.V @ Y)))
+        projector = self.projector
+        return projector.outside(projector.solve_mass(self.terms.A.product(j, projector.V @ Y)))
 
     def outside(self, seed: int = 0, count: int = SKETCHES, keep: bool = False) -> Outside:
         """From `count` random sums in each band and stretch, which are returned if `keep`."""
-        V, times = self.frame.V, self.at.times
-        if self.frame.is_full:
+        V, times = self.projector.V, self.at.times
+        if self.projector.is_full:
             return Outside(0.0, V[:, :0])
         parts = min(_STRETCHES, len(times)) if self.problem.varies else 1
         stretches, rng = np.array_split(np.arange(len(times)), parts), np.random.default_rng(seed)
@@ -94,7 +99,9 @@ class ResidualSide:
             residuals = self._residuals(batch, rng)
             ends = np.cumsum([band.of_A.shape[2] for band in batch])[:-1]
             errors = [
-                self.frame.respond(R, band.rate, [times[stretches[k]] for k in band.stretches])
+                self.projector.resolvent(
+                    R, band.rate, [times[stretches[k]] for k in band.stretches]
+                )
                 for band, R in zip(batch, np.split(residuals, ends, axis=1), strict=True)
             ]
             for band, E in zip(batch, self._with_feedback(batch, errors), strict=True):
@@ -114,12 +121,12 @@ class ResidualSide:
             return P, sigma[None], Zt.T
         diagonals = problem.diagonals("A" if self.right else "D", self.at.times)
         identity = np.eye(diagonals.shape[1])
-        return identity, np.maximum(diagonals + self.frame.centre, 0), identity
+        return identity, np.maximum(diagonals + self.projector.centre, 0), identity
 
     def _sketch(self, stretches: list[Array], count: int, rng: np.random.Generator) -> list[_Band]:
         at, (P, sigma, Z) = self.at, self._directions()
         rates = np.maximum(sigma + 1 / at.times[:, None], EPS**2 * sigma.max() + TINY)
-        levels, bands = _banded(rates, self.frame.rates)
+        levels, bands = _banded(rates, self.projector.rates)
         in_users_units, k = weighted(self.norm.right, P), len(Z)
         A, Q = self.terms.A.weights, self.terms.Q.weights
         of_A: list[list[Array]] = []
@@ -144,15 +151,15 @@ class ResidualSide:
 
     def _residuals(self, bands: list[_Band], rng: np.random.Generator) -> Array:
         """The part of A X - Q outside the basis, times the bands' directions."""
-        frame, opposite, terms = self.frame, self.opposite, self.terms
+        projector, opposite, terms = self.projector, self.opposite, self.terms
         of_A = np.concatenate([band.of_A for band in bands], axis=2)
         of_Q = np.concatenate([band.of_Q for band in bands], axis=2)
-        R = np.zeros((len(frame.V), of_A.shape[2]))
+        R = np.zeros((len(projector.V), of_A.shape[2]))
         for A, C in zip(terms.A.parts, of_A, strict=True):
             if (used := C.any(axis=0)).all():
-                R += A @ (frame.V @ C)
+                R += A @ (projector.V @ C)
             elif used.any():
-                R[:, used] += A @ (frame.V @ C[:, used])
+                R[:, used] += A @ (projector.V @ C[:, used])
         for Q, C in zip(terms.Q.parts, of_Q, strict=True):
             if not (Q.rank and C.any()):
                 continue
@@ -165,7 +172,7 @@ class ResidualSide:
             R -= Q.left @ (
                 inside.T @ C + spread * sizes * rng.standard_normal((Q.rank, len(sizes)))
             )
-        return frame.outside(frame.solve_mass(R))
+        return projector.outside(projector.solve_mass(R))
 
     def _with_feedback(self, bands: list[_Band], errors: list[Array]) -> list[Array]:
         """Woodbury's formula for -XS, with the projected resolvent in place of the full one."""
@@ -175,7 +182,7 @@ class ResidualSide:
         driven = self.values[-1] @ (self.opposite.V.T @ fed_back)
         pairs = zip(bands, np.split(driven, ends, axis=1), strict=True)
         inside = np.hstack([shifted_solve(self._closed, band.rate, Z) for band, Z in pairs])
-        return np.split(E + self.frame.V @ inside, ends, axis=1)
+        return np.split(E + self.projector.V @ inside, ends, axis=1)
 
 
 def _banded(rates: Array, allowed: Array | None) -> tuple[Array, Array]:
@@ -191,7 +198,9 @@ def _banded(rates: Array, allowed: Array | None) -> tuple[Array, Array]:
     return levels, bands.reshape(rates.shape)
 
 
-def response(operator: Factorised | None, R: Array, rate: float, centre: float = 0.0) -> Array:
+def approximate_resolvent(
+    operator: Factorised | None, R: Array, rate: float, centre: float = 0.0
+) -> Array:
     """About (A - centre + rate)⁻¹R, by a factorisation at hand if one is near enough."""
     if operator is None or not R.any():
         return R / rate
@@ -199,7 +208,7 @@ def response(operator: Factorised | None, R: Array, rate: float, centre: float =
     shift = rate - centre if centre else operator.shift_near(rate, BAND * rate)
     try:
         solve = operator.solver(shift)
-        with Leeway(_ROUGH).granted():
+        with SolveTolerance(_ROUGH).applied():
             X = solve(R).real
     except SingularError:
         return R / rate

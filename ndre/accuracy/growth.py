@@ -1,8 +1,8 @@
 """Which modes of one side can outgrow X, given the other side and X's own decay.
 
 A mode of X decays at the rate λ(A - XS) + λ(D - SX). An error in it gains on X if that sum is
-below X's own rate of decay. So the eigenvalues of A that matter are those to the left of an *edge*,
-which is that rate less the lowest eigenvalue of D - SX; and the same for D.
+below X's own rate of decay. So the eigenvalues of A that matter are those to the left of a
+*cutoff*, which is that rate less the lowest eigenvalue of D - SX; and the same for D.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.scales import NOISE, UNDERFLOW, Path
+from ndre.accuracy.scales import DECAY_NOISE, UNDERFLOW, SolutionPath
 from ndre.linalg.checks import Array
 
 #: Factor by which an error may gain on X unseen. A projection's estimates have this to spare.
@@ -28,12 +28,12 @@ class Growth(NamedTuple):
     lowest: tuple[float, float]
 
     @classmethod
-    def of(cls, path: Path, stable: bool) -> "Growth":
+    def of(cls, path: SolutionPath, stable: bool) -> "Growth":
         """`stable` says that neither A nor D has a mode that grows."""
         decay = decay_rate(path)
         return cls(decay, (0.0, 0.0) if stable and decay <= 0 else _lowest_rates(path))
 
-    def edge(self, side: int) -> float:
+    def cutoff(self, side: int) -> float:
         """For A, which is side 0, or for D."""
         return self.decay - self.lowest[1 - side]
 
@@ -46,14 +46,14 @@ class Growth(NamedTuple):
         return math.copysign(min(abs(left), abs(right)), left)
 
 
-def watched_outputs(path: Path) -> Array:
+def watched_outputs(path: SolutionPath) -> Array:
     """The outputs next to the path's samples, which stand for all of them."""
     nearest = np.minimum(np.searchsorted(path.outputs, path.samples), len(path.outputs) - 1)
     outputs = np.unique(path.outputs[nearest])
     return outputs[outputs > 0]
 
 
-def decay_rate(path: Path) -> float:
+def decay_rate(path: SolutionPath) -> float:
     """The fastest mean rate at which X falls from one time to a later one, beyond what is harmless.
 
     It is negative if X only grows. A fall by feedback does not count: that takes errors with it.
@@ -64,7 +64,9 @@ def decay_rate(path: Path) -> float:
     outputs = watched_outputs(path)
     times = np.union1d(path.samples, outputs)
     norms = np.maximum(path.norms(times), UNDERFLOW)
-    targets = np.maximum(path.scales(times, np.isin(times, outputs)), NOISE * path.peaks(times))
+    targets = np.maximum(
+        path.scales(times, np.isin(times, outputs)), DECAY_NOISE * path.peaks(times)
+    )
     spans = times - times[:, None]
     falls = np.log(norms[:, None] / HARMLESS_GAIN) - np.log(targets)
     rates = np.where(spans > 0, falls / np.where(spans > 0, spans, 1), -math.inf).max(axis=1)
@@ -76,7 +78,7 @@ def decay_rate(path: Path) -> float:
     return float(rates.max()) if rates.max() > -math.inf else 0.0
 
 
-def _rates_of_terms(path: Path, times: Array) -> Array:
+def _rates_of_terms(path: SolutionPath, times: Array) -> Array:
     """The sizes of A Y + Y D and of Y S Y, over that of Y, in two rows."""
     found = []
     for t, Y in zip(times, path.values(times), strict=True):
@@ -86,7 +88,7 @@ def _rates_of_terms(path: Path, times: Array) -> Array:
     return np.transpose(found)
 
 
-def _lowest_rates(path: Path) -> tuple[float, float]:
+def _lowest_rates(path: SolutionPath) -> tuple[float, float]:
     problem, duration = path.flow.problem, path.flow.duration
     shares = np.arange(1, _FROZEN_TIMES + 1) / _FROZEN_TIMES
     least = _lowest_at(path, duration * (shares if problem.varies else shares[-1:])).min(axis=0)
@@ -100,7 +102,7 @@ def _lowest_rates(path: Path) -> tuple[float, float]:
     return float(least[0]), float(least[-1])
 
 
-def _lowest_at(path: Path, times: Array, feedback: float = 1.0) -> Array:
+def _lowest_at(path: SolutionPath, times: Array, feedback: float = 1.0) -> Array:
     """The least real part of an eigenvalue, with a row for each time and a column for each side."""
     lowest = []
     for t, Y in zip(times, path.values(times), strict=True):

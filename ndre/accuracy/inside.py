@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.sampled import Frame
-from ndre.accuracy.scales import Errors, Path
+from ndre.accuracy.sampled import Projector
+from ndre.accuracy.scales import Errors, SolutionPath
 from ndre.coefficients.sampled import Term, Terms
 from ndre.integrators.base import Flow
 from ndre.integrators.small import SmallProblem
@@ -67,22 +67,22 @@ class _Product(NamedTuple):
 class Reprojection:
     """The user's terms in a solution's bases. `constant` has the mass matrices and X0."""
 
-    def __init__(self, frames: tuple[Frame, Frame], constant: Problem) -> None:
-        self.frames, self.constant = frames, constant
+    def __init__(self, projectors: tuple[Projector, Projector], constant: Problem) -> None:
+        self.projectors, self.constant = projectors, constant
         #: Each entry keeps its own digits: nothing has been projected or solved for.
-        self.by_entries = frames[0].plain and frames[1].plain and not constant.has_mass
+        self.by_entries = projectors[0].plain and projectors[1].plain and not constant.has_mass
         self.rounding = _ENTRY_ROUNDING if self.by_entries else _PROJECTION_ROUNDING
         masses = constant.M, None if constant.N is None else constant.N.T
-        for frame, mass in zip(frames, masses, strict=True):
+        for projector, mass in zip(projectors, masses, strict=True):
             if mass is not None:
-                self.rounding = max(self.rounding, _mass_rounding(frame, mass))
+                self.rounding = max(self.rounding, _mass_rounding(projector, mass))
 
     def parts(self, terms: Terms, small: SmallProblem | None = None) -> list[Term]:
         """Each part of A, D, S and Q in the bases, as a _Product.
 
         Where random vectors bear out the A or D of a constant `small` equation, that stands in.
         """
-        left, right = self.frames
+        left, right = self.projectors
         claims = (None, None) if small is None or small.varies else (small.A, small.D.T)
         A = self._operator(left, terms.A, claims[0])
         same = self.constant.symmetric and left is right
@@ -92,14 +92,14 @@ class Reprojection:
         pairs = zip(terms, ([*map(_Product, A)], [_Product(Z.T) for Z in Dt], S, Q), strict=True)
         return [Term(term.weights, parts) for term, parts in pairs]
 
-    def _operator(self, frame: Frame, term: Term, claim: Array | None) -> list[Array]:
+    def _operator(self, projector: Projector, term: Term, claim: Array | None) -> list[Array]:
         """Projecting anew costs as much as the basis did, and two products far less."""
         if claim is not None and not self.by_entries:
             y = np.random.default_rng(0).standard_normal((len(claim), 2))
-            gap = frame.projected(term.product(0, frame.V @ y)) - claim @ y
+            gap = projector.projected(term.product(0, projector.V @ y)) - claim @ y
             if abs(gap).max() <= self.rounding * abs(claim).max():
                 return [claim / term.weights[0, 0]]
-        return [frame.projected(Z @ frame.V) for Z in term.parts]
+        return [projector.projected(Z @ projector.V) for Z in term.parts]
 
     def differences(self, terms: Terms, flow: Flow, times: Array) -> list[Matrices | None]:
         """The user's terms less the small equation's at each time, or None for mere rounding."""
@@ -126,7 +126,7 @@ class Reprojection:
 
     def difference_at_start(self, small: SmallProblem) -> Array:
         """The same for X0."""
-        X0, (left, right) = self.constant.X0, self.frames
+        X0, (left, right) = self.constant.X0, self.projectors
         if not (X0.rank or small.Y0.any()):
             return small.Y0
         start = _Product(left.coordinates(X0.left), right.coordinates(X0.right))
@@ -139,10 +139,10 @@ class Reprojection:
         return gaps * ~(abs(gaps) <= self.rounding * sizes)
 
 
-def _mass_rounding(frame: Frame, mass: Any) -> float:
+def _mass_rounding(projector: Projector, mass: Any) -> float:
     """What is lost in multiplying by the user's mass matrix and solving with the method's."""
-    y = np.random.default_rng(0).standard_normal((frame.V.shape[1], 2))
-    back = frame.projected(mass @ (frame.V @ y))
+    y = np.random.default_rng(0).standard_normal((projector.V.shape[1], 2))
+    back = projector.projected(mass @ (projector.V @ y))
     lost = _MASS_SCATTER * frobenius(back - y) / (frobenius(y) + TINY)
     return lost if lost <= _WORST_MASS_ROUNDING else 0.0
 
@@ -153,7 +153,7 @@ def _sandwich(W: Array, S: Any, V: Array) -> _Product:
     return _Product(W.T @ (S @ V))
 
 
-def steady_errors(reprojection: Reprojection, terms: Terms, path: Path) -> Errors:
+def steady_errors(reprojection: Reprojection, terms: Terms, path: SolutionPath) -> Errors:
     """One step of Newton's method on the user's equation.
 
     Its Jacobian is the small equation's, which is regular where a shift has made it so.
@@ -167,7 +167,7 @@ def steady_errors(reprojection: Reprojection, terms: Terms, path: Path) -> Error
         return path.uniform(0.0)
     damping = np.eye(len(Y)) / max(path.flow.settling_time, 1 / (EPS * small.rate + TINY))
     E = schur_solver(small.A - Y @ small.S + damping, small.D - small.S @ Y)(R)
-    return path.errors(path.gaps_from(lambda _: [Y - E]))
+    return path.errors(path.distances_from(lambda _: [Y - E]))
 
 
 def _in_batches(count: int, small: SmallProblem) -> Iterator[slice]:
@@ -176,7 +176,9 @@ def _in_batches(count: int, small: SmallProblem) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, count, size))
 
 
-def integrated(path: Path, ends: Array, owners: Array, gaps: list[Any], start: Array) -> Errors:
+def integrated(
+    path: SolutionPath, ends: Array, owners: Array, gaps: list[Any], start: Array
+) -> Errors:
     """The error from `start`, over steps that end at `ends`, with all frozen at their middles.
 
     `gaps` are the `differences` at single times, and each step has that of its owner.
@@ -200,7 +202,7 @@ def integrated(path: Path, ends: Array, owners: Array, gaps: list[Any], start: A
         pairs = zip(path.values(times), times, after, strict=True)
         return [Y - (errors[j] if t else -start) for Y, t, j in pairs]
 
-    return path.errors(path.gaps_from(exact))
+    return path.errors(path.distances_from(exact))
 
 
 def _linear_steps(A: Array, D: Array, R: Array, widths: Array) -> tuple[Array, Array, Array]:

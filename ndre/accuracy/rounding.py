@@ -9,11 +9,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ndre.accuracy.scales import ROUNDING, Errors, Path
-from ndre.accuracy.verdict import SLACK, report
+from ndre.accuracy.scales import LEAST_ESTIMATE, Errors, SolutionPath
+from ndre.accuracy.verdict import FLOOR_SLACK, report
 from ndre.errors import BlowUpError, ConvergenceError, SolverError
 from ndre.integrators.doubling import Doubling
-from ndre.integrators.small import Jitter, SmallProblem, jitterer
+from ndre.integrators.small import Perturbation, SmallProblem, random_perturbation
 
 # Doublings times the cube of the order that take about a minute in plain arithmetic.
 _MOST_WORK = 1e11
@@ -38,30 +38,30 @@ _NOT_WORTH_MENDING = 1e-13
 _SAME_POLE = 1e-4
 
 #: Makes the equation again from data with changed last bits.
-Jittered: TypeAlias = Callable[[Jitter], SmallProblem]
+PerturbedProblem: TypeAlias = Callable[[Perturbation], SmallProblem]
 
 
-def rounding_errors(path: Path, jittered: Jittered, rtol: float) -> Errors:
-    """How far an exact flow is from that of the `jittered` equation.
+def rounding_errors(path: SolutionPath, perturbed: PerturbedProblem, rtol: float) -> Errors:
+    """How far an exact flow is from that of the `perturbed` equation.
 
     One direction often carries all the error, and a single trial can miss it by luck. So where
     that could change the verdict, this is the root of the mean square of three.
     """
-    trials = [_moved(path, jittered(jitterer(0)), rtol)]
-    if rtol / _MARGIN < trials[0].worst < SLACK * rtol / _LUCK:
-        trials += [_moved(path, jittered(jitterer(seed)), rtol) for seed in (1, 2)]
+    trials = [_moved(path, perturbed(random_perturbation(0)), rtol)]
+    if rtol / _MARGIN < trials[0].worst < FLOOR_SLACK * rtol / _LUCK:
+        trials += [_moved(path, perturbed(random_perturbation(seed)), rtol) for seed in (1, 2)]
     interval = np.hypot.reduce([errors.interval for errors in trials])
     outputs = np.hypot.reduce([errors.outputs for errors in trials])
     total = Errors(float(interval), outputs, math.hypot(*(errors.gain for errors in trials)))
-    return total * len(trials) ** -0.5 | path.cancellation | path.uniform(ROUNDING)
+    return total * len(trials) ** -0.5 | path.cancellation | path.uniform(LEAST_ESTIMATE)
 
 
-def _moved(path: Path, jittered: SmallProblem, rtol: float) -> Errors:
+def _moved(path: SolutionPath, perturbed: SmallProblem, rtol: float) -> Errors:
     try:
-        other = Doubling().integrate(jittered, path.flow.duration)
+        other = Doubling().integrate(perturbed, path.flow.duration)
     except SolverError:
         return path.uniform(math.inf)
-    return path.errors(path.gaps_from(other.values), _LUCK * rtol)
+    return path.errors(path.distances_from(other.values), _LUCK * rtol)
 
 
 def is_negligible(error: float, rtol: float) -> bool:
@@ -77,7 +77,7 @@ def needs_mending(error: float, rtol: float) -> bool:
 def affordable(order: int, doublings: float | None, error: float, rtol: float) -> bool:
     """Whether a remedy of so many doublings is worth it. Averting a refusal is worth more."""
     work = (doublings or _TYPICAL_DOUBLINGS) * max(order, _OVERHEAD_ORDER) ** 3
-    return work <= (_OPTIONAL_WORK if error <= SLACK * rtol else _MOST_WORK)
+    return work <= (_OPTIONAL_WORK if error <= FLOOR_SLACK * rtol else _MOST_WORK)
 
 
 def can_extend(
@@ -88,18 +88,18 @@ def can_extend(
     return not problem.extended and affordable(max(problem.Y0.shape), cost, error, rtol)
 
 
-def is_inherent(path: Path, jittered: Jittered, error: float, rtol: float) -> bool:
+def is_inherent(path: SolutionPath, perturbed: PerturbedProblem, error: float, rtol: float) -> bool:
     """Whether the data's last bits account for an error, so that more digits are of no use."""
-    moved = _moved(path, jittered(jitterer(0, _MAGNIFIED)), math.inf)
+    moved = _moved(path, perturbed(random_perturbation(0, _MAGNIFIED)), math.inf)
     sensitivity = report(path, moved).estimate / _MAGNIFIED
-    same_verdict = (error <= SLACK * rtol) == (sensitivity <= SLACK * rtol)
+    same_verdict = (error <= FLOOR_SLACK * rtol) == (sensitivity <= FLOOR_SLACK * rtol)
     return same_verdict and _LUCK * error < sensitivity < math.inf
 
 
-def blows_up_too(jittered: Jittered, duration: float, blow_up: BlowUpError) -> bool:
+def blows_up_too(perturbed: PerturbedProblem, duration: float, blow_up: BlowUpError) -> bool:
     """Whether a blow-up survives a change of the last bits, at the same time."""
     try:
-        Doubling().integrate(jittered(jitterer(0)), duration)
+        Doubling().integrate(perturbed(random_perturbation(0)), duration)
     except BlowUpError as other:
         return same_time(other, blow_up)
     except SolverError:

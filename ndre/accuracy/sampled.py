@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.scales import Path
+from ndre.accuracy.scales import SolutionPath
 from ndre.linalg.checks import Array
 
 
-class Frame(NamedTuple):
+class Projector(NamedTuple):
     """One side's basis V, and the solves that its method has at hand.
 
     The solves only weigh a residual. If they are rough, so is the estimate, but it is not small.
@@ -22,7 +22,7 @@ class Frame(NamedTuple):
         The coefficients of the projection of a block of states onto V.
     solve_mass : callable
         R ↦ M⁻¹R.
-    respond : callable
+    resolvent : callable
         (R, σ, times) ↦ about (M⁻¹A - centre + σ)⁻¹R. R has equally many columns for each array
         of times, and A is that of those times.
     centre : float
@@ -36,7 +36,7 @@ class Frame(NamedTuple):
     V: Array
     coordinates: Callable[[Array], Array]
     solve_mass: Callable[[Array], Array]
-    respond: Callable[[Array, float, list[Array]], Array]
+    resolvent: Callable[[Array, float, list[Array]], Array]
     centre: float = 0.0
     rates: Array | None = None
     plain: bool = False
@@ -59,16 +59,16 @@ class Frame(NamedTuple):
 class Sampled(NamedTuple):
     """A path at the times at which its residual is taken, and what errors are relative to there."""
 
-    path: Path
+    path: SolutionPath
     times: Array
     values: list[Array]
     scales: Array
 
     @classmethod
-    def of(cls, path: Path, times: Array, outputs: Array) -> Sampled:
+    def of(cls, path: SolutionPath, times: Array, outputs: Array) -> Sampled:
         """At these times, and at those of the outputs at which X has not died away."""
         outputs = outputs[(outputs > 0) & (outputs <= path.flow.duration)]
-        strict = outputs[~path.dying(outputs)] if len(outputs) else outputs
+        strict = outputs[~path.decayed(outputs)] if len(outputs) else outputs
         times = np.union1d(times, strict)
         own = np.isin(times, strict) | (path.norm.gain is not None)
         return cls(path, times, path.values(times), path.scales(times, own))

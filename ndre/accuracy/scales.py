@@ -1,7 +1,7 @@
 """What an error is relative to.
 
-At an output time it is ‖X(t)‖ itself. Between outputs it is ``max(‖X(t)‖, FLOOR · peak)``. All
-norms are Frobenius norms in the user's units.
+At an output time it is ‖X(t)‖ itself. Between outputs it is ``max(‖X(t)‖, PEAK_FRACTION · peak)``.
+All norms are Frobenius norms in the user's units.
 """
 
 from __future__ import annotations
@@ -19,13 +19,13 @@ from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.lowrank import frobenius, triangular_factor
 
 #: Least scale for errors between outputs, as a fraction of the peak of ‖X‖.
-FLOOR = 1e-3
+PEAK_FRACTION = 1e-3
 #: No estimate claims more than this.
-ROUNDING = 8 * EPS
+LEAST_ESTIMATE = 8 * EPS
 #: Below this norm the entries lose digits to underflow.
 UNDERFLOW = 1e-290
 #: ‖X‖ / its peak below which X is only the rounding of its earlier values.
-NOISE = 1e-13
+DECAY_NOISE = 1e-13
 # Ratio of t‖X'‖/‖X‖ to log(peak/‖X‖) above which X is dying away. Exponential decay gives at least
 # one, and the removal of a large X0 by feedback gives less.
 _DYING_PACE = 0.7
@@ -47,7 +47,7 @@ _HARMLESS_CONDITION = 1e4
 #: What takes a side's coordinates to the user's units: nothing, a diagonal or a matrix.
 Weight: TypeAlias = Array | None
 #: The absolute errors at the given times.
-Gaps: TypeAlias = Callable[[Array], Array]
+Distances: TypeAlias = Callable[[Array], Array]
 
 
 def weighted(weight: Weight, Z: Array) -> Array:
@@ -158,10 +158,10 @@ class Errors:
         )
 
 
-class _Distances:
-    """The Gaps between a path and other values in the same coordinates."""
+class _FromOtherValues:
+    """The Distances between a path and other values in the same coordinates."""
 
-    def __init__(self, path: Path, other: Callable[[Array], list[Array]]) -> None:
+    def __init__(self, path: SolutionPath, other: Callable[[Array], list[Array]]) -> None:
         self.path, self.other = path, other
         #: The relative error of what a front end returns, at each time that has been asked for.
         self.gain_errors: list[float] = []
@@ -176,7 +176,7 @@ class _Distances:
         return np.fmin(sizes, math.inf)  # NaN becomes inf
 
 
-class Path:
+class SolutionPath:
     """A flow, sampled once at each time, with the output times and the norm that judge it."""
 
     def __init__(self, flow: Flow, outputs: Array, norm: Norm) -> None:
@@ -235,7 +235,7 @@ class Path:
 
         if not size(2 * earliest) > _STEEP * size(earliest):
             return []
-        times, floor = [min(earliest, self._first_output)], FLOOR * size(self._first_output)
+        times, floor = [min(earliest, self._first_output)], PEAK_FRACTION * size(self._first_output)
         while floor < size(times[-1]) < size(2 * times[-1]) / _STEEP:
             times.append(times[-1] / 2)
         return times
@@ -260,24 +260,24 @@ class Path:
     def scales(self, times: Array, own: Array | bool = False) -> Array:
         """What the error at each time is relative to; where `own` is true, X's own norm."""
         norms = self.norms(times)
-        between = np.maximum(norms, FLOOR * self.peaks(times))
+        between = np.maximum(norms, PEAK_FRACTION * self.peaks(times))
         return np.maximum(np.where(own & (norms > UNDERFLOW), norms, between), TINY)
 
-    def dying(self, times: Array) -> Array:
+    def decayed(self, times: Array) -> Array:
         """Where X is far below its peak because it dies away or passes through zero.
 
         A large X0 that has given way to an answer which Q sustains does not count.
         """
         problem, norms, peaks = self.flow.problem, self.norms(times), self.peaks(times)
-        result = norms < FLOOR * peaks
-        for i in np.flatnonzero(result & (norms > NOISE * peaks)) if problem.Q.any() else ():
+        result = norms < PEAK_FRACTION * peaks
+        for i in np.flatnonzero(result & (norms > DECAY_NOISE * peaks)) if problem.Q.any() else ():
             speed = self.norm(problem.at(times[i]).rhs(self.values(times[i : i + 1])[0]))
             result[i] = times[i] * speed > _DYING_PACE * norms[i] * math.log(peaks[i] / norms[i])
         return result
 
-    def gaps_from(self, other: Callable[[Array], list[Array]]) -> Gaps:
+    def distances_from(self, other: Callable[[Array], list[Array]]) -> Distances:
         """The distances from other values in the same coordinates."""
-        return _Distances(self, other)
+        return _FromOtherValues(self, other)
 
     @functools.cached_property
     def cancellation(self) -> Errors:
@@ -291,7 +291,7 @@ class Path:
         exact = (self.outputs == 0) & (not self.flow.problem.Y0.any())
         return Errors(error, np.where(exact, 0.0, error))
 
-    def errors(self, gaps: Gaps, exact_above: float = 0.0) -> Errors:
+    def errors(self, gaps: Distances, exact_above: float = 0.0) -> Errors:
         """Turn absolute errors into relative ones, over the samples and the outputs.
 
         An output takes the error of the samples beside it, if that is at most `exact_above`
@@ -310,5 +310,5 @@ class Path:
             measured = gaps(outputs[doubt])
             result[doubt] = measured / self.scales(outputs[doubt], True)
             interval = max(interval, float(np.max(measured / self.scales(outputs[doubt]))))
-        of_gain = gaps.gain_errors if isinstance(gaps, _Distances) else []
+        of_gain = gaps.gain_errors if isinstance(gaps, _FromOtherValues) else []
         return Errors(interval, result, float(np.fmin(np.max(of_gain, initial=0), math.inf)))

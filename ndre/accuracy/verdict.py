@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.scales import NOISE, ROUNDING, UNDERFLOW, Errors, Path
+from ndre.accuracy.scales import DECAY_NOISE, LEAST_ESTIMATE, UNDERFLOW, Errors, SolutionPath
 from ndre.linalg.checks import Array
 
 #: Largest estimate / rtol that passes at the rounding floor. The estimate is a distance between two
 #: solutions, about √2 times the error of one, so the promise of 10·rtol holds.
-SLACK = 7.0
+FLOOR_SLACK = 7.0
 #: Relative error shortly before a pole above which the pole is not believed.
 ACCURATE_BEFORE_POLE = 1e-3
 # A steady state that rounding moves by more than this may be made of rounding altogether.
@@ -36,21 +36,21 @@ class Verdict(NamedTuple):
         return self._replace(converged=False, message=reason)
 
 
-def judge(path: Path, errors: Errors, rtol: float, inherent: bool = False) -> Verdict:
+def judge(path: SolutionPath, errors: Errors, rtol: float, inherent: bool = False) -> Verdict:
     """The verdict on errors that further work cannot lower.
 
     `inherent` says that they were shown to come from the last bits of the data.
     """
-    errors |= path.uniform(ROUNDING)
+    errors |= path.uniform(LEAST_ESTIMATE)
     outputs = path.outputs
     vanished = (path.norms(outputs) <= UNDERFLOW) & (path.peaks(outputs) > UNDERFLOW)
     own = np.where(vanished & (outputs > 0), 1.0, errors.outputs)
     hidden = own > rtol
-    hidden[hidden] = path.dying(outputs[hidden]) if hidden.any() else False
+    hidden[hidden] = path.decayed(outputs[hidden]) if hidden.any() else False
     estimate = float(own[~hidden].max(initial=errors.interval))
     if path.flow.duration == math.inf and not estimate <= _UNRESOLVED:
         return Verdict(False, _MADE_OF_ROUNDING, estimate, own, errors.gain)
-    if not estimate <= SLACK * rtol:
+    if not estimate <= FLOOR_SLACK * rtol:
         reason = out_of_reach(rtol, estimate, inherent=inherent)
         return Verdict(False, reason, estimate, own, errors.gain)
     message = (
@@ -79,15 +79,15 @@ def out_of_reach(rtol: float, best: float, what: str = "error", inherent: bool =
     return f"rounding errors put rtol = {rtol:.1e} out of reach: {cause} {best:.1e}; raise rtol"
 
 
-def report(path: Path, errors: Errors) -> Verdict:
+def report(path: SolutionPath, errors: Errors) -> Verdict:
     """The errors as they are, where they do not decide the status."""
-    errors |= path.uniform(ROUNDING)
-    visible = path.norms(path.outputs) >= NOISE * path.peaks(path.outputs)
+    errors |= path.uniform(LEAST_ESTIMATE)
+    visible = path.norms(path.outputs) >= DECAY_NOISE * path.peaks(path.outputs)
     estimate = float(errors.outputs[visible].max(initial=max(errors.interval, errors.gain)))
     return Verdict(True, "", estimate, errors.outputs, errors.gain)
 
 
-def with_steps(verdict: Verdict, exact: Path, stepping: Errors) -> Verdict:
+def with_steps(verdict: Verdict, exact: SolutionPath, stepping: Errors) -> Verdict:
     """Add the error of fixed time steps, which rtol does not govern."""
     steps = report(exact, stepping)
     return verdict._replace(

@@ -117,7 +117,7 @@ class Piecewise:
     def with_series(self, series: Array) -> Piecewise:
         return dataclasses.replace(self, series=series)
 
-    def jittered(self, rng: np.random.Generator) -> Piecewise:
+    def perturbed(self, rng: np.random.Generator) -> Piecewise:
         """Changed at random by as much as they may be wrong."""
         signs = rng.choice((-1.0, 1.0), (len(self.series), 1, self.series.shape[2]))
         return self.with_series(self.series * (1 + self.error[:, None, None] * signs))

@@ -91,7 +91,7 @@ class BDF(FixedStep):
         return lambda recent: step(recent, 0.0)
 
     def timed_stepper(self, problem: SmallProblem, h: float) -> TimedStepper:
-        newton = _Newton()
+        newton = _ImplicitSolver()
 
         def step(recent: list[Array], t: float) -> Array:
             def implicit(C: Array, tau: float, guess: Array, offset: float) -> Array:
@@ -111,7 +111,7 @@ class _BDFFlow(SteppedFlow):
         return [self._between(float(t), True) / self.h for t in times]
 
 
-class _Newton:
+class _ImplicitSolver:
     """Newton's method for Y = C + τ f(Y), which keeps its Jacobian while that converges fast."""
 
     def __init__(self) -> None:

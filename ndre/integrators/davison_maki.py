@@ -12,7 +12,7 @@ import scipy.linalg as la
 from ndre.errors import UnsuitableError
 from ndre.integrators.base import Flow, flow_by
 from ndre.integrators.doubling import Doubling, reference_flow
-from ndre.integrators.doubling.ladder import CANCELLATION
+from ndre.integrators.doubling.sequence import CANCELLATION
 from ndre.integrators.small import SmallProblem
 from ndre.integrators.stepping import (
     MOST_STEPS,

@@ -21,12 +21,12 @@ from ndre.linalg.doubledouble import EXTENDED_EPS, DoubleDouble, block, rounded
 #: (L, R), standing for L Rᵀ.
 Factors: TypeAlias = tuple[Array, Array]
 #: Changes the last bits of an array.
-Jitter: TypeAlias = Callable[[Array], Array]
+Perturbation: TypeAlias = Callable[[Array], Array]
 
 MATRICES = ("A", "D", "S", "Q", "Y0")
 FACTORS = ("S_factors", "Q_factors", "Y0_factors")
 # Changes in units of eps, of which no two cancel in a product.
-_JITTERS = (-1.5, -0.5, 1, 2)
+_PERTURBATIONS = (-1.5, -0.5, 1, 2)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -133,7 +133,7 @@ class SmallProblem:
         A, D, S, Q = (float(np.abs(rounded(Z)).sum(axis=0).max()) for Z in terms)
         return max(A, D) + S**0.5 * Q**0.5
 
-    def jittered(self, changed: Jitter) -> SmallProblem:
+    def perturbed(self, changed: Perturbation) -> SmallProblem:
         """The same equation with its last bits changed: solving both shows what rounding costs."""
 
         def term(name: str) -> Any:
@@ -152,11 +152,15 @@ class SmallProblem:
         flags = {"extended": self.extended, "projected": self.projected, "halved": True}
         return SmallProblem.from_factors(A, D, S, Q, Y0, self.structure, **flags)
 
+    def jittered(self, changed: Perturbation) -> SmallProblem:
+        """The former name of `perturbed`."""
+        return self.perturbed(changed)
 
-def jitterer(seed: int, units: float = 1.0) -> Jitter:
+
+def random_perturbation(seed: int, units: float = 1.0) -> Perturbation:
     """A function that changes each entry at random, by about so many units in its last place."""
     rng = np.random.default_rng(seed)
-    return lambda Z: Z * (1 + units * EPS * rng.choice(_JITTERS, Z.shape))
+    return lambda Z: Z * (1 + units * EPS * rng.choice(_PERTURBATIONS, Z.shape))
 
 
 def _multiplied(term: Any, structure: Structure) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from ndre.coefficients.checks import VARYING_TERMS
 from ndre.coefficients.piecewise import Piecewise
 from ndre.coefficients.structure import Structure
-from ndre.integrators.small import Factors, Jitter, SmallProblem
+from ndre.integrators.small import Factors, Perturbation, SmallProblem
 from ndre.linalg.checks import Array
 
 # Least order of Y / rank of S, and least order of Y, for which S is applied by its factors. On
@@ -192,7 +192,7 @@ class VaryingProblem(SmallProblem):
         profile = self.profile.between(start, end).since(start)
         return self.rebuilt(profile=profile, Y0=(Y, np.eye(Y.shape[1])))
 
-    def jittered(self, changed: Jitter) -> VaryingProblem:
+    def perturbed(self, changed: Perturbation) -> VaryingProblem:
         """With the last bits changed, and the profile by as much as it may be wrong."""
         assert self.Y0_factors is not None
         parts = [changed(stack) for stack in self.parts]
@@ -202,7 +202,7 @@ class VaryingProblem(SmallProblem):
         both = changed(np.ones(self.Y0_factors[0].shape))
         left, right = self.Y0_factors
         Y0 = left * both, right * both if self.symmetric else changed(right)
-        profile = self.profile.jittered(np.random.default_rng(seed))
+        profile = self.profile.perturbed(np.random.default_rng(seed))
         for columns, constant in zip(self._columns, self._constants, strict=True):
             if constant is not None:
                 profile.series[:, :, columns] = self.profile.series[:, :, columns]

@@ -134,10 +134,12 @@ def chained(
     if not isinstance(problem, VaryingProblem):
         return flow_of(problem, duration)
     edges = problem.profile.breaks[problem.profile.edges]
-    return _Chain(problem, np.r_[0, edges[(edges > 0) & (edges < duration)], duration], flow_of)
+    return _PiecewiseFlow(
+        problem, np.r_[0, edges[(edges > 0) & (edges < duration)], duration], flow_of
+    )
 
 
-class _Chain(Flow):
+class _PiecewiseFlow(Flow):
     def __init__(
         self, problem: VaryingProblem, ends: Array, flow_of: Callable[[SmallProblem, float], Flow]
     ) -> None:

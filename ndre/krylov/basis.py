@@ -17,10 +17,10 @@ import numpy as np
 from ndre.errors import SingularError, UnsuitableError
 from ndre.krylov.orthogonalise import orthonormalise, unit_rows
 from ndre.linalg.checks import EPS, Array, whole_number
-from ndre.linalg.leeway import Leeway
 from ndre.linalg.lowrank import triangular_factor
 from ndre.linalg.machine import require_memory
 from ndre.linalg.operators import Operator
+from ndre.linalg.solve_tolerance import SolveTolerance
 from ndre.registry import Role
 
 # The two bases, and a copy of each while it is enlarged or rotated.
@@ -119,7 +119,7 @@ class Basis(abc.ABC):
         The space is invariant or full, so projection onto it is exact.
     invariant : int
         So many leading columns span eigenvectors.
-    leeway : Leeway
+    solve_tolerance : SolveTolerance
         What an iterative solve for a new column may leave undone. Any lets it spare solves too.
     spared : bool
         It has spared solves in a way that raises the rounding floor.
@@ -139,7 +139,7 @@ class Basis(abc.ABC):
         self._A, self.mass = operator.pencil()
         self.n = operator.shape[0]
         self.solves = self.factorisations = 0
-        self.leeway, self.favours_fast = Leeway(), False
+        self.solve_tolerance, self.favours_fast = SolveTolerance(), False
         # A LinearOperator may have no transpose, so its products are kept instead.
         self._At = _transposed(self._A) if self._A.has_solve else None
         self._Mt = None if self.mass is None else _transposed(self.mass)
@@ -157,6 +157,15 @@ class Basis(abc.ABC):
     def V(self) -> Array:
         """The columns so far."""
         return self._rows[: self.size].T
+
+    @property
+    def leeway(self) -> SolveTolerance:
+        """The former name of `solve_tolerance`."""
+        return self.solve_tolerance
+
+    @leeway.setter
+    def leeway(self, value: SolveTolerance) -> None:
+        self.solve_tolerance = value
 
     @abc.abstractmethod
     def extend(self, remaining: int) -> None:

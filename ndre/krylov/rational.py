@@ -16,7 +16,7 @@ from ndre.krylov.shifts import PRODUCT, ShiftChooser, mild_growth
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.operators import Operator, Solver, times
-from ndre.linalg.threads import each
+from ndre.linalg.threads import parallel_map
 from ndre.registry import register
 
 # Rate / the fastest rate below which it is lost in the rounding of A.
@@ -140,7 +140,7 @@ class _RationalBasis(Basis):
             del self._kept.solvers[shift]  # among growing modes, it would mislead the audit too
         dearness = 1 + self.size**2 / (_SMALL_PROBLEM_WEIGHT * self.n)
         cost, at_hand = self.operator.factor_cost / self._width / dearness, [*self._kept.solvers]
-        count, may_spare = min(remaining, self.steps), self.leeway.share > 0
+        count, may_spare = min(remaining, self.steps), self.solve_tolerance.relative_residual > 0
         self._waiting = chooser.plan(count, self._width, at_hand, cost, may_spare)
         self.spared |= PRODUCT in self._waiting
         return chooser
@@ -148,7 +148,9 @@ class _RationalBasis(Basis):
     def _append_batch(self, shifts: list[complex]) -> bool:
         """Append the first shift's block, and the others for as long as each is clearly new."""
         distinct = list(dict.fromkeys(shifts))
-        chains = each(self._blocks, distinct, map(shifts.count, distinct), self._solvers(distinct))
+        chains = parallel_map(
+            self._blocks, distinct, map(shifts.count, distinct), self._solvers(distinct)
+        )
         blocks = [chains[distinct.index(shift)].pop(0) for shift in shifts]
         self.solves += self._front.shape[1] * sum(shift != PRODUCT for shift in shifts)
         before, widths = self.size, [block.shape[1] for block in blocks]
@@ -166,7 +168,7 @@ class _RationalBasis(Basis):
         blocks: list[Array] = []
         X = self._front
         for _ in range(count):
-            with self.leeway.granted():
+            with self.solve_tolerance.applied():
                 X = solve(X / (np.abs(X).max(axis=0) + TINY) if blocks else X)
             if self._chooser is not None and abs(shift) > _LARGE_SHIFT * self._chooser.lowest:
                 # X is then close to front/shift, and orthogonalising would cancel the digits of
@@ -179,7 +181,9 @@ class _RationalBasis(Basis):
         # s (A + s)⁻¹ tends to I, and `_blocks` then multiplies by A.
         found: dict[complex, Solver] = {PRODUCT: np.asarray, **self._kept.solvers}
         wanted = [shift if shift.imag else shift.real for shift in shifts if shift not in found]
-        for shift, (moved, solver) in zip(wanted, each(self._factorised, wanted), strict=True):
+        for shift, (moved, solver) in zip(
+            wanted, parallel_map(self._factorised, wanted), strict=True
+        ):
             self._kept.keep(moved, solver)
             found[shift] = solver
         self.factorisations += len(wanted)

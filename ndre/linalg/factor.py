@@ -10,7 +10,7 @@ import numpy as np
 from ndre.linalg.checks import Array
 
 
-class Embedding(Protocol):
+class ImplicitBasis(Protocol):
     """An n×m matrix P with orthonormal columns that is cheap to apply."""
 
     n: int
@@ -32,7 +32,7 @@ class Factor:
     is asked for.
     """
 
-    def __init__(self, C: Array, P: Embedding | None = None) -> None:
+    def __init__(self, C: Array, P: ImplicitBasis | None = None) -> None:
         self.C, self.P = C, P
 
     def __len__(self) -> int:

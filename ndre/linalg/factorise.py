@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 from ndre.errors import SingularError, TooLargeError
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.operators import Factorisation, Factoriser, Solver
-from ndre.linalg.threads import Homebound
+from ndre.linalg.threads import ThreadOwned
 
 # Measured on meshes: ordering and set-up cost about ten solves, and the rest grows with the fill.
 _SETUP_COST = 10
@@ -50,7 +50,7 @@ def lu_solver(A: Array) -> Solver:
 def superlu(matrix: Any) -> Factorisation:
     """Factorise a sparse matrix in CSC form."""
     try:
-        lu = Homebound(splu(matrix, **_ordering(matrix)))
+        lu = ThreadOwned(splu(matrix, **_ordering(matrix)))
     except (RuntimeError, MemoryError) as error:
         if is_out_of_memory(error):
             raise TooLargeError(

@@ -1,7 +1,7 @@
 """Solves by BiCGStab with one V-cycle of algebraic multigrid, from PyAMG, as preconditioner.
 
 The coarse grids are Ruge and Stüben's. A solve is as accurate as a direct one, unless the caller
-has granted it a `Leeway`.
+has granted it a `SolveTolerance`.
 """
 
 import importlib.util
@@ -14,9 +14,9 @@ from scipy.sparse.linalg import LinearOperator, bicgstab
 from ndre.errors import SingularError
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.factorise import lu_solver
-from ndre.linalg.leeway import current_leeway
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.refinement import InaccurateSolve, probe
+from ndre.linalg.solve_tolerance import current_solve_tolerance
 
 # Coarsening ends at this order, where a full LU costs less than a sweep of the finest grid.
 _COARSEST = 300
@@ -66,11 +66,11 @@ class Multigrid:
         self._solved(probe(len(diagonal))[:, 0].astype(matrix.dtype), _TRIAL)
 
     def __call__(self, B: Array) -> Array:
-        leeway = current_leeway()
-        leeway.taken |= leeway.share > 0
+        tolerance = current_solve_tolerance()
+        tolerance.used |= tolerance.relative_residual > 0
         X = np.empty(B.shape, self.matrix.dtype, order="F")
         for j in range(B.shape[1]):
-            X[:, j] = self._solved(B[:, j].astype(X.dtype), leeway.share)
+            X[:, j] = self._solved(B[:, j].astype(X.dtype), tolerance.relative_residual)
         return X
 
     def _solved(self, b: Array, share: float) -> Array:

@@ -33,8 +33,8 @@ _crew: contextvars.ContextVar[list[ThreadPoolExecutor] | None] = contextvars.Con
 
 
 @contextlib.contextmanager
-def one_crew() -> Iterator[list[ThreadPoolExecutor]]:
-    """All `helpers` in here are the same threads. Nothing `Homebound` of theirs outlives this."""
+def shared_thread_pool() -> Iterator[list[ThreadPoolExecutor]]:
+    """All `helper_threads` in this block are the same. Their `ThreadOwned` values end with it."""
     if (crew := _crew.get()) is not None:
         yield crew
         return
@@ -50,12 +50,12 @@ def one_crew() -> Iterator[list[ThreadPoolExecutor]]:
 
 
 @contextlib.contextmanager
-def helpers(wanted: bool = True) -> Iterator[None]:
-    """Let `each` share out its work."""
+def helper_threads(wanted: bool = True) -> Iterator[None]:
+    """Let `parallel_map` share out its work."""
     if not wanted or _idle.get() is not None:
         yield
         return
-    with one_crew() as crew:
+    with shared_thread_pool() as crew:
         missing = min(allowed_threads(), _MOST_THREADS) - 1 - len(crew)
         crew += [ThreadPoolExecutor(1) for _ in range(missing)]
         token = _idle.set(list(crew))
@@ -66,7 +66,7 @@ def helpers(wanted: bool = True) -> Iterator[None]:
             _idle.reset(token)
 
 
-def each(function: Callable[..., _T], *arguments: Iterable[Any]) -> list[_T]:
+def parallel_map(function: Callable[..., _T], *arguments: Iterable[Any]) -> list[_T]:
     """`map`, with whichever helpers are idle. The first item's error is the one raised."""
     calls, idle = list(zip(*arguments, strict=True)), _idle.get()
     if not idle or len(calls) < 2:
@@ -103,7 +103,7 @@ class _Home(threading.local):
     """What one thread has made, and those of the values that other threads have finished with."""
 
     def __init__(self) -> None:
-        self.made: weakref.WeakSet[Homebound] = weakref.WeakSet()
+        self.made: weakref.WeakSet[ThreadOwned] = weakref.WeakSet()
         self.returned: list[Any] = []
 
     def release_all(self) -> None:
@@ -115,7 +115,7 @@ class _Home(threading.local):
 _home = _Home()
 
 
-class Homebound:
+class ThreadOwned:
     """Holds a `value` that has to be freed by the thread that made it.
 
     SciPy's SuperLU keeps its books by thread, and leaks factors that another thread frees.

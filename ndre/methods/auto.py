@@ -6,7 +6,7 @@ import math
 from ndre.accuracy.rounding import affordable, needs_mending
 from ndre.answer import Answer
 from ndre.errors import ConvergenceError, NotLowRank, TooLargeError
-from ndre.fitted import Equation
+from ndre.fitted import FittedEquation
 from ndre.integrators.doubling import Doubling
 from ndre.integrators.radau import Radau
 from ndre.krylov.basis import Basis, Space
@@ -163,7 +163,7 @@ def _pick(problem: Problem) -> Method:
     return Projection(RationalOrBlockKrylov() if any(solves) else BlockKrylov(), Doubling())
 
 
-def _pick_for_varying(equation: Equation) -> Method:
+def _pick_for_varying(equation: FittedEquation) -> Method:
     if max(equation.shape) <= _SMALL_ORDER:
         return Dense(Radau())
     solves = all(A.has_solve for A in (*equation.A.parts, *equation.Dt.parts))

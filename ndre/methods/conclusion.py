@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ndre.accuracy import check, verdict
-from ndre.accuracy.given import Given
+from ndre.accuracy.user_equation import UserEquation
 from ndre.answer import Answer
 from ndre.errors import BlowUpError, ConvergenceError, TooNoisy
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
-from ndre.linalg.threads import helpers, one_crew
+from ndre.linalg.threads import helper_threads, shared_thread_pool
 from ndre.problem import is_shareable
 from ndre.solution import Solution
 from ndre.task import Reduction
@@ -46,7 +46,7 @@ class Attempt(NamedTuple):
 class Request:
     """What the user asked for, in the user's own time."""
 
-    given: Given
+    given: UserEquation
     end: float
     times: Array
     rtol: float
@@ -56,7 +56,7 @@ class Request:
 
 def conclude(request: Request, attempt: Callable[[Reduction, float], Attempt]) -> Solution:
     """`attempt` solves with the reductions that it is allowed, to a tolerance."""
-    with one_crew():  # the check solves with the factorisations that the method has made
+    with shared_thread_pool():  # the check solves with the factorisations that the method has made
         found = _best_attempt(request, attempt)
     found.answer.stats["seconds"] = time.perf_counter() - request.started
     return _delivered(request, found)
@@ -91,10 +91,10 @@ def is_contradicted(request: Request, found: Attempt) -> bool:
     answer, rtol, given = found.answer, request.rtol, request.given
     if answer.evidence is None or (answer.failed and not found.noisy):
         return False
-    path, frames, compression = answer.evidence
+    path, projectors, compression = answer.evidence
     order = 0 if compression else max(path.flow.problem.Y0.shape)
-    shared = not (compression or frames[0].is_full) and is_shareable(given.constant)
-    with np.errstate(all="ignore"), helpers() if shared else threads_for(order):
+    shared = not (compression or projectors[0].is_full) and is_shareable(given.constant)
+    with np.errstate(all="ignore"), helper_threads() if shared else threads_for(order):
         errors = check.measure(given, answer.evidence, rtol)
         if not errors.worst:
             return False
@@ -120,7 +120,7 @@ def _give_up(request: Request, found: Attempt) -> Attempt:
             "start, but does not satisfy the equation before that"
         )
         return Attempt(Answer().refuse(reason), 0.0)
-    if not (answer.failed or answer.error_estimate <= verdict.SLACK * rtol):
+    if not (answer.failed or answer.error_estimate <= verdict.FLOOR_SLACK * rtol):
         answer.refuse(
             f"this method could not meet rtol = {rtol:.1e}: the equation as it was given shows an "
             f"error of about {answer.error_estimate:.1e} in its answer; raise rtol"

@@ -6,17 +6,17 @@ import functools
 import numpy as np
 
 from ndre.accuracy import rounding, verdict
-from ndre.accuracy.scales import Path
+from ndre.accuracy.scales import SolutionPath
 from ndre.accuracy.time_error import exact_path, stepping_errors
 from ndre.answer import Answer
 from ndre.errors import BlowUpError, ConvergenceError, GaveUp
 from ndre.integrators.base import Integrator, flow_by, require_varying
 from ndre.integrators.doubling import Doubling
-from ndre.integrators.small import SmallProblem, jitterer
+from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.linalg.machine import threads_for
 from ndre.methods.base import Method, best_attempt, require_kind
 from ndre.methods.dense_varying import solve_dense
-from ndre.reductions.full_matrices import full_frames, in_full, jittered_in_full, require_room
+from ndre.reductions.full_matrices import full_projectors, in_full, perturbed_in_full, require_room
 from ndre.registry import register
 from ndre.steady.newton import Measured, corrected
 from ndre.task import Record, Task, as_columns
@@ -66,11 +66,11 @@ class Dense(Method):
             path, errors, _ = measured
             lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=errors.interval)
             return lifted.answer(
-                path, result, full_frames(task.problem, small), history=as_columns(records)
+                path, result, full_projectors(task.problem, small), history=as_columns(records)
             )
 
-    def _path(self, task: Task, small: SmallProblem) -> Path:
-        return Path(flow_by(self.integrator, small, task.duration), task.times, task.norm)
+    def _path(self, task: Task, small: SmallProblem) -> SolutionPath:
+        return SolutionPath(flow_by(self.integrator, small, task.duration), task.times, task.norm)
 
     def _verdict(self, task: Task, measured: Measured) -> verdict.Verdict:
         path, errors, inherent = measured
@@ -82,12 +82,12 @@ class Dense(Method):
 
     def _exactly(self, task: Task, small: SmallProblem) -> Measured:
         """Solve, measure the rounding, and try the remedies if that matters."""
-        jittered = functools.partial(jittered_in_full, task.problem, small)
+        perturbed = functools.partial(perturbed_in_full, task.problem, small)
         extended = dataclasses.replace(small, extended=True)
         try:
             exact = exact_path(path := self._path(task, small))
         except BlowUpError as error:
-            if small.extended or rounding.blows_up_too(jittered, task.duration, error):
+            if small.extended or rounding.blows_up_too(perturbed, task.duration, error):
                 raise
             if not rounding.can_extend(small):
                 raise rounding.uncertain(error) from None
@@ -96,13 +96,16 @@ class Dense(Method):
             if isinstance(error, GaveUp) or not rounding.can_extend(small):
                 raise
             return self._exactly(task, extended)
-        errors = rounding.rounding_errors(exact, jittered, task.rtol)
+        errors = rounding.rounding_errors(exact, perturbed, task.rtol)
         worst = verdict.report(exact, errors).estimate
         if small.extended or not rounding.needs_mending(worst, task.rtol):
             return Measured(path, errors, inherent=small.extended)
-        if task.steady and (mended := corrected(task, path, jittered(jitterer(0)))) is not None:
+        if (
+            task.steady
+            and (mended := corrected(task, path, perturbed(random_perturbation(0)))) is not None
+        ):
             return mended
-        if rounding.is_inherent(exact, jittered, worst, task.rtol):
+        if rounding.is_inherent(exact, perturbed, worst, task.rtol):
             return Measured(path, errors, inherent=True)
         if rounding.can_extend(small, exact.flow.doublings, worst, task.rtol):
             return self._exactly(task, extended)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ndre.answer import Answer
-from ndre.fitted import Equation
+from ndre.fitted import FittedEquation
 from ndre.integrators.base import Integrator
 from ndre.integrators.radau.tableau import STAGES
 from ndre.integrators.small_varying import VaryingProblem
@@ -12,7 +12,7 @@ from ndre.linalg.composite import mass_solver
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory, threads_for
 from ndre.methods.step_refinement import judged, settled
-from ndre.reductions.full_matrices import full_frames
+from ndre.reductions.full_matrices import full_projectors
 from ndre.task import Record, Task, as_columns
 from ndre.trajectory import Lifted
 
@@ -20,7 +20,7 @@ from ndre.trajectory import Lifted
 _STACKS = 16
 
 
-def solve_dense(task: Task, equation: Equation, integrator: Integrator) -> Answer:
+def solve_dense(task: Task, equation: FittedEquation, integrator: Integrator) -> Answer:
     """`integrator` on the full matrices."""
     n, p = equation.shape
     parts = equation.profile.series.shape[2]
@@ -35,11 +35,11 @@ def solve_dense(task: Task, equation: Equation, integrator: Integrator) -> Answe
         records: list[Record] = []
         task.report(records, step=1, dimension=max(n, p), error_estimate=result.estimate)
         lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=found.rounding)
-        frames = full_frames(equation.constant, path.flow.problem)
-        return lifted.answer(path, result, frames, history=as_columns(records))
+        projectors = full_projectors(equation.constant, path.flow.problem)
+        return lifted.answer(path, result, projectors, history=as_columns(records))
 
 
-def _full(equation: Equation) -> VaryingProblem:
+def _full(equation: FittedEquation) -> VaryingProblem:
     left, right = (mass_solver(side.operator) for side in equation.constant.sides())
     A = [left(part.toarray()) for part in equation.A.parts]
     D = [right(part.toarray()).T for part in equation.Dt.parts]

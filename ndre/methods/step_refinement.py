@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ndre.accuracy import rounding, verdict
-from ndre.accuracy.scales import FLOOR, Errors, Norm, Path
+from ndre.accuracy.scales import PEAK_FRACTION, Errors, Norm, SolutionPath
 from ndre.accuracy.time_error import stepping_errors
 from ndre.errors import BlowUpError, SolverError
 from ndre.integrators.base import Integrator, flow_by
 from ndre.integrators.radau import Radau
 from ndre.integrators.radau.flow import RadauFlow
 from ndre.integrators.radau.step import TIGHTEST
-from ndre.integrators.small import SmallProblem, jitterer
+from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.linalg.lowrank import frobenius
 from ndre.task import Task
 
@@ -38,19 +38,19 @@ _CLEAR_GAIN, _UNRESOLVED = 0.2, 1e-2
 class Settled(NamedTuple):
     """A flow, its errors, and the effect of the last bits on it where that is all that is left."""
 
-    path: Path
+    path: SolutionPath
     errors: Errors
     rounding: float = 0.0
 
 
-class Distances:
+class Refinements:
     """Those between successive flows, each with tighter steps than the last."""
 
     def __init__(self) -> None:
         self._found: list[Errors] = []
         self._at_tightest = 0
 
-    def add(self, errors: Errors, path: Path) -> Errors:
+    def add(self, errors: Errors, path: SolutionPath) -> Errors:
         """The error of the latest flow.
 
         A distance made by rounding can be small by luck, and so can one between flows whose
@@ -72,10 +72,12 @@ class Distances:
         return self._at_tightest > 2 or sum(self._stalls()) + (self._at_tightest > 1) >= 2
 
 
-def radau_path(small: SmallProblem, task: Task, norm: Norm, tol: float, floor: float) -> Path:
+def radau_path(
+    small: SmallProblem, task: Task, norm: Norm, tol: float, floor: float
+) -> SolutionPath:
     """The flow with steps of this tolerance."""
     flow = flow_by(Radau(min(max(tol, TIGHTEST), LOOSEST), floor), small, task.duration)
-    return Path(flow, task.times, norm)
+    return SolutionPath(flow, task.times, norm)
 
 
 def tighter(tol: float) -> float:
@@ -87,12 +89,12 @@ def is_tightest(tol: float) -> bool:
     return tol <= _ALTERNATE * TIGHTEST
 
 
-def tolerance_of(path: Path) -> float:
+def tolerance_of(path: SolutionPath) -> float:
     assert isinstance(path.flow.integrator, Radau) and path.flow.integrator.tol is not None
     return path.flow.integrator.tol
 
 
-def floor_from(path: Path) -> float:
+def floor_from(path: SolutionPath) -> float:
     """A norm of Y below which the promise asks for no relative accuracy, with a factor to spare.
 
     It is no higher than a dip of Y, since growth out of that would amplify the errors.
@@ -102,24 +104,26 @@ def floor_from(path: Path) -> float:
     outputs = np.union1d(path.outputs[path.outputs > 0], [path.flow.duration])
     norms = np.array([*map(frobenius, path.values(path.samples))])
     dips = norms[norms < np.maximum.accumulate(norms)]
-    return float(dips.min(initial=FLOOR * min(map(frobenius, path.values(outputs)))))
+    return float(dips.min(initial=PEAK_FRACTION * min(map(frobenius, path.values(outputs)))))
 
 
-def settled(small: SmallProblem, task: Task, norm: Norm, first: Path | None = None) -> Settled:
+def settled(
+    small: SmallProblem, task: Task, norm: Norm, first: SolutionPath | None = None
+) -> Settled:
     """The flow to within rtol, or as near to it as rounding allows."""
     try:
         old = first or radau_path(small, task, norm, FIRST_SHARE * task.rtol, 0.0)
     except BlowUpError as error:
         old = _despite(error, small, task, norm)
-    seed, distances = 0, Distances()
+    seed, distances = 0, Refinements()
     while True:
         last, seed = tolerance_of(old), seed + 1
-        jittered = small.jittered(jitterer(seed))
+        perturbed = small.perturbed(random_perturbation(seed))
         try:
-            new = radau_path(jittered, task, norm, tighter(last), floor_from(old))
+            new = radau_path(perturbed, task, norm, tighter(last), floor_from(old))
         except BlowUpError as error:
             new = _despite(error, small, task, norm)
-        errors = distances.add(new.errors(new.gaps_from(old.values)), new)
+        errors = distances.add(new.errors(new.distances_from(old.values)), new)
         if errors.worst <= task.rtol:
             return Settled(new, errors)
         if distances.at_floor:
@@ -127,12 +131,12 @@ def settled(small: SmallProblem, task: Task, norm: Norm, first: Path | None = No
         old = new
 
 
-def _despite(blow_up: BlowUpError, small: SmallProblem, task: Task, norm: Norm) -> Path:
+def _despite(blow_up: BlowUpError, small: SmallProblem, task: Task, norm: Norm) -> SolutionPath:
     """Raise a blow-up that tighter steps confirm; or give the flow, if they find none."""
     tol = min(_FOR_POLES, FIRST_SHARE * task.rtol / _TIGHTER)
     for seed, each in enumerate((tol, TIGHTEST)):
         try:
-            return radau_path(small.jittered(jitterer(seed)), task, norm, each, 0.0)
+            return radau_path(small.perturbed(random_perturbation(seed)), task, norm, each, 0.0)
         except BlowUpError as again:
             if rounding.same_time(again, blow_up):
                 raise
@@ -142,12 +146,16 @@ def _despite(blow_up: BlowUpError, small: SmallProblem, task: Task, norm: Norm) 
     raise rounding.uncertain(blow_up)
 
 
-def judged(found: Settled, integrator: Integrator, task: Task) -> tuple[Path, verdict.Verdict]:
+def judged(
+    found: Settled, integrator: Integrator, task: Task
+) -> tuple[SolutionPath, verdict.Verdict]:
     """The integrator's own flow of the settled equation, with its errors against that."""
     exact, errors = found.path, found.errors
     if integrator == Radau():
         return exact, verdict.judge(exact, errors, task.rtol)
-    path = Path(flow_by(integrator, exact.flow.problem, task.duration), task.times, exact.norm)
+    path = SolutionPath(
+        flow_by(integrator, exact.flow.problem, task.duration), task.times, exact.norm
+    )
     stepping = stepping_errors(exact, path.values(task.times))
     if integrator.exact:
         return path, verdict.judge(exact, errors + stepping, task.rtol)

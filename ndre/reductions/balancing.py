@@ -15,7 +15,7 @@ from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.explicit import rescaled, submatrix
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.operators import Entries, Factoriser, Operator
-from ndre.linalg.threads import each, helpers
+from ndre.linalg.threads import helper_threads, parallel_map
 from ndre.problem import Problem, is_shareable, left_operator, right_operator
 from ndre.reductions.units import Scaling, Units
 
@@ -40,24 +40,26 @@ def choose_units(problem: Problem, horizon: float, factorise: bool) -> Units | N
     S, p = problem.S, problem
     ports = (S.right, S.left) if isinstance(S, LowRank) else (S.T @ G, S @ F)
     loop = _bound(S) * (_bound(p.Q) + _bound(p.X0) / horizon)
-    setting = _Setting(horizon, factorise, p._factorise, loop)
+    setting = _BothSides(horizon, factorise, p._factorise, loop)
     sides = [(left_operator(p), p.M, F, ports[0])]
     if not p.symmetric:
         sides.append((right_operator(p), None if p.N is None else p.N.T, G, ports[1]))
-    with helpers(is_shareable(p)):
-        found = each(functools.partial(_scaling, setting=setting), *zip(*sides, strict=True))
+    with helper_threads(is_shareable(p)):
+        found = parallel_map(
+            functools.partial(_scaling, setting=setting), *zip(*sides, strict=True)
+        )
     left, right = found[0], found[-1]
     return None if left.trivial and right.trivial else Units(left, right)
 
 
 def scaling_of(A: Operator, M: Any, factoriser: Factoriser) -> Scaling:
     """Units for M⁻¹A alone, with all its states."""
-    ones, setting = np.ones((A.shape[0], 1)), _Setting(math.inf, True, factoriser, 0.0)
+    ones, setting = np.ones((A.shape[0], 1)), _BothSides(math.inf, True, factoriser, 0.0)
     with np.errstate(all="ignore"):
         return _scaling(A, M, ones, 0 * ones, setting)
 
 
-class _Setting(NamedTuple):
+class _BothSides(NamedTuple):
     """What both sides share. `loop` is about ‖S‖‖Q‖ in the user's units."""
 
     horizon: float
@@ -81,7 +83,7 @@ def _factors(problem: Problem) -> tuple[list[Array], list[Array]]:
     )
 
 
-def _scaling(A: Operator, M: Any, driven: Array, seen: Array, setting: _Setting) -> Scaling:
+def _scaling(A: Operator, M: Any, driven: Array, seen: Array, setting: _BothSides) -> Scaling:
     if M is None and (diagonal := A.as_diagonal()) is not None:
         if (written_out := _if_sparse(diagonal)) is not None:
             return _for_entries(Entries.of(written_out), None, driven, seen, setting)
@@ -92,7 +94,7 @@ def _scaling(A: Operator, M: Any, driven: Array, seen: Array, setting: _Setting)
 
 
 def _for_entries(
-    entries: Entries, M: Any, driven: Array, seen: Array, setting: _Setting
+    entries: Entries, M: Any, driven: Array, seen: Array, setting: _BothSides
 ) -> Scaling:
     A, n = sp.csr_array(entries.matrix), len(driven)
     if entries.U.any() and entries.V.any():
@@ -186,7 +188,7 @@ def _for_diagonal(A: DiagonalPlusLowRank, driven: Array, seen: Array) -> Scaling
     return Scaling(len(size), kept, *((d[kept], 1 / d[kept]) if d.ndim else ()))
 
 
-def _for_products(A: Operator, driven: Array, seen: Array, setting: _Setting) -> Scaling:
+def _for_products(A: Operator, driven: Array, seen: Array, setting: _BothSides) -> Scaling:
     n = A.shape[0]
     try:
         transposed = A.T

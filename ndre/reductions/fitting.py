@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.given import Given
+from ndre.accuracy.user_equation import UserEquation
 from ndre.coefficients.checks import VARYING_TERMS, term_check
 from ndre.coefficients.expansion import Expansion, Span, expand
 from ndre.coefficients.piecewise import Piecewise, joined
-from ndre.fitted import Equation
+from ndre.fitted import FittedEquation
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.foreign import as_operator
@@ -28,12 +28,12 @@ _ONSET_PIECES = 1e-4, 5e-4, 2.5e-3
 class Fitted(NamedTuple):
     """An equation, the reductions that made it, and the terms whose functions have noise."""
 
-    equation: Equation
+    equation: FittedEquation
     reductions: Reduction
     noisy: tuple[str, ...]
 
 
-def fit(given: Given, t1: float, outputs: Array, allowed: Reduction) -> Fitted:
+def fit(given: UserEquation, t1: float, outputs: Array, allowed: Reduction) -> Fitted:
     """Sample the problem's functions between its start and t1."""
     problem, frozen, t0, sign = given.problem, given.constant, given.start, given.sign
     strict = Reduction.LOOSE_FIT not in allowed
@@ -57,7 +57,7 @@ def fit(given: Given, t1: float, outputs: Array, allowed: Reduction) -> Fitted:
         used |= Reduction.LOOSE_FIT
     noisy = tuple(name for name, term in zip(VARYING_TERMS, terms, strict=True) if term.noisy)
     noisy = tuple(name for name in noisy if not (symmetric and name == "D"))
-    return Fitted(Equation.assembled(A, Dt, S, Q, frozen, symmetric), used, noisy)
+    return Fitted(FittedEquation.assembled(A, Dt, S, Q, frozen, symmetric), used, noisy)
 
 
 def _graded(profile: Piecewise) -> Piecewise:

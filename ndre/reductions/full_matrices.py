@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from ndre.accuracy.correction import shifted_solve
-from ndre.accuracy.sampled import Frame
-from ndre.integrators.small import Factors, Jitter, SmallProblem
+from ndre.accuracy.sampled import Projector
+from ndre.integrators.small import Factors, Perturbation, SmallProblem
 from ndre.linalg.checks import Array
 from ndre.linalg.composite import mass_solver
 from ndre.linalg.lowrank import LowRank
@@ -44,27 +44,29 @@ def in_full(problem: Problem) -> SmallProblem:
     return SmallProblem.from_factors(A, D, S, Q, X0, claimed_structure(problem))
 
 
-def jittered_in_full(problem: Problem, small: SmallProblem, changed: Jitter) -> SmallProblem:
+def perturbed_in_full(problem: Problem, small: SmallProblem, changed: Perturbation) -> SmallProblem:
     """Solving with a mass matrix rounds too, by as much as its last bits are worth."""
     if problem.has_mass:
         masses = {name: Z.copy() for name in "MN" if (Z := getattr(problem, name)) is not None}
         for mass in masses.values():
             mass.data = changed(mass.data)
         small = dataclasses.replace(in_full(problem.derived(**masses)), extended=small.extended)
-    return small.jittered(changed)
+    return small.perturbed(changed)
 
 
-def full_frames(problem: Problem, small: SmallProblem) -> tuple[Frame, Frame]:
+def full_projectors(problem: Problem, small: SmallProblem) -> tuple[Projector, Projector]:
     """For the dense method, whose bases are identities."""
     solvers = [mass_solver(side.operator) for side in problem.sides()] if problem.has_mass else []
 
-    def frame(right: bool) -> Frame:
-        def respond(R: Array, rate: float, times: list[Array]) -> Array:
+    def projector(right: bool) -> Projector:
+        def resolvent(R: Array, rate: float, times: list[Array]) -> Array:
             frozen = small.at(times[-1][-1])
             return shifted_solve(frozen.D.T if right else frozen.A, rate, R)
 
         solve_mass = solvers[right] if solvers else np.asarray
-        return Frame(np.eye(small.Y0.shape[right]), np.asarray, solve_mass, respond, plain=True)
+        return Projector(
+            np.eye(small.Y0.shape[right]), np.asarray, solve_mass, resolvent, plain=True
+        )
 
-    left = frame(False)
-    return left, left if problem.symmetric else frame(True)
+    left = projector(False)
+    return left, left if problem.symmetric else projector(True)

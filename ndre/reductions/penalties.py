@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ndre.accuracy.sampled import Frame
-from ndre.accuracy.scales import FLOOR
+from ndre.accuracy.sampled import Projector
+from ndre.accuracy.scales import PEAK_FRACTION
 from ndre.answer import Answer
 from ndre.coefficients.expansion import Expansion
 from ndre.linalg.balance import row_sizes
@@ -41,9 +41,9 @@ class Penalties(NamedTuple):
         for j in np.flatnonzero(task.times[: len(answer.X)] == 0):
             answer.X[j] = task.problem.X0
         if (evidence := answer.evidence) is not None and evidence.compression is None:
-            left, right = map(_with_penalty, evidence.frames, self.units, self.operators)
-            same = evidence.frames[0] is evidence.frames[1] and task.problem.symmetric
-            answer.evidence = evidence._replace(frames=(left, left if same else right))
+            left, right = map(_with_penalty, evidence.projectors, self.units, self.operators)
+            same = evidence.projectors[0] is evidence.projectors[1] and task.problem.symmetric
+            answer.evidence = evidence._replace(projectors=(left, left if same else right))
 
 
 def find_penalties(task: Task) -> Penalties | None:
@@ -102,7 +102,9 @@ def _can_be_dropped(
     driven, started = (row_sizes(Z.left * np.linalg.norm(Z.right, axis=0)) for Z in (Q, X0))
     seen = row_sizes(S.right) if isinstance(S, LowRank) else abs(S).sum(axis=0)
     largest = driven[~held].max() * min(task.duration, _GAP / (slow or 1.0))
-    faint = (driven[held] / least).max() <= FLOOR * task.rtol * max(largest, started[~held].max())
+    faint = (driven[held] / least).max() <= PEAK_FRACTION * task.rtol * max(
+        largest, started[~held].max()
+    )
     unseen = (seen[held] * couplings[held] / least).max() <= task.rtol * seen[~held].max()
     return bool(faint and (unseen or _followers(task, A, held, right) is not None))
 
@@ -133,20 +135,20 @@ def _beyond_gaps(rates: Array) -> Iterator[Any]:
             yield held
 
 
-def _with_penalty(frame: Frame, scaling: Scaling, A: Operator) -> Frame:
+def _with_penalty(projector: Projector, scaling: Scaling, A: Operator) -> Projector:
     """A residual in such a row moves that state by little, and through it the others."""
     if isinstance(scaling.kept, slice):
-        return frame
+        return projector
     held = np.setdiff1d(np.arange(scaling.n), scaling.kept)
     diagonal = _diagonal(A)
     assert diagonal is not None
     penalties = diagonal[held, None]
 
-    def respond(R: Array, rate: float, times: list[Array]) -> Array:
+    def resolvent(R: Array, rate: float, times: list[Array]) -> Array:
         E = np.zeros_like(R)
         E[held] = R[held] / penalties
-        rest = R - frame.solve_mass(A @ E)
+        rest = R - projector.solve_mass(A @ E)
         rest[held] = 0
-        return E + frame.respond(rest, rate, times)
+        return E + projector.resolvent(rest, rate, times)
 
-    return frame._replace(respond=respond)
+    return projector._replace(resolvent=resolvent)

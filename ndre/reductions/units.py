@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ndre.accuracy.compressed import Embedding
-from ndre.accuracy.sampled import Frame
+from ndre.accuracy.sampled import Projector
 from ndre.accuracy.scales import Norm
 from ndre.answer import Answer
-from ndre.fitted import Equation
+from ndre.fitted import FittedEquation
 from ndre.linalg.checks import Array
 from ndre.linalg.explicit import scaled_rows, submatrix
 from ndre.linalg.lowrank import LowRank
@@ -63,23 +63,27 @@ class Scaling(NamedTuple):
     def of_mass(self, M: Any) -> Any:
         return submatrix(M, self.kept, self.kept, self.equations, self.states)
 
-    def of_frame(self, frame: Frame, V: Array) -> Frame:
-        """A frame in all the states, where it has the basis V. A dropped state does not decay."""
+    def of_projector(self, projector: Projector, V: Array) -> Projector:
+        """The same in all the states, where it has the basis V. A dropped state does not decay."""
 
         def solve_mass(R: Array) -> Array:
             Z = R.copy()
-            Z[self.kept] = self.restore(frame.solve_mass(self.of_equations(R)))[self.kept]
+            Z[self.kept] = self.restore(projector.solve_mass(self.of_equations(R)))[self.kept]
             return Z
 
-        def respond(R: Array, rate: float, times: list[Array]) -> Array:
+        def resolvent(R: Array, rate: float, times: list[Array]) -> Array:
             Z = R / rate
-            Z[self.kept] = self.restore(frame.respond(self.of_states(R), rate, times))[self.kept]
+            Z[self.kept] = self.restore(projector.resolvent(self.of_states(R), rate, times))[
+                self.kept
+            ]
             return Z
 
         def coordinates(Z: Array) -> Array:
-            return frame.coordinates(self.of_states(Z))
+            return projector.coordinates(self.of_states(Z))
 
-        return frame._replace(V=V, coordinates=coordinates, solve_mass=solve_mass, respond=respond)
+        return projector._replace(
+            V=V, coordinates=coordinates, solve_mass=solve_mass, resolvent=resolvent
+        )
 
     def of_embedding(self, embedding: Embedding) -> Embedding:
         """A compression's P, followed by this one."""
@@ -117,11 +121,11 @@ class Units(NamedTuple):
         left, right = self
         return LowRank.from_core(left.of_equations(Q.left), None, right.of_equations(Q.right))
 
-    def of_equation(self, equation: Equation) -> Equation:
+    def of_equation(self, equation: FittedEquation) -> FittedEquation:
         A, Dt = equation.A.map(self.left.of_operator), equation.Dt.map(self.right.of_operator)
         S, Q = equation.S.map(self.of_feedback), equation.Q.map(self.of_source)
         rest = self.of_problem(equation.constant)
-        return Equation.assembled(A, Dt, S, Q, rest, rest.symmetric)
+        return FittedEquation.assembled(A, Dt, S, Q, rest, rest.symmetric)
 
     def of_problem(self, p: Problem) -> Problem:
         left, right = self
@@ -154,6 +158,6 @@ class Units(NamedTuple):
             compression = compression._replace(embeddings=(rows, columns))
             answer.evidence = evidence._replace(compression=compression)
             return
-        left, right = map(Scaling.of_frame, self, evidence.frames, (V, W))
-        same = evidence.frames[0] is evidence.frames[1] and self.left is self.right
-        answer.evidence = evidence._replace(frames=(left, left if same else right))
+        left, right = map(Scaling.of_projector, self, evidence.projectors, (V, W))
+        same = evidence.projectors[0] is evidence.projectors[1] and self.left is self.right
+        answer.evidence = evidence._replace(projectors=(left, left if same else right))

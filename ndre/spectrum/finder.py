@@ -27,7 +27,7 @@ _MAY_RING = 2
 _ALIKE = 0.05
 # Relative singular value below which the weights count as dependent.
 _DEPENDENT = 1e-10
-# Factor by which the edge has to rise before a side is surveyed again.
+# Factor by which the cutoff has to rise before a side is surveyed again.
 _HIGHER_EDGE = 1.2
 
 
@@ -40,7 +40,7 @@ class ModeSearch:
     ----------
     found : dict
         The surveys so far, by their row of `extremes`.
-    edge : float
+    cutoff : float
         They have sought the eigenvalues whose real parts are below this.
     """
 
@@ -57,7 +57,7 @@ class ModeSearch:
         self.start, self.horizon = start, horizon
         self.extremes = weights[_most_unlike(weights)] if len(weights) > 1 else weights
         self.found: dict[int, Survey] = {}
-        self.edge, self.solves = 0.0, 0
+        self.cutoff, self.solves = 0.0, 0
 
     @functools.cached_property
     def spectra(self) -> list[Spectrum]:
@@ -73,12 +73,12 @@ class ModeSearch:
         """Whether there may be ringing modes that no survey has named."""
         return any(not (i in self.found and self.found[i].exhaustive) for i in self._doubtful(True))
 
-    def run(self, basis: Basis | None, ringing: bool, edge: float = 0.0) -> bool:
+    def run(self, basis: Basis | None, ringing: bool, cutoff: float = 0.0) -> bool:
         """Survey what is not proved or surveyed yet, and say whether that found eigenvectors."""
         chosen = [i for i in self._doubtful(ringing) if i not in self.found]
-        if edge > _HIGHER_EDGE * self.edge + 1 / self.horizon:
-            self.edge = edge
-            beyond = [i for i in range(len(self.extremes)) if not self._decays_faster(i, edge)]
+        if cutoff > _HIGHER_EDGE * self.cutoff + 1 / self.horizon:
+            self.cutoff = cutoff
+            beyond = [i for i in range(len(self.extremes)) if not self._decays_faster(i, cutoff)]
             chosen = list(dict.fromkeys(chosen + beyond))[:_MAY_GROW]
         return sum(self._survey(i, basis, BUDGET).vectors.size for i in chosen) > 0
 
@@ -110,10 +110,10 @@ class ModeSearch:
         # Nothing else shows which states of a LinearOperator the equation drives.
         reached = np.asarray(basis.V.any(axis=1)) if basis and basis.polynomial else None
         space = self.space if operator.has_solve else BlockKrylov()
-        arguments = self.name, operator, self.start, self.horizon, budget, reached, self.edge
+        arguments = self.name, operator, self.start, self.horizon, budget, reached, self.cutoff
         found, old = survey(space, *arguments), self.found.get(i)
         if old is not None and not len(found.carried_for):  # its transient growth still holds
-            carried = old.carried * np.exp((found.edge - old.edge) * old.carried_for)
+            carried = old.carried * np.exp((found.cutoff - old.cutoff) * old.carried_for)
             found = found._replace(carried=np.nan_to_num(carried), carried_for=old.carried_for)
         self.found[i] = found
         self.solves += found.solves

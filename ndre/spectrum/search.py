@@ -3,7 +3,7 @@
 A Krylov space is grown from a random vector v. If y is a unit left eigenvector of A for λ, then
 |yᵀv| is at most the residual ρ(λ) of the projected solution of (A - λ) x = v. As yᵀv is a standard
 normal number, an eigenvalue is most unlikely wherever ρ is small. The space grows until ρ is small
-on the edge of the region of growth and ringing. What lies inside is then among the Ritz values.
+on the cutoff of the region of growth and ringing. What lies inside is then among the Ritz values.
 
 Far from normal, eigenvalues do not bound growth. So the same space also carries v through the
 interval, as exp(-A t) v.
@@ -47,7 +47,7 @@ _MOST_CAYLEY_SHIFTS = 5
 _DOMINANT = _AMPLIFIED**4
 # Highest frequency on the contour / the fastest rate. It exceeds one since that is an estimate.
 _BEYOND_FASTEST = 4
-# Over sixteen decades, these leave neighbouring points of the edge a quarter apart.
+# Over sixteen decades, these leave neighbouring points of the cutoff a quarter apart.
 _FREQUENCIES = 160
 # Halvings of the interval at which v is kept. Transient growth is smooth in log t.
 _CARRIED_TIMES = 10
@@ -67,7 +67,7 @@ class Survey(NamedTuple):
     columns, solves : int
         The work that it took.
     carried : ndarray
-        exp(-(A - edge) t) v at the times `carried_for`, without the modes that have `vectors`.
+        exp(-(A - cutoff) t) v at the times `carried_for`, without the modes that have `vectors`.
     band : bool
         The suspects that grow only stand for a band of modes, which are too many to name.
     """
@@ -79,7 +79,7 @@ class Survey(NamedTuple):
     solves: int
     carried: Array
     carried_for: Array
-    edge: float
+    cutoff: float
     band: bool
 
 
@@ -91,18 +91,18 @@ def survey(
     horizon: float,
     budget: int,
     reached: Array | None = None,
-    edge: float = 0.0,
+    cutoff: float = 0.0,
 ) -> Survey:
     """Survey `operator` in a space of the given kind; `start` is what drives its modes.
 
     Only the states that are `reached` are searched, if those are given. A mode counts as growing if
-    it decays more slowly than at the rate `edge`.
+    it decays more slowly than at the rate `cutoff`.
     """
-    located = locate(space, name, operator, horizon, budget, reached, edge=edge)
+    located = locate(space, name, operator, horizon, budget, reached, cutoff=cutoff)
     basis, (values, vectors, residuals, exhaustive), slowest, columns, solves = located
     n = operator.shape[0]
-    growing = values.real - edge < -slowest
-    wanted = grows_or_rings(values - edge, slowest) if exhaustive else growing.copy()
+    growing = values.real - cutoff < -slowest
+    wanted = grows_or_rings(values - cutoff, slowest) if exhaustive else growing.copy()
     wanted &= values.imag >= 0
     unresolved: list[complex] = []
     resolved: set[complex] = set()
@@ -113,13 +113,13 @@ def survey(
         exact: Eigenspace | None = None
         if rank < _MOST_EXACT and not basis.polynomial:
             exact = driven_eigenvectors(operator, values[i], basis.V @ vectors[:, i], start)
-        if exact is None and (not growing[i] or 2 * residuals[i] < edge - values[i].real):
+        if exact is None and (not growing[i] or 2 * residuals[i] < cutoff - values[i].real):
             suspects.append(values[i])
             unresolved += [values[i], values[i].conjugate()]
         elif (
             exact is not None
             and exact.driven.size
-            and grows_or_rings(np.array(exact.value - edge), slowest)
+            and grows_or_rings(np.array(exact.value - cutoff), slowest)
         ):
             suspects.append(exact.value)
             resolved |= {values[i], values[i].conjugate()}
@@ -130,10 +130,10 @@ def survey(
         unresolved += resolved
     times = horizon * 0.5 ** np.arange(_CARRIED_TIMES if exhaustive and horizon < math.inf else 0)
     left_out = growing & ~np.isin(values, unresolved)
-    carried = _carried(basis, values, left_out, times[::-1], edge)
+    carried = _carried(basis, values, left_out, times[::-1], cutoff)
     band = horizon < math.inf and _is_band(values, residuals * (growing & wanted), horizon)
     named = exhaustive, np.array(suspects, complex), independent
-    return Survey(*named, columns, solves, carried, times[::-1], edge, band)
+    return Survey(*named, columns, solves, carried, times[::-1], cutoff, band)
 
 
 def _is_band(values: Array, residuals: Array, horizon: float) -> bool:
@@ -142,7 +142,7 @@ def _is_band(values: Array, residuals: Array, horizon: float) -> bool:
     return bool(np.count_nonzero(residuals > CREDIBLE * np.maximum(gaps, 1 / horizon)) > 2)
 
 
-def _carried(basis: Basis, values: Array, left_out: Array, times: Array, edge: float) -> Array:
+def _carried(basis: Basis, values: Array, left_out: Array, times: Array, cutoff: float) -> Array:
     """The basis's first vector, at the length of a random one, after times that double.
 
     The Ritz values that are `left_out` have eigenvectors by now, or are no eigenvalues.
@@ -156,7 +156,7 @@ def _carried(basis: Basis, values: Array, left_out: Array, times: Array, edge: f
         except np.linalg.LinAlgError:  # they cannot be parted, so the eigenvalues have to do
             return np.zeros((basis.n, len(times)))
     T, Z = T[count:, count:], Z[:, count:]
-    step, images = la.expm(-times[0] * (T - edge * np.eye(len(T)))), []
+    step, images = la.expm(-times[0] * (T - cutoff * np.eye(len(T)))), []
     for _ in times:
         images.append(Z @ (step @ Z[0]))
         step = step @ step
@@ -181,7 +181,7 @@ def locate(
     budget: int,
     reached: Array | None = None,
     persist: bool = True,
-    edge: float = 0.0,
+    cutoff: float = 0.0,
 ) -> Located:
     """Grow the space until the modes that grow or ring are among its Ritz values.
 
@@ -194,7 +194,7 @@ def locate(
         basis, steps = space.begin(name, operator, v, horizon), _FIRST_STEPS
         while True:
             basis.grow_to(steps)
-            ritz = _ritz(basis, v, slowest, fastest, edge)
+            ritz = _ritz(basis, v, slowest, fastest, cutoff)
             if ritz.exhaustive or basis.size >= budget:
                 return basis, ritz
             steps = math.ceil(_GROWTH * steps)
@@ -209,7 +209,7 @@ def locate(
         grown, count = _amplified(operator, v, ringing, horizon)
         solves += count
         if frobenius(grown) > _AMPLIFIED * frobenius(v):
-            growing = ritz.values.real - edge < -slowest
+            growing = ritz.values.real - cutoff < -slowest
             first = (
                 ritz.values[growing],
                 basis.V @ ritz.vectors[:, growing],
@@ -272,7 +272,7 @@ class Ritz(NamedTuple):
     exhaustive: bool
 
 
-def _ritz(basis: Basis, v: Array, slowest: float, fastest: float, edge: float) -> Ritz:
+def _ritz(basis: Basis, v: Array, slowest: float, fastest: float, cutoff: float) -> Ritz:
     subspace = basis.subspace()
     values, vectors = np.linalg.eig(subspace.T)
     if basis.complete:
@@ -287,6 +287,6 @@ def _ritz(basis: Basis, v: Array, slowest: float, fastest: float, edge: float) -
     frequencies = np.concatenate(
         [[0], np.geomspace(slowest, highest, _FREQUENCIES), np.abs(values.imag)]
     )
-    contour = frequencies * (1 / _RINGING + 1j) - slowest + edge
+    contour = frequencies * (1 / _RINGING + 1j) - slowest + cutoff
     rho = np.abs((weights / (contour[:, None] - values)).sum(axis=1))
     return Ritz(values.astype(complex), vectors, np.abs(multiples), bool(rho.max() <= _CHANCE))

@@ -57,7 +57,7 @@ def mirrored(task: Task, limit: Callable[[Problem], Answer], units: Scaling) -> 
     solution.X, solution.error_estimate, solution.errors = [X], error, np.array([error])
     solution.stats["mirrored"], solution.trajectory = first.rank, None
     solution.evidence = _evidence(task, X, units)
-    if not solution.failed and not error <= verdict.SLACK * rtol:
+    if not solution.failed and not error <= verdict.FLOOR_SLACK * rtol:
         solution.refuse(verdict.out_of_reach(rtol, error))
     return solution
 
@@ -66,8 +66,10 @@ def _evidence(task: Task, X: LowRank, units: Scaling) -> Evidence:
     """On bases that are orthonormal in balanced units, as others would round small states away."""
     scaled = Units(units, units).apply(task)
     X = LowRank.from_core(units.of_states(X.V), X.Y, units.of_states(X.W))
-    path, frames, _ = evidence_of_root(scaled.problem, X, math.inf, scaled.norm)
-    left, right = (units.of_frame(frame, units.restore(frame.V)) for frame in frames)
+    path, projectors, _ = evidence_of_root(scaled.problem, X, math.inf, scaled.norm)
+    left, right = (
+        units.of_projector(projector, units.restore(projector.V)) for projector in projectors
+    )
     return Evidence(path, (left, right))
 
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from ndre.accuracy.scales import Errors, Path
+from ndre.accuracy.scales import Errors, SolutionPath
 from ndre.integrators.base import Flow
-from ndre.integrators.doubling.ladder import NEGLIGIBLE
+from ndre.integrators.doubling.sequence import NEGLIGIBLE
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import Array
 from ndre.linalg.doubledouble import DoubleDouble, rounded
@@ -96,17 +96,17 @@ def polished(problem: SmallProblem, Y: Array) -> Equilibrium | None:
 class Measured(NamedTuple):
     """A flow, what rounding costs it, and whether that is down to the data's last bits."""
 
-    path: Path
+    path: SolutionPath
     rounding: Errors
     inherent: bool
 
 
-def corrected(task: Task, path: Path, jittered: SmallProblem) -> Measured | None:
+def corrected(task: Task, path: SolutionPath, perturbed: SmallProblem) -> Measured | None:
     """The steady state after Newton's method, and how far the data's last bits move it."""
     ours = polished(path.flow.problem, path.values(task.times)[0])
-    other = None if ours is None else polished(jittered, ours.Y)
+    other = None if ours is None else polished(perturbed, ours.Y)
     if ours is None or other is None:
         return None
     ours.counts, ours.doublings = path.flow.counts, path.flow.doublings
-    path = Path(ours, task.times, task.norm)
-    return Measured(path, path.errors(path.gaps_from(other.values)), inherent=True)
+    path = SolutionPath(ours, task.times, task.norm)
+    return Measured(path, path.errors(path.distances_from(other.values)), inherent=True)

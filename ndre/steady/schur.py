@@ -11,13 +11,13 @@ import numpy as np
 import scipy.linalg as la
 
 from ndre.accuracy import verdict
-from ndre.accuracy.scales import Path
+from ndre.accuracy.scales import SolutionPath
 from ndre.answer import Answer
 from ndre.errors import ConvergenceError
-from ndre.integrators.small import SmallProblem, jitterer
+from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.linalg.checks import Array
 from ndre.linalg.machine import threads_for
-from ndre.reductions.full_matrices import full_frames, in_full, jittered_in_full, require_room
+from ndre.reductions.full_matrices import full_projectors, in_full, perturbed_in_full, require_room
 from ndre.reductions.units import Scaling, Units
 from ndre.steady.newton import Equilibrium, corrected
 from ndre.task import Task
@@ -51,14 +51,16 @@ def _attempt(task: Task, with_diagonal: bool) -> Answer:
         units = _balanced(in_full(task.problem), with_diagonal)
         task = units.apply(task)
         small = in_full(task.problem)
-        guess = Path(Equilibrium(small, _root(small), 1.0), task.times, task.norm)
-        measured = corrected(task, guess, jittered_in_full(task.problem, small, jitterer(0)))
+        guess = SolutionPath(Equilibrium(small, _root(small), 1.0), task.times, task.norm)
+        measured = corrected(
+            task, guess, perturbed_in_full(task.problem, small, random_perturbation(0))
+        )
         if measured is None:
             raise ConvergenceError(_NOT_FOUND)
         path, errors, inherent = measured
         lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=errors.interval)
         result = verdict.judge(path, errors, task.rtol, inherent)
-        solution = lifted.answer(path, result, full_frames(task.problem, small))
+        solution = lifted.answer(path, result, full_projectors(task.problem, small))
     units.restore(solution)
     solution.stats.update(method="Schur method", path="dense")
     return solution

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ndre.accuracy import rounding
-from ndre.accuracy.scales import ROUNDING, Path
+from ndre.accuracy.scales import LEAST_ESTIMATE, SolutionPath
 from ndre.accuracy.verdict import Verdict
 from ndre.answer import Answer
-from ndre.integrators.small import SmallProblem, jitterer
+from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.doubledouble import DoubleDouble, block, rounded
 from ndre.linalg.machine import threads_for
 from ndre.problem import claimed_structure
-from ndre.reductions.full_matrices import full_frames, in_full, jittered_in_full, require_room
+from ndre.reductions.full_matrices import full_projectors, in_full, perturbed_in_full, require_room
 from ndre.steady.cayley import Guess, cayley_guess
 from ndre.steady.newton import Equilibrium
 from ndre.task import Record, Reduction, Task, as_columns
@@ -50,14 +50,19 @@ def plain_steady_state(task: Task) -> Answer | None:
         if (guess := cayley_guess(small)) is None or not task.norm(guess.Y):
             return None
         root = _bounded(task, small, guess) or _measured(task, small, guess)
-    if root is None or (error := max(root.error, ROUNDING)) > task.rtol:
+    if root is None or (error := max(root.error, LEAST_ESTIMATE)) > task.rtol:
         return None
     records: list[Record] = []
     task.report(records, step=1, dimension=n, error_estimate=error)
     flow = Equilibrium(small, root.Y, guess.decay)
     lifted = Lifted.on(np.eye(n), np.eye(n), flow, rounding=root.rounding)
-    path, result = Path(flow, task.times, task.norm), Verdict(True, "", error, np.array([error]))
-    solution = lifted.answer(path, result, full_frames(problem, small), history=as_columns(records))
+    path, result = (
+        SolutionPath(flow, task.times, task.norm),
+        Verdict(True, "", error, np.array([error])),
+    )
+    solution = lifted.answer(
+        path, result, full_projectors(problem, small), history=as_columns(records)
+    )
     solution.stats.update(method="doubling of the Cayley transform", path="dense")
     solution.stats.update(doublings=guess.doublings, restarts=0)
     solution.reductions = Reduction.SHORTCUT
@@ -94,7 +99,7 @@ def _rough_residual(small: SmallProblem, Y: Array) -> Array:
 def _measured(task: Task, small: SmallProblem, guess: Guess) -> _Root | None:
     """Corrections from exact residuals, and how far the data's last bits move the root."""
     Y, size = guess.Y, task.norm(guess.Y)
-    other = jittered_in_full(task.problem, small, jitterer(0))
+    other = perturbed_in_full(task.problem, small, random_perturbation(0))
     step, noise = guess.correct(np.array([_residual(small, Y), _change(small, other, Y)]))
     floor = _relative(task, Y, noise)
     if not (rounding.is_negligible(floor, task.rtol) and task.norm(step) <= _NEAR * size):

@@ -97,7 +97,7 @@ def test_products_tell_an_undriven_mode_from_one_that_is_driven_below_rounding(f
 def test_the_residual_alone_stops_a_false_agreement(monkeypatch):
     """Even if all bases seemed to agree, the audit would go on to the tolerance."""
     monkeypatch.setattr(
-        "ndre.methods.projection.candidate.Candidate.gaps_from", lambda *_: np.zeros_like
+        "ndre.methods.projection.candidate.Candidate.distances_from", lambda *_: np.zeros_like
     )
     monkeypatch.setattr(ErrorTest, "next_steps", lambda self: self.galerkin.steps + 2)
     A, f = blocks(np.geomspace(1, 1e6, 400)), np.ones(400)

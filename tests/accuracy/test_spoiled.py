@@ -188,7 +188,7 @@ def a_truncated_start(patch):
 
 def an_early_stop(patch):
     patch.setattr(unreached.Unreached, "audit", lambda self, *_, **__: self.path.uniform(0.0))
-    patch.setattr(candidate.Candidate, "gaps_from", lambda self, old: np.zeros_like)
+    patch.setattr(candidate.Candidate, "distances_from", lambda self, old: np.zeros_like)
     patch.setattr("ndre.methods.projection.loop._FIRST_CHECK", 1)
     patch.setattr("ndre.methods.projection.audit.first_check", lambda test: 1)
     patch.setattr("ndre.methods.projection.audit.next_check", lambda test: 2)

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import splu
 
 import ndre
 from ndre.linalg import factorise, fill, multigrid, sparse_solver
-from ndre.linalg.leeway import Leeway
 from ndre.linalg.multigrid import Multigrid
+from ndre.linalg.solve_tolerance import SolveTolerance
 from ndre.linalg.sparse_solver import SparseSolver
 from ndre.methods.projection import audit
 from oracles import by_ode, convection_diffusion, error, lowrank, oscillators
@@ -44,18 +44,18 @@ def sylvester(A, p=5):
 
 @pytest.mark.parametrize("shift", [0, 50.0, 1e9, 30 + 400j, 30 - 400j])
 @pytest.mark.parametrize("sign", [1, -1])
-def test_a_solve_is_exact_unless_it_has_leeway(shift, sign):
+def test_a_solve_is_exact_unless_it_has_a_tolerance(shift, sign):
     A = sign * (mesh(9, 10, 11) + shift * sp.eye_array(990))
     B = RNG.standard_normal((990, 3)) * [1e-150, 0, 1e150]
-    solve, exact, leeway = (
+    solve, exact, tolerance = (
         Multigrid(A),
         splu(sp.csc_array(A)).solve(B.astype(A.dtype)),
-        Leeway(1e-3),
+        SolveTolerance(1e-3),
     )
     assert (np.abs(solve(B) - exact).max(axis=0) <= 1e-12 * np.abs(exact).max(axis=0)).all()
-    with leeway.granted():
+    with tolerance.applied():
         rough = solve(B[:, 2:] / 1e150)
-    assert leeway.taken and error(A @ rough, B[:, 2:] / 1e150) < 1e-3
+    assert tolerance.used and error(A @ rough, B[:, 2:] / 1e150) < 1e-3
 
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-8, 1e-12])
@@ -68,12 +68,14 @@ def test_the_error_and_its_estimate(rtol):
 
 def test_solves_that_are_too_rough_are_found_out_and_done_again(monkeypatch):
     """Two checks then agree, on an answer that is wrong."""
-    granted = Leeway.granted
+    applied = SolveTolerance.applied
     monkeypatch.setattr(audit, "_LEEWAY", 0.5)
     monkeypatch.setattr(
-        Leeway,
-        "granted",
-        lambda self: granted(vars(self).update(share=self.share and 1e-3) or self),
+        SolveTolerance,
+        "applied",
+        lambda self: applied(
+            vars(self).update(relative_residual=self.relative_residual and 1e-3) or self
+        ),
     )
     problem, exact = sylvester(mesh(12, 13, 11))
     sol = ndre.steady_state(problem, 1e-9, linear_solver="multigrid")

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 import ndre
 from ndre.linalg import factorise
 from ndre.linalg.machine import blas_threads, threads_for
-from ndre.linalg.threads import Homebound, each, helpers
+from ndre.linalg.threads import ThreadOwned, helper_threads, parallel_map
 from ndre.linalg.user_solver import UserSolver
 from oracles import convection_diffusion, lowrank
 
@@ -77,15 +77,15 @@ def test_order_errors_and_numpys_error_state():
             raise ValueError(x)
         return np.float64(x) / 0
 
-    with threadpool_limits(2), np.errstate(all="ignore"), helpers():
-        assert str(each(work, [1, 0])) == str([np.float64(np.inf), np.float64(np.nan)])
+    with threadpool_limits(2), np.errstate(all="ignore"), helper_threads():
+        assert str(parallel_map(work, [1, 0])) == str([np.float64(np.inf), np.float64(np.nan)])
         with pytest.raises(ValueError, match="-1"):
-            each(work, [-1, -2])
+            parallel_map(work, [-1, -2])
     assert threading.active_count() == before
 
 
 def test_large_dense_work_gets_its_threads_back():
-    with threadpool_limits(2), helpers():
+    with threadpool_limits(2), helper_threads():
         assert set(blas_threads()) == {1}
         with threads_for(2000):
             assert set(blas_threads()) == {2}
@@ -102,9 +102,9 @@ def test_a_value_is_freed_by_the_thread_that_made_it():
         def __del__(self):
             freed.append(self.maker == threading.get_ident())
 
-    with threadpool_limits(2), helpers():
-        each(lambda _: Homebound(Value()), range(2))
-        kept = each(lambda _: Homebound(Value()), range(2))
+    with threadpool_limits(2), helper_threads():
+        parallel_map(lambda _: ThreadOwned(Value()), range(2))
+        kept = parallel_map(lambda _: ThreadOwned(Value()), range(2))
     del kept
     assert freed == [True] * 4
 
@@ -113,8 +113,8 @@ def test_repeated_solves_do_not_leak_their_factors():
     matrix, process, sizes = sp.csc_array(convection_diffusion(120, (1, 1))), psutil.Process(), []
     one = 8 * splu(matrix, "MMD_AT_PLUS_A").nnz
     for _ in range(16):
-        with threadpool_limits(2), helpers():
-            each(factorise.superlu, [matrix] * 2)
+        with threadpool_limits(2), helper_threads():
+            parallel_map(factorise.superlu, [matrix] * 2)
         sizes.append(process.memory_info().rss)
     assert sizes[-1] - sizes[3] < 6 * one
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ndre.errors import BlowUpError, ConvergenceError, GaveUp, Overflow
 from ndre.integrators.base import KEPT_BYTES, Flow
-from ndre.integrators.doubling.ladder import CANCELLATION, Ladder
 from ndre.integrators.doubling.poles import marks_pole
-from ndre.integrators.doubling.uncentred import UncentredLadder
+from ndre.integrators.doubling.sequence import CANCELLATION, DoublingSequence
+from ndre.integrators.doubling.uncentred import UncentredSequence
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import TINY, Array
 from ndre.linalg.doubledouble import norm, rounded
@@ -48,7 +48,7 @@ class ExactFlow(Flow):
         self.doublings = 0
         self._working = problem.in_working_precision()
         self._segments: list[_Segment] = []
-        self._ladders: dict[int, Ladder] = {}
+        self._ladders: dict[int, DoublingSequence] = {}
         self._march(longest_step)
         self.counts = {"doublings": self.doublings, "restarts": len(self._segments) - 1}
 
@@ -86,16 +86,16 @@ class ExactFlow(Flow):
                 f"doubling gave up after {_MOST_RESTARTS} restarts"
             )
 
-    def _ladder(self, index: int) -> Ladder:
+    def _ladder(self, index: int) -> DoublingSequence:
         if index not in self._ladders:
             maps = sum(len(ladder.maps) for ladder in self._ladders.values())
             if maps * _MAP_BYTES * sum(self.problem.Y0.shape) ** 2 > KEPT_BYTES:
                 self._ladders.popitem()
             _, Y, span, factors = self._segments[index]
             self._ladders[index] = (
-                Ladder(self._working, Y, span, self.problem.monotone)
+                DoublingSequence(self._working, Y, span, self.problem.monotone)
                 if factors is None
-                else UncentredLadder(self._working, factors, span)
+                else UncentredSequence(self._working, factors, span)
             )
         return self._ladders[index]
 

@@ -9,14 +9,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from ndre.integrators.doubling.flowmap import MOST_GROWTH, FlowMap, Split
-from ndre.integrators.doubling.ladder import CANCELLATION, NEGLIGIBLE, Ladder
 from ndre.integrators.doubling.poles import remainder_is_clear
+from ndre.integrators.doubling.sequence import CANCELLATION, NEGLIGIBLE, DoublingSequence
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import Array
 from ndre.linalg.doubledouble import DoubleDouble, norm, plus_diagonal
 
 
-class UncentredLadder(Ladder):
+class UncentredSequence(DoublingSequence):
     """A ladder from zero, which carries the start along in a Split."""
 
     _keeps_decay = True
@@ -35,8 +35,8 @@ class UncentredLadder(Ladder):
         quadratic = norm(self.problem.S) * self._size if self._can_have_pole else 0.0
         return self.problem.rate + quadratic
 
-    def _reaching(self, span: float) -> Ladder:
-        return UncentredLadder(self.problem, (self.first.L, self.first.R.T), span)
+    def _reaching(self, span: float) -> DoublingSequence:
+        return UncentredSequence(self.problem, (self.first.L, self.first.R.T), span)
 
     def _begin(self) -> None:
         self._reached = self.maps[0].carry(self.first)

@@ -13,7 +13,7 @@ import dataclasses
 import numpy as np
 
 from ndre.coefficients.structure import Structure
-from ndre.integrators.radau.march import SMALLEST, March, Step
+from ndre.integrators.radau.adaptive import SMALLEST, AdaptiveSteps, Step
 from ndre.integrators.radau.step import Measure
 from ndre.integrators.radau.tableau import STAGES
 from ndre.integrators.small_varying import Coefficients, VaryingProblem
@@ -43,7 +43,7 @@ class _Bordered(VaryingProblem):
         return f._replace(S=(columns * pivots[..., None, :], rows))
 
 
-class BorderedMarch(March):
+class BorderedSteps(AdaptiveSteps):
     """The steps of Z for `problem`, from `start`."""
 
     lag = 2  # L and R converge after K, and G after them

@@ -4,8 +4,8 @@ import numpy as np
 
 from ndre.errors import SolverError
 from ndre.integrators.base import Flow
-from ndre.integrators.radau.bordered import BorderedMarch, blocks
-from ndre.integrators.radau.march import March, Step
+from ndre.integrators.radau.adaptive import AdaptiveSteps, Step
+from ndre.integrators.radau.bordered import BorderedSteps, blocks
 from ndre.integrators.radau.tableau import STAGES, lagrange
 from ndre.integrators.small import SmallProblem
 from ndre.integrators.small_varying import VaryingProblem
@@ -45,7 +45,7 @@ class RadauFlow(Flow):
             if varying.S_rank is not None:
                 self.cut_until, self.cut_rank = t, varying.S_rank
         if t < duration:
-            for step in March(varying, duration, tol, floor, self.counts).steps(t, Y):
+            for step in AdaptiveSteps(varying, duration, tol, floor, self.counts).steps(t, Y):
                 self._keep(step)
         self.landmarks = np.minimum([step.end for step in self._steps], duration)
         #: The largest estimated error of a single step.
@@ -61,7 +61,7 @@ class RadauFlow(Flow):
     ) -> tuple[float, Array]:
         """Step the bordered equation for as long as that is the more accurate."""
         t, Y, shape = 0.0, varying.Y0, varying.Y0.shape
-        march = BorderedMarch(varying, self.duration, tol, self.counts)
+        march = BorderedSteps(varying, self.duration, tol, self.counts)
         try:
             for step in march.steps(0.0, march.start, first_step):
                 Ks, *_, Gs = blocks(step.Y + step.Z, shape)

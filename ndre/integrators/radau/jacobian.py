@@ -28,7 +28,7 @@ _DECOUPLE = np.ascontiguousarray(DECOUPLE.T).view(float)
 _RECOUPLE = np.ascontiguousarray(RECOUPLE.conj()).view(float)
 
 
-class _Form(NamedTuple):
+class _Decomposition(NamedTuple):
     """A ≈ P diag(values) P⁻¹, where None stands for P = I; or A = P T Pᴴ with a triangular T."""
 
     values: Array
@@ -37,19 +37,19 @@ class _Form(NamedTuple):
     T: Array | None = None
 
 
-def _form(A: Array, old: _Form | None, shift: float) -> _Form:
+def _form(A: Array, old: _Decomposition | None, shift: float) -> _Decomposition:
     """`shift` is this side's share of λ/h."""
     if len(A) > _ALWAYS_FRESH and (old is None or old.T is None):
         P, inverse = (None, None) if old is None else (old.P, old.inverse)
         if (values := _diagonal(A if P is None else inverse @ A @ P, shift)) is not None:
-            return _Form(values, P, inverse)
+            return _Decomposition(values, P, inverse)
     values, P = np.linalg.eig(A)
     if np.iscomplexobj(P) and (abs(values.imag) < _OFF_DIAGONAL**2 * abs(values + shift)).all():
         # Real products are four times cheaper, and such pairs are all but real.
         values, P = values.real, np.where(values.imag < 0, P.imag, P.real)
     try:
         if np.abs(inverse := np.linalg.inv(P)).max() < _WORST_CONDITION:
-            return _Form(values, P, inverse)
+            return _Decomposition(values, P, inverse)
     except np.linalg.LinAlgError:
         pass
     return _schur(A)
@@ -63,9 +63,9 @@ def _diagonal(B: Array, shift: float) -> Array | None:
     return values if np.linalg.norm(rest) < _OFF_DIAGONAL else None
 
 
-def _schur(A: Array) -> _Form:
+def _schur(A: Array) -> _Decomposition:
     T, P = la.rsf2csf(*la.schur(A))
-    return _Form(T.diagonal(), P, P.conj().T, T)
+    return _Decomposition(T.diagonal(), P, P.conj().T, T)
 
 
 class Jacobian:
@@ -78,13 +78,13 @@ class Jacobian:
         left = _form(A, old.left if old else None, share)
         if symmetric and left.T is None:
             P, inverse = (None if Z is None else Z.T for Z in (left.inverse, left.P))
-            right = _Form(left.values, P, inverse)
+            right = _Decomposition(left.values, P, inverse)
         else:
             right = _form(D, old.right if old else None, share)
         if (left.T is None) != (right.T is None):
             left, right = (_schur(Z) if f.T is None else f for f, Z in ((left, A), (right, D)))
-        self.left: _Form = left
-        self.right: _Form = right
+        self.left: _Decomposition = left
+        self.right: _Decomposition = right
         self.rates = left.values[:, None] + right.values
         self._real = all(form.P is None or form.P.dtype == float for form in (left, right))
         self._matrices = A, D

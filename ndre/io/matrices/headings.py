@@ -14,7 +14,7 @@ _is_gap = re.compile(r"(?i)|[-–—]{1,2}|[?*_.…]+|n\.?[ad]\.?|none|missing|t
 _is_number = re.compile(lines.NUMBER).fullmatch
 
 
-class Verdict(enum.Enum):
+class HeadingRole(enum.Enum):
     """What a row above the first clean one is."""
 
     HEADING = enum.auto()
@@ -24,7 +24,7 @@ class Verdict(enum.Enum):
     DATA = enum.auto()
 
 
-def verdict(cells: list[str], last: list[str], delimited: bool, under_header: bool) -> Verdict:
+def verdict(cells: list[str], last: list[str], delimited: bool, under_header: bool) -> HeadingRole:
     """Judge a row that starts with a word or has no entry, by the table's `last` row."""
     labelled, rest = not is_entry(last[0] if last else ""), cells[1:]
     numbers = [cell for cell in rest if _is_number(cell.replace(",", "."))]
@@ -35,26 +35,26 @@ def verdict(cells: list[str], last: list[str], delimited: bool, under_header: bo
         # "level,-,-" may have lost its values, or may give the units of pure numbers.
         blank = labelled or (same_width and bool(_is_gap(cells[0])))
         said = (same_width and any(rest)) or (under_header and labelled) or not labelled
-        return Verdict.DOUBTFUL if blank and said and not words else Verdict.HEADING
+        return HeadingRole.DOUBTFUL if blank and said and not words else HeadingRole.HEADING
     if same_width and all(map(is_entry, rest)):
-        return Verdict.DATA
+        return HeadingRole.DATA
     if not numbers:
-        return Verdict.DOUBTFUL if labelled and gaps and not words else Verdict.HEADING
+        return HeadingRole.DOUBTFUL if labelled and gaps and not words else HeadingRole.HEADING
     fractions = not all(number.isdigit() for number in numbers)
     if not labelled:
         if _is_gap(cells[0]) and not words:
-            return Verdict.DATA
+            return HeadingRole.DATA
         like_data = same_width and (delimited or fractions or under_header)
-        return Verdict.DOUBTFUL if like_data or gaps else Verdict.HEADING
+        return HeadingRole.DOUBTFUL if like_data or gaps else HeadingRole.HEADING
     most = 2 * len(numbers) >= len(last)
     if words:
         is_data = most and delimited and same_width
     else:
         is_data = most or (delimited and (under_header or same_width))
     if is_data:
-        return Verdict.DATA
+        return HeadingRole.DATA
     is_prose = words and not (delimited or gaps or most or fractions or under_header)
-    return Verdict.HEADING if is_prose or "=" in cells else Verdict.DOUBTFUL
+    return HeadingRole.HEADING if is_prose or "=" in cells else HeadingRole.DOUBTFUL
 
 
 def counts(cells: list[str]) -> bool:

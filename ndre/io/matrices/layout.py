@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ndre.errors import FileFormatError, UsageWarning
 from ndre.io.matrices import lines
-from ndre.io.matrices.headings import Verdict, counts, is_entry, verdict
+from ndre.io.matrices.headings import HeadingRole, counts, is_entry, verdict
 
 # Last rows from which the delimiter is told. They are past any header.
 _SAMPLE_ROWS = 50
@@ -55,9 +55,9 @@ class Layout:
         self.first = next(rows)
         for following in rows:
             found = self._verdict(self.first, following, last, height - 1, named)
-            if found is Verdict.DATA:
+            if found is HeadingRole.DATA:
                 break
-            if found is Verdict.DOUBTFUL:
+            if found is HeadingRole.DOUBTFUL:
                 self.doubtful = self.first
             else:
                 header = self.first
@@ -150,20 +150,22 @@ class Layout:
             return []
         return header.cells[-self.shape[1] :] if len(header.cells) == header.width else []
 
-    def _verdict(self, row: Row, following: Row, last: Row, below: int, named: bool) -> Verdict:
+    def _verdict(self, row: Row, following: Row, last: Row, below: int, named: bool) -> HeadingRole:
         cells, top = row.cells[self.skipped :] or [""], self.cell(following)
         if is_entry(cells[0]):
-            return Verdict.DATA
+            return HeadingRole.DATA
         if not named and len(cells) > 1 and counts(cells[1:]):  # a corner beside numbered columns
             indexed = top in ("0", "1") and self.cell(last) == str(int(top) + below - 1)
             labelled = bool(top) and not is_entry(top) and row.width == last.width
             if not cells[0] and (indexed or labelled):
-                return Verdict.HEADING
+                return HeadingRole.HEADING
         if not cells[0] and any(map(is_entry, cells)):
-            return Verdict.DATA
+            return HeadingRole.DATA
         found = verdict(cells, last.cells[self.skipped :], bool(self.delimiter), named)
         above_header = self._is_header(following, last) and not any(map(is_entry, following.cells))
-        return Verdict.HEADING if above_header and not named and row.width != last.width else found
+        return (
+            HeadingRole.HEADING if above_header and not named and row.width != last.width else found
+        )
 
     def _has_labels(self, header: Row | None, last: Row) -> bool:
         if not any(is_entry(self.cell(row)) for row in self.rows()):

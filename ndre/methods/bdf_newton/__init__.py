@@ -2,7 +2,7 @@
 
     X₊ = Σ αᵢ X₋ᵢ + hβ (Q - A X₊ - X₊ D + X₊ S X₊)
 
-`march` takes the steps, `newton` solves each, and `inner` has its large Sylvester equations.
+`loop` takes the steps, `newton` solves each, and `inner` has its large Sylvester equations.
 """
 
 import dataclasses
@@ -14,7 +14,7 @@ from ndre.krylov.basis import Space
 from ndre.krylov.block import BlockKrylov
 from ndre.linalg.checks import positive_number, whole_number
 from ndre.methods.base import Method, require_kind
-from ndre.methods.bdf_newton.march import March
+from ndre.methods.bdf_newton.time_loop import TimeLoop
 from ndre.registry import register
 from ndre.task import Task
 from ndre.trajectory import zero_solution
@@ -68,8 +68,8 @@ class BDFNewton(Method):
             raise UnsuitableError(
                 "BDFNewton does not take mass matrices M and N; use the default method"
             )
-        march = March(self, task.problem, task.duration)
+        loop = TimeLoop(self, task.problem, task.duration)
         if not (task.problem.Q.norm() or task.problem.X0.norm()):
             return zero_solution(task)
-        with march.threads():
-            return march.solution(task)
+        with loop.threads():
+            return loop.solution(task)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ndre.accuracy import verdict
-from ndre.accuracy.scales import Norm, Path
+from ndre.accuracy.scales import Norm, SolutionPath
 from ndre.accuracy.time_error import stepping_errors
 from ndre.integrators.base import Flow
 from ndre.integrators.doubling import Doubling
@@ -33,7 +33,7 @@ class Reference:
 
     def verdict(self, task: Task, outputs: list[LowRank], inner: float) -> verdict.Verdict:
         """The error of the time steps at the output times, with that of the inner solves."""
-        exact = Path(self.flow(task.duration), task.times, Norm())
+        exact = SolutionPath(self.flow(task.duration), task.times, Norm())
         stepping = stepping_errors(exact, [self.V.T @ (X @ self.W) for X in outputs])
         return verdict.report(exact, stepping + exact.uniform(inner))
 

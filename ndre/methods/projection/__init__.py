@@ -15,12 +15,12 @@ import dataclasses
 import functools
 
 from ndre.answer import Answer
-from ndre.fitted import Equation
+from ndre.fitted import FittedEquation
 from ndre.integrators.base import Integrator, require_varying
 from ndre.krylov.basis import Space
 from ndre.linalg.checks import whole_number
 from ndre.linalg.machine import threads_for
-from ndre.linalg.threads import helpers
+from ndre.linalg.threads import helper_threads
 from ndre.methods.base import Method, best_attempt, require_kind
 from ndre.methods.projection.audit import ErrorTest
 from ndre.methods.projection.galerkin import Galerkin
@@ -87,14 +87,14 @@ class Projection(Method):
 
     def run(self, task: Task) -> Answer:
         shared = task.equation is None and self.space.shareable and is_shareable(task.problem)
-        with helpers() if shared else threads_for(max(task.problem.shape) // _THINNESS):
+        with helper_threads() if shared else threads_for(max(task.problem.shape) // _THINNESS):
             if task.equation is not None:
                 return self._run_varying(task, task.equation)
             if not _TESTS[self.stop].bounds_error:
                 return self._run(task, next(self.integrator.attempts(task.rtol)))
             return best_attempt(task, self.integrator, functools.partial(self._run, task))
 
-    def _run_varying(self, task: Task, equation: Equation) -> Answer:
+    def _run_varying(self, task: Task, equation: FittedEquation) -> Answer:
         if not (equation.constant.X0.norm() or any(Q.norm() for Q in equation.Q.parts)):
             return zero_solution(task)
         test = VaryingTest(task, VaryingGalerkin(equation, self.space, task.duration, task.rtol))

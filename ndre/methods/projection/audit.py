@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ndre.accuracy import rounding, verdict
-from ndre.accuracy.scales import FLOOR, NOISE, ROUNDING, Errors, Path
+from ndre.accuracy.scales import DECAY_NOISE, LEAST_ESTIMATE, PEAK_FRACTION, Errors, SolutionPath
 from ndre.accuracy.time_error import exact_path
 from ndre.errors import BlowUpError, GaveUp, SolverError
 from ndre.integrators.base import Flow
@@ -77,7 +77,7 @@ class ErrorTest(ConstantTest):
         if flow.amplifies:  # a restart is likely, and is cheapest now
             self._solve_exactly()
             self._survey(ringing=False)
-        path = Path(flow, task.times, task.norm.on(pair.left.V, pair.right.V))
+        path = SolutionPath(flow, task.times, task.norm.on(pair.left.V, pair.right.V))
         times = np.union1d(path.samples, self.watched)
         new = self._compare(path, pair, times, (times[:, None] == self.watched).any(axis=1))
         self.stiffness = flow.problem.rate * memory(path)
@@ -87,7 +87,7 @@ class ErrorTest(ConstantTest):
             lenient = (
                 verdict.judge(path, new.errors, task.rtol).estimate if new.errors else new.value
             )
-        elif new.previous and (dying := path.dying(self.watched)).any():
+        elif new.previous and (dying := path.decayed(self.watched)).any():
             own = np.isin(times, self.watched[~dying])
             lenient = new.credit * new.distance(new.previous, times, own)
         new.merit = lenient
@@ -104,7 +104,7 @@ class ErrorTest(ConstantTest):
             self._begin_exactly()
         if new.value > task.rtol and (complete or self.at_floor()):
             self._survey(ringing=True)
-        return new, {"error_estimate": max(new.value, ROUNDING)}
+        return new, {"error_estimate": max(new.value, LEAST_ESTIMATE)}
 
     def _held_back(self, new: Candidate) -> bool:
         """Whether the bases' leeway may be why rtol is missed. More columns would not help then.
@@ -147,8 +147,8 @@ class ErrorTest(ConstantTest):
         if not (matters and rounding.needs_mending(error, rtol)) or self._inherent:
             return errors
         if rounding.can_extend(path.flow.problem, path.flow.doublings, error, rtol):
-            jittered = self._jittered(candidate.pair, path.flow.problem)
-            self._inherent = rounding.is_inherent(path, jittered, error, rtol)
+            perturbed = self._perturbed(candidate.pair, path.flow.problem)
+            self._inherent = rounding.is_inherent(path, perturbed, error, rtol)
             if not self._inherent:
                 self.extended = True
                 raise StartOver
@@ -168,7 +168,7 @@ class ErrorTest(ConstantTest):
         if unreached.interval > rtol and not (final or whole):
             candidate.value = unreached.interval
             return
-        errors = path.uniform(ROUNDING) if whole else candidate.changes(rtol)
+        errors = path.uniform(LEAST_ESTIMATE) if whole else candidate.changes(rtol)
         worst = np.argsort(-errors.outputs)[:_MOST_WATCHED]
         missed = path.outputs[worst[errors.outputs[worst] > rtol]]
         self.watched = np.union1d(self.watched, missed[missed > 0])
@@ -186,7 +186,7 @@ class ErrorTest(ConstantTest):
         seen = candidate.pair.left.rotation is not None or candidate.rounding is not None
         return max(solves, 0.0 if seen else _BORDERED_ROUNDING * EPS * self.stiffness)
 
-    def _unreached(self, path: Path, pair: Subspaces) -> Unreached:
+    def _unreached(self, path: SolutionPath, pair: Subspaces) -> Unreached:
         """The check that does not rest on comparing bases."""
         return Unreached(self.galerkin, self.task.norm, path, pair, self.watched)
 
@@ -197,8 +197,8 @@ class ErrorTest(ConstantTest):
             if not isinstance(error, GaveUp):
                 self._extend(small)
             return True
-        jittered = self._jittered(pair, small)
-        if not rounding.blows_up_too(jittered, self.task.duration, error):
+        perturbed = self._perturbed(pair, small)
+        if not rounding.blows_up_too(perturbed, self.task.duration, error):
             self._extend(small)
             raise rounding.uncertain(error)
         try:
@@ -206,7 +206,7 @@ class ErrorTest(ConstantTest):
         except SolverError:
             return False
         norm = self.task.norm.on(pair.left.V, pair.right.V)
-        check = self._unreached(Path(flow, np.array([flow.duration]), norm), pair)
+        check = self._unreached(SolutionPath(flow, np.array([flow.duration]), norm), pair)
         before = check.audit(self.task.rtol, final=True).worst
         return self.galerkin.complete or before <= verdict.ACCURATE_BEFORE_POLE
 
@@ -229,7 +229,7 @@ class ErrorTest(ConstantTest):
             within = max(latest.change, latest.value) < _SCATTER * measured < math.inf
             if within and latest.merit <= max(rtol, _SCATTER * lenient):
                 return True
-        buried = self._lenient and self._lenient[-1] * FLOOR < NOISE
+        buried = self._lenient and self._lenient[-1] * PEAK_FRACTION < DECAY_NOISE
         if buried and latest.steps >= _PATIENCE * self._only_dying_since:
             return True
         if not (self.progress.has_levelled() and min(self._lenient) < LOUDEST_NOISE):
@@ -246,7 +246,7 @@ class ErrorTest(ConstantTest):
 
     def verdict(self, candidate: Candidate, ending: Ending) -> verdict.Verdict:
         rtol, latest = self.task.rtol, self.latest
-        if ending is Ending.ROUNDING and not (self.galerkin.complete and candidate is latest):
+        if ending is Ending.LEAST_ESTIMATE and not (self.galerkin.complete and candidate is latest):
             # The changes are noise here, and earn no credit for convergence. Each holds the noise
             # of two solutions; two of them guard against one that is small by luck.
             ratio = min(candidate.next_change / (candidate.change or 1.0), _SCATTER)

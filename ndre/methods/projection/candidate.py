@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.scales import Errors, Gaps, Path
+from ndre.accuracy.scales import Distances, Errors, SolutionPath
 from ndre.methods.projection.galerkin import Subspaces
 
 
 class Projected(NamedTuple):
     """A small flow, and the subspaces in whose coordinates it is."""
 
-    path: Path
+    path: SolutionPath
     pair: Subspaces
 
 
@@ -41,7 +41,7 @@ class Candidate:
         The shift between A and D with which the audit took its residual.
     """
 
-    path: Path
+    path: SolutionPath
     pair: Subspaces
     steps: int
     previous: Projected | None = None
@@ -63,16 +63,20 @@ class Candidate:
     def projected(self) -> Projected:
         return Projected(self.path, self.pair)
 
-    def gaps_from(self, old: Projected) -> Gaps:
+    def distances_from(self, old: Projected) -> Distances:
         """The distances from a solution on smaller bases."""
-        return self.path.gaps_from(lambda times: self.pair.carry(old.pair, old.path.values(times)))
+        return self.path.distances_from(
+            lambda times: self.pair.carry(old.pair, old.path.values(times))
+        )
 
     def distance(self, old: Projected, times: np.ndarray, own: np.ndarray) -> float:
-        """The largest relative one of them; see `Path.scales` for `own`."""
-        return float(np.max(self.gaps_from(old)(times) / self.path.scales(times, own)))
+        """The largest relative one of them; see `SolutionPath.scales` for `own`."""
+        return float(np.max(self.distances_from(old)(times) / self.path.scales(times, own)))
 
     def changes(self, rtol: float) -> Errors:
         """The errors that the change from the previous solution suggests, at every output."""
         if self.previous is None:
             return self.path.uniform(math.inf)
-        return self.path.errors(self.gaps_from(self.previous), rtol / self.credit) * self.credit
+        return (
+            self.path.errors(self.distances_from(self.previous), rtol / self.credit) * self.credit
+        )

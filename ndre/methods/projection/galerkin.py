@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.correction import response
+from ndre.accuracy.correction import approximate_resolvent
 from ndre.accuracy.growth import Growth
-from ndre.accuracy.sampled import Frame
+from ndre.accuracy.sampled import Projector
 from ndre.coefficients.sampled import Term, Terms
-from ndre.integrators.small import Factors, Jitter, SmallProblem
+from ndre.integrators.small import Factors, Perturbation, SmallProblem
 from ndre.krylov.basis import Basis, Space, Subspace
 from ndre.linalg.checks import Array
 from ndre.linalg.composite import Factorised, mass_solver
-from ndre.linalg.leeway import Leeway
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.operators import Spectrum
-from ndre.linalg.threads import each
+from ndre.linalg.solve_tolerance import SolveTolerance
+from ndre.linalg.threads import parallel_map
 from ndre.problem import Problem, Side, claimed_structure
 from ndre.spectrum.finder import ModeSearch
 
@@ -61,7 +61,7 @@ class Bases(abc.ABC):
     @property
     def stable(self) -> bool:
         """Whether it is proved that neither A nor D has a mode that grows."""
-        spectra = each(lambda search: min(search.spectra), self.searches)
+        spectra = parallel_map(lambda search: min(search.spectra), self.searches)
         return bool(min(spectra) >= Spectrum.STABLE)
 
     def work(self) -> dict[str, int]:
@@ -76,20 +76,20 @@ class Bases(abc.ABC):
     def survey(self, ringing: bool, growth: Growth | None = None) -> bool:
         """Seek the modes that grow, or also ring, and say whether a basis began again with some."""
         restarted = False
-        each(lambda search: search.spectra, self.searches)
+        parallel_map(lambda search: search.spectra, self.searches)
         for i, (basis, search) in enumerate(zip(self.bases, self.searches, strict=True)):
-            if search.run(basis, ringing, 0.0 if growth is None else growth.edge(i)):
+            if search.run(basis, ringing, 0.0 if growth is None else growth.cutoff(i)):
                 self.restart(i, search.vectors)
                 restarted = True
         return restarted
 
-    def frames(self, pair: Subspaces, centre: float) -> tuple[Frame, Frame]:
+    def projectors(self, pair: Subspaces, centre: float) -> tuple[Projector, Projector]:
         """For the estimates from the residual."""
-        left = self.frame(0, pair.left, centre)
-        return left, left if len(self.bases) == 1 else self.frame(1, pair.right, -centre)
+        left = self.projector(0, pair.left, centre)
+        return left, left if len(self.bases) == 1 else self.projector(1, pair.right, -centre)
 
     @abc.abstractmethod
-    def frame(self, side: int, subspace: Subspace, centre: float) -> Frame:
+    def projector(self, side: int, subspace: Subspace, centre: float) -> Projector:
         """One of them."""
 
     @abc.abstractmethod
@@ -120,7 +120,7 @@ class Galerkin(Bases):
         self.problem, self.space, self.horizon = problem, space, horizon
         self.sides = problem.sides()
         self.operators = [Factorised(s.operator) for s in self.sides[: 2 - problem.symmetric]]
-        self.bases = each(
+        self.bases = parallel_map(
             lambda side, operator: space.begin(side.name, operator, side.start, horizon),
             self.sides[: len(self.operators)],
             self.operators,
@@ -133,19 +133,19 @@ class Galerkin(Bases):
         return ModeSearch(side.name, one, lambda _: operator, self.space, side.start, self.horizon)
 
     def grow_to(self, steps: int) -> None:
-        each(lambda basis: basis.grow_to(steps), self.bases)
+        parallel_map(lambda basis: basis.grow_to(steps), self.bases)
 
     def restart(self, side: int, eigenvectors: Array) -> None:
         self.bases[side].restart(eigenvectors, self.sides[side].start)
 
-    def frame(self, side: int, subspace: Subspace, centre: float) -> Frame:
+    def projector(self, side: int, subspace: Subspace, centre: float) -> Projector:
         operator = None if self.bases[side].polynomial else self.operators[side]
 
-        def respond(R: Array, rate: float, times: list[Array]) -> Array:
-            return response(operator, R, rate, centre)
+        def resolvent(R: Array, rate: float, times: list[Array]) -> Array:
+            return approximate_resolvent(operator, R, rate, centre)
 
         solve_mass = mass_solver(self.sides[side].operator)
-        return Frame(subspace.V, subspace.coordinates, solve_mass, respond, centre)
+        return Projector(subspace.V, subspace.coordinates, solve_mass, resolvent, centre)
 
     def terms(self, times: Array) -> Terms:
         """Q is left out, as its factors are the first columns of the bases."""
@@ -156,7 +156,7 @@ class Galerkin(Bases):
     @property
     def inexact(self) -> bool:
         """Whether some column came from a solve that left more than rounding."""
-        return any(basis.leeway.taken for basis in self.bases)
+        return any(basis.solve_tolerance.used for basis in self.bases)
 
     @property
     def spared(self) -> bool:
@@ -165,31 +165,31 @@ class Galerkin(Bases):
     def allow(self, share: float) -> None:
         """Let iterative solves leave this share of their right-hand sides."""
         for basis in self.bases:
-            basis.leeway.share = share
+            basis.solve_tolerance.relative_residual = share
 
     def begin_exactly(self) -> None:
         """Start the bases again, with solves that are accurate to rounding, and none spared."""
         for basis, side in zip(self.bases, self.sides, strict=False):
-            basis.leeway = Leeway()
+            basis.solve_tolerance = SolveTolerance()
             basis.restart(basis.V[:, : basis.invariant].copy(), side.start)
 
     def subspaces(self, rotated: bool = False) -> Subspaces:
-        subspaces = each(lambda basis: basis.subspace(rotated), self.bases)
+        subspaces = parallel_map(lambda basis: basis.subspace(rotated), self.bases)
         return Subspaces(subspaces[0], subspaces[-1])
 
-    def jittered(self, pair: Subspaces, extended: bool, changed: Jitter) -> SmallProblem:
+    def perturbed(self, pair: Subspaces, extended: bool, changed: Perturbation) -> SmallProblem:
         """The equation projected once more, so that all its rounding errors are new."""
         subspaces = [
             basis.reprojected(subspace._replace(V=changed(subspace.V)), oblique=True)
             for basis, subspace in zip(self.bases, pair, strict=False)
         ]
-        return self.project(Subspaces(subspaces[0], subspaces[-1]), extended).jittered(changed)
+        return self.project(Subspaces(subspaces[0], subspaces[-1]), extended).perturbed(changed)
 
     def project(self, pair: Subspaces, extended: bool = False) -> SmallProblem:
         (left, right), problem, sides = pair, self.problem, self.sides
         thin = isinstance(problem.S, LowRank)
         seen = (problem.S.right, problem.S.left) if thin else (left.V[:, :0], right.V[:, :0])
-        (F, Z1, R), (G, Z2, L) = each(_projected, pair, sides, seen)
+        (F, Z1, R), (G, Z2, L) = parallel_map(_projected, pair, sides, seen)
         S: Array | Factors = (L, R) if thin else right.V.T @ (problem.S @ left.V)
         return SmallProblem.from_factors(
             left.T,

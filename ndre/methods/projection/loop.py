@@ -57,8 +57,10 @@ class Loop:
         rounding = best.rounding.interval if best.rounding else 0.0
         flags = {"orthonormal": left.orthonormal and right.orthonormal, "rounding": rounding}
         lifted = Lifted.on(left.V, right.V, path.flow, **flags)
-        frames = galerkin.frames(best.pair, best.centre) if self.test.bounds_error else None
-        return lifted.answer(path, result, frames, history=as_columns(self.records), stats=stats)
+        projectors = galerkin.projectors(best.pair, best.centre) if self.test.bounds_error else None
+        return lifted.answer(
+            path, result, projectors, history=as_columns(self.records), stats=stats
+        )
 
     def _iterate(self) -> Ending:
         galerkin, test = self.galerkin, self.test
@@ -81,7 +83,7 @@ class Loop:
                 if new.estimate < math.inf or last or galerkin.complete:
                     return Ending.TOLERANCE
             elif new is not None and (galerkin.complete or test.at_floor()):
-                return Ending.ROUNDING
+                return Ending.LEAST_ESTIMATE
             elif last:
                 return Ending.SIZE
             wanted = test.next_steps() if new else test.steps_after_failure()
@@ -143,7 +145,7 @@ class Loop:
                 f"the projected equation fails at every size up to {self.galerkin.dimension}; "
                 "raise max_steps or max_dimension, or use another space"
             )
-        if ending is Ending.ROUNDING and best is not latest:
+        if ending is Ending.LEAST_ESTIMATE and best is not latest:
             times = latest.path.samples
             gap = latest.distance(best.projected, times, times == self.task.duration)
             return latest if gap > _CONTRADICTION * (latest.estimate + best.estimate) else best

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ndre.accuracy import rounding, verdict
-from ndre.accuracy.scales import ROUNDING, Errors, Norm, Path
+from ndre.accuracy.scales import LEAST_ESTIMATE, Errors, Norm, SolutionPath
 from ndre.accuracy.time_error import exact_path, stepping_errors
 from ndre.accuracy.verdict import Verdict
 from ndre.errors import SolverError
@@ -49,7 +49,7 @@ class Ending(enum.Enum):
     """Why the bases stopped growing."""
 
     TOLERANCE = enum.auto()
-    ROUNDING = enum.auto()
+    LEAST_ESTIMATE = enum.auto()
     SIZE = enum.auto()
 
 
@@ -103,7 +103,7 @@ class StoppingTest(abc.ABC):
     @abc.abstractmethod
     def conclude(
         self, candidate: Candidate, ending: Ending, integrator: Integrator
-    ) -> tuple[Path, Verdict]:
+    ) -> tuple[SolutionPath, Verdict]:
         """The integrator's path on the candidate's bases, and all its errors."""
 
     @abc.abstractmethod
@@ -148,7 +148,7 @@ class ConstantTest(StoppingTest):
 
     def conclude(
         self, candidate: Candidate, ending: Ending, integrator: Integrator
-    ) -> tuple[Path, Verdict]:
+    ) -> tuple[SolutionPath, Verdict]:
         path, result = candidate.path, self.verdict(candidate, ending)
         if (exact := exact_path(path)) is path:
             return path, result
@@ -159,7 +159,7 @@ class ConstantTest(StoppingTest):
             return path, total if steps.converged else total.failed(steps.message)
         return path, total
 
-    def _compare(self, path: Path, pair: Subspaces, times: Array, own: Array) -> Candidate:
+    def _compare(self, path: SolutionPath, pair: Subspaces, times: Array, own: Array) -> Candidate:
         """Estimate the error from the change since the last check."""
         last, new = self.latest, Candidate(path, pair, self.galerkin.steps)
         self.latest = new
@@ -177,14 +177,14 @@ class ConstantTest(StoppingTest):
         new.credit = max(gain / (1 - gain), noise)
         return new
 
-    def _jittered(self, pair: Subspaces, small: SmallProblem) -> rounding.Jittered:
-        return functools.partial(self.galerkin.jittered, pair, small.extended)
+    def _perturbed(self, pair: Subspaces, small: SmallProblem) -> rounding.PerturbedProblem:
+        return functools.partial(self.galerkin.perturbed, pair, small.extended)
 
     def _rounding(self, candidate: Candidate) -> Errors:
         if candidate.rounding is None:
-            jittered = self._jittered(candidate.pair, candidate.path.flow.problem)
+            perturbed = self._perturbed(candidate.pair, candidate.path.flow.problem)
             exact = exact_path(candidate.path)
-            candidate.rounding = rounding.rounding_errors(exact, jittered, self.task.rtol)
+            candidate.rounding = rounding.rounding_errors(exact, perturbed, self.task.rtol)
         return candidate.rounding
 
 
@@ -199,7 +199,7 @@ class ResidualTest(ConstantTest):
 
     def judge(self, flow: Flow, pair: Subspaces) -> tuple[Candidate, Record]:
         task, galerkin = self.task, self.galerkin
-        path, end = Path(flow, task.times, Norm()), np.array([task.duration])
+        path, end = SolutionPath(flow, task.times, Norm()), np.array([task.duration])
         path.samples = np.unique([task.times[0], task.duration])
         new = self._compare(path, pair, path.samples, np.array(False))
         if galerkin.complete:
@@ -213,7 +213,7 @@ class ResidualTest(ConstantTest):
         new.value = new.merit = size / self.scale
         self.progress.add(galerkin.steps, new.value)
         self._noise = RESIDUAL_NOISE * flow.problem.rate * frobenius(Y) / self.scale
-        record = {"residual": new.value, "error_estimate": max(new.estimate, ROUNDING)}
+        record = {"residual": new.value, "error_estimate": max(new.estimate, LEAST_ESTIMATE)}
         if galerkin.left.hessenberg:
             record["subdiagonal"] = float(np.linalg.norm(galerkin.left.subdiagonal(), 2))
         return new, record
@@ -228,6 +228,6 @@ class ResidualTest(ConstantTest):
 
     def verdict(self, candidate: Candidate, ending: Ending) -> Verdict:
         result = verdict.report(candidate.path, candidate.errors or candidate.changes(0))
-        if ending is Ending.ROUNDING and candidate.value > _RESIDUAL_SLACK * self.task.rtol:
+        if ending is Ending.LEAST_ESTIMATE and candidate.value > _RESIDUAL_SLACK * self.task.rtol:
             return result.failed(verdict.out_of_reach(self.task.rtol, candidate.value, "residual"))
         return result

@@ -10,11 +10,11 @@ import numpy as np
 from ndre.accuracy.correction import SKETCHES, Outside, ResidualSide
 from ndre.accuracy.growth import LARGEST_EXPONENT, Growth
 from ndre.accuracy.sampled import Sampled
-from ndre.accuracy.scales import NOISE, Errors, Norm, Path
+from ndre.accuracy.scales import DECAY_NOISE, Errors, Norm, SolutionPath
 from ndre.krylov.basis import Subspace
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.lowrank import frobenius
-from ndre.linalg.threads import each
+from ndre.linalg.threads import parallel_map
 from ndre.methods.projection.galerkin import Bases, Subspaces
 from ndre.methods.projection.stopping import StartOver
 from ndre.residuals import RESIDUAL_NOISE
@@ -52,16 +52,19 @@ class Unreached:
     """Estimates from the residual of one projected solution, relative as the promise has it."""
 
     def __init__(
-        self, galerkin: Bases, full: Norm, path: Path, pair: Subspaces, outputs: Array
+        self, galerkin: Bases, full: Norm, path: SolutionPath, pair: Subspaces, outputs: Array
     ) -> None:
         """`outputs` are the times at which the error is relative to X's own norm."""
         self.galerkin, self.path, self.pair, self.problem = galerkin, path, pair, path.flow.problem
         at = Sampled.of(path, path.samples[:: 1 if self.problem.varies else -_THINNING], outputs)
         _, self.times, self.values, self.scales = at
         self.growth = Growth.of(path, galerkin.stable)
-        self.frames, terms = galerkin.frames(pair, self.growth.centre), galerkin.terms(self.times)
+        self.projectors, terms = (
+            galerkin.projectors(pair, self.growth.centre),
+            galerkin.terms(self.times),
+        )
         rights = (False, True)[: len(galerkin.bases)]
-        self.sides = [ResidualSide(self.frames, terms, at, full, right) for right in rights]
+        self.sides = [ResidualSide(self.projectors, terms, at, full, right) for right in rights]
         self._outside: list[Outside] = []
 
     def audit(self, rtol: float, final: bool) -> Errors:
@@ -88,7 +91,7 @@ class Unreached:
     def outside(self, samples: tuple[int, ...] = (0, 0)) -> list[Outside]:
         """Each side's error in the modes that decay, with more sums where `samples` are wanted."""
         seed = self.galerkin.dimension * self.problem.varies
-        self._outside = self._outside or each(
+        self._outside = self._outside or parallel_map(
             lambda side, count: side.outside(seed, max(count, SKETCHES), keep=count > 0),
             self.sides,
             samples[: len(self.sides)],
@@ -106,7 +109,7 @@ class Unreached:
             (i, found)
             for i, search in enumerate(self.galerkin.searches)
             for found in search.found.values()
-            if len(found.carried_for) and not self.frames[i].is_full
+            if len(found.carried_for) and not self.projectors[i].is_full
         ]
         unit, factors = path.uniform(1.0), np.ones(1 + len(path.outputs))
         if not carried:
@@ -114,12 +117,12 @@ class Unreached:
         # X falls by no more than this, as far as the promise follows it.
         left = path.norms(path.outputs) / (path.peaks(path.outputs) + TINY)
         between = (path.scales(path.samples) / (path.peaks(path.samples) + TINY)).min()
-        deepest = -np.log(np.r_[between, np.clip(left, NOISE, between)])[:, None]
+        deepest = -np.log(np.r_[between, np.clip(left, DECAY_NOISE, between)])[:, None]
         for i, found in carried:
             times = found.carried_for
             exponents = np.minimum(growth.decay * times, deepest)
-            exponents -= (growth.lowest[1 - i] + found.edge) * times
-            sizes = np.linalg.norm(self.frames[i].outside(found.carried), axis=0)
+            exponents -= (growth.lowest[1 - i] + found.cutoff) * times
+            sizes = np.linalg.norm(self.projectors[i].outside(found.carried), axis=0)
             gains = (sizes * np.exp(np.minimum(exponents, LARGEST_EXPONENT))).max(axis=1)
             clear = gains > _AMPLIFIED * len(found.carried) ** 0.5
             factors = np.maximum(factors, np.where(clear, gains, 1.0))
@@ -243,20 +246,20 @@ class Unreached:
         result, noise = [], _RITZ_NOISE * self.problem.rate
         for side, search in enumerate(self.galerkin.searches):
             missed = [np.empty(0, complex)]
-            for i, found in search.found.items() if not self.frames[side].is_full else ():
+            for i, found in search.found.items() if not self.projectors[side].is_full else ():
                 suspects = found.suspects
                 if found.band:  # a Ritz value nearby may then be another mode's
-                    missed.append(suspects[suspects.real < found.edge])
+                    missed.append(suspects[suspects.real < found.cutoff])
                 if len(suspects):
                     ritz = np.linalg.eigvals(self.pair[side].frozen(search.extremes[i]))
                     nearest = np.abs(suspects[:, None] - ritz).min(axis=1)
-                    width = np.abs(suspects.real - found.edge) + 1 / self.path.flow.duration
+                    width = np.abs(suspects.real - found.cutoff) + 1 / self.path.flow.duration
                     missed.append(suspects[nearest > _MATCH * width + noise])
             result.append(np.concatenate(missed))
         return result
 
 
-def memory(path: Path) -> float:
+def memory(path: SolutionPath) -> float:
     """The time for which the solution goes on moving."""
     if path.flow.duration == math.inf:
         return path.flow.settling_time / _SETTLING_RATIO

@@ -13,8 +13,8 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from ndre.accuracy.correction import BAND, response
-from ndre.accuracy.sampled import Frame
+from ndre.accuracy.correction import BAND, approximate_resolvent
+from ndre.accuracy.sampled import Projector
 from ndre.coefficients.expansion import Expansion
 from ndre.errors import SingularError
 from ndre.krylov.basis import Basis, Space, Subspace
@@ -190,19 +190,25 @@ class VaryingSide:
         images.append(forcing @ self._rng.standard_normal((forcing.shape[1], count)))
         return self.solved(np.sum([Z / (frobenius(Z) or 1.0) for Z in images], axis=0))
 
-    def frame(self, subspace: Subspace, centre: float) -> Frame:
+    def projector(self, subspace: Subspace, centre: float) -> Projector:
         """Its solves are with the typical A, and are scaled to the softest A of the times."""
 
-        def respond(R: Array, rate: float, stretches: list[Array]) -> Array:
+        def resolvent(R: Array, rate: float, stretches: list[Array]) -> Array:
             if not self.solves:
                 return R / rate
             # The errors of a greedy basis are its next columns, and have to be exact.
             exact = self.greedy and not centre
-            E = self._solved_with(rate, R) if exact else response(self.typical, R, rate, centre)
+            E = (
+                self._solved_with(rate, R)
+                if exact
+                else approximate_resolvent(self.typical, R, rate, centre)
+            )
             blocks = zip(np.split(E, len(stretches), axis=1), stretches, strict=True)
             return np.hstack([Z * self._softening(Z, times, rate, centre) for Z, times in blocks])
 
-        return Frame(subspace.V, subspace.coordinates, self.solved, respond, centre, self._rates)
+        return Projector(
+            subspace.V, subspace.coordinates, self.solved, resolvent, centre, self._rates
+        )
 
     def _softening(self, E: Array, times: Array, rate: float, centre: float) -> float:
         """How much larger E is for the softest A of these times, as if E were a mode."""

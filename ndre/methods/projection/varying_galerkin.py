@@ -1,10 +1,10 @@
 """One pair of bases for the whole interval, and the varying equation projected onto them."""
 
 from ndre.accuracy.correction import Outside
-from ndre.accuracy.sampled import Frame
+from ndre.accuracy.sampled import Projector
 from ndre.coefficients.sampled import Terms
-from ndre.fitted import Equation
-from ndre.integrators.small import Factors, jitterer
+from ndre.fitted import FittedEquation
+from ndre.integrators.small import Factors, random_perturbation
 from ndre.integrators.small_varying import VaryingProblem
 from ndre.krylov.basis import Space, Subspace
 from ndre.linalg.checks import Array
@@ -19,7 +19,7 @@ _MINOR = 0.03
 class VaryingGalerkin(Bases):
     """`missed` has each side's error at the last check, from which the bases grow."""
 
-    def __init__(self, equation: Equation, space: Space, horizon: float, rtol: float) -> None:
+    def __init__(self, equation: FittedEquation, space: Space, horizon: float, rtol: float) -> None:
         self.equation, self.space, self.rtol = equation, space, rtol
         constant, sources = equation.constant, (equation.Q.parts, [Q.T for Q in equation.Q.parts])
         sides = [*zip((equation.A, equation.Dt), constant.sides(), sources, strict=True)]
@@ -33,8 +33,8 @@ class VaryingGalerkin(Bases):
         self.missed: list[Outside] = []
         self.projections = 0
 
-    def frame(self, side: int, subspace: Subspace, centre: float) -> Frame:
-        return self.sides[side].frame(subspace, centre)
+    def projector(self, side: int, subspace: Subspace, centre: float) -> Projector:
+        return self.sides[side].projector(subspace, centre)
 
     def terms(self, times: Array) -> Terms:
         return self.equation.at(times)
@@ -63,7 +63,7 @@ class VaryingGalerkin(Bases):
     def project(self, pair: Subspaces, extended: bool = False) -> VaryingProblem:
         """Each time with other last bits, so that two solutions do not share their rounding."""
         equation, (left, right), V, W = self.equation, pair, pair.left.V, pair.right.V
-        changed, self.projections = jitterer(self.projections), self.projections + 1
+        changed, self.projections = random_perturbation(self.projections), self.projections + 1
 
         def factors(Z: LowRank) -> Factors:
             """The last bits of a whole factor can be worth far more than its projection's."""

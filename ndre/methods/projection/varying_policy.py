@@ -11,11 +11,11 @@ import numpy as np
 
 from ndre.accuracy.correction import SKETCHES
 from ndre.accuracy.growth import watched_outputs
-from ndre.accuracy.scales import Errors, Norm, Path
+from ndre.accuracy.scales import Errors, Norm, SolutionPath
 from ndre.accuracy.verdict import ACCURATE_BEFORE_POLE, Verdict
 from ndre.errors import BlowUpError, SolverError
 from ndre.integrators.base import Integrator
-from ndre.integrators.small import SmallProblem, jitterer
+from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.methods import step_refinement as settle
 from ndre.methods.projection.candidate import Candidate
 from ndre.methods.projection.galerkin import Subspaces
@@ -58,7 +58,7 @@ class VaryingTest(StoppingTest):
 
     def forget(self) -> None:
         super().forget()
-        self._distances, self._tol, self._floor = settle.Distances(), settle.LOOSEST, 0.0
+        self._distances, self._tol, self._floor = settle.Refinements(), settle.LOOSEST, 0.0
         self._outside = self._previous_outside = self._distance = math.inf
 
     def solve(
@@ -92,13 +92,13 @@ class VaryingTest(StoppingTest):
         )
         return norm._replace(left=left, right=right)
 
-    def _integrate(self, small: SmallProblem, pair: Subspaces, norm: Norm) -> Path:
+    def _integrate(self, small: SmallProblem, pair: Subspaces, norm: Norm) -> SolutionPath:
         """Where the small equation blows up, the time before that still shows where to grow."""
-        task, jittered = self.task, small.jittered(jitterer(self.galerkin.projections))
+        task, perturbed = self.task, small.perturbed(random_perturbation(self.galerkin.projections))
         blow_up: BlowUpError | None = None
         while True:
             try:
-                path = settle.radau_path(jittered, task, norm, self._tol, self._floor)
+                path = settle.radau_path(perturbed, task, norm, self._tol, self._floor)
                 break
             except BlowUpError as error:
                 blow_up, end = error, BEFORE_POLE * error.time
@@ -111,7 +111,7 @@ class VaryingTest(StoppingTest):
         self._tol, self.latest = min(self._tol, _POLE_TOLERANCE), None
         raise blow_up
 
-    def _look_outside(self, path: Path, pair: Subspaces) -> Unreached:
+    def _look_outside(self, path: SolutionPath, pair: Subspaces) -> Unreached:
         galerkin = self.galerkin
         check = Unreached(galerkin, self.task.norm, path, pair, watched_outputs(path))
         galerkin.missed = check.outside(
@@ -132,7 +132,7 @@ class VaryingTest(StoppingTest):
             return path.uniform(math.inf)
         if not (settle.is_tightest(tol) or tol * _DISTINCT <= earlier):
             return path.uniform(math.inf)
-        gaps = new.gaps_from(old.projected)
+        gaps = new.distances_from(old.projected)
         rough = path.errors(gaps, math.inf)
         errors = path.errors(gaps) if rough.worst < LOUDEST_NOISE**0.5 else rough
         if max(self._previous_outside, self._outside) <= max(self.task.rtol, _MINOR * errors.worst):
@@ -182,10 +182,10 @@ class VaryingTest(StoppingTest):
 
     def conclude(
         self, candidate: Candidate, ending: Ending, integrator: Integrator
-    ) -> tuple[Path, Verdict]:
+    ) -> tuple[SolutionPath, Verdict]:
         path, errors = candidate.path, candidate.errors
         if errors is None or errors.worst == math.inf:  # no two solutions could be compared
             errors = path.uniform(max(self._outside, settle.tolerance_of(path)))
-        if ending is Ending.ROUNDING and candidate.rounding is None:
+        if ending is Ending.LEAST_ESTIMATE and candidate.rounding is None:
             candidate.rounding = errors
         return settle.judged(settle.Settled(path, errors), integrator, self.task)

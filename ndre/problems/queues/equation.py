@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ndre.accuracy import verdict
-from ndre.accuracy.scales import ROUNDING, UNDERFLOW, Norm
+from ndre.accuracy.scales import LEAST_ESTIMATE, UNDERFLOW, Norm
 from ndre.answer import Answer
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import LowRank
@@ -96,7 +96,7 @@ class FluidQueue(Problem):
     def _by_entries(self, jumps: Array, loss: Array, rtol: float, callback: Any) -> Answer:
         with threads_for(max(self.shape)):
             Psi, again = (first_return(jumps, loss, self.shape[0], each) for each in _MARGINS)
-        error = max(float(np.max(np.abs(Psi - again) / (Psi + UNDERFLOW))), ROUNDING)
+        error = max(float(np.max(np.abs(Psi - again) / (Psi + UNDERFLOW))), LEAST_ESTIMATE)
         X = LowRank.from_core(np.eye(len(Psi)), Psi, np.eye(Psi.shape[1]), orthonormal=True)
         solution = Answer([X], error_estimate=error, errors=np.array([error]))
         solution.evidence = evidence_of_root(self, X, np.inf, Norm())
@@ -107,7 +107,7 @@ class FluidQueue(Problem):
             callback(row)
         solution.stats = {"method": "doubling without subtractions", "path": "dense"}
         solution.stats.update(dimension=max(self.shape), shifted=False)
-        if not error <= verdict.SLACK * rtol:
+        if not error <= verdict.FLOOR_SLACK * rtol:
             solution.refuse(verdict.out_of_reach(rtol, error))
         return solution
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ndre.accuracy.scales import UNDERFLOW
-from ndre.accuracy.verdict import SLACK
+from ndre.accuracy.verdict import FLOOR_SLACK
 from ndre.coefficients.piecewise import Piecewise
 from ndre.errors import ConvergenceError, Supercritical
 from ndre.linalg.checks import EPS, Array
@@ -174,7 +174,7 @@ def refined(
         if min(errors[:-_PATIENCE], default=1) < min(_LOUDEST_NOISE, 2 * min(errors[-_PATIENCE:])):
             break
         old = new
-    if best is not None and min(errors) <= SLACK * rtol:
+    if best is not None and min(errors) <= FLOOR_SLACK * rtol:
         return best, min(errors)
     sharp = rule.terms < terms and min(errors) > _LOUDEST_NOISE
     cause = "the phase function is too sharp" if sharp else "rounding is too strong"

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ndre.accuracy.compressed import Compression, Embedding, strict_edge
+from ndre.accuracy.compressed import Compression, Embedding, strict_cutoff
 from ndre.accuracy.growth import Growth
-from ndre.accuracy.scales import Errors, Norm, Path, Weight, weighted
+from ndre.accuracy.scales import Errors, Norm, SolutionPath, Weight, weighted
 from ndre.answer import Answer
 from ndre.errors import SolverError
 from ndre.linalg.checks import Array
@@ -37,7 +37,7 @@ _GAIN = 3 + 8**0.5
 _MOST_TERMS, _MORE_TERMS = 20, 6
 # Compressions that are tried: the first, one with more terms, and one that keeps what grows.
 _MOST_ATTEMPTS = 3
-# Fraction of its distance from the compressed states by which the edge may have been misjudged.
+# Fraction of its distance from the compressed states by which the cutoff may have been misjudged.
 _EDGE_ERROR = 0.2
 # Logarithm of the factor by which a compressed state may gain on X. Two extra terms pay for it.
 _SPARE_EXPONENT = 2.0
@@ -92,10 +92,10 @@ def solve_compressed(task: Task, solve: Callable[[Task], Answer]) -> Answer | No
             return None
         stable = len(diagonals) == len(forms) and min(d.min() for d in diagonals) >= 0
         growth = Growth.of(answer.evidence.path, stable)
-        needed = [strict_edge(growth, i, task.duration) for i in range(len(forms))]
-        harmful = [edge - _SPARE_EXPONENT / task.duration for edge in needed]
+        needed = [strict_cutoff(growth, i, task.duration) for i in range(len(forms))]
+        harmful = [cutoff - _SPARE_EXPONENT / task.duration for cutoff in needed]
         if any(map(_is_too_near, bases, edges, harmful)):
-            edges = [edge + 1 / task.duration for edge in needed]
+            edges = [cutoff + 1 / task.duration for cutoff in needed]
             continue
         if (rounding := _SUM_ROUNDINGS * lifted.rounding) > max(task.rtol, _TOLERABLE_ROUNDING):
             return None
@@ -140,16 +140,16 @@ def _form(A: Operator) -> DiagonalPlusLowRank | None:
 
 
 def _basis(
-    form: DiagonalPlusLowRank | None, start: Array, edge: float, terms: int
+    form: DiagonalPlusLowRank | None, start: Array, cutoff: float, terms: int
 ) -> OctaveBasis | None:
     if form is None:
         return None
-    basis = OctaveBasis(form, start, terms, edge)
+    basis = OctaveBasis(form, start, terms, cutoff)
     return basis if 0 < basis.size <= basis.n / 2 and basis.width <= _MOST_GENERATORS else None
 
 
 def _is_too_near(basis: OctaveBasis | None, used: float, needed: float) -> bool:
-    """Whether the edge has turned out nearer to the compressed states than their octaves allow."""
+    """Whether the cutoff is nearer to the compressed states than their octaves allow."""
     return basis is not None and needed > used + _EDGE_ERROR * (basis.lowest - used)
 
 
@@ -211,7 +211,11 @@ def _sandwich(S: Array, rows: OctaveBasis | None, columns: OctaveBasis) -> Array
 
 
 def _lost(
-    path: Path, lifted: Lifted, norm: Norm, left: OctaveBasis | None, right: OctaveBasis | None
+    path: SolutionPath,
+    lifted: Lifted,
+    norm: Norm,
+    left: OctaveBasis | None,
+    right: OctaveBasis | None,
 ) -> Errors:
     """The error of the compression, from the weight of X on the highest polynomials."""
     path = copy.copy(path)

@@ -34,19 +34,21 @@ class _Octave(NamedTuple):
 class OctaveBasis:
     """A block-diagonal orthonormal P in which Pᵀ A P is again diagonal plus low rank.
 
-    States whose dᵢ is below `edge` can outgrow X, and are kept whole: polynomials could miss a
-    faint row there. A positive edge also takes the place of zero in counting octaves, as X is no
-    smoother than 1/(d - edge). `lowest` is the least dᵢ that is compressed.
+    States whose dᵢ is below `cutoff` can outgrow X, and are kept whole: polynomials could miss a
+    faint row there. A positive cutoff also takes the place of zero in counting octaves, as X is no
+    smoother than 1/(d - cutoff). `lowest` is the least dᵢ that is compressed.
     """
 
-    def __init__(self, A: DiagonalPlusLowRank, start: Array, terms: int, edge: float = 0.0) -> None:
+    def __init__(
+        self, A: DiagonalPlusLowRank, start: Array, terms: int, cutoff: float = 0.0
+    ) -> None:
         self.n, self.terms = len(A.d), terms
-        self._order, self._edges = _octaves(A.d, edge)
+        self._order, self._edges = _octaves(A.d, cutoff)
         rows = unit_rows(np.hstack([A.U, start]))
         self._generators = orthonormalise(rows, rows[:0], _DEPENDENT)[1].copy().T
         self.operator, self.width = A, self._generators.shape[1]
         lengths, firsts = np.diff(self._edges), A.d[self._order][self._edges[:-1]]
-        self._whole = (lengths <= terms * self.width) | (firsts < edge)
+        self._whole = (lengths <= terms * self.width) | (firsts < cutoff)
         self.size = int(np.where(self._whole, lengths, terms * self.width).sum())
         least = np.minimum.reduceat(A.d[self._order], self._edges[:-1])
         self.lowest = float(least[~self._whole].min(initial=math.inf))
@@ -127,11 +129,11 @@ class OctaveBasis:
         return Z
 
 
-def _octaves(d: Array, edge: float) -> tuple[Array | slice, Array]:
-    """An order that groups d by sign and binary exponent, with all below `edge` in one group."""
-    rates = d - edge if edge > 0 else d
+def _octaves(d: Array, cutoff: float) -> tuple[Array | slice, Array]:
+    """An order that groups d by sign and binary exponent, with all below `cutoff` in one group."""
+    rates = d - cutoff if cutoff > 0 else d
     key = (np.sign(rates) * (np.frexp(rates)[1] + _EXPONENT_BIAS)).astype(np.int16)
-    key[d < edge] = np.iinfo(key.dtype).min // 2
+    key[d < cutoff] = np.iinfo(key.dtype).min // 2
     change = np.diff(key)
     order: Array | slice = slice(None)
     if (change < 0).any() and (change > 0).any():

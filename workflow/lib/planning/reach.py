@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from ndre.coefficients.expansion import expand
-from ndre.fitted import Equation
+from ndre.fitted import FittedEquation
 from ndre.integrators.radau import Radau
 from ndre.krylov.block import BlockKrylov
 from ndre.linalg.diagonal import DiagonalPlusLowRank
@@ -41,7 +41,7 @@ class Need(enum.StrEnum):
 
 _REACHED_ONLY_WITH: dict[Need, tuple[Any, ...]] = {
     Need.VARYING: (
-        *(expand, fit, Equation, VaryingGalerkin, VaryingTest),
+        *(expand, fit, FittedEquation, VaryingGalerkin, VaryingTest),
         *(solve_dense, compressed_parts, Radau),
     ),
     Need.SPARSE: (Multigrid,),

@@ -63,7 +63,7 @@ class Step(NamedTuple):
         return self.Y + (weights @ self.Z.reshape(tableau.STAGES, -1)).reshape(self.Y.shape)
 
 
-class March:
+class AdaptiveSteps:
     """Steps from (t, Y) to the end.
 
     Their errors are relative to ‖Y‖, or to `floor` if that is larger.

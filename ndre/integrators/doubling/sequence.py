@@ -29,7 +29,7 @@ _LEAST_STRIDES = 4
 _EVEN = 8 * EPS
 
 
-class Ladder:
+class DoublingSequence:
     """The maps of the steps h, 2h, 4h, … of the equation centred on `start`.
 
     `monotone` says that Y can only rise in the semidefinite order, which rules out a pole.
@@ -128,8 +128,8 @@ class Ladder:
                 return stride.maps[-1]
         return None
 
-    def _reaching(self, span: float) -> "Ladder":
-        return Ladder(self.problem, self.problem.Y0, span, self.monotone)
+    def _reaching(self, span: float) -> "DoublingSequence":
+        return DoublingSequence(self.problem, self.problem.Y0, span, self.monotone)
 
     def _departure(self, offset: float) -> Any:
         steps = list(self._steps(offset))

@@ -31,7 +31,7 @@ _MOST_STEPS = 10**6
 _THINNESS = 100
 
 
-class March:
+class TimeLoop:
     """One run, and X at any time of it."""
 
     def __init__(self, method: BDFNewton, problem: Problem, duration: float) -> None:

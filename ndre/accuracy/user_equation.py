@@ -21,7 +21,7 @@ _CLEAR_BITS = 1e4
 
 
 @dataclasses.dataclass(frozen=True)
-class Given:
+class UserEquation:
     """`problem` in the time elapsed since `start`, forwards or backwards as `sign` says.
 
     `constant` has its shape, X0 and mass matrices, and its terms that do not vary.
