@@ -1,35 +1,42 @@
-"""What a method hands back. Only `ndre.methods.conclusion` makes a Solution of it."""
+"""What a route or a method hands back. Only `ndre.methods.conclusion` makes a Solution of it."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ndre.accuracy.check import Evidence
+from ndre.errors import BlowUpError
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.solution import Solution
-from ndre.task import Reduction
+from ndre.task import Reduction, Task
 
 
 @dataclasses.dataclass(eq=False)
 class Answer:
-    """X at the output times, with the method's own estimate. The fields are a Solution's.
+    """X at the output times, with the method's own estimate. Most fields are those of a Solution.
 
     Attributes
     ----------
     failed : bool
-        The method itself knows that it has missed, for the reason in `message`.
+        The method itself knows that it has missed the tolerance, for the reason in `message`.
     gain_error : float
         The relative error of a front end's gain, if one was asked for.
     evidence : Evidence or None
-        None from a method that promises no error, such as the paper's with their residuals.
+        What the final check needs. None from a method that promises no error, such as the paper's.
     reductions : Reduction
-        Those that it rests on.
+        The reductions that the answer rests on.
+    blow_up : BlowUpError or None
+        The pole or overflow that the method met.
+    reached : float
+        With a blow-up, the elapsed time up to which `X` and `trajectory` hold.
+    needs_full_space : bool
+        A projection stopped without an answer, because X is not of low rank.
     """
 
     X: list[LowRank] = dataclasses.field(default_factory=list)
@@ -44,16 +51,23 @@ class Answer:
     gain_error: float = 0.0
     evidence: Evidence | None = None
     reductions: Reduction = Reduction.NONE
+    blow_up: BlowUpError | None = None
+    reached: float = 0.0
+    needs_full_space: bool = False
 
     @classmethod
     def of(cls, result: Answer | Solution) -> Answer:
-        """A user's own method may return a Solution."""
+        """The result as an Answer. A user's own method may return a Solution."""
         if isinstance(result, Answer):
             return result
         shared = {field.name for field in dataclasses.fields(cls)} & vars(result).keys()
         return cls(failed=not result.converged, **{key: vars(result)[key] for key in shared})
 
     def refuse(self, reason: str) -> Answer:
-        """Mark it as failed."""
+        """Mark the answer as failed, and return it."""
         self.failed, self.message = True, reason
         return self
+
+
+#: Solves a task. A failure or a blow-up is recorded in the Answer, and is not raised.
+Solve: TypeAlias = Callable[[Task], Answer]

@@ -37,10 +37,6 @@ class GaveUp(ConvergenceError):
     """The work ran out, which more digits would not change."""
 
 
-class NotLowRank(Exception):
-    """A projection is heading for the full space, and was told to give way to the dense method."""
-
-
 class StabilityWarning(UserWarning):
     """A gain for an infinite horizon does not stabilise, or could not be shown to."""
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -91,6 +90,8 @@ class Problem:
     pole_free = False
     #: Its steady state gives a feedback, which should stabilise.
     _regulates = False
+    #: Its terms are the blocks of a Markov chain's generator.
+    _is_queue = False
     _if_singular = "{} is singular; expected an invertible mass matrix"
     #: What factorises its sparse matrices. `solve` sets its own, or a user's, on a copy.
     _factorise: Factoriser = DIRECT
@@ -164,10 +165,6 @@ class Problem:
 
     def _pencil(self, A: Operator, mass: Any, name: str) -> Pencil:
         return Pencil(A, SparseOperator(mass, self._factorise), self._if_singular.format(name))
-
-    def _limit(self, general: Callable[[Problem], Any], rtol: float, callback: Any) -> Any:
-        """The default method's Answer for the steady state, which a kind may know how to better."""
-        return general(self)
 
     def review_span(self, t0: float, t1: float) -> None:
         """Warn of an interval that this kind of problem is unlikely to be meant for."""

@@ -1,6 +1,5 @@
 """The entry points."""
 
-import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -10,35 +9,20 @@ import numpy as np
 
 from ndre.accuracy.scales import Gain, Norm
 from ndre.accuracy.user_equation import UserEquation
-from ndre.answer import Answer
-from ndre.errors import BlowUpError, ConvergenceError, SolverError
 from ndre.linalg.checks import Array, real_array, tolerance, within
 from ndre.linalg.lowrank import LowRank
-from ndre.linalg.machine import threads_for
 from ndre.linalg.operators import Solver
 from ndre.linalg.sparse_solver import Kind, SparseSolver
 from ndre.linalg.user_solver import UserSolver
 from ndre.methods.auto import Auto
 from ndre.methods.base import Method, require_kind
-from ndre.methods.conclusion import Attempt, Request, conclude
+from ndre.methods.conclusion import Request, conclude
 from ndre.problem import Problem, require_constant
-from ndre.reductions.balancing import choose_units
-from ndre.reductions.fitting import fit
-from ndre.reductions.penalties import find_penalties
-from ndre.registry import spelled
 from ndre.solution import Solution
-from ndre.steady import critical
-from ndre.steady.stabilising import regulator_limit, stabilising_root
-from ndre.task import Record, Reduction, Task
+from ndre.task import Record, Task
 
 Callback = Callable[[Record], Any]
 LinearSolver = Callable[[Any], Solver] | str
-
-# Fractions of the way to a blow-up up to which X is found. The second is tried if X is too
-# sensitive at the first.
-_SHORT_OF_BLOW_UP = 0.99, 0.8
-# Tolerance of that solve where it only serves to check the blow-up.
-_ROUGH = 1e-5
 
 
 class Options(NamedTuple):
@@ -70,11 +54,10 @@ class Options(NamedTuple):
             raise ValueError(f"on_failure is {on_failure!r}; expected 'raise' or 'return'")
         return cls(method, tolerance(rtol), callback, on_failure, linear_solver)
 
-    def task(
-        self, problem: Problem, duration: float, times: Array, rtol: float, allowed: Reduction
-    ) -> Task:
+    def task(self, problem: Problem, duration: float, times: Array) -> Task:
+        named = None if type(self.method) is Auto else self.method
         norm = Norm(gain=self.gain)
-        return Task(problem, duration, times, rtol, self.callback, norm, allowed=allowed)
+        return Task(problem, duration, times, self.rtol, self.callback, norm, method=named)
 
 
 def solve(
@@ -142,23 +125,9 @@ def integrate(problem: Problem, t_span: Any, t_eval: Any, options: Options) -> S
     if problem.varies:
         method.require_varying()
     given = UserEquation(problem, problem.at(t0 + (t1 - t0) / 2), t0, sign)
-
-    def attempt(allowed: Reduction, rtol: float) -> Attempt:
-        task = options.task(problem, duration, elapsed, rtol, allowed)
-        if not problem.varies:
-            task = task if sign > 0 else dataclasses.replace(task, problem=problem.backwards())
-            return _reduced(task, options, lambda task: _run(task, options))
-        if options.gain is not None:  # it keeps its digits however far a weight falls
-            allowed &= ~Reduction.LOOSE_FIT
-        equation, used, noisy = fit(given, t1, times, allowed)
-        task = dataclasses.replace(task, problem=equation.constant, equation=equation)
-        found = _reduced(task, options, lambda task: _run(task, options))
-        found.answer.reductions |= used
-        return found._replace(noisy=noisy)
-
-    request = Request(given, t1, times, options.rtol, options.on_failure, started)
-    with threads_for(max(given.constant.shape)):
-        return conclude(request, attempt)
+    forwards = problem if sign > 0 or problem.varies else problem.backwards()  # a fit reverses time
+    task = options.task(forwards, duration, elapsed)
+    return conclude(Request(given, t1, times, task, options.on_failure, started))
 
 
 def steady_state(
@@ -202,103 +171,9 @@ def find_limit(problem: Problem, options: Options, stabilising: bool) -> Solutio
     options.method.preview(problem)
     problem = problem.recognised() if stabilising else problem.verified()
     problem, times = _solving_by(problem, options.linear_solver), np.array([math.inf])
-
-    def attempt(allowed: Reduction, rtol: float) -> Attempt:
-        task = options.task(problem, math.inf, times, rtol, allowed)
-        return _reduced(task, options, lambda task: _root(task, options, stabilising))
-
-    request = Request(
-        UserEquation(problem, problem), math.inf, times, options.rtol, options.on_failure, started
-    )
-    with threads_for(max(problem.shape)):
-        return conclude(request, attempt)
-
-
-def _reduced(task: Task, options: Options, run: Callable[[Task], Attempt]) -> Attempt:
-    """Run without the states that penalties hold. Overflow is looked for where it matters."""
-    with np.errstate(all="ignore"):
-        wanted = options.method.balances and Reduction.PENALTIES in task.allowed
-        if (penalties := find_penalties(task) if wanted else None) is None:
-            return run(task)
-        found = run(penalties.units.apply(task))
-        penalties.restore(found.answer, task)
-        return found
-
-
-def _root(task: Task, options: Options, stabilising: bool) -> Attempt:
-    """The steady state by the route that suits it."""
-    method, problem, runs = options.method, task.problem, []
-
-    def limit(equation: Problem) -> Answer:
-        runs.append(_run(dataclasses.replace(task, problem=equation), options))
-        return runs[-1].answer
-
-    if (plain := method.shortcut(task)) is not None:
-        answer = plain
-    elif stabilising:
-        answer = stabilising_root(task, limit)
-    elif problem._regulates:
-        answer = regulator_limit(problem, limit)
-    elif isinstance(method, Auto) and Reduction.SHORTCUT in task.allowed:
-        answer = problem._limit(limit, task.rtol, task.callback)
-    else:
-        answer = limit(problem)
-    return next((run for run in runs if run.answer is answer), Attempt(answer, math.inf))
-
-
-def _run(task: Task, options: Options) -> Attempt:
-    """Run the method in better units, and turn its errors into an answer that has failed."""
-    method, units, shifted = options.method, None, None
-    if method.balances and Reduction.UNITS in task.allowed:
-        units = choose_units(task.problem, task.duration, method.factorises)
-        task = task if units is None else units.apply(task)
-    if task.steady and Reduction.SHORTCUT in task.allowed:
-        shifted = critical.shifted(task.problem)
-        if shifted is not None:
-            task = dataclasses.replace(task, problem=shifted, unshifted=task.problem)
-    try:
-        found = Attempt(Answer.of(method.run(task)), task.duration)
-    except BlowUpError as error:
-        found = _before(task, options, error)
-    except ConvergenceError as error:
-        found = Attempt(Answer.of(error.solution or Answer()).refuse(str(error)), task.duration)
-    answer = found.answer
-    if not all(np.isfinite(X.Y).all() for X in answer.X):
-        answer.refuse("X(t) overflows")
-    if units is not None:
-        units.restore(answer)
-        answer.reductions |= Reduction.UNITS
-    if shifted is not None:
-        answer.reductions |= Reduction.SHORTCUT
-    if task.steady:
-        answer.stats["shifted"] = shifted is not None
-    answer.stats.update(task.problem._factorise.stats())
-    answer.stats.setdefault("method", spelled(method))
-    return found
-
-
-def _before(task: Task, options: Options, blow_up: BlowUpError) -> Attempt:
-    """The answer up to shortly before a blow-up, by which that is checked too."""
-    method, kept = options.method, options.on_failure == "return"
-    wanted = not task.steady and blow_up.time > 0 and (kept or method.balances)
-    rtol = task.rtol if kept else max(task.rtol, _ROUGH)
-    for share in _SHORT_OF_BLOW_UP if wanted else ():
-        duration = share * blow_up.time
-        times = task.times[(task.times <= duration) & kept]
-        shorter = dataclasses.replace(task, duration=duration, times=np.append(times, duration))
-        try:
-            answer = Answer.of(
-                method.run(
-                    dataclasses.replace(
-                        shorter, rtol=rtol, callback=task.callback if kept else None
-                    )
-                )
-            )
-        except SolverError:
-            continue
-        del answer.X[len(times) :], answer.X_dot[len(times) :]
-        return Attempt(answer, duration, blow_up)
-    return Attempt(Answer().refuse(f"X(t) {blow_up}"), 0.0, blow_up)
+    task = options.task(problem, math.inf, times).replace(stabilising=stabilising)
+    given = UserEquation(problem, problem)
+    return conclude(Request(given, math.inf, times, task, options.on_failure, started))
 
 
 def _solving_by(problem: Problem, linear_solver: LinearSolver | None) -> Problem:

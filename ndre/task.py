@@ -1,10 +1,12 @@
 """What a route or a method is asked to solve."""
 
+from __future__ import annotations
+
 import dataclasses
 import enum
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -15,11 +17,18 @@ from ndre.fitted import FittedEquation
 from ndre.linalg.checks import Array
 from ndre.problem import Problem
 
+if TYPE_CHECKING:
+    from ndre.methods.base import Method
+
+#: One row of a solve's history.
 Record: TypeAlias = dict[str, float]
 
 
 class Reduction(enum.Flag):
-    """The ways in which an equation is replaced by an easier one."""
+    """The ways in which an equation is replaced by an easier one.
+
+    If an answer fails the final check, the solve is repeated with fewer of them.
+    """
 
     NONE = 0
     #: States are rescaled, and those that nothing drives are dropped.
@@ -28,13 +37,13 @@ class Reduction(enum.Flag):
     PENALTIES = enum.auto()
     #: Polynomials stand for the states of a diagonal-plus-low-rank coefficient.
     COMPRESSION = enum.auto()
-    #: Terms that are symmetric to rounding are taken to be so.
+    #: Terms that are symmetric to rounding are taken to be symmetric.
     SYMMETRY = enum.auto()
-    #: A function is fitted to the rounding of its nearby peak, and not of its own value.
+    #: A function of t is fitted to the rounding of its nearby peak, and not of its own value.
     LOOSE_FIT = enum.auto()
-    #: A steady state comes from another equation with the same root, or by a short way.
+    #: A steady state comes from a shifted equation, or from an algorithm for a special case.
     SHORTCUT = enum.auto()
-    #: The default method projects a problem that the dense method could take.
+    #: The default method projects a problem that the dense method could afford.
     PROJECTION = enum.auto()
     ALL = UNITS | PENALTIES | COMPRESSION | SYMMETRY | LOOSE_FIT | SHORTCUT | PROJECTION
 
@@ -43,10 +52,24 @@ class Reduction(enum.Flag):
 class Task:
     """Solve `problem` on [0, duration], with output at the increasing `times`.
 
-    An infinite duration asks for the steady state. `norm` measures X in the user's units.
-    Where the coefficients vary, `equation` has them, and `problem` only their typical values.
-    With `gives_way`, a projection that is heading for the full space raises NotLowRank.
-    `allowed` are the reductions that a method may make.
+    Attributes
+    ----------
+    duration : float
+        An infinite one asks for a steady state.
+    norm : Norm
+        Measures X in the user's units, whatever reductions have been made.
+    equation : FittedEquation or None
+        The coefficients, if they vary. `problem` then holds only their typical values.
+    method : Method or None
+        The method that the user named. None leaves the choice to the table of routes.
+    stabilising : bool
+        The steady state has to be the stabilising root, and not the limit of X(t) from zero.
+    allowed : Reduction
+        The reductions that may be made.
+    dense_fallback : bool
+        The dense method stands by, so a projection should stop if it needs most of the space.
+    unshifted : Problem or None
+        If `problem` comes from a shift of the Hamiltonian's zero eigenvalue, the original.
     """
 
     problem: Problem
@@ -56,23 +79,32 @@ class Task:
     callback: Callable[[Record], Any] | None = None
     norm: Norm = Norm()
     equation: FittedEquation | None = None
-    gives_way: bool = False
+    method: Method | None = None
+    stabilising: bool = False
     allowed: Reduction = Reduction.ALL
-    #: The equation from which `problem` comes by a shift of ℋ's zero eigenvalue.
+    dense_fallback: bool = False
     unshifted: Problem | None = None
 
     @property
     def steady(self) -> bool:
         return self.duration == math.inf
 
+    @property
+    def controls_error(self) -> bool:
+        """Whether the method aims at an error in `norm`. The paper's methods aim at a residual."""
+        return self.method is None or self.method.balances
+
+    def replace(self, **changes: Any) -> Task:
+        return dataclasses.replace(self, **changes)
+
     def terms(self, times: Array) -> Terms:
-        """The coefficients at these times."""
+        """The coefficients at the given times."""
         if self.equation is not None:
             return self.equation.at(times)
         return UserEquation(self.problem, self.problem).at(times)
 
     def report(self, records: list[Record], **record: float) -> None:
-        """Add a row to the history, and show it to the callback."""
+        """Add a row to the history in `records`, and show it to the callback."""
         records.append(record)
         if self.callback is not None:
             self.callback(dict(record))

@@ -13,7 +13,7 @@ import ndre
 
 def held_course():
     """The default then keeps to a projection, as it has to on a large problem."""
-    return mock.patch("ndre.methods.auto.has_room", lambda task: False)
+    return mock.patch("ndre.methods.default.has_room", lambda task: False)
 
 
 def full(Z):

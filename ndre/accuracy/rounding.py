@@ -11,7 +11,7 @@ import numpy as np
 
 from ndre.accuracy.scales import LEAST_ESTIMATE, Errors, SolutionPath
 from ndre.accuracy.verdict import FLOOR_SLACK, report
-from ndre.errors import BlowUpError, ConvergenceError, SolverError
+from ndre.errors import SolverError
 from ndre.integrators.doubling import Doubling
 from ndre.integrators.small import Perturbation, SmallProblem, random_perturbation
 
@@ -34,8 +34,6 @@ _LUCK = 0.25
 _MARGIN = 30.0
 # Up to this error, the remedies would gain too little for their price.
 _NOT_WORTH_MENDING = 1e-13
-# Two computed times of one pole agree to this.
-_SAME_POLE = 1e-4
 
 #: Makes the equation again from data with changed last bits.
 PerturbedProblem: TypeAlias = Callable[[Perturbation], SmallProblem]
@@ -69,7 +67,7 @@ def is_negligible(error: float, rtol: float) -> bool:
     return error <= rtol / _MARGIN
 
 
-def needs_mending(error: float, rtol: float) -> bool:
+def needs_more_precision(error: float, rtol: float) -> bool:
     """Whether a measured rounding error is too near the tolerance to be left."""
     return not error <= max(_LUCK * rtol, _NOT_WORTH_MENDING)
 
@@ -94,27 +92,3 @@ def is_inherent(path: SolutionPath, perturbed: PerturbedProblem, error: float, r
     sensitivity = report(path, moved).estimate / _MAGNIFIED
     same_verdict = (error <= FLOOR_SLACK * rtol) == (sensitivity <= FLOOR_SLACK * rtol)
     return same_verdict and _LUCK * error < sensitivity < math.inf
-
-
-def blows_up_too(perturbed: PerturbedProblem, duration: float, blow_up: BlowUpError) -> bool:
-    """Whether a blow-up survives a change of the last bits, at the same time."""
-    try:
-        Doubling().integrate(perturbed(random_perturbation(0)), duration)
-    except BlowUpError as other:
-        return same_time(other, blow_up)
-    except SolverError:
-        pass
-    return False
-
-
-def same_time(first: BlowUpError, second: BlowUpError) -> bool:
-    """Whether two computed blow-ups are one."""
-    return abs(first.time - second.time) <= _SAME_POLE * second.time
-
-
-def uncertain(blow_up: BlowUpError) -> ConvergenceError:
-    """The refusal for a blow-up that does not survive it."""
-    return ConvergenceError(
-        f"X(t) could not be resolved beyond {blow_up.time:.3g} after the start: it grows so fast "
-        "there that the last bits of the data decide whether and when it blows up"
-    )

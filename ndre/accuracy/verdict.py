@@ -11,8 +11,6 @@ from ndre.linalg.checks import Array
 #: Largest estimate / rtol that passes at the rounding floor. The estimate is a distance between two
 #: solutions, about √2 times the error of one, so the promise of 10·rtol holds.
 FLOOR_SLACK = 7.0
-#: Relative error shortly before a pole above which the pole is not believed.
-ACCURATE_BEFORE_POLE = 1e-3
 # A steady state that rounding moves by more than this may be made of rounding altogether.
 _UNRESOLVED = 1e-2
 _MADE_OF_ROUNDING = (

@@ -1,41 +1,60 @@
-"""What a method is given, and what it has to do."""
+"""The base class of methods, and the one place where they are run."""
 
 import abc
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ndre.answer import Answer
-from ndre.errors import UnsuitableError
+from ndre.errors import BlowUpError, ConvergenceError, UnsuitableError
 from ndre.integrators.base import Integrator
+from ndre.logs import logger
 from ndre.problem import Problem
-from ndre.registry import Role
+from ndre.registry import Role, spelled
 from ndre.task import Task
 
 
 class Method(abc.ABC):
-    """A way to solve a Problem."""
+    """A way to solve a Problem. A subclass needs `run`.
+
+    Examples
+    --------
+    A method that counts the tasks which it hands on to the dense method:
+
+    >>> import ndre
+    >>> class Counted(ndre.Method):
+    ...     runs = 0
+    ...     def run(self, task):
+    ...         self.runs += 1
+    ...         return ndre.Dense().run(task)
+    >>> method = Counted()
+    >>> sol = ndre.solve(ndre.Problem(0, 0, -1, 1), (0, 1), method=method)  # x = tanh t
+    >>> print(f"{sol.X[0][0, 0]:.6f}", method.runs)
+    0.761594 1
+    """
 
     _role = Role.METHOD
 
     @property
     def balances(self) -> bool:
-        """It may be given the problem in better units, and measures errors by `Task.norm`."""
+        """Whether it measures errors by `Task.norm`, and so may be given a rescaled problem."""
         return False
 
     @property
     def factorises(self) -> bool:
-        """It solves with A and D, so that balancing may do so too."""
+        """Whether it solves with A and D, so that the choice of units may do so too."""
         return True
 
     def preview(self, problem: Problem) -> None:  # noqa: B027
-        """Say, before any work, what can be seen to be out of its reach."""
+        """Before any work, warn of or refuse a problem that is plainly out of its reach."""
 
     def shortcut(self, task: Task) -> Answer | None:
-        """A steady state that needs no change of units and no look at the plant, if it has one."""
+        """A steady state by a quicker way than `run`, or None."""
         return None
 
     def require_varying(self) -> None:
-        """Raise unless it can solve a task that has an `equation`."""
+        """Raise `UnsuitableError` unless it can solve with coefficients that vary in time."""
         raise UnsuitableError(
             f"{type(self).__name__} needs constant coefficients; use the default method, "
             "or Projection(RationalKrylov(), Radau())"
@@ -46,8 +65,23 @@ class Method(abc.ABC):
         """Return the best answer even if it has failed, or raise a SolverError if there is none."""
 
 
+def run_method(method: Method, task: Task) -> Answer:
+    """Run a method, and record in the answer any SolverError that it raises."""
+    logger.info("method: %s", name := spelled(method))
+    try:
+        answer = Answer.of((task.steady and method.shortcut(task)) or method.run(task))
+    except BlowUpError as error:
+        answer = Answer(blow_up=error).refuse(f"X(t) {error}")
+    except ConvergenceError as error:
+        answer = Answer.of(error.solution or Answer()).refuse(str(error))
+    if not all(np.isfinite(X.Y).all() for X in answer.X):
+        answer.refuse("X(t) overflows")
+    answer.stats.setdefault("method", name)
+    return answer
+
+
 def require_kind(value: Any, kind: type, name: str, example: str) -> None:
-    """Check one of a method's parts."""
+    """Refuse an argument, such as one of a method's parts, that is not an instance of `kind`."""
     if not isinstance(value, kind):
         raise ValueError(f"{name} is {value!r}; expected something like {example}")
 
@@ -55,6 +89,6 @@ def require_kind(value: Any, kind: type, name: str, example: str) -> None:
 def best_attempt(task: Task, integrator: Integrator, run: Callable[[Integrator], Answer]) -> Answer:
     """Run with ever more accurate forms of the integrator, until one meets rtol."""
     for attempt in integrator.attempts(task.rtol):
-        if (solution := run(attempt)).error_estimate <= task.rtol:
+        if (answer := run(attempt)).error_estimate <= task.rtol:
             break
-    return solution
+    return answer

@@ -1,9 +1,12 @@
-"""The one way out of `solve` and `steady_state`: check an answer, try again, build the Solution."""
+"""The one way out of `solve` and `steady_state`.
+
+An attempt follows the routes. Its answer is checked against the user's own equation, and if it
+fails there is another attempt with fewer reductions. The last answer becomes the Solution.
+"""
 
 import dataclasses
 import math
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,110 +19,157 @@ from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
 from ndre.linalg.threads import helper_threads, shared_thread_pool
+from ndre.logs import logger
+from ndre.methods.blow_up import LARGEST_ERROR_BEFORE, confirmed, in_doubt
+from ndre.methods.routes import follow
 from ndre.problem import is_shareable
+from ndre.reductions.fitting import fit
 from ndre.solution import Solution
-from ndre.task import Reduction
+from ndre.task import Reduction, Task
+
+
+class _Plan(NamedTuple):
+    """The reductions that an attempt may make, and the ratio of its tolerance to rtol."""
+
+    allowed: Reduction
+    tightening: float = 1.0
+
 
 # The reductions that seldom go wrong.
 _SAFER = Reduction.UNITS | Reduction.PROJECTION
-# The attempts, each with its reductions and the ratio of its tolerance to rtol.
-_ATTEMPTS = (Reduction.ALL, 1.0), (_SAFER, 1.0), (_SAFER, 0.1), (Reduction.NONE, 1.0)
-# A method's own refusal or blow-up may be due to these, so it is not believed while they are in.
+_PLANS = _Plan(Reduction.ALL), _Plan(_SAFER), _Plan(_SAFER, 0.1), _Plan(Reduction.NONE)
+# The reductions that can make a method refuse a problem which has an answer.
 _MAY_MISLEAD = Reduction.PENALTIES | Reduction.LOOSE_FIT
-# Ratio of the tolerance that a message suggests to the error that noise has caused.
-_SUGGESTED = 4.0
-
-
-class Attempt(NamedTuple):
-    """An answer and the time up to which it holds, both before any `blow_up`.
-
-    `noisy` names the functions whose values have more noise than rounding.
-    """
-
-    answer: Answer
-    reached: float
-    blow_up: BlowUpError | None = None
-    noisy: tuple[str, ...] = ()
+# Ratio of the tolerance that a message suggests to the error that noise has caused. The margin
+# covers the scatter of that error.
+_SUGGESTED_RTOL_FACTOR = 4.0
 
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """What the user asked for, in the user's own time."""
+    """What the user asked for.
+
+    Attributes
+    ----------
+    given : UserEquation
+    end, times : float, ndarray
+        The end of the interval and the output times, on the user's clock.
+    task : Task
+        The same in elapsed time, with no reduction made.
+    started : float
+        The reading of `time.perf_counter` at the call.
+    """
 
     given: UserEquation
     end: float
     times: Array
-    rtol: float
+    task: Task
     on_failure: str
     started: float
 
 
-def conclude(request: Request, attempt: Callable[[Reduction, float], Attempt]) -> Solution:
-    """`attempt` solves with the reductions that it is allowed, to a tolerance."""
-    with shared_thread_pool():  # the check solves with the factorisations that the method has made
-        found = _best_attempt(request, attempt)
-    found.answer.stats["seconds"] = time.perf_counter() - request.started
-    return _delivered(request, found)
+class _Attempt(NamedTuple):
+    """An answer, and the names of the terms whose functions have more noise than rounding."""
+
+    answer: Answer
+    noisy: tuple[str, ...] = ()
 
 
-def _best_attempt(request: Request, attempt: Callable[[Reduction, float], Attempt]) -> Attempt:
-    tried: set[tuple[Reduction, float]] = set()
-    found, used = Attempt(Answer(), 0.0), Reduction.ALL
-    for allowed, ratio in _ATTEMPTS:
-        # Neither tighter steps nor the dense method would lower the effect of noise.
-        if (used & allowed, ratio) in tried or (found.noisy and not used & ~_SAFER):
+def conclude(request: Request) -> Solution:
+    """Solve, check, try again if need be, and build the Solution or raise the failure."""
+    # The check solves with factorisations that the method has made, so their threads have to last.
+    # Overflow is looked for where it matters.
+    order = max(request.given.constant.shape)
+    with threads_for(order), shared_thread_pool(), np.errstate(all="ignore"):
+        found = _best_attempt(request)
+    stats = found.answer.stats
+    stats.update(request.given.problem._factorise.stats())
+    if request.task.steady:
+        stats.setdefault("shifted", False)
+    stats["seconds"] = time.perf_counter() - request.started
+    return _solution(request, found)
+
+
+def _best_attempt(request: Request) -> _Attempt:
+    tried: set[_Plan] = set()
+    found, used = _Attempt(Answer()), Reduction.ALL
+    for plan in _PLANS:
+        if plan._replace(allowed=used & plan.allowed) in tried:  # it would do the same again
             continue
-        latest = attempt(allowed, ratio * request.rtol)
-        wrong, used = is_contradicted(request, latest), latest.answer.reductions & allowed
-        tried.add((used, ratio))
-        if ratio < 1 and latest.answer.failed:  # by a tolerance that nobody asked for
+        if found.noisy and used in _SAFER:  # no method can lower the effect of noise
             continue
-        found, failed = latest, latest.answer.failed or latest.blow_up is not None
-        # The check of the time before a pole has seen what dropping the penalties did.
-        checked = latest.blow_up is not None and latest.answer.evidence is not None
-        doubted = used & _MAY_MISLEAD & ~(Reduction.PENALTIES if checked else Reduction.NONE)
-        if not (wrong or (failed and doubted)):
+        if tried:
+            logger.info(
+                "new attempt, at %g × rtol, allowing: %s", plan.tightening, plan.allowed.name
+            )
+        latest = _attempt(request, plan)
+        wrong, used = is_contradicted(request, latest), latest.answer.reductions & plan.allowed
+        tried.add(plan._replace(allowed=used))
+        if plan.tightening < 1 and latest.answer.failed:  # by a tolerance that nobody asked for
+            continue
+        found = latest
+        if not (wrong or _may_be_misled(found.answer, used)):
             break
     else:
-        found = _give_up(request, found)
+        found = _after_the_last_attempt(request, found)
     found.answer.stats["attempts"] = len(tried)
     return found
 
 
-def is_contradicted(request: Request, found: Attempt) -> bool:
+def _attempt(request: Request, plan: _Plan) -> _Attempt:
+    """Fit any functions of t, follow the routes, and confirm any blow-up."""
+    task = request.task.replace(allowed=plan.allowed, rtol=plan.tightening * request.task.rtol)
+    used, noisy = Reduction.NONE, tuple[str, ...]()
+    if request.given.problem.varies:
+        # A gain keeps its digits however far a weight falls, so the weight has to keep them too.
+        allowed = plan.allowed & ~Reduction.LOOSE_FIT if task.norm.gain else plan.allowed
+        equation, used, noisy = fit(request.given, request.end, request.times, allowed)
+        task = task.replace(problem=equation.constant, equation=equation)
+    answer = follow(task)
+    if answer.blow_up is not None:
+        answer = confirmed(task, answer, follow, request.on_failure == "return" and not task.steady)
+    answer.reductions |= used
+    return _Attempt(answer, noisy)
+
+
+def _may_be_misled(answer: Answer, used: Reduction) -> bool:
+    """Whether a refusal or a blow-up may be the fault of a reduction."""
+    if answer.blow_up is not None:
+        # The check before the blow-up has seen what dropping penalties did.
+        return Reduction.LOOSE_FIT in used
+    return answer.failed and bool(used & _MAY_MISLEAD)
+
+
+def is_contradicted(request: Request, found: _Attempt) -> bool:
     """Check the answer against the user's equation, and raise its estimates to what that shows."""
-    answer, rtol, given = found.answer, request.rtol, request.given
-    if answer.evidence is None or (answer.failed and not found.noisy):
+    answer, rtol, given = found.answer, request.task.rtol, request.given
+    if answer.evidence is None or (answer.failed and not (found.noisy or answer.blow_up)):
         return False
     path, projectors, compression = answer.evidence
     order = 0 if compression else max(path.flow.problem.Y0.shape)
     shared = not (compression or projectors[0].is_full) and is_shareable(given.constant)
-    with np.errstate(all="ignore"), helper_threads() if shared else threads_for(order):
+    with helper_threads() if shared else threads_for(order):
         errors = check.measure(given, answer.evidence, rtol)
         if not errors.worst:
+            logger.info("final check: the given equation shows no error beyond rounding")
             return False
         seen = verdict.judge(path, errors, rtol)
-    claimed, answer.error_estimate = (
-        answer.error_estimate,
-        max(answer.error_estimate, seen.estimate),
-    )
+    logger.info("final check: the given equation shows an error of %.1e", seen.estimate)
+    claimed = answer.error_estimate
+    answer.error_estimate = max(claimed, seen.estimate)
     answer.errors = np.fmax(answer.errors, seen.errors[: len(answer.errors)])
     answer.message = answer.message or (seen.message if seen.converged else "")
-    if found.blow_up is not None:
-        return not seen.estimate <= verdict.ACCURATE_BEFORE_POLE
+    if answer.blow_up is not None:
+        return not seen.estimate <= LARGEST_ERROR_BEFORE
     answer.gain_error = max(answer.gain_error, errors.gain)
     return not seen.estimate <= max(rtol, claimed)
 
 
-def _give_up(request: Request, found: Attempt) -> Attempt:
-    """No other way is left. As at the rounding floor, an error just above rtol still passes."""
-    answer, rtol = found.answer, request.rtol
-    if found.blow_up is not None:
-        reason = (
-            f"X(t) could not be resolved: it seems to blow up {found.blow_up.time:.3g} after the "
-            "start, but does not satisfy the equation before that"
-        )
-        return Attempt(Answer().refuse(reason), 0.0)
+def _after_the_last_attempt(request: Request, found: _Attempt) -> _Attempt:
+    """Refuse what failed the check. As at the rounding floor, an error just above rtol passes."""
+    answer, rtol = found.answer, request.task.rtol
+    if answer.blow_up is not None:
+        return _Attempt(Answer().refuse(in_doubt(answer.blow_up)))
     if not (answer.failed or answer.error_estimate <= verdict.FLOOR_SLACK * rtol):
         answer.refuse(
             f"this method could not meet rtol = {rtol:.1e}: the equation as it was given shows an "
@@ -128,21 +178,23 @@ def _give_up(request: Request, found: Attempt) -> Attempt:
     return found
 
 
-def _delivered(request: Request, found: Attempt) -> Solution:
-    (answer, reached, blow_up, noisy), given = found, request.given
+def _solution(request: Request, found: _Attempt) -> Solution:
+    """The Solution on the user's clock. A failure is raised, unless it is to be returned."""
+    (answer, noisy), given, task = found, request.given, request.task
     status, message = "not_converged" if answer.failed else "converged", answer.message
     end, too_noisy = request.end, bool(noisy) and answer.failed and answer.error_estimate < math.inf
-    if blow_up is not None:
-        when, end = (given.start + given.sign * t for t in (blow_up.time, reached))
+    if (blow_up := answer.blow_up) is not None:
+        when, end = (given.start + given.sign * t for t in (blow_up.time, answer.reached))
         status, answer.stats["blow_up_time"] = "blow_up", when
-        outcome = "it has no limit" if request.end == math.inf else "it blows up inside t_span"
+        outcome = "it has no limit" if task.steady else "it blows up inside t_span"
         message = f"X(t) {blow_up} at t = {when:.7g}, so {outcome}"
     elif too_noisy:
-        message = _noise_message(noisy, answer.error_estimate, request.rtol)
-    elif not answer.failed and answer.gain_error > request.rtol:
+        message = _noise_message(noisy, answer.error_estimate, task.rtol)
+    elif not answer.failed and answer.gain_error > task.rtol:
         message = ". ".join(filter(None, [message, verdict.hidden_gain(answer.gain_error)]))
     if answer.gain_error:
         answer.stats["gain_error"] = answer.gain_error
+    logger.info("result: %s, error estimate %.1e. %s", status, answer.error_estimate, message)
     solution = Solution(
         request.times[: len(answer.X)],
         answer.X,
@@ -152,8 +204,8 @@ def _delivered(request: Request, found: Attempt) -> Solution:
         answer.error_estimate,
         answer.history,
         answer.stats,
-        (given.start, request.end if request.end == math.inf else end),
-        None if request.end == math.inf else answer.trajectory,
+        (given.start, request.end if task.steady else end),
+        None if task.steady else answer.trajectory,
         answer.errors[: len(answer.X)],
     )
     if solution.converged or request.on_failure == "return":
@@ -165,13 +217,13 @@ def _delivered(request: Request, found: Attempt) -> Solution:
 
 
 def _derivatives(answer: Answer, request: Request) -> list[LowRank]:
-    if request.end == math.inf:
+    if request.task.steady:
         return [X.with_core(np.zeros_like(X.Y)) for X in answer.X]
     return answer.X_dot if request.given.sign > 0 else [-X for X in answer.X_dot]
 
 
 def _noise_message(names: tuple[str, ...], error: float, rtol: float) -> str:
-    works = _SUGGESTED * error
+    works = _SUGGESTED_RTOL_FACTOR * error
     remedy = f"rtol = {works:.0e} can be met" if works < 1 else "no tolerance can be met"
     return (
         f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} too rough for rtol = "

@@ -9,7 +9,7 @@ from ndre.accuracy import rounding, verdict
 from ndre.accuracy.scales import SolutionPath
 from ndre.accuracy.time_error import exact_path, stepping_errors
 from ndre.answer import Answer
-from ndre.errors import BlowUpError, ConvergenceError, GaveUp
+from ndre.errors import ConvergenceError, GaveUp
 from ndre.integrators.base import Integrator, flow_by, require_varying
 from ndre.integrators.doubling import Doubling
 from ndre.integrators.small import SmallProblem, random_perturbation
@@ -86,19 +86,13 @@ class Dense(Method):
         extended = dataclasses.replace(small, extended=True)
         try:
             exact = exact_path(path := self._path(task, small))
-        except BlowUpError as error:
-            if small.extended or rounding.blows_up_too(perturbed, task.duration, error):
-                raise
-            if not rounding.can_extend(small):
-                raise rounding.uncertain(error) from None
-            return self._exactly(task, extended)
         except ConvergenceError as error:
             if isinstance(error, GaveUp) or not rounding.can_extend(small):
                 raise
             return self._exactly(task, extended)
         errors = rounding.rounding_errors(exact, perturbed, task.rtol)
         worst = verdict.report(exact, errors).estimate
-        if small.extended or not rounding.needs_mending(worst, task.rtol):
+        if small.extended or not rounding.needs_more_precision(worst, task.rtol):
             return Measured(path, errors, inherent=small.extended)
         if (
             task.steady

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndre.accuracy import rounding, verdict
+from ndre.accuracy import verdict
 from ndre.accuracy.scales import PEAK_FRACTION, Errors, Norm, SolutionPath
 from ndre.accuracy.time_error import stepping_errors
-from ndre.errors import BlowUpError, SolverError
+from ndre.errors import BlowUpError
 from ndre.integrators.base import Integrator, flow_by
 from ndre.integrators.radau import Radau
 from ndre.integrators.radau.flow import RadauFlow
@@ -28,11 +28,11 @@ FIRST_SHARE, LOOSEST = 0.5, 1e-4
 _TIGHTER = 30.0
 # Factor by which every other flow is looser at the tightest tolerance, so that their steps differ.
 _ALTERNATE = 3.0
-# Steps this accurate give a pole's time to the digits that are reported.
-_FOR_POLES = 1e-8
 # Ratio of successive distances above which tighter steps have stopped helping, so that rounding is
 # the cause; and the distance above which the steps have simply not yet resolved the flow.
 _CLEAR_GAIN, _UNRESOLVED = 0.2, 1e-2
+#: Step tolerance that gives the time of a blow-up to the seven digits that are reported.
+BLOW_UP_STEP_TOLERANCE = 1e-8
 
 
 class Settled(NamedTuple):
@@ -107,22 +107,14 @@ def floor_from(path: SolutionPath) -> float:
     return float(dips.min(initial=PEAK_FRACTION * min(map(frobenius, path.values(outputs)))))
 
 
-def settled(
-    small: SmallProblem, task: Task, norm: Norm, first: SolutionPath | None = None
-) -> Settled:
+def settled(small: SmallProblem, task: Task, norm: Norm) -> Settled:
     """The flow to within rtol, or as near to it as rounding allows."""
-    try:
-        old = first or radau_path(small, task, norm, FIRST_SHARE * task.rtol, 0.0)
-    except BlowUpError as error:
-        old = _despite(error, small, task, norm)
+    old = _flow_or_blow_up(small, task, norm, FIRST_SHARE * task.rtol, 0.0)
     seed, distances = 0, Refinements()
     while True:
         last, seed = tolerance_of(old), seed + 1
         perturbed = small.perturbed(random_perturbation(seed))
-        try:
-            new = radau_path(perturbed, task, norm, tighter(last), floor_from(old))
-        except BlowUpError as error:
-            new = _despite(error, small, task, norm)
+        new = _flow_or_blow_up(perturbed, task, norm, tighter(last), floor_from(old))
         errors = distances.add(new.errors(new.distances_from(old.values)), new)
         if errors.worst <= task.rtol:
             return Settled(new, errors)
@@ -131,19 +123,16 @@ def settled(
         old = new
 
 
-def _despite(blow_up: BlowUpError, small: SmallProblem, task: Task, norm: Norm) -> SolutionPath:
-    """Raise a blow-up that tighter steps confirm; or give the flow, if they find none."""
-    tol = min(_FOR_POLES, FIRST_SHARE * task.rtol / _TIGHTER)
-    for seed, each in enumerate((tol, TIGHTEST)):
-        try:
-            return radau_path(small.perturbed(random_perturbation(seed)), task, norm, each, 0.0)
-        except BlowUpError as again:
-            if rounding.same_time(again, blow_up):
-                raise
-            blow_up = again
-        except SolverError:
-            break
-    raise rounding.uncertain(blow_up)
+def _flow_or_blow_up(
+    small: SmallProblem, task: Task, norm: Norm, tol: float, floor: float
+) -> SolutionPath:
+    """Like `radau_path`, but a blow-up is only raised from steps that are tight enough for it."""
+    try:
+        return radau_path(small, task, norm, tol, floor)
+    except BlowUpError:
+        if tol <= BLOW_UP_STEP_TOLERANCE:
+            raise
+    return radau_path(small, task, norm, BLOW_UP_STEP_TOLERANCE, floor)
 
 
 def judged(

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
+from ndre.answer import Answer, Solve
 from ndre.linalg import balance
 from ndre.linalg.checks import Array
 from ndre.linalg.compress import equilibration
@@ -16,8 +17,10 @@ from ndre.linalg.explicit import rescaled, submatrix
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.operators import Entries, Factoriser, Operator
 from ndre.linalg.threads import helper_threads, parallel_map
+from ndre.logs import logger
 from ndre.problem import Problem, is_shareable, left_operator, right_operator
 from ndre.reductions.units import Scaling, Units
+from ndre.task import Task
 
 # Largest / least diagonal entry of a mass matrix that is left unscaled, as on a graded mesh.
 _MASS_SPREAD = 1e4
@@ -27,6 +30,21 @@ _LARGEST_FORMED = 2000
 _MEDIAN_SAMPLES = 1000
 # The columns change their relative sizes with the scales, so one round of scaling may not do.
 _PORT_ROUNDS = 3
+
+
+def in_better_units(task: Task, rest: Solve) -> Answer | None:
+    """Solve with rescaled states, and without those that nothing drives; None if all is well."""
+    factorise = task.method is None or task.method.factorises
+    if (units := choose_units(task.problem, task.duration, factorise)) is None:
+        return None
+    reduced = units.apply(task)
+    logger.info(
+        "reduction: in %s units, and on the states that Q and X0 drive, X is %d×%d",
+        "the given" if units.left.states is None and units.right.states is None else "balanced",
+        *reduced.problem.shape,
+    )
+    units.restore(answer := rest(reduced))
+    return answer
 
 
 def choose_units(problem: Problem, horizon: float, factorise: bool) -> Units | None:

@@ -14,6 +14,7 @@ from ndre.fitted import FittedEquation
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.foreign import as_operator
+from ndre.logs import logger
 from ndre.problem import Problem
 from ndre.task import Reduction
 
@@ -57,6 +58,11 @@ def fit(given: UserEquation, t1: float, outputs: Array, allowed: Reduction) -> F
         used |= Reduction.LOOSE_FIT
     noisy = tuple(name for name, term in zip(VARYING_TERMS, terms, strict=True) if term.noisy)
     noisy = tuple(name for name in noisy if not (symmetric and name == "D"))
+    logger.info(
+        "reduction: the functions of t are fitted by %d piecewise polynomials%s",
+        sum(len(term.parts) for term in terms),
+        ", and the equation is symmetric" * symmetric,
+    )
     return Fitted(FittedEquation.assembled(A, Dt, S, Q, frozen, symmetric), used, noisy)
 
 

@@ -14,15 +14,16 @@ import scipy.sparse as sp
 
 from ndre.accuracy.sampled import Projector
 from ndre.accuracy.scales import PEAK_FRACTION
-from ndre.answer import Answer
+from ndre.answer import Answer, Solve
 from ndre.coefficients.expansion import Expansion
 from ndre.linalg.balance import row_sizes
 from ndre.linalg.checks import TINY, Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
+from ndre.logs import logger
 from ndre.problem import left_operator, right_operator
 from ndre.reductions.units import Scaling, Units
-from ndre.task import Reduction, Task
+from ndre.task import Task
 
 # Least ratio of a penalty to every other rate, and to the rest of its own row and column.
 _GAP = 1e6
@@ -37,13 +38,24 @@ class Penalties(NamedTuple):
     def restore(self, answer: Answer, task: Task) -> None:
         """Bring back the answer to `task`, which had all the states."""
         self.units.restore(answer)
-        answer.reductions |= Reduction.PENALTIES
         for j in np.flatnonzero(task.times[: len(answer.X)] == 0):
             answer.X[j] = task.problem.X0
         if (evidence := answer.evidence) is not None and evidence.compression is None:
             left, right = map(_with_penalty, evidence.projectors, self.units, self.operators)
             same = evidence.projectors[0] is evidence.projectors[1] and task.problem.symmetric
             answer.evidence = evidence._replace(projectors=(left, left if same else right))
+
+
+def without_penalties(task: Task, rest: Solve) -> Answer | None:
+    """Solve without the states that penalties hold; None if there are no such states."""
+    if (penalties := find_penalties(task)) is None:
+        return None
+    reduced = penalties.units.apply(task)
+    logger.info(
+        "reduction: without the states that penalties hold, X is %d×%d", *reduced.problem.shape
+    )
+    penalties.restore(answer := rest(reduced), task)
+    return answer
 
 
 def find_penalties(task: Task) -> Penalties | None:

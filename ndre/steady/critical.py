@@ -10,12 +10,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
+from ndre.answer import Answer, Solve
 from ndre.errors import SingularError
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
+from ndre.logs import logger
 from ndre.problem import Problem, left_operator, right_operator
+from ndre.task import Task
 
 # An eigenvalue this near to 1 is 1 but for the rounding of the sums that give it.
 _SINGULAR = 256 * EPS
@@ -30,6 +33,16 @@ class _NullVectors(NamedTuple):
     v2: Array
     u1: Array
     u2: Array
+
+
+def with_shift(task: Task, rest: Solve) -> Answer | None:
+    """Solve the shifted equation; None unless this one is a singular M-matrix equation."""
+    if (problem := shifted(task.problem)) is None:
+        return None
+    logger.info("reduction: the equation is critical, so its zero eigenvalue is shifted away")
+    answer = rest(task.replace(problem=problem, unshifted=task.problem))
+    answer.stats["shifted"] = True
+    return answer
 
 
 def shifted(problem: Problem) -> Problem | None:

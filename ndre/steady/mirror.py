@@ -10,14 +10,13 @@ A - M X₁ S in place of A and the same Q, and is its limit from zero.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg as la
 
 from ndre.accuracy import verdict
 from ndre.accuracy.check import Evidence
-from ndre.answer import Answer
+from ndre.answer import Answer, Solve
 from ndre.errors import ConvergenceError
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank, frobenius
@@ -35,7 +34,7 @@ _MOST_ROUNDS = 8
 _INDEPENDENT = 1e-6
 
 
-def mirrored(task: Task, limit: Callable[[Problem], Answer], units: Scaling) -> Answer:
+def mirrored(task: Task, solve: Solve, units: Scaling) -> Answer:
     """The sum. X₁'s error is measured by finding it twice, with other rounding errors.
 
     `units` balance the plant.
@@ -45,13 +44,17 @@ def mirrored(task: Task, limit: Callable[[Problem], Answer], units: Scaling) -> 
         (first, rest), (again, other_rest) = (_mirror(problem, rtol, seed) for seed in (0, 1))
     except ConvergenceError as failure:
         return Answer().refuse(str(failure))
-    if not (solution := limit(rest)).X:
-        return solution
+    if not (solution := solve(task.replace(problem=rest))).X:
+        return Answer().refuse(solution.message)
     X = first + solution.X[0]
     size = X.norm() or 1.0
     moved = (first - again).norm() / size
     # Much of that can be made up for by X₂.
-    if moved > rtol and not solution.failed and not (other := limit(other_rest)).failed:
+    if (
+        moved > rtol
+        and not solution.failed
+        and not (other := solve(task.replace(problem=other_rest))).failed
+    ):
         moved = (X - again - other.X[0]).norm() / size
     error = solution.error_estimate * solution.X[0].norm() / size + moved
     solution.X, solution.error_estimate, solution.errors = [X], error, np.array([error])

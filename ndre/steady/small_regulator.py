@@ -16,6 +16,7 @@ from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.doubledouble import DoubleDouble, block, rounded
 from ndre.linalg.machine import threads_for
+from ndre.logs import logger
 from ndre.problem import claimed_structure
 from ndre.reductions.full_matrices import full_projectors, in_full, perturbed_in_full, require_room
 from ndre.steady.cayley import Guess, cayley_guess
@@ -37,13 +38,14 @@ class _Root(NamedTuple):
     rounding: float
 
 
-def plain_steady_state(task: Task) -> Answer | None:
+def small_regulator_root(task: Task) -> Answer | None:
     """The limit from zero, proved to stabilise, or None."""
-    problem, n = task.problem, task.problem.shape[0]
-    if not (task.steady and problem.symmetric and claimed_structure(problem).has_one_stable_root):
+    # A regulator's equation may have been written out term by term, with no flags.
+    problem = task.problem if task.problem.pole_free else task.problem.recognised()
+    if not (problem.symmetric and claimed_structure(problem).has_one_stable_root):
         return None
-    if Reduction.SHORTCUT not in task.allowed:
-        return None
+    logger.info("route: doubling of the Cayley transform, for a regulator's steady state")
+    task, n = task.replace(problem=problem), problem.shape[0]
     require_room(task)
     with threads_for(n):
         small = in_full(problem)
@@ -64,7 +66,7 @@ def plain_steady_state(task: Task) -> Answer | None:
         path, result, full_projectors(problem, small), history=as_columns(records)
     )
     solution.stats.update(method="doubling of the Cayley transform", path="dense")
-    solution.stats.update(doublings=guess.doublings, restarts=0)
+    solution.stats.update(doublings=guess.doublings, restarts=0, stable=True)
     solution.reductions = Reduction.SHORTCUT
     return solution
 

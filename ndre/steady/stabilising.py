@@ -6,11 +6,10 @@ give the root for small and for large problems.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import TypeAlias
 
-from ndre.answer import Answer
+from ndre.answer import Answer, Solve
 from ndre.errors import ConvergenceError, StabilityWarning, warn_caller
+from ndre.logs import logger
 from ndre.problem import Problem
 from ndre.steady.hautus import Plant
 from ndre.steady.mirror import mirrored
@@ -18,21 +17,20 @@ from ndre.steady.schur import by_schur
 from ndre.steady.stability import Stability, closed_loop
 from ndre.task import Task
 
-#: Gives a problem's limit from zero, or what was reached with its status.
-Limit: TypeAlias = Callable[[Problem], Answer]
-
 # The Schur method takes a second at the first order, and about a minute at the second.
 _SCHUR_FIRST, _SCHUR_AT_MOST = 200, 1000
 
 
-def regulator_limit(problem: Problem, limit: Limit) -> Answer:
+def regulator_limit(task: Task, rest: Solve) -> Answer | None:
     """An LQR problem's limit from zero, with a warning if its gain does not stabilise."""
+    problem = task.problem
     if (plant := Plant.of(problem)) is None:
-        return limit(problem)
+        return None
+    logger.info("route: the limit from zero, after a look at the modes that do not decay")
     for pole in plant.unreachable():
         if plant.is_costly(pole):
             return _refused(f"X(t) has no limit: {_out_of_reach(pole)}")
-    if (solution := limit(problem)).failed:
+    if (solution := rest(task)).failed:
         if faint := plant.faint():
             solution.message += (
                 f". The cost hardly sees the growing mode at {faint[0]}; "
@@ -52,7 +50,7 @@ def regulator_limit(problem: Problem, limit: Limit) -> Answer:
     return solution
 
 
-def stabilising_root(task: Task, limit: Limit) -> Answer:
+def stabilising_root(task: Task, rest: Solve) -> Answer:
     """The stabilising root, or a solution whose message says why there is none."""
     problem = task.problem
     order, plant = max(problem.shape), Plant.of(problem, thorough=True)
@@ -66,7 +64,7 @@ def stabilising_root(task: Task, limit: Limit) -> Answer:
             )
     faint, solution = plant is not None and plant.faint(), None
     if not (faint and order <= _SCHUR_FIRST):
-        solution = mirrored(task, limit, plant.left.scaling) if plant and faint else limit(problem)
+        solution = mirrored(task, rest, plant.left.scaling) if plant and faint else rest(task)
         solution = _checked(problem, solution)
     if solution is None or (solution.failed and order <= _SCHUR_AT_MOST):
         other = _checked(problem, _by_schur(task))

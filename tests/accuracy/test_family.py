@@ -95,7 +95,7 @@ def test_a_faint_twin_that_every_column_of_the_source_hides():
 def test_a_penalty_beside_states_without_damping(dropped, monkeypatch):
     """Where it stays in, it must not excuse a Newton iteration that has not converged."""
     if not dropped:
-        monkeypatch.setattr("ndre.solving.find_penalties", lambda task: None)
+        monkeypatch.setattr("ndre.reductions.penalties.find_penalties", lambda task: None)
     outcome = family.run("discounted_gain", 200, form="huge_entry")
     assert outcome.verdict == "solved" and not outcome.failed, outcome
 

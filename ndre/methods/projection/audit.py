@@ -9,14 +9,12 @@ from ndre.accuracy.scales import DECAY_NOISE, LEAST_ESTIMATE, PEAK_FRACTION, Err
 from ndre.accuracy.time_error import exact_path
 from ndre.errors import BlowUpError, GaveUp, SolverError
 from ndre.integrators.base import Flow
-from ndre.integrators.doubling import Doubling
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import EPS
 from ndre.methods.projection.candidate import Candidate
 from ndre.methods.projection.galerkin import Galerkin, Subspaces
 from ndre.methods.projection.schedule import first_check, next_check
 from ndre.methods.projection.stopping import (
-    BEFORE_POLE,
     LOUDEST_NOISE,
     ConstantTest,
     Ending,
@@ -144,7 +142,7 @@ class ErrorTest(ConstantTest):
         path, rtol = exact_path(candidate.path), self.task.rtol
         error = verdict.report(path, errors).estimate
         matters = _UNRELATED * error > min(candidate.estimate, 1.0) or self.galerkin.complete
-        if not (matters and rounding.needs_mending(error, rtol)) or self._inherent:
+        if not (matters and rounding.needs_more_precision(error, rtol)) or self._inherent:
             return errors
         if rounding.can_extend(path.flow.problem, path.flow.doublings, error, rtol):
             perturbed = self._perturbed(candidate.pair, path.flow.problem)
@@ -193,22 +191,9 @@ class ErrorTest(ConstantTest):
     def is_real(self, error: SolverError, small: SmallProblem, pair: Subspaces) -> bool:
         self._solve_exactly()
         self._survey(ringing=False)
-        if not isinstance(error, BlowUpError):
-            if not isinstance(error, GaveUp):
-                self._extend(small)
-            return True
-        perturbed = self._perturbed(pair, small)
-        if not rounding.blows_up_too(perturbed, self.task.duration, error):
+        if not isinstance(error, BlowUpError | GaveUp):
             self._extend(small)
-            raise rounding.uncertain(error)
-        try:
-            flow = Doubling().integrate(small, BEFORE_POLE * error.time)
-        except SolverError:
-            return False
-        norm = self.task.norm.on(pair.left.V, pair.right.V)
-        check = self._unreached(SolutionPath(flow, np.array([flow.duration]), norm), pair)
-        before = check.audit(self.task.rtol, final=True).worst
-        return self.galerkin.complete or before <= verdict.ACCURATE_BEFORE_POLE
+        return True
 
     def wants_rotation(self) -> bool:
         return EPS * self.stiffness > self.task.rtol

@@ -3,7 +3,7 @@
 import math
 
 from ndre.answer import Answer
-from ndre.errors import BlowUpError, ConvergenceError, NotLowRank, SolverError
+from ndre.errors import BlowUpError, ConvergenceError, SolverError
 from ndre.integrators.base import Integrator
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.machine import threads_for
@@ -88,8 +88,8 @@ class Loop:
                 return Ending.SIZE
             wanted = test.next_steps() if new else test.steps_after_failure()
             steps = galerkin.steps + self.check_every if self.check_every else math.ceil(wanted)
-            if self.task.gives_way and self._is_filling_up(steps):
-                raise NotLowRank
+            if self.task.dense_fallback and self._is_filling_up(steps):
+                raise ConvergenceError("X is not of low rank", Answer(needs_full_space=True))
 
     def _grow(self, steps: int) -> None:
         galerkin = self.galerkin

@@ -12,8 +12,8 @@ import numpy as np
 from ndre.accuracy.correction import SKETCHES
 from ndre.accuracy.growth import watched_outputs
 from ndre.accuracy.scales import Errors, Norm, SolutionPath
-from ndre.accuracy.verdict import ACCURATE_BEFORE_POLE, Verdict
-from ndre.errors import BlowUpError, SolverError
+from ndre.accuracy.verdict import Verdict
+from ndre.errors import BlowUpError
 from ndre.integrators.base import Integrator
 from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.methods import step_refinement as settle
@@ -150,10 +150,6 @@ class VaryingTest(StoppingTest):
         if self._distances.at_floor and apart:
             return True
         return levelled and max(self._outside, self.latest.estimate * (not apart)) > self.task.rtol
-
-    def is_real(self, error: SolverError, small: SmallProblem, pair: Subspaces) -> bool:
-        confirmed = self.galerkin.complete or self._outside <= ACCURATE_BEFORE_POLE
-        return confirmed or not isinstance(error, BlowUpError)
 
     def steps_after_failure(self) -> float:
         return self._steps_for(math.inf)

@@ -26,8 +26,9 @@ from ndre.linalg.operators import Operator
 from ndre.linalg.updated import SparsePlusLowRank
 from ndre.problem import Problem
 from ndre.problems.queues.chains import Chain
-from ndre.problems.queues.equation import MOST_BY_ENTRIES, queue_of
+from ndre.problems.queues.equation import queue_of
 from ndre.solving import solve, steady_state
+from ndre.steady.queues import MOST_BY_ENTRIES
 
 # Drift / the flow in and out, below which it is only rounding.
 _NO_DRIFT = 16 * EPS

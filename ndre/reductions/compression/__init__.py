@@ -16,18 +16,20 @@ import scipy.sparse as sp
 from ndre.accuracy.compressed import Compression, Embedding, strict_cutoff
 from ndre.accuracy.growth import Growth
 from ndre.accuracy.scales import Errors, Norm, SolutionPath, Weight, weighted
-from ndre.answer import Answer
-from ndre.errors import SolverError
+from ndre.answer import Answer, Solve
+from ndre.errors import SolverError as SolverError
 from ndre.linalg.checks import Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.factor import Factor
 from ndre.linalg.lowrank import LowRank, triangular_factor
 from ndre.linalg.machine import threads_for
 from ndre.linalg.operators import Operator
+from ndre.logs import logger
 from ndre.problem import Problem, left_operator, right_operator
 from ndre.reductions.compression.common_diagonal import common_form, compressed_parts
 from ndre.reductions.compression.octaves import OctaveBasis
-from ndre.task import Reduction, Task
+from ndre.task import Reduction as Reduction
+from ndre.task import Task
 from ndre.trajectory import Lifted
 
 # Factor by which each degree lowers a polynomial's error on [1, 2], for a function that is analytic
@@ -56,13 +58,13 @@ _CHUNK_COLUMNS = 32
 _THINNING = 3
 
 
-def solve_compressed(task: Task, solve: Callable[[Task], Answer]) -> Answer | None:
-    """`solve` the problem projected onto octave bases; None if they do not fit."""
+def is_worth_compressing(task: Task) -> bool:
+    return not task.problem.has_mass and max(task.problem.shape) > _LEAST_ORDER
+
+
+def solve_compressed(task: Task, rest: Solve) -> Answer | None:
+    """Solve the problem projected onto octave bases; None if they do not fit."""
     problem, equation = task.problem, task.equation
-    if problem.has_mass or max(problem.shape) <= _LEAST_ORDER:
-        return None
-    if Reduction.COMPRESSION not in task.allowed:
-        return None
     if equation is None:
         forms = [_form(left_operator(problem)), _form(right_operator(problem))]
     else:
@@ -81,13 +83,12 @@ def solve_compressed(task: Task, solve: Callable[[Task], Answer]) -> Answer | No
             if left is None and right is None:
                 return None
             small = _compressed(task, left, right)
-        try:
-            answer = solve(small)
-        except SolverError:
-            if terms >= _MOST_TERMS:
-                raise
-            terms = _MOST_TERMS  # a pole has to survive a compression that is exact to rounding
-            continue
+        logger.info(
+            "reduction: compressed with %d terms an octave, X is %d×%d", terms, *small.problem.shape
+        )
+        if not (answer := rest(small)).X:
+            answer.stats["path"] = "structured"
+            return answer
         if not isinstance(lifted := answer.trajectory, Lifted) or answer.evidence is None:
             return None
         stable = len(diagonals) == len(forms) and min(d.min() for d in diagonals) >= 0
@@ -114,7 +115,7 @@ def solve_compressed(task: Task, solve: Callable[[Task], Answer]) -> Answer | No
                 small = _compressed(dataclasses.replace(task, problem=task.unshifted), left, right)
             compression = Compression(embeddings, small.terms, small.problem.X0, growth)
             answer.evidence = answer.evidence._replace(compression=compression)
-            answer.reductions |= Reduction.COMPRESSION
+            answer.stats["path"] = "structured"
             return answer
         terms = max(terms + _MORE_TERMS, _MOST_TERMS)
     return None

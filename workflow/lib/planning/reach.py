@@ -15,16 +15,20 @@ from ndre.krylov.block import BlockKrylov
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.multigrid import Multigrid
 from ndre.methods.auto import Auto
+from ndre.methods.default import by_projection
 from ndre.methods.dense_varying import solve_dense
 from ndre.methods.projection.audit import ErrorTest
 from ndre.methods.projection.varying_galerkin import VaryingGalerkin
 from ndre.methods.projection.varying_policy import VaryingTest
 from ndre.problem import Problem
 from ndre.reductions.balancing import choose_units
+from ndre.reductions.compression import solve_compressed
 from ndre.reductions.compression.common_diagonal import compressed_parts
 from ndre.reductions.fitting import fit
 from ndre.reductions.penalties import find_penalties
 from ndre.solving import solve
+from ndre.steady.queues import by_entries
+from ndre.steady.small_regulator import small_regulator_root
 from ndre.steady.stabilising import stabilising_root
 from workflow.lib.planning import sources
 from workflow.lib.planning.code_hash import file_hashes, modules_of
@@ -37,6 +41,7 @@ class Need(enum.StrEnum):
     SPARSE = "sparse"
     STEADY = "steady"
     ERROR_CONTROL = "error-control"
+    DEFAULT_METHOD = "default-method"
 
 
 _REACHED_ONLY_WITH: dict[Need, tuple[Any, ...]] = {
@@ -45,7 +50,8 @@ _REACHED_ONLY_WITH: dict[Need, tuple[Any, ...]] = {
         *(solve_dense, compressed_parts, Radau),
     ),
     Need.SPARSE: (Multigrid,),
-    Need.STEADY: (stabilising_root,),
+    Need.STEADY: (stabilising_root, small_regulator_root, by_entries),
+    Need.DEFAULT_METHOD: (by_projection, solve_compressed),
     Need.ERROR_CONTROL: (ErrorTest, choose_units, find_penalties),
 }
 # These run only where the config names them. The package itself takes the first where it is given
@@ -75,7 +81,11 @@ def code_of_run(
     parts = tuple(modules_of(method))
     if not all(module.startswith("ndre.") for module in parts):
         return file_hashes((*scripts, *parts))
-    own = {Need.STEADY: steady, Need.ERROR_CONTROL: steady or method.balances}
+    own = {
+        Need.STEADY: steady,
+        Need.ERROR_CONTROL: steady or method.balances,
+        Need.DEFAULT_METHOD: isinstance(method, Auto),
+    }
     needs = [*of_problem, *(need for need, needed in own.items() if needed)]
     return file_hashes((*scripts, *parts), _out_of_reach(needs))
 

@@ -1,0 +1,103 @@
+"""The confirmation of a blow-up, whichever method has met it.
+
+A pole of a small equation can be an artefact of its bases, of its time steps or of rounding. So the
+problem is solved again up to shortly before it, with error control. The small equation of that
+solve, with the last bits of its data changed, then has to blow up at the same time.
+"""
+
+import numpy as np
+
+from ndre.answer import Answer, Solve
+from ndre.errors import BlowUpError, Overflow, SolverError
+from ndre.integrators.doubling import Doubling
+from ndre.integrators.radau import Radau
+from ndre.integrators.small import random_perturbation
+from ndre.linalg.machine import threads_for
+from ndre.logs import logger
+from ndre.methods.step_refinement import BLOW_UP_STEP_TOLERANCE
+from ndre.task import Task
+
+# Fractions of the blow-up's time up to which X is found. The second is tried if X is too sensitive
+# at the first.
+_FRACTIONS_OF_THE_TIME = 0.99, 0.8
+# Loosest tolerance of that solve. Its small equation then gives the time to five digits or more.
+_LOOSEST_RTOL = 1e-5
+#: Relative error of X shortly before a blow-up above which the blow-up is not believed.
+LARGEST_ERROR_BEFORE = 1e-3
+# Relative difference within which two computed times belong to one pole.
+_POLE_TIME_TOLERANCE = 1e-4
+# Relative difference between two times of one overflow, each extrapolated from a rate of growth.
+_OVERFLOW_TIME_TOLERANCE = 0.1
+# Number of times that the shorter solve may reveal a still earlier blow-up. More would mean that
+# the times are artefacts.
+_MOST_EARLIER = 3
+
+
+def confirmed(task: Task, claim: Answer, solve: Solve, keep_outputs: bool) -> Answer:
+    """The answer up to shortly before the blow-up of `claim`; or a refusal, if that is in doubt.
+
+    With `keep_outputs` it has X at the task's outputs up to then, to the task's tolerance. A method
+    that does not control its error is taken at its word.
+    """
+    for _ in range(_MOST_EARLIER + 1):
+        blow_up = claim.blow_up
+        assert blow_up is not None
+        logger.info("X(t) %s at an elapsed time of %.7g", blow_up, blow_up.time)
+        if not (blow_up.time > 0 and (task.controls_error or keep_outputs)):
+            return claim
+        before = _solved_before(task, blow_up.time, solve, keep_outputs)
+        before.reductions |= claim.reductions
+        if before.blow_up is None:
+            break
+        claim = before
+    if task.controls_error and not _blows_up_too(before, blow_up, task.duration):
+        logger.info("the blow-up is not confirmed")
+        return Answer(reductions=before.reductions).refuse(in_doubt(blow_up))
+    before.blow_up = blow_up
+    return before
+
+
+def in_doubt(blow_up: BlowUpError) -> str:
+    """The message for a blow-up that is not confirmed."""
+    return (
+        f"X(t) could not be resolved beyond {blow_up.time:.3g} after the start: it seems to blow "
+        "up there, but the last bits of the data, or the method's own errors, decide that"
+    )
+
+
+def _solved_before(task: Task, time: float, solve: Solve, keep_outputs: bool) -> Answer:
+    rtol = min(task.rtol, _LOOSEST_RTOL) if keep_outputs else _LOOSEST_RTOL
+    for fraction in _FRACTIONS_OF_THE_TIME:
+        duration = fraction * time
+        outputs = task.times[(task.times <= duration) & keep_outputs]
+        answer = solve(
+            task.replace(
+                duration=duration,
+                times=np.append(outputs, duration),
+                rtol=rtol,
+                callback=task.callback if keep_outputs else None,
+            )
+        )
+        if answer.X:
+            del answer.X[len(outputs) :], answer.X_dot[len(outputs) :]
+            answer.reached = duration
+            break
+    return answer
+
+
+def _blows_up_too(before: Answer, blow_up: BlowUpError, duration: float) -> bool:
+    """Whether the small equation of the shorter solve, perturbed, blows up at the same time."""
+    if before.evidence is None:
+        return False
+    small = before.evidence.path.flow.problem
+    integrator = Radau(BLOW_UP_STEP_TOLERANCE) if small.varies else Doubling()
+    tolerance = _OVERFLOW_TIME_TOLERANCE if isinstance(blow_up, Overflow) else _POLE_TIME_TOLERANCE
+    end = min(duration, (1 + 2 * tolerance) * blow_up.time)
+    try:
+        with threads_for(max(small.Y0.shape)):
+            integrator.integrate(small.perturbed(random_perturbation(0)), end)
+    except BlowUpError as again:
+        return abs(again.time - blow_up.time) <= tolerance * blow_up.time
+    except SolverError:
+        pass
+    return False

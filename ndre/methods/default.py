@@ -1,0 +1,142 @@
+"""The default's two ways to solve: the dense method, and a projection that can fall back on it."""
+
+import contextlib
+import dataclasses
+import math
+
+from ndre.accuracy.rounding import affordable, needs_more_precision
+from ndre.answer import Answer
+from ndre.errors import TooLargeError
+from ndre.integrators.base import Integrator
+from ndre.integrators.doubling import Doubling
+from ndre.integrators.radau import Radau
+from ndre.krylov.basis import Basis, Space
+from ndre.krylov.block import BlockKrylov
+from ndre.krylov.rational import RationalKrylov
+from ndre.linalg.checks import Array
+from ndre.linalg.foreign import as_operator
+from ndre.linalg.operators import Operator
+from ndre.logs import logger
+from ndre.methods.base import run_method
+from ndre.methods.dense import Dense
+from ndre.methods.full_rank import LARGEST_DENSE
+from ndre.methods.projection import Projection
+from ndre.reductions.full_matrices import has_room
+from ndre.registry import register
+from ndre.steady.small_regulator import small_regulator_root
+from ndre.task import Reduction, Task
+from ndre.trajectory import Lifted
+
+# Order up to which the checks of a projection cost more than the whole dense solve.
+_LARGEST_SMALL_ORDER = 64
+# Number of blocks that a projection takes at the least. If that nears the full space, a projection
+# only adds work.
+_FEWEST_BLOCKS = 12
+# Cost of a typical solve by Radau, of 200 steps, counted in doublings.
+_RADAU_COST_IN_DOUBLINGS = 5000
+# Factor by which a projection's error has to be below the dense method's for its answer to be
+# taken. Measured rounding errors scatter by about 2, and in a tie the dense method is preferred as
+# it can tell whether the error is the problem's own.
+_CLEARLY_BETTER_FACTOR = 2.0
+
+
+def is_small(task: Task) -> bool:
+    """Whether the order is so low, or the rank so high, that no projection could gain."""
+    problem, order = task.problem, max(task.problem.shape)
+    rank = problem.Q.rank + problem.X0.rank if task.equation is None else 0
+    return order <= _LARGEST_SMALL_ORDER or order <= min(_FEWEST_BLOCKS * rank, LARGEST_DENSE)
+
+
+def suits_dense_method(task: Task) -> bool:
+    """Whether the problem is small, or a projection has already failed the final check."""
+    return is_small(task) or (Reduction.PROJECTION not in task.allowed and _can_afford_dense(task))
+
+
+def by_dense_method(task: Task) -> Answer:
+    logger.info("route: full matrices, for X of shape %d×%d", *task.problem.shape)
+    answer = run_method(Dense(_integrator(task)), task)
+    answer.stats["path"] = "dense"
+    return answer
+
+
+def by_projection(task: Task) -> Answer:
+    """A projection; or the dense method, where that is affordable and the projection fails."""
+    logger.info("route: projection, for X of shape %d×%d", *task.problem.shape)
+    fallback = max(task.problem.shape) <= LARGEST_DENSE and has_room(task)
+    method = Projection(_space(task), _integrator(task))
+    answer = run_method(method, task.replace(dense_fallback=fallback))
+    answer.stats["path"] = "general"
+    if answer.needs_full_space:
+        answer = _by_cayley_doubling(task) or by_dense_method(task)
+        answer.stats["changed_course"] = True
+    elif not (answer.X or answer.blow_up) and _can_afford_dense(task):
+        logger.info("the projection gave no answer: %s", answer.message)
+        answer = by_dense_method(task)
+    elif answer.X and _is_worth_a_second_try(answer, task):
+        logger.info("the projection's error, %.1e, is above rtol", _error(answer))
+        with contextlib.suppress(TooLargeError):
+            answer = _better(answer, by_dense_method(task))
+    answer.reductions |= Reduction.PROJECTION
+    return answer
+
+
+def _by_cayley_doubling(task: Task) -> Answer | None:
+    return (
+        small_regulator_root(task) if task.steady and Reduction.SHORTCUT in task.allowed else None
+    )
+
+
+def _integrator(task: Task) -> Integrator:
+    return Doubling() if task.equation is None else Radau()
+
+
+def _space(task: Task) -> Space:
+    """Rational Krylov spaces wherever the operators can be solved with."""
+    if (equation := task.equation) is None:
+        operators = [as_operator(task.problem.A, "A"), as_operator(task.problem.D, "D")]
+    else:
+        operators = [*equation.A.parts, *equation.Dt.parts]
+    solves = [operator.has_solve for operator in operators]
+    if all(solves):
+        return RationalKrylov()
+    return RationalOrBlockKrylov() if any(solves) or equation is not None else BlockKrylov()
+
+
+def _error(answer: Answer) -> float:
+    return max(answer.error_estimate, answer.gain_error)
+
+
+def _is_worth_a_second_try(answer: Answer, task: Task) -> bool:
+    """Whether a projection has missed rtol by more than the last digits, at an affordable order."""
+    if not (_error(answer) > task.rtol and needs_more_precision(_error(answer), 0)):
+        return False
+    trajectory = answer.trajectory
+    doublings = trajectory.flow.doublings if isinstance(trajectory, Lifted) else None
+    return _can_afford_dense(task, doublings, answer.error_estimate)
+
+
+def _can_afford_dense(task: Task, doublings: float | None = None, error: float = math.inf) -> bool:
+    """`doublings` is the number that a projection took, and `error` the error that it left."""
+    if task.equation is not None:
+        doublings = _RADAU_COST_IN_DOUBLINGS
+    return affordable(max(task.problem.shape), doublings, error, task.rtol)
+
+
+def _better(projected: Answer, dense: Answer) -> Answer:
+    if dense.blow_up is not None:
+        return dense
+    if projected.failed != dense.failed or not dense.X:
+        return projected if dense.failed else dense
+    return projected if _CLEARLY_BETTER_FACTOR * _error(projected) < _error(dense) else dense
+
+
+@register
+@dataclasses.dataclass(frozen=True)
+class RationalOrBlockKrylov(Space):
+    """RationalKrylov on the side that has a solve, and BlockKrylov on the other."""
+
+    max_steps: int = 1000
+
+    def basis(self, operator: Operator, start: Array, horizon: float = math.inf) -> Basis:
+        space = RationalKrylov() if operator.has_solve else BlockKrylov()
+        return space.basis(operator, start, horizon)
