@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from ndre.accuracy import rounding, verdict
-from ndre.accuracy.scales import SolutionPath
+from ndre.accuracy.scales import Errors, SolutionPath
 from ndre.accuracy.time_error import exact_path, stepping_errors
 from ndre.answer import Answer
 from ndre.errors import ConvergenceError, GaveUp
@@ -18,9 +19,17 @@ from ndre.methods.base import Method, best_attempt, require_kind
 from ndre.methods.dense_varying import solve_dense
 from ndre.reductions.full_matrices import full_projectors, in_full, perturbed_in_full, require_room
 from ndre.registry import register
-from ndre.steady.newton import Measured, corrected
+from ndre.steady.newton import polished_path
 from ndre.task import Record, Task, as_columns
 from ndre.trajectory import Lifted
+
+
+class Measured(NamedTuple):
+    """A flow, what rounding costs it, and whether that is down to the data's last bits."""
+
+    path: SolutionPath
+    rounding: Errors
+    inherent: bool
 
 
 @register
@@ -96,9 +105,9 @@ class Dense(Method):
             return Measured(path, errors, inherent=small.extended)
         if (
             task.steady
-            and (mended := corrected(task, path, perturbed(random_perturbation(0)))) is not None
+            and (mended := polished_path(path, perturbed(random_perturbation(0)))) is not None
         ):
-            return mended
+            return Measured(*mended, inherent=True)
         if rounding.is_inherent(exact, perturbed, worst, task.rtol):
             return Measured(path, errors, inherent=True)
         if rounding.can_extend(small, exact.flow.doublings, worst, task.rtol):

@@ -14,7 +14,7 @@ from ndre.linalg.checks import Array
 from ndre.linalg.composite import Factorised, mass_solver
 from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem, Side
-from ndre.steady.newton import Equilibrium
+from ndre.steady.equilibrium import Equilibrium
 
 
 def evidence_of_root(problem: Problem, X: LowRank, decay: float, norm: Norm) -> Evidence:

@@ -1,112 +1,117 @@
-"""A steady state, the paper's (1.2), from a good guess Y by Newton's method:
+"""Newton's method on the algebraic equation, the paper's (1.2), from a good guess Y:
 
     (A - Y S) H + H (D - S Y) = Q - A Y - Y D + Y S Y,    Y ← Y + H.
 
-The left side is factorised once, at the guess.
+The left side is factorised once, at the guess. `newton` is the iteration; its callers choose how
+the residual is computed and solved with, and when to stop.
 """
 
 import dataclasses
-import math
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
 from ndre.accuracy.scales import Errors, SolutionPath
-from ndre.integrators.base import Flow
-from ndre.integrators.doubling.sequence import NEGLIGIBLE
 from ndre.integrators.small import SmallProblem
-from ndre.linalg.checks import Array
-from ndre.linalg.doubledouble import DoubleDouble, rounded
+from ndre.linalg.checks import EPS, Array
+from ndre.linalg.doubledouble import DoubleDouble, norm, rounded
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.sylvester import schur_solver, triangular_solve
-from ndre.task import Task
+from ndre.steady.equilibrium import Equilibrium
 
-# A guess that Newton's method moves by more than this may belong to another root.
-_NEAR = 1e-2
-# The slowest mode has decayed to rounding after -log(eps) of its own time scales.
-_TIME_SCALES = 36
-# Rate / the fastest rate below which a Schur form no longer resolves a mode.
-_SLOWEST = 1e-8
-# Relative change that is only rounding; and the number of steps that reach it, at two digits each.
-_CONVERGED, _MOST_STEPS = 1e-15, 8
-# Least factor by which each correction has to shrink, or else the solves are too inaccurate.
-_LEAST_GAIN = 4
-
-
-class Equilibrium(Flow):
-    """A flow of which only the limit is known."""
-
-    is_reference = True
-
-    def __init__(self, problem: SmallProblem, Y: Array, decay: float) -> None:
-        super().__init__(problem, math.inf)
-        self.Y, self.settling_time = Y, _TIME_SCALES / decay
-
-    def values(self, times: Array) -> list[Array]:
-        return [self.Y] * len(times)
+# Relative size of the first correction above which the guess may belong to another root.
+_LARGEST_FIRST_CORRECTION = 1e-2
+# Least factor by which each correction has to shrink. Less means that the solves are too
+# inaccurate.
+_LEAST_CONTRACTION = 4
+# Decay rate / the fastest rate below which a Schur form no longer resolves a mode.
+_SLOWEST_RESOLVED_RATE = 1e-8
+# Relative error that is only rounding.
+_ROUNDING_ERROR = 1e-15
+# Number of corrections beyond which doubling from zero would have been cheaper.
+_MOST_CHEAP_CORRECTIONS = 8
+# Size of a correction, relative to Y, that is too far below the last bit to change it.
+_NEGLIGIBLE_CORRECTION = EPS / 16
 
 
-def stable_equilibrium(problem: SmallProblem, Y: Array) -> Equilibrium | None:
-    """A symmetric equation's stabilising solution near Y, or None if in doubt.
+class Iterate(NamedTuple):
+    """Y after the correction H, with the size of H relative to the guess, and to the H before."""
 
-    It costs a third of doubling.
-    """
-    T, Z = la.schur(problem.A - Y @ problem.S)
+    Y: Any
+    H: Array
+    change: float
+    contraction: float
+
+
+def newton(Y: Any, correction: Callable[[Any], Array]) -> Iterator[Iterate]:
+    """The iterates, for as long as they converge. Y is an array or a DoubleDouble."""
+    size, previous = norm(Y) or 1.0, None
+    while True:
+        change = frobenius(H := correction(Y)) / size
+        largest = _LARGEST_FIRST_CORRECTION if previous is None else previous / _LEAST_CONTRACTION
+        if not (change < largest or change <= _NEGLIGIBLE_CORRECTION):
+            return
+        Y = Y + H
+        # The first step, from the guess itself, converges quadratically.
+        yield Iterate(Y, H, change, change / previous if previous else change)
+        if change <= _NEGLIGIBLE_CORRECTION:
+            return
+        previous = change
+
+
+def stable_root_near(problem: SmallProblem, guess: Array) -> Equilibrium | None:
+    """A symmetric equation's stabilising root, at a third of doubling's cost; None if in doubt."""
+    T, Z = la.schur(problem.A - guess @ problem.S)
     decay = 2 * np.diag(T).min()
-    if not decay > _SLOWEST * problem.rate:
+    if not decay > _SLOWEST_RESOLVED_RATE * problem.rate:
         return None
-    flipped, previous = np.ascontiguousarray(T[::-1, ::-1].T), 1.0
-    for _ in range(_MOST_STEPS):
+    flipped = np.ascontiguousarray(T[::-1, ::-1].T)
+
+    def correction(Y: Array) -> Array:
         # T H + H Tᵀ = C has upper triangular factors once the columns are reversed.
         H = triangular_solve(T, flipped, (Z.T @ problem.rhs(Y) @ Z)[:, ::-1])[:, ::-1]
         H = Z @ H @ Z.T
-        Y = Y + (H + H.T) / 2
-        change = frobenius(H) / (frobenius(Y) or 1.0)
-        if not change < _NEAR * previous:
-            return None
-        if change * change / previous < _CONVERGED:
-            return Equilibrium(problem, Y, decay)
-        previous = change
+        return (H + H.T) / 2
+
+    for step in itertools.islice(newton(guess, correction), _MOST_CHEAP_CORRECTIONS):
+        if step.change * step.contraction < _ROUNDING_ERROR:
+            return Equilibrium(problem, step.Y, decay)
     return None
 
 
-def polished(problem: SmallProblem, Y: Array) -> Equilibrium | None:
-    """The attracting root near Y to its last bits, or None if in doubt.
+def polished(problem: SmallProblem, guess: Array) -> Equilibrium | None:
+    """The attracting root near the guess, to its last bits; None if in doubt.
 
     The residuals are taken in double-double arithmetic, so the solves need only a digit or two.
     """
-    A, D = problem.A - Y @ problem.S, problem.D - problem.S @ Y
+    A, D = problem.A - guess @ problem.S, problem.D - problem.S @ guess
     decay = np.linalg.eigvals(A).real.min() + np.linalg.eigvals(D).real.min()
     if not decay > 0:
         return None
     exact = dataclasses.replace(problem, extended=True).in_working_precision()
-    solve, root, previous = schur_solver(A, D), DoubleDouble(Y), _NEAR
-    while True:
-        H = solve(rounded(exact.rhs(root)))
-        root += (H + H.T) / 2 if problem.symmetric else H
-        change = frobenius(H) / (frobenius(Y) or 1.0)
-        if change <= NEGLIGIBLE:
-            return Equilibrium(problem, rounded(root), decay)
-        if not change < previous:
-            return None
-        previous = change / _LEAST_GAIN
+    solve = schur_solver(A, D)
+
+    def correction(Y: DoubleDouble) -> Array:
+        H = solve(rounded(exact.rhs(Y)))
+        return (H + H.T) / 2 if problem.symmetric else H
+
+    for step in newton(DoubleDouble(guess), correction):
+        if step.change <= _NEGLIGIBLE_CORRECTION:
+            return Equilibrium(problem, rounded(step.Y), decay)
+    return None
 
 
-class Measured(NamedTuple):
-    """A flow, what rounding costs it, and whether that is down to the data's last bits."""
-
-    path: SolutionPath
-    rounding: Errors
-    inherent: bool
-
-
-def corrected(task: Task, path: SolutionPath, perturbed: SmallProblem) -> Measured | None:
-    """The steady state after Newton's method, and how far the data's last bits move it."""
-    ours = polished(path.flow.problem, path.values(task.times)[0])
-    other = None if ours is None else polished(perturbed, ours.Y)
-    if ours is None or other is None:
+def polished_path(
+    path: SolutionPath, perturbed: SmallProblem
+) -> tuple[SolutionPath, Errors] | None:
+    """A steady state to its last bits, and its distance from that of the `perturbed` equation."""
+    root = polished(path.flow.problem, path.values(path.outputs)[0])
+    other = None if root is None else polished(perturbed, root.Y)
+    if root is None or other is None:
         return None
-    ours.counts, ours.doublings = path.flow.counts, path.flow.doublings
-    path = SolutionPath(ours, task.times, task.norm)
-    return Measured(path, path.errors(path.distances_from(other.values)), inherent=True)
+    root.counts, root.doublings = path.flow.counts, path.flow.doublings
+    path = SolutionPath(root, path.outputs, path.norm)
+    return path, path.errors(path.distances_from(other.values))

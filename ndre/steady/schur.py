@@ -19,7 +19,8 @@ from ndre.linalg.checks import Array
 from ndre.linalg.machine import threads_for
 from ndre.reductions.full_matrices import full_projectors, in_full, perturbed_in_full, require_room
 from ndre.reductions.units import Scaling, Units
-from ndre.steady.newton import Equilibrium, corrected
+from ndre.steady.equilibrium import Equilibrium
+from ndre.steady.newton import polished_path
 from ndre.task import Task
 from ndre.trajectory import Lifted
 
@@ -52,14 +53,14 @@ def _attempt(task: Task, with_diagonal: bool) -> Answer:
         task = units.apply(task)
         small = in_full(task.problem)
         guess = SolutionPath(Equilibrium(small, _root(small), 1.0), task.times, task.norm)
-        measured = corrected(
-            task, guess, perturbed_in_full(task.problem, small, random_perturbation(0))
+        measured = polished_path(
+            guess, perturbed_in_full(task.problem, small, random_perturbation(0))
         )
         if measured is None:
             raise ConvergenceError(_NOT_FOUND)
-        path, errors, inherent = measured
+        path, errors = measured
         lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=errors.interval)
-        result = verdict.judge(path, errors, task.rtol, inherent)
+        result = verdict.judge(path, errors, task.rtol, inherent=True)
         solution = lifted.answer(path, result, full_projectors(task.problem, small))
     units.restore(solution)
     solution.stats.update(method="Schur method", path="dense")

@@ -1,7 +1,8 @@
-"""The short way to a regulator's steady state with full matrices, for a plant that is not hard.
+"""A regulator's steady state with full matrices, quickly, if the plant is well conditioned.
 
-A guess is corrected by Newton's method, and the corrections are its error. Any doubt leaves the
-problem to the long way, which balances it, looks at the plant, and can say what is wrong.
+A guess from `cayley` is corrected by Newton's method, and the last correction is its error. On any
+doubt the problem is left to the general route, which rescales it, looks at its modes, and can say
+what is wrong.
 """
 
 from typing import NamedTuple
@@ -17,42 +18,44 @@ from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.doubledouble import DoubleDouble, block, rounded
 from ndre.linalg.machine import threads_for
 from ndre.logs import logger
-from ndre.problem import claimed_structure
+from ndre.problem import Problem, claimed_structure
 from ndre.reductions.full_matrices import full_projectors, in_full, perturbed_in_full, require_room
 from ndre.steady.cayley import Guess, cayley_guess
-from ndre.steady.newton import Equilibrium
+from ndre.steady.equilibrium import Equilibrium
+from ndre.steady.newton import newton
 from ndre.task import Record, Reduction, Task, as_columns
 from ndre.trajectory import Lifted
 
-# Beyond this order a bound on rounding is seldom sharp enough, and exact residuals cost little.
-_BOUNDED_ORDER = 32
-# The closed loop is not updated, so a larger correction would spoil the proof that it is stable.
-_NEAR = 1e-5
-# Largest number of corrections, which is enough to reach rounding at four digits each.
-_MOST_CORRECTIONS = 4
+# Order above which a bound on rounding is seldom sharp enough, and exact residuals cost little.
+_LARGEST_BOUNDED_ORDER = 32
+# Largest relative correction of the guess. The closed loop is proved stable at the guess only, and
+# a larger correction would spoil that proof.
+_LARGEST_CORRECTION = 1e-5
 
 
 class _Root(NamedTuple):
+    """Y, its estimated error, and the part of that which is rounding."""
+
     Y: Array
     error: float
     rounding: float
 
 
 def small_regulator_root(task: Task) -> Answer | None:
-    """The limit from zero, proved to stabilise, or None."""
+    """The limit from zero, proved to stabilise; None for other equations, or if in doubt."""
     # A regulator's equation may have been written out term by term, with no flags.
     problem = task.problem if task.problem.pole_free else task.problem.recognised()
     if not (problem.symmetric and claimed_structure(problem).has_one_stable_root):
         return None
     logger.info("route: doubling of the Cayley transform, for a regulator's steady state")
-    task, n = task.replace(problem=problem), problem.shape[0]
     require_room(task)
-    with threads_for(n):
-        small = in_full(problem)
-        if (guess := cayley_guess(small)) is None or not task.norm(guess.Y):
-            return None
-        root = _bounded(task, small, guess) or _measured(task, small, guess)
-    if root is None or (error := max(root.error, LEAST_ESTIMATE)) > task.rtol:
+    with threads_for(n := problem.shape[0]):
+        small, root = in_full(problem), None
+        if (guess := cayley_guess(small)) is not None and task.norm(guess.Y):
+            root = _with_rounding_bounded(task, small, guess)
+            root = root or _with_rounding_measured(task, problem, small, guess)
+    if guess is None or root is None or (error := max(root.error, LEAST_ESTIMATE)) > task.rtol:
+        logger.info("the plant is too ill-conditioned for that route")
         return None
     records: list[Record] = []
     task.report(records, step=1, dimension=n, error_estimate=error)
@@ -62,31 +65,33 @@ def small_regulator_root(task: Task) -> Answer | None:
         SolutionPath(flow, task.times, task.norm),
         Verdict(True, "", error, np.array([error])),
     )
-    solution = lifted.answer(
+    answer = lifted.answer(
         path, result, full_projectors(problem, small), history=as_columns(records)
     )
-    solution.stats.update(method="doubling of the Cayley transform", path="dense")
-    solution.stats.update(doublings=guess.doublings, restarts=0, stable=True)
-    solution.reductions = Reduction.SHORTCUT
-    return solution
+    answer.stats.update(method="doubling of the Cayley transform", path="dense")
+    answer.stats.update(doublings=guess.doublings, restarts=0, stable=True)
+    answer.reductions = Reduction.SHORTCUT
+    return answer
 
 
 def _relative(task: Task, Y: Array, change: Array) -> float:
-    """The size of a change, in X or in the gain that is made of it."""
+    """The relative size of a change of Y, in X or in the gain that is made of it."""
     of_X, gain = task.norm(change) / task.norm(Y), task.norm.gain
     return of_X if gain is None else max(of_X, gain.error(task.duration, Y, change))
 
 
-def _bounded(task: Task, small: SmallProblem, guess: Guess) -> _Root | None:
-    """One correction, if a bound on its rounding is within the tolerance."""
-    if len(Y := guess.Y) > _BOUNDED_ORDER or task.problem.has_mass:
+def _with_rounding_bounded(task: Task, small: SmallProblem, guess: Guess) -> _Root | None:
+    """One correction in double precision, if a bound on its rounding is within the tolerance."""
+    if len(Y := guess.Y) > _LARGEST_BOUNDED_ORDER or task.problem.has_mass:
         return None
-    step, noise = guess.correct(_rough_residual(small, Y))
-    moved, floor = (_relative(task, Y, Z) for Z in (step, noise))
-    return _Root(Y + step, moved + floor, floor) if moved + floor <= min(task.rtol, _NEAR) else None
+    correction, bound = guess.correct(_residual_and_bound(small, Y))
+    moved, floor = (_relative(task, Y, Z) for Z in (correction, bound))
+    if not moved + floor <= min(task.rtol, _LARGEST_CORRECTION):
+        return None
+    return _Root(Y + correction, moved + floor, floor)
 
 
-def _rough_residual(small: SmallProblem, Y: Array) -> Array:
+def _residual_and_bound(small: SmallProblem, Y: Array) -> Array:
     """The residual, and a diagonal matrix that is above its rounding in the semidefinite order.
 
     Lyapunov's equation keeps that order, so that one solve with it cannot be small by luck.
@@ -98,19 +103,19 @@ def _rough_residual(small: SmallProblem, Y: Array) -> Array:
     return np.array([small.Q - AY - AY.T + (Y @ L) @ YR.T, bound])
 
 
-def _measured(task: Task, small: SmallProblem, guess: Guess) -> _Root | None:
+def _with_rounding_measured(
+    task: Task, problem: Problem, small: SmallProblem, guess: Guess
+) -> _Root | None:
     """Corrections from exact residuals, and how far the data's last bits move the root."""
-    Y, size = guess.Y, task.norm(guess.Y)
-    other = perturbed_in_full(task.problem, small, random_perturbation(0))
-    step, noise = guess.correct(np.array([_residual(small, Y), _change(small, other, Y)]))
-    floor = _relative(task, Y, noise)
-    if not (rounding.is_negligible(floor, task.rtol) and task.norm(step) <= _NEAR * size):
+    perturbed = perturbed_in_full(problem, small, random_perturbation(0))
+    floor = _relative(task, guess.Y, guess.correct(_change_of_residual(small, perturbed, guess.Y)))
+    if not rounding.is_negligible(floor, task.rtol):
         return None
-    for _ in range(_MOST_CORRECTIONS):
-        Y = Y + step
-        if (error := floor + _relative(task, Y, step)) <= task.rtol:
-            return _Root(Y, error, floor)
-        step = guess.correct(_residual(small, Y))
+    for step in newton(guess.Y, lambda Y: guess.correct(_exact_residual(small, Y))):
+        if not task.norm(step.H) <= _LARGEST_CORRECTION * task.norm(step.Y):
+            break
+        if (error := floor + _relative(task, step.Y, step.H)) <= task.rtol:
+            return _Root(step.Y, error, floor)
     return None
 
 
@@ -120,8 +125,8 @@ def _factors(small: SmallProblem) -> tuple[Array, ...]:
     return small.A, *(small.S_factors or (small.S, np.eye(len(small.S)))), *small.Q_factors
 
 
-def _residual(small: SmallProblem, Y: Array) -> Array:
-    """In double-double arithmetic, since its terms cancel."""
+def _exact_residual(small: SmallProblem, Y: Array) -> Array:
+    """The residual in double-double arithmetic, since its terms cancel."""
     (A, L, R, F, G), exact = _factors(small), DoubleDouble(Y)
     YL = exact @ L
     YR = -YL if np.array_equal(L, -R) else exact @ R
@@ -132,9 +137,9 @@ def _residual(small: SmallProblem, Y: Array) -> Array:
     return rounded(total + total.T) / 2
 
 
-def _change(small: SmallProblem, other: SmallProblem, Y: Array) -> Array:
-    """What the other equation's slightly different terms add to the residual."""
+def _change_of_residual(small: SmallProblem, perturbed: SmallProblem, Y: Array) -> Array:
+    """What the perturbation of the terms adds to the residual, to first order."""
     _, L, R, F, G = ours = _factors(small)
-    dA, dL, dR, dF, dG = (new - old for new, old in zip(_factors(other), ours, strict=True))
+    dA, dL, dR, dF, dG = (new - old for new, old in zip(_factors(perturbed), ours, strict=True))
     half = dF @ G.T + F @ dG.T + (Y @ dL) @ (Y @ R).T + (Y @ L) @ (Y @ dR).T - 2 * dA @ Y
     return (half + half.T) / 2

@@ -21,7 +21,7 @@ from ndre.methods.projection.candidate import Candidate
 from ndre.methods.projection.galerkin import Bases, Galerkin, Subspaces
 from ndre.methods.projection.progress import Progress, furthest_check
 from ndre.residuals import RESIDUAL_NOISE, residual_matrix, residual_scale
-from ndre.steady.newton import stable_equilibrium
+from ndre.steady.newton import stable_root_near
 from ndre.task import Record, Task
 from ndre.trajectory import Lifted
 
@@ -139,7 +139,7 @@ class ConstantTest(StoppingTest):
         if benign and best and best.value < 1 and not best.path.flow.amplifies:
             # A steady state comes cheaper by Newton's method from the last one.
             guess = pair.carry(best.pair, best.path.values(self.task.times))[0]
-            flow = stable_equilibrium(small, guess)
+            flow = stable_root_near(small, guess)
         flow = flow or flow_by(integrator, small, self.task.duration)
         new, record = self.judge(flow, pair)
         if new.value <= self.task.rtol or self.progress.stalled(1):
