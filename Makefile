@@ -8,7 +8,7 @@ PY := $(VENV)/bin/python
 READY := $(VENV)/installed
 SNAKEMAKE := $(PY) -m snakemake
 
-.PHONY: reproduce reproduce-full smoke report snapshot snapshot-newton test test-reruns test-accuracy test-slurm test-conda test-wheel test-oldest test-platforms docs lint bench requirements
+.PHONY: reproduce reproduce-full smoke report snapshot snapshot-newton test test-reruns test-public test-slow-kinds test-accuracy test-slurm test-conda test-wheel test-oldest test-platforms docs lint bench requirements
 
 reproduce: $(READY)
 	$(SNAKEMAKE) $(ARGS) --cores $(CORES)
@@ -31,10 +31,22 @@ snapshot-newton: $(READY)
 	cp figures/table_newton.csv figures/table_newton.md figures/reference
 
 test: $(READY)
-	$(PY) -m pytest -q -n 2 --dist loadgroup -m "not long"
+	$(PY) -m pytest -q -n 2 --dist loadgroup -m "not long and not public and not slow_kind"
 
 test-reruns: $(READY)
 	$(PY) -m pytest -q -n 2 --dist loadgroup -m long tests/workflow
+
+# DATA is a folder with the public models that docs/workflow.md lists. CASES, which is optional, is a
+# folder of your own problems, written by ndre.save.
+test-public: $(READY)
+	@test -d "$(DATA)" || { echo "DATA is '$(DATA)'; expected the folder of the public models, as in" \
+		"'make test-public DATA=FOLDER'. docs/workflow.md lists the files." >&2; exit 2; }
+	@test -z "$(CASES)" || ls "$(CASES)"/*.h5 >/dev/null 2>&1 || \
+		{ echo "CASES is '$(CASES)'; expected a folder of .h5 files from ndre.save." >&2; exit 2; }
+	NDRE_DATA="$(DATA)" NDRE_CASES="$(CASES)" $(PY) -m pytest -q -m public
+
+test-slow-kinds: $(READY)
+	$(PY) -m pytest -q -n 2 -m slow_kind tests/accuracy/test_family.py
 
 # ARGS picks kinds, seeds and forms, such as ARGS="flutter --first 100 --count 50 --forms all".
 # ARGS="flutter --seed 7 --forms shifted" runs one problem again, and ARGS=--help lists the rest.

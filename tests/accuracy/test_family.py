@@ -14,6 +14,7 @@ from outcomes import Outcome
 from reference import Pole, by_modes, by_newton, by_steps
 
 # These oscillate for hundreds of steps, or end in the dense method, and take seconds each.
+# `make test-slow-kinds` runs them, and `make test` does not.
 SLOW = {f"paced_{name}" for name in ("oscillating", "flutter_structured", "defective", "wind")}
 SLOW |= {f"paced_flutter{end}" for end in ("", "_pole", "_in_the_mass")}
 SLOW |= {"paced_pole_by_feedback"}
@@ -24,7 +25,10 @@ SEEDS |= {"weak_slow_source": 1, "simulated_waypoint": 1, "penalty": 0, "penalty
 SEEDS |= {"discounted_gain": 0}
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in SLOW])
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(kind, marks=pytest.mark.slow_kind) if kind in SLOW else kind for kind in KINDS],
+)
 def test_a_sample(kind):
     outcome = family.run(kind, SEEDS.get(kind, 2), limit=30)
     assert outcome.verdict in ("solved", "pole") and not outcome.failed, outcome

@@ -138,6 +138,7 @@ def test_the_first_of_many_outputs_counts():
     assert sol.error_estimate == pytest.approx(error(sol.X[1], by_ode(problem, [0.1])[0]), rel=0.02)
 
 
+@pytest.mark.public
 @pytest.mark.skipif("NDRE_DATA" not in os.environ, reason="NDRE_DATA is not set")
 @pytest.mark.parametrize("rtol", [1e-3, 1e-8, 1e-10])
 def test_tline(rtol):
@@ -149,10 +150,20 @@ def test_tline(rtol):
     )
 
 
-@pytest.mark.parametrize("path", sorted(Path(os.environ.get("NDRE_CASES", "-")).glob("*.h5")))
+def saved_cases():
+    """The files in the folder NDRE_CASES, which `make test-public CASES=FOLDER` sets."""
+    folder = os.environ.get("NDRE_CASES")
+    paths = sorted(Path(folder).glob("*.h5")) if folder else []
+    return [pytest.param(path, id=path.name, marks=pytest.mark.public) for path in paths]
+
+
+@pytest.mark.parametrize("path", [pytest.param(None, id="seeded"), *saved_cases()])
 @pytest.mark.parametrize("rtol", [1e-7, 1e-10])
-def test_saved_problems_against_newton(path, rtol):
-    """NDRE_CASES names a folder of problems from `ndre.save`, such as ones that users reported."""
+def test_saved_problems_against_newton(path, rtol, tmp_path):
+    """The steady state of a problem from `ndre.save`: a seeded one, or one that a user reported."""
+    if path is None:
+        path = tmp_path / "seeded.h5"
+        ndre.save(path, rectangular(80, 70))
     problem = ndre.load_problem(path)
     A, D, S, Q, _ = matrices(problem)
     exact = by_newton(equation(A, D, (S, np.eye(len(A))), (Q, np.eye(len(D)))), None)[0]

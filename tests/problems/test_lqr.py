@@ -1,4 +1,4 @@
-"""With NDRE_DATA set to a folder of the public models, their published values are tested too."""
+"""The LQR equation. `make test-public DATA=FOLDER` adds the tests on the public models."""
 
 import os
 from pathlib import Path
@@ -15,7 +15,7 @@ from ndre.problems import lqr
 from oracles import banded, by_ode, error, full, neumann
 
 DATA = Path(os.environ.get("NDRE_DATA", "."))
-public = pytest.mark.skipif("NDRE_DATA" not in os.environ, reason="NDRE_DATA is not set")
+needs_data = pytest.mark.skipif("NDRE_DATA" not in os.environ, reason="NDRE_DATA is not set")
 R = np.array([[2, 0.5], [0.5, 1]])
 
 
@@ -73,7 +73,8 @@ def test_bad_input_is_named(bad):
         lqr(**dict(zip("ABCE", system(12))) | bad)
 
 
-@public
+@pytest.mark.public
+@needs_data
 @pytest.mark.parametrize("name", ["rail_371.mat", "rail_371_mm"])
 def test_rail(name):
     """Benner and Saak's steel profile; the gains are from an independent dense doubling code."""
@@ -82,7 +83,8 @@ def test_rail(name):
     assert_allclose(gains, [3.75789158123e-02, 6.83452140779e-02], rtol=1e-9)
 
 
-@public
+@pytest.mark.public
+@needs_data
 @pytest.mark.parametrize("name", ["heat-cont.mat", "pde.mat", "build.mat"])
 def test_hankel_singular_values(name):
     model, hsv = (

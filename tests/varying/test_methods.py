@@ -148,6 +148,7 @@ def test_a_graded_slab_is_compressed_whatever_its_size():
     assert slab.spherical_albedo(sol.X[0]) == pytest.approx(coarse.spherical_albedo(X), rel=1e-6)
 
 
+@pytest.mark.public
 @pytest.mark.skipif("NDRE_DATA" not in os.environ, reason="NDRE_DATA is not set")
 def test_the_rail_with_a_varying_plant():
     """The values are from DOP853 and Radau IIA on the full matrices, which agree to 1e-11."""
