@@ -15,22 +15,24 @@ html_show_copyright = False
 default_role = "code"
 myst_heading_anchors = 3
 napoleon_use_ivar = True
+autodoc_default_options = {"members": True}
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 
 
-def _titled(app: Any, name: str, source: list[str]) -> None:
-    """A table of the snapshot has a caption, but no heading."""
+def _add_missing_heading(app: Any, name: str, source: list[str]) -> None:
+    """Give a heading to each table in figures/reference, which has only a caption."""
     if name.startswith("figures/") and not source[0].startswith("#"):
         source[0] = f"# {Path(name).name.replace('_', ' ').capitalize()}\n\n{source[0]}"
 
 
-def _front_door(app: Any, error: Exception | None) -> None:
+def _write_home_page(app: Any, error: Exception | None) -> None:
+    """Make the site's index.html redirect to the README."""
     redirect = '<meta http-equiv="refresh" content="0; url=README.html">'
     Path(app.outdir, "index.html").write_text(redirect)
 
 
 def setup(app: Any) -> None:
-    app.connect("source-read", _titled)
-    app.connect("build-finished", _front_door)
+    app.connect("source-read", _add_missing_heading)
+    app.connect("build-finished", _write_home_page)
     app.add_lexer("snakemake", PythonLexer)

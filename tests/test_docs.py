@@ -7,6 +7,7 @@ import shutil
 import matplotlib
 import pytest
 
+import ndre
 from checkout import ROOT, Checkout
 from ndre.cli.main import main
 
@@ -44,3 +45,11 @@ def test_links_and_test_names_exist(page):
     tests = "".join(path.name + path.read_text() for path in ROOT.glob("tests/**/*.py"))
     for name in re.findall(r"`(test_[\w.]+)`", text):
         assert name in tests
+
+
+def test_the_api_reference_lists_every_exported_name_once():
+    text = (ROOT / "docs/api.rst").read_text()
+    listed = re.findall(r"^\.\. (?:auto\w+|py:data):: (\S+)$", text, re.MULTILINE)
+    modules = ndre, ndre.problems, ndre.bounds
+    exported = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    assert sorted(listed) == sorted(exported | {"ndre.__version__"})
