@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 Array: TypeAlias = NDArray[Any]
 EPS = float(np.finfo(float).eps)
-#: Keeps a divisor or a logarithm's argument off zero, and leaves its reciprocal finite.
+#: A positive number to add to a divisor or to a logarithm's argument. Its reciprocal is finite.
 TINY = 1e-300
 # Relative rounding error of a time that is computed from the ends of an interval.
 _TIME_ROUNDING = 4 * EPS
@@ -46,7 +46,7 @@ def real_array(value: Any, name: str) -> Array:
 
 
 def real_matrix(value: Any, name: str) -> Array:
-    """Like `real_array`, in two dimensions: a scalar is 1×1 and a vector is a column."""
+    """Return a finite float64 copy in two dimensions: a scalar is 1×1, and a vector a column."""
     array = real_array(value, name)
     if array.ndim > 2:
         raise ValueError(f"{name} has shape {array.shape}; expected at most two dimensions")
@@ -71,7 +71,7 @@ def real_sparse(value: Any, name: str) -> Any:
 
 
 def real_operator(value: Any, name: str) -> Any:
-    """A LinearOperator with a real type. One of a complex type has to give real products."""
+    """Return a LinearOperator with a real dtype. A complex one has to give real products."""
     if np.dtype(value.dtype).kind != "c":
         return value
     if np.imag(value @ np.random.default_rng(0).standard_normal(value.shape[1])).any():
@@ -85,7 +85,7 @@ def real_operator(value: Any, name: str) -> Any:
 
 
 def explicit_matrix(value: Any, name: str) -> Any:
-    """A checked array or sparse matrix."""
+    """Return a finite float64 copy of a matrix: CSR if it is sparse, and otherwise an array."""
     return real_sparse(value, name) if sp.issparse(value) else real_matrix(value, name)
 
 

@@ -14,11 +14,13 @@ from ndre.linalg.explicit import SparseOperator
 from ndre.linalg.operators import Operator, Solver, Spectrum
 from ndre.linalg.refinement import probe
 
-# A rational basis seldom has more distinct shifts where factorising is dear, and each takes memory.
+# Number of factorisations that an operator caches. Each takes memory, and where they are expensive
+# a rational basis seldom has more distinct shifts.
 _KEPT_FACTORISATIONS = 8
-# Up to this order they take little, and twice as many are kept.
-_SMALL_ORDER = 20_000
-# A matrix that is singular but for the rounding of its entries has a condition above this.
+# Matrix order up to which factorisations take little memory, so that the cache is doubled.
+_SMALL_FACTORISATION_ORDER = 20_000
+# Condition number above which a mass matrix counts as singular. One that is singular except for the
+# rounding of its entries exceeds it.
 _SINGULAR_CONDITION = 1e14
 
 
@@ -63,7 +65,7 @@ class Negated(Wrapper):
 
 
 class Shifted(Wrapper):
-    """``base + shift·I``, which is factorised once however often it is asked."""
+    """``base + shift·I``, which caches its own factorisation."""
 
     def __init__(self, base: Operator, shift: float) -> None:
         super().__init__(base)
@@ -107,7 +109,10 @@ class Similar(Wrapper):
 
 
 class Pencil(Wrapper):
-    """``M⁻¹ base``, through a factorisation of M, with (M⁻¹A + s)⁻¹ = (A + s M)⁻¹ M."""
+    """``M⁻¹ base``, through a factorisation of M, with (M⁻¹A + s)⁻¹ = (A + s M)⁻¹ M.
+
+    `if_singular` is the message of the ValueError that a singular M raises.
+    """
 
     def __init__(self, base: Operator, M: SparseOperator, if_singular: str) -> None:
         super().__init__(base)
@@ -118,8 +123,9 @@ class Pencil(Wrapper):
             raise
         except SingularError:
             raise ValueError(if_singular) from None
-        # Skeel's condition number, which bad units do not raise, along the worst direction.
-        x = np.abs(self.solve_mass(abs(M.matrix) @ (signs := probe(self.shape[0]))))
+        # Two power steps estimate Skeel's condition number, which bad scaling does not raise.
+        signs = probe(self.shape[0])
+        x = np.abs(self.solve_mass(abs(M.matrix) @ signs))
         z = np.abs(self.solve_mass(signs * (abs(M.matrix) @ x)))
         if not z.max() <= _SINGULAR_CONDITION * x.max():
             raise ValueError(if_singular)
@@ -141,7 +147,7 @@ class Pencil(Wrapper):
         return Spectrum.REAL_AND_STABLE if self.is_definite() else Spectrum.UNKNOWN
 
     def with_base(self, base: Operator) -> Pencil:
-        """Another operator beside the same mass matrix, which is not factorised again."""
+        """``M⁻¹ base`` for a new `base` and the same M, which is not factorised again."""
         other = copy.copy(self)
         other.base, other.has_solve = base, base.has_solve
         return other
@@ -159,7 +165,7 @@ def mass_solver(operator: Operator) -> Solver:
 
 
 class Factorised(Wrapper):
-    """An operator that keeps its latest factorisations, for a basis and its checks to share."""
+    """An operator that caches its latest factorisations, for a basis and its checks to share."""
 
     def __init__(self, base: Operator) -> None:
         super().__init__(base)
@@ -191,19 +197,23 @@ class Factorised(Wrapper):
         return self.solvers[shift]
 
     def keep(self, shift: complex, solver: Solver) -> None:
-        """Take in a new factorisation of `base`, in place of the oldest."""
-        if len(self.solvers) == _KEPT_FACTORISATIONS * (2 if self.shape[0] <= _SMALL_ORDER else 1):
+        """Cache a solver for ``base + shift·I``. If the cache is full, the oldest is dropped."""
+        is_small = self.shape[0] <= _SMALL_FACTORISATION_ORDER
+        if len(self.solvers) == _KEPT_FACTORISATIONS * (2 if is_small else 1):
             del self.solvers[next(iter(self.solvers))]
         self.solvers[shift] = solver
         self.factorisations += 1
 
     def solver_once(self, shift: complex) -> Solver:
-        """A factorisation that is not worth keeping."""
+        """A solver for ``base + shift·I`` that is counted, but not cached."""
         self.factorisations += 1
         return self.base.solver(shift)
 
     def shift_near(self, wanted: float, most: float = math.inf) -> float:
-        """The nearest factorised real shift up to `most`; `wanted` if none is, or that is free."""
+        """The cached real shift, no larger than `most`, that is nearest to `wanted` in ratio.
+
+        Returns `wanted` itself if there is none, or if a new factorisation costs nothing.
+        """
         real = [s.real for s in self.solvers if not s.imag and s.real <= most]
         if not (real and self.factor_cost):
             return wanted

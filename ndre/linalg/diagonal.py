@@ -15,10 +15,12 @@ from ndre.linalg.factorise import DIRECT, woodbury
 from ndre.linalg.machine import require_memory
 from ndre.linalg.operators import Entries, Factoriser, Operator, Solver, Spectrum
 
-# Dividing by a diagonal entry this far below the low-rank part's own would cancel six digits.
-_WEAK_DIAGONAL = 1e-6
-# Each weak entry that is moved adds a column to U and V. With more, only the zeros are moved.
-_MOST_PATCHES = 64
+# |dᵢ| / |(U Vᵀ)ᵢᵢ| below which dᵢ is moved into the low-rank part. Dividing by it would lose six
+# digits to cancellation.
+_SMALL_DIAGONAL_RATIO = 1e-6
+# Largest number of small dᵢ that are moved, since each adds a column to U and V. If there are more,
+# only the zeros are moved.
+_MOST_MOVED_ENTRIES = 64
 
 
 class DiagonalPlusLowRank(Operator):
@@ -64,19 +66,19 @@ class DiagonalPlusLowRank(Operator):
 
     def solver(self, shift: complex = 0.0) -> Solver:
         d, U, V = self.d + shift, self.U, self.V
-        own = np.abs(np.einsum("ij,ij->i", U, V))
-        weak = np.flatnonzero(np.abs(d) <= _WEAK_DIAGONAL * own)
-        if len(weak) > _MOST_PATCHES:
-            weak = np.flatnonzero(d == 0)
-        if len(weak) and np.count_nonzero(d[weak] == 0) > U.shape[1]:
+        update_diagonal = np.abs(np.einsum("ij,ij->i", U, V))
+        small = np.flatnonzero(np.abs(d) <= _SMALL_DIAGONAL_RATIO * update_diagonal)
+        if len(small) > _MOST_MOVED_ENTRIES:
+            small = np.flatnonzero(d == 0)
+        if len(small) and np.count_nonzero(d[small] == 0) > U.shape[1]:
             raise SingularError("the matrix is singular")
-        if len(weak):
+        if len(small):
             # Woodbury divides by the diagonal, so its near-zeros move into the low-rank part.
-            size = own[weak].max() or np.abs(d).max() or 1.0
-            units = np.zeros((len(d), len(weak)))
-            units[weak, np.arange(len(weak))] = 1
-            d[weak] += size
-            U, V = np.hstack([U, -size * units]), np.hstack([V, units])
+            size = update_diagonal[small].max() or np.abs(d).max() or 1.0
+            unit_vectors = np.zeros((len(d), len(small)))
+            unit_vectors[small, np.arange(len(small))] = 1
+            d[small] += size
+            U, V = np.hstack([U, -size * unit_vectors]), np.hstack([V, unit_vectors])
         return woodbury(lambda B: (B.T / d).T, U, V)
 
     def solver_with_mass(self, shift: complex, M: Any) -> Solver:

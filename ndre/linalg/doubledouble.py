@@ -1,8 +1,9 @@
 """Matrices with about 30 digits, each the unevaluated sum of two float64 arrays.
 
 Products go through BLAS: the factors are cut into slices so short that their products are exact
-(Ozaki, Ogita, Oishi and Rump, Numerical Algorithms 59, 2012). One costs some ten plain products.
-The functions at the end take plain arrays too, so that one algorithm serves both precisions.
+(Ozaki, Ogita, Oishi and Rump, Numerical Algorithms 59, 2012). Each costs about ten plain ones.
+`rounded`, `norm`, `solve`, `block` and `plus_diagonal` take plain arrays too, so that one algorithm
+serves both precisions.
 """
 
 from __future__ import annotations
@@ -15,15 +16,18 @@ import numpy as np
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import frobenius
 
-#: The rounding of a product, relative to the largest entries of its row and column.
+#: Rounding error of an entry of a product, relative to the largest entries of its row and column.
 EXTENDED_EPS = 2.0**-94
-# Each refinement gains the digits that the condition number leaves, which may be only two or three.
+# Largest number of refinement steps in a solve. An ill-conditioned matrix may gain only two or
+# three digits a step.
 _MOST_REFINEMENTS = 12
+# Number of stored bits in the significand of a float64.
 _FRACTION_BITS = 52
-# Multiplying by this splits a float64 into two halves of 26 bits (Dekker, 1971).
+# Dekker's multiplier (1971), which splits a float64 into two halves of 26 bits.
 _SPLITTER = 2.0**27 + 1
-# Adding this times a power of two rounds a smaller number of either sign at one and the same bit.
-_MID_BINADE = 1.5
+# Significand of the offset that is added and subtracted to round a number at a given bit. It lies
+# midway between two powers of two, so that numbers of either sign round at the same bit.
+_ROUNDING_OFFSET = 1.5
 
 
 class DoubleDouble:
@@ -102,18 +106,22 @@ def _halves(a: Any) -> tuple[Any, Any]:
 
 
 def _slices(Z: Any, axis: int, bits: int) -> tuple[Array, Array, Array]:
-    """Two slices of so many bits, aligned along `axis`, and all that they leave."""
+    """Z as a sum of three arrays: its leading `bits` bits, the next `bits`, and the remainder.
+
+    Bits are counted from the largest entry along `axis`.
+    """
     high = rounded(Z)
     exponents = np.frexp(np.abs(high).max(axis=axis, keepdims=True, initial=0))[1]
-    pivot = np.ldexp(_MID_BINADE, exponents + _FRACTION_BITS - bits)
-    first = (high + pivot) - pivot
-    rest, pivot = high - first, np.ldexp(pivot, -bits)
-    second = (rest + pivot) - pivot
+    offset = np.ldexp(_ROUNDING_OFFSET, exponents + _FRACTION_BITS - bits)
+    first = (high + offset) - offset
+    rest, offset = high - first, np.ldexp(offset, -bits)
+    second = (rest + offset) - offset
     rest -= second
     return first, second, rest + Z.low if isinstance(Z, DoubleDouble) else rest
 
 
 def _product(A: Any, B: Any) -> DoubleDouble:
+    """A B in double-double precision. Either factor may be a plain array."""
     bits = (_FRACTION_BITS - math.ceil(math.log2(max(len(B), 1)))) // 2
     (A1, A2, A3), (B1, B2, B3) = _slices(A, 1, bits), _slices(B, 0, bits)
     total, lost = _two_sum(A1 @ B1, A1 @ B2 + A2 @ B1)

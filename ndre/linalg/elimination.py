@@ -7,26 +7,27 @@ import numpy as np
 
 from ndre.linalg.checks import EPS, Array
 
-# Relative size of what is left of a matrix of low rank by a fit, which rounds as its peak does.
-_LEFT_BY_ROUNDING = 1e6 * EPS
+# Pivot / largest entry below which a pivot beyond the known rank is noise. A matrix that comes from
+# a fit in time has rounding errors in proportion to its peak over time.
+_NOISE_PIVOT_RATIO = 1e6 * EPS
 
 
 def eliminated(Z: Array, rank: int | None = None) -> tuple[Array, Array, Array]:
     """F, d and H with Z = F diag(d) Hᵀ, where F and H have entries of at most one.
 
-    If Z is known to have the `rank`, then what rounding has added to that is left out.
+    If Z's exact `rank` is given, further terms are left out as long as they are only rounding.
     """
     rest = Z.reshape(-1, *Z.shape[-2:]).copy()
-    every, largest = np.arange(len(rest)), abs(rest).max(axis=(1, 2))
+    stack_index, largest = np.arange(len(rest)), abs(rest).max(axis=(1, 2))
     columns, pivots, rows = [], [], []
     for k in range(min(Z.shape[-2:])):
         i, j = np.divmod(abs(rest).reshape(len(rest), -1).argmax(axis=1), rest.shape[2])
-        pivot = rest[every, i, j]
-        noise = _LEFT_BY_ROUNDING * largest if rank is not None and k >= rank else 0.0
+        pivot = rest[stack_index, i, j]
+        noise = _NOISE_PIVOT_RATIO * largest if rank is not None and k >= rank else 0.0
         if k and (abs(pivot) <= noise).all():
             break
         divisor = np.where(pivot == 0, 1, pivot)[:, None]
-        column, row = rest[every, :, j] / divisor, rest[every, i]
+        column, row = rest[stack_index, :, j] / divisor, rest[stack_index, i]
         rest -= column[:, :, None] * row[:, None, :]
         columns.append(column)
         pivots.append(pivot)

@@ -11,7 +11,8 @@ from ndre.linalg.checks import Array
 from ndre.linalg.factorise import DIRECT, lu_solver
 from ndre.linalg.operators import Entries, Factoriser, Operator, Solver, Spectrum, gershgorin
 
-# An LU has n/3 times the operations of a solve, and BLAS runs them some ten times faster.
+# Order n / cost of a full LU in solves. An LU has n/3 times the operations of a solve, and BLAS
+# runs them about ten times faster.
 _ORDER_PER_SOLVE = 30
 
 
@@ -25,7 +26,7 @@ def rescaled(A: Any, rows: Array, columns: Array) -> Any:
 def submatrix(
     A: Any, rows: Any, columns: Any, left: Array | None = None, right: Array | None = None
 ) -> Any:
-    """The given rows and columns of an array or a sparse matrix, scaled."""
+    """diag(left) A[rows, columns] diag(right), for an array or a sparse A. None stands for I."""
     if not (isinstance(rows, slice) and isinstance(columns, slice)):
         A = (sp.csr_array(A) if sp.issparse(A) else A)[rows][:, columns]
     if left is None and right is None:
@@ -37,7 +38,7 @@ def submatrix(
 
 
 def scaled_rows(Z: Array, kept: Array | slice, scales: Array | None) -> Array:
-    """The given rows of a block of columns, scaled."""
+    """diag(scales) Z[kept]. None stands for no scaling."""
     return Z[kept] if scales is None else Z[kept] * scales[:, None]
 
 
@@ -82,7 +83,7 @@ class DenseOperator(Operator):
 
 
 class SparseOperator(Operator):
-    """A sparse matrix, solved by SuperLU unless it is told otherwise."""
+    """A sparse matrix, solved with by `factorise`, which is SuperLU by default."""
 
     def __init__(self, matrix: Any, factorise: Factoriser = DIRECT) -> None:
         self.matrix, self.factorise = sp.csr_array(matrix), factorise
@@ -91,7 +92,7 @@ class SparseOperator(Operator):
 
     @property
     def factor_cost(self) -> float:  # type: ignore[override]
-        """The largest so far, which does not depend on the order in which threads finish."""
+        """The largest cost so far, which does not depend on the order in which threads finish."""
         return max(self._costs)
 
     def __matmul__(self, B: Array) -> Array:

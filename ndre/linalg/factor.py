@@ -26,10 +26,9 @@ class ImplicitBasis(Protocol):
 
 
 class Factor:
-    """The columns P C. Without an embedding P they are C itself.
+    """A tall matrix P C, where P is an implicit basis, or None for the identity.
 
-    With one, products, entries and truncation work on C, and the long array is formed only if it
-    is asked for.
+    Products, entries and truncation work on C. The tall array is formed only if it is asked for.
     """
 
     def __init__(self, C: Array, P: ImplicitBasis | None = None) -> None:
@@ -39,7 +38,7 @@ class Factor:
         return len(self.C) if self.P is None else self.P.n
 
     def is_same(self, other: Factor) -> bool:
-        """Whether the two are one array, as the factors of one solution are."""
+        """Whether both hold the very same arrays, as the factors of one solution do."""
         return self.C is other.C and self.P is other.P
 
     @functools.cached_property

@@ -2,7 +2,7 @@
 
     (L + U Vᵀ)⁻¹ = L⁻¹ - L⁻¹U (I + VᵀL⁻¹U)⁻¹ VᵀL⁻¹.
 
-That is the paper's (4.6), with the inner inverse that it leaves out.
+This is the paper's (4.6), which omits the inner inverse.
 """
 
 import contextlib
@@ -19,22 +19,29 @@ from ndre.linalg.checks import EPS, Array
 from ndre.linalg.operators import Factorisation, Factoriser, Solver
 from ndre.linalg.threads import ThreadOwned
 
-# Measured on meshes: ordering and set-up cost about ten solves, and the rest grows with the fill.
+# Cost of SuperLU's ordering and set-up, in solves, as measured on meshes. The rest of its cost
+# grows with the fill.
 _SETUP_COST = 10
-# Minimum degree on A + Aᵀ halves the fill of a mesh's matrix, but only while pivots stay diagonal.
-# They do if half of the pattern is symmetric, and no diagonal entry is far below its column's peak.
-_SYMMETRIC_SHARE, _STRONG_DIAGONAL = 0.5, 0.05
-_FOR_MESHES = {
+# Least fraction of the nonzeros with a mirror image, for pivots to stay on the diagonal.
+_SYMMETRIC_PATTERN_FRACTION = 0.5
+# Least diagonal entry / largest entry of its column, for pivots to stay on the diagonal.
+_STRONG_DIAGONAL_RATIO = 0.05
+# SuperLU's options for a mesh's matrix. Minimum degree on A + Aᵀ halves the fill, but only while
+# the pivots stay on the diagonal.
+_MESH_OPTIONS = {
     "permc_spec": "MMD_AT_PLUS_A",
-    # Well below _STRONG_DIAGONAL, since elimination weakens the diagonal.
+    # Well below _STRONG_DIAGONAL_RATIO, since elimination weakens the diagonal.
     "diag_pivot_thresh": 0.01,
     # A mesh's supernodes are narrow, and the default panels would be mostly padding.
     "panel_size": 4,
     "relax": 1,
     "options": {"SymmetricMode": True},
 }
-# Assembly leaves two mirrored entries this far apart, and elimination rounds by less than that.
-_SKEW, _MARGIN = 16 * EPS, 1e3 * EPS
+# Relative difference of a_ij and a_ji that the rounding in assembling a symmetric matrix leaves.
+_SYMMETRY_RTOL = 16 * EPS
+# Fraction by which the diagonal is lowered before a test of definiteness. It exceeds the rounding
+# error of the elimination.
+_DEFINITE_MARGIN = 1e3 * EPS
 
 
 def lu_solver(A: Array) -> Solver:
@@ -50,7 +57,7 @@ def lu_solver(A: Array) -> Solver:
 def superlu(matrix: Any) -> Factorisation:
     """Factorise a sparse matrix in CSC form."""
     try:
-        lu = ThreadOwned(splu(matrix, **_ordering(matrix)))
+        lu = ThreadOwned(splu(matrix, **_superlu_options(matrix)))
     except (RuntimeError, MemoryError) as error:
         if is_out_of_memory(error):
             raise TooLargeError(
@@ -77,9 +84,9 @@ class Direct(Factoriser):
 DIRECT = Direct()
 
 
-def mesh_entries(matrix: Any) -> int:
-    """The number of entries in the factors of a matrix with a strong diagonal."""
-    return int(splu(matrix, **_FOR_MESHES).nnz)
+def mesh_lu_entries(matrix: Any) -> int:
+    """The number of entries in the LU factors of a CSC matrix with a strong diagonal."""
+    return int(splu(matrix, **_MESH_OPTIONS).nnz)
 
 
 def is_definite(matrix: Any) -> bool:
@@ -88,26 +95,29 @@ def is_definite(matrix: Any) -> bool:
     With pivots on the diagonal, their signs are those of the eigenvalues (Sylvester).
     """
     diagonal = matrix.diagonal()
-    if diagonal.min() <= 0 or (abs(matrix - matrix.T) > _SKEW * abs(matrix)).nnz:
+    if diagonal.min() <= 0 or (abs(matrix - matrix.T) > _SYMMETRY_RTOL * abs(matrix)).nnz:
         return False
-    lowered = sp.csc_array(matrix - sp.diags_array(_MARGIN * diagonal))
+    lowered = sp.csc_array(matrix - sp.diags_array(_DEFINITE_MARGIN * diagonal))
     try:
-        lu = splu(lowered, **_FOR_MESHES | {"diag_pivot_thresh": 0.0})
+        lu = splu(lowered, **_MESH_OPTIONS | {"diag_pivot_thresh": 0.0})
     except (RuntimeError, MemoryError):
         return False
     return bool((lu.perm_r == lu.perm_c).all() and lu.U.diagonal().min() > 0)
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """SuperLU and HDF5 have no type for a failed allocation, so only their words tell."""
+    """Whether an error is a failed allocation. SuperLU and HDF5 say so only in the message."""
     return isinstance(error, MemoryError) or any(
         word in str(error).lower() for word in ("alloc", "memory")
     )
 
 
 @contextlib.contextmanager
-def users_factorisation(source: str) -> Iterator[None]:
-    """Give our own types to what a user's code raises from LAPACK or SuperLU."""
+def translating_factorisation_errors(source: str) -> Iterator[None]:
+    """Turn LAPACK's and SuperLU's errors into TooLargeError or SingularError.
+
+    `source` names the user's code that runs in the block.
+    """
     try:
         yield
     except (np.linalg.LinAlgError, RuntimeError, MemoryError) as error:
@@ -118,12 +128,13 @@ def users_factorisation(source: str) -> Iterator[None]:
         raise SingularError("the matrix is singular") from error
 
 
-def _ordering(matrix: Any) -> dict[str, Any]:
+def _superlu_options(matrix: Any) -> dict[str, Any]:
+    """The options for a mesh if the pivots will stay on the diagonal, and otherwise COLAMD."""
     size = abs(matrix)
     pattern, peaks = size.astype(bool), size.max(axis=0).toarray().ravel()
-    nearly_symmetric = pattern.multiply(pattern.T).nnz >= _SYMMETRIC_SHARE * pattern.nnz
-    if nearly_symmetric and np.all(size.diagonal() >= _STRONG_DIAGONAL * peaks):
-        return _FOR_MESHES
+    nearly_symmetric = pattern.multiply(pattern.T).nnz >= _SYMMETRIC_PATTERN_FRACTION * pattern.nnz
+    if nearly_symmetric and np.all(size.diagonal() >= _STRONG_DIAGONAL_RATIO * peaks):
+        return _MESH_OPTIONS
     return {"permc_spec": "COLAMD"}
 
 
@@ -131,13 +142,18 @@ def woodbury(solve: Solver, U: Array, V: Array) -> Solver:
     """Extend a solver for L to L + U Vᵀ."""
     if not U.shape[1]:
         return solve
-    LU = solve(U)
-    if U.shape[1] == 1 and (pivot := 1 + V[:, 0] @ LU[:, 0]):  # Sherman and Morrison
-        return lambda B: (X := solve(B)) - np.dot(LU, (V.T @ X) / pivot)
-    inner = lu_solver(np.eye(U.shape[1]) + V.T @ LU)
+    solved_U = solve(U)
+    if U.shape[1] == 1 and (pivot := 1 + V[:, 0] @ solved_U[:, 0]):
+
+        def sherman_morrison(B: Array) -> Array:
+            X = solve(B)
+            return X - np.dot(solved_U, (V.T @ X) / pivot)
+
+        return sherman_morrison
+    inner = lu_solver(np.eye(U.shape[1]) + V.T @ solved_U)
 
     def solve_updated(B: Array) -> Array:
         X = solve(B)
-        return X - LU @ inner(V.T @ X)
+        return X - solved_U @ inner(V.T @ X)
 
     return solve_updated

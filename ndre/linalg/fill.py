@@ -1,8 +1,9 @@
-"""The size of a sparse LU, estimated without making it.
+"""An estimate of the size of a sparse LU, without computing it.
 
-The factors' entries grow as a power of the order: the first on a line or a tree, about 1.15 on a
-plane mesh and 1.5 on a solid one. Two small balls of the graph show that power. The envelope of a
-breadth-first order caps the result, for a graph that is thinner as a whole than its balls are.
+The number of entries in the factors grows as a power of the order: 1 on a line or a tree, about
+1.15 on a 2D mesh and 1.5 on a 3D one. The power is measured by factorising two samples: subgraphs
+of the nodes nearest to a corner. The envelope of a breadth-first ordering caps the result, for a
+graph that is thinner as a whole than its samples are.
 """
 
 import math
@@ -12,34 +13,46 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ndre.linalg.factorise import mesh_entries
+from ndre.linalg.factorise import mesh_lu_entries
 
-#: On a solid mesh, a ball of the first size takes a tenth of a second, and gives down to a third of
-#: the true count. One of the second takes seconds, and gives two thirds or more.
-QUICK, CAREFUL = 6000, 40_000
-# Ratio of the sizes of the larger and the smaller ball.
-_RATIO = 4
+#: Number of nodes in the sample of a quick estimate. On a 3D mesh it takes a tenth of a second, and
+#: may give as little as a third of the true count.
+QUICK_SAMPLE = 6000
+#: Number of nodes in the sample of a careful estimate. On a 3D mesh it takes seconds, and gives at
+#: least two thirds of the true count.
+CAREFUL_SAMPLE = 40_000
+# Size of the larger sample / size of the smaller. Near 1, the fitted power would be noisy.
+_SAMPLE_RATIO = 4
 
 
-def factor_entries(matrix: Any, ball: int) -> float:
-    """About the number of entries in L and U, where the pivots stay on the diagonal."""
+def factor_entries(matrix: Any, sample_size: int) -> float:
+    """The estimated number of entries in L and U, if the pivots stay on the diagonal.
+
+    `sample_size` is the number of nodes in the larger of the two samples.
+    """
     n = matrix.shape[0]
     graph = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), (n, n))
     labels, degrees = connected_components(graph, directed=False)[1], np.diff(graph.indptr)
     largest = np.flatnonzero(labels == np.bincount(labels).argmax())
     # A state of least degree is at a corner, from which the fronts are narrow.
     order, parents = breadth_first_order(graph, largest[degrees[largest].argmin()], directed=False)
-    if len(order) <= ball:
-        return _entries(graph, order) * n / len(order)
-    small, large = (_entries(graph, order[:size]) for size in (ball // _RATIO, ball))
-    power = math.log(large / small, _RATIO)
-    places = np.empty(n, int)
-    places[order] = np.arange(len(order))
-    envelope = float((places[order[1:]] - places[parents[order[1:]]]).sum())
-    whole = min(large * (len(order) / ball) ** power, 2 * (envelope + len(order)))
-    return whole * n / len(order)
+    if len(order) <= sample_size:
+        return _subgraph_lu_entries(graph, order) * n / len(order)
+    small, large = (
+        _subgraph_lu_entries(graph, order[:size])
+        for size in (sample_size // _SAMPLE_RATIO, sample_size)
+    )
+    power = math.log(large / small, _SAMPLE_RATIO)
+    positions = np.empty(n, int)
+    positions[order] = np.arange(len(order))
+    envelope = float((positions[order[1:]] - positions[parents[order[1:]]]).sum())
+    component_entries = min(
+        large * (len(order) / sample_size) ** power, 2 * (envelope + len(order))
+    )
+    return component_entries * n / len(order)
 
 
-def _entries(graph: Any, states: Any) -> int:
-    ball = graph[states][:, states]
-    return mesh_entries(sp.csc_array(ball + len(states) * sp.eye_array(len(states))))
+def _subgraph_lu_entries(graph: Any, states: Any) -> int:
+    """The number of entries in the LU of a diagonally dominant matrix on the given nodes."""
+    subgraph = graph[states][:, states]
+    return mesh_lu_entries(sp.csc_array(subgraph + len(states) * sp.eye_array(len(states))))

@@ -12,23 +12,23 @@ from ndre.errors import SingularError
 from ndre.linalg.checks import Array, explicit_matrix, real_array
 from ndre.linalg.composite import Wrapper
 from ndre.linalg.explicit import DenseOperator, SparseOperator
-from ndre.linalg.factorise import users_factorisation
+from ndre.linalg.factorise import translating_factorisation_errors
 from ndre.linalg.operators import Entries, Operator, Solver, Spectrum, times
 from ndre.linalg.user_solver import returned_block
 
 # Relative difference allowed between yᵀ(A x) and xᵀ(Aᵀ y), which admits single precision.
 _TRANSPOSE_TOLERANCE = 1e-4
-# Relative residual above which a solve is wrong, and not merely inaccurate. The bases can bear an
-# inaccurate one, since the projection rests on products.
+# Relative residual above which a solve is wrong, and not merely inaccurate. The bases tolerate an
+# inaccurate solve, since the projected equation is formed from products.
 _WRONG_RESIDUAL = 0.1
 # Residual / (‖A‖‖X‖) above which a solve is wrong even near an eigenvalue, where X is large.
 _WRONG_BACKWARD_ERROR = 1e-6
-# Largest rank of an update for Woodbury's formula, which takes a solve for each column.
-_THIN = 100
+# Largest rank of an update U Vᵀ for Woodbury's formula, which takes a solve for each column.
+_LARGEST_UPDATE_RANK = 100
 
 
 def as_operator(value: Any, name: str) -> Operator:
-    """Wrap a checked coefficient."""
+    """A checked coefficient of any type as an Operator. `name` is for messages."""
     if isinstance(value, Operator):
         return value.guarded()
     if isinstance(value, LinearOperator):
@@ -70,11 +70,14 @@ class MatrixFree(Operator):
 
 
 def written_out(operator: Any) -> Entries | None:
-    """The entries of a LinearOperator that SciPy has built as a matrix plus a thin product."""
+    """The entries of a LinearOperator that SciPy built as ``matrix + U Vᵀ``; otherwise None."""
     if not isinstance(operator, LinearOperator):
         return None
+    # SciPy's classes for these operators are private, so they are found from examples.
     one = aslinearoperator(np.ones((1, 1)))
-    plain, total, product, multiple = map(type, (one, one + one, one @ one, 2 * one))
+    matrix_type, sum_type, product_type, multiple_type = map(
+        type, (one, one + one, one @ one, 2 * one)
+    )
     matrices: list[Any] = []
     thin: list[tuple[Array, Array]] = []
     waiting = [(1.0, operator)]
@@ -82,13 +85,17 @@ def written_out(operator: Any) -> Entries | None:
         weight, term = waiting.pop()
         parts: Any = getattr(term, "args", ())
         kind = type(term)
-        if kind is total:
+        if kind is sum_type:
             waiting += [(weight, part) for part in parts]
-        elif kind is multiple:
+        elif kind is multiple_type:
             waiting.append((weight * parts[1], parts[0]))
-        elif kind is plain:
+        elif kind is matrix_type:
             matrices.append(weight * explicit_matrix(parts[0], "A"))
-        elif kind is product and set(map(type, parts)) == {plain} and parts[0].shape[1] <= _THIN:
+        elif (
+            kind is product_type
+            and set(map(type, parts)) == {matrix_type}
+            and parts[0].shape[1] <= _LARGEST_UPDATE_RANK
+        ):
             left, right = (real_array(part.args[0], "A") for part in parts)
             thin.append((weight * left, right.T))
         else:
@@ -103,7 +110,7 @@ class NoTranspose(ValueError, NotImplementedError):
 
 
 class Guarded(Wrapper):
-    """A user's Operator. Its mistakes get a message, where they would give a wrong answer."""
+    """A user's Operator whose results are checked, so that a mistake raises an error."""
 
     def __matmul__(self, B: Array) -> Array:
         if not B.size:
@@ -126,21 +133,22 @@ class Guarded(Wrapper):
         return self.base.radius()
 
     def solver(self, shift: complex = 0.0) -> Solver:
-        return self._watched("solver", shift)
+        return self._checked_solver("solver", shift)
 
     def solver_with_mass(self, shift: complex, M: Any) -> Solver:
-        return self._watched("solver_with_mass", shift, M)
+        return self._checked_solver("solver_with_mass", shift, M)
 
-    def _watched(self, method: str, shift: complex, *mass: Any) -> Solver:
-        source, tried = f"{type(self.base).__name__}.{method}", False
-        with users_factorisation(source):
+    def _checked_solver(self, method: str, shift: complex, *mass: Any) -> Solver:
+        """The solver from the user's `method`, with a check on its first finite result."""
+        source, verified = f"{type(self.base).__name__}.{method}", False
+        with translating_factorisation_errors(source):
             solve = getattr(self.base, method)(shift, *mass)
 
-        def watched(B: Array) -> Array:
-            nonlocal tried
+        def checked_solve(B: Array) -> Array:
+            nonlocal verified
             X = returned_block(solve(B.copy()), B.shape, f"the function from {source}")
-            if not tried and np.isfinite(X).all():
-                tried = True
+            if not verified and np.isfinite(X).all():
+                verified = True
                 image = times(self, X) + shift * (mass[0] @ X if mass else X)
                 residual = np.linalg.norm(image - B)
                 if residual > _WRONG_RESIDUAL * np.linalg.norm(B) and (
@@ -152,16 +160,21 @@ class Guarded(Wrapper):
                     )
             return X
 
-        return watched
+        return checked_solve
 
 
 def require_transpose(operator: Operator, name: str) -> None:
-    """A wrong transpose would solve another equation, and nothing else would show it."""
+    """Raise unless the operator's T is its transpose, as tested on random vectors.
+
+    With a wrong transpose another equation would be solved, and nothing else would show it.
+    """
     A = operator.guarded()
     x, y = np.random.default_rng(0).standard_normal((2, A.shape[0], 1))
     try:
-        ours, theirs = y * (A @ x), x * (A.T @ y)
+        direct, transposed = y * (A @ x), x * (A.T @ y)
     except NotImplementedError:
         return  # the methods that need it will say so
-    if abs((ours - theirs).sum()) > _TRANSPOSE_TOLERANCE * np.linalg.norm([ours, theirs]):
+    if abs((direct - transposed).sum()) > _TRANSPOSE_TOLERANCE * np.linalg.norm(
+        [direct, transposed]
+    ):
         raise ValueError(f"{name} is a {type(operator).__name__} whose T is not its transpose")

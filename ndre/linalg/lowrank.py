@@ -13,23 +13,24 @@ from ndre.linalg.checks import Array, real_matrix, real_number, require_shape
 from ndre.linalg.factor import Factor
 from ndre.linalg.machine import require_memory
 
-# Number of rows in a slab of a tall QR, which stay in cache; and its least height / width, so that
-# its R is much smaller than the slab.
-_SLAB_ROWS, _SLAB_ASPECT = 4096, 8
-# In a sum of squares above this, those that underflow are below rounding.
-_SAFE_SQUARES = 1e-280
+# Number of rows in one slab of a tall QR, chosen so that a slab stays in cache.
+_SLAB_ROWS = 4096
+# Least height / width of a slab, so that its R is much smaller than the slab.
+_SLAB_ASPECT = 8
+# Least sum of squares in which the terms that underflow are below rounding.
+_SMALLEST_SAFE_SQUARES = 1e-280
 
 
 def frobenius(X: Array) -> float:
     """The Frobenius norm, without the overflow and underflow of summing squares."""
     flat = X.ravel(order="K")
-    if flat.size and _SAFE_SQUARES < (squares := la.blas.ddot(flat, flat)) < math.inf:
+    if flat.size and _SMALLEST_SAFE_SQUARES < (squares := la.blas.ddot(flat, flat)) < math.inf:
         return math.sqrt(squares)  # three times faster
     return float(la.blas.dnrm2(flat)) if flat.size else 0.0
 
 
 def triangular_factor(Z: Array) -> Array:
-    """R of Z = QR. Slabs of rows stay in cache, and no copy of Z is needed."""
+    """R of Z = QR, from slabs of rows that stay in cache, so that Z is not copied."""
     rows = max(_SLAB_ROWS, _SLAB_ASPECT * Z.shape[1])
     if len(Z) <= rows:
         return np.asarray(np.linalg.qr(Z, mode="r"))
@@ -144,11 +145,11 @@ class LowRank:
         return LowRank(self._right, self._left, core=self.Y.T, orthonormal=self.orthonormal)
 
     def with_core(self, Y: Array | Callable[[], Array]) -> LowRank:
-        """Another matrix on the same bases."""
+        """V Y Wᵀ with a new core Y, sharing this matrix's V and W."""
         return LowRank(self._left, self._right, core=Y, orthonormal=self.orthonormal)
 
     def shares_bases(self, other: LowRank) -> bool:
-        """Whether both stand on the same V and W, as the matrices of one solution do."""
+        """Whether both have the very same V and W, as the matrices of one solution do."""
         return self._left.is_same(other._left) and self._right.is_same(other._right)
 
     def __matmul__(self, other: Any) -> Any:
@@ -200,19 +201,19 @@ class LowRank:
     def __rsub__(self, other: Any) -> LowRank:
         return -self + other
 
-    def _small(self) -> Array:
-        """A small matrix with the same singular values. Gram matrices would halve the digits."""
+    def _orthonormal_core(self) -> Array:
+        """The core in orthonormal bases, by QR. Gram matrices would lose half the digits."""
         if self.orthonormal or not self.Y.size:
             return self.Y
         return triangular_factor(self.V) @ self.Y @ triangular_factor(self.W).T
 
     def norm(self) -> float:
         """The Frobenius norm."""
-        return frobenius(self._small())
+        return frobenius(self._orthonormal_core())
 
     def singular_values(self) -> Array:
         """The singular values of the stored form, largest first."""
-        return la.svdvals(self._small())
+        return la.svdvals(self._orthonormal_core())
 
     def truncate(self, rtol: float = 1e-12) -> LowRank:
         """The matrix of least rank within `rtol` of this one, relative, in the Frobenius norm."""
@@ -220,7 +221,7 @@ class LowRank:
         return LowRank.from_core(left @ U, np.diag(sigma), right @ Z, orthonormal=True)
 
     def factors(self, rtol: float = 1e-12) -> tuple[Array, Array]:
-        """Truncated factors with X ≈ Z1 @ Z2.T, each carrying the roots of the singular values."""
+        """Truncated factors with X ≈ Z1 @ Z2.T, each scaled by √σ for the singular values σ."""
         left, U, sigma, right, Z = self._svd(rtol)
         return left @ (U * np.sqrt(sigma)), right @ (Z * np.sqrt(sigma))
 

@@ -16,9 +16,10 @@ from threadpoolctl import ThreadpoolController
 
 from ndre.errors import TooLargeError
 
-FLOAT_BYTES, GIGABYTE = 8, 1e9
-# Below this order, waking more BLAS threads costs more than they save.
-_THREADED_ORDER = 500
+FLOAT_BYTES = 8
+GIGABYTE = 1e9
+# Matrix order below which BLAS gets one thread, since waking more costs more than they save.
+_LEAST_THREADED_ORDER = 500
 # The variables by which a user or a job scheduler gives a process its number of BLAS threads.
 _THREAD_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"
 
@@ -37,7 +38,7 @@ def cgroup_limits(root: Path) -> list[int]:
             _, controllers, group = line.split(":", 2)
             groups.update(dict.fromkeys(controllers.split(","), group))
     limits = []
-    # Version 2 has one hierarchy, with no name.
+    # Version 2 of control groups has one hierarchy, with no name.
     for hierarchy, file in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):
         own = Path(groups[hierarchy].lstrip("/"))
         for group_path in (own, *own.parents):
@@ -49,7 +50,10 @@ def cgroup_limits(root: Path) -> list[int]:
 
 
 def require_memory(numbers: float, what: str, remedy: str = "") -> None:
-    """Refuse at once when so many float64 values cannot fit."""
+    """Raise TooLargeError if a count of `numbers` float64 values cannot fit in memory.
+
+    The message names the request as `what`, and ends with the `remedy`.
+    """
     if (needed := FLOAT_BYTES * numbers) > memory_limit():
         raise TooLargeError(
             f"{what} would need {needed / GIGABYTE:,.1f} GB of memory, and this process may use "
@@ -58,7 +62,7 @@ def require_memory(numbers: float, what: str, remedy: str = "") -> None:
 
 
 class _Library(NamedTuple):
-    """A BLAS library. Its limit is `shared` by the whole process, or else each thread has one."""
+    """A BLAS library. Its thread limit is `shared` by the process, or else is set per thread."""
 
     controller: Any
     shared: bool
@@ -73,8 +77,11 @@ class _Library(NamedTuple):
             self.controller.clear_controlling_thread()
 
 
-def _recognised(controller: Any) -> _Library:
-    """Whether a limit is shared depends on the library, its build and threadpoolctl, so try it."""
+def _classify_library(controller: Any) -> _Library:
+    """The library, after a test of whether all threads share its thread limit.
+
+    The answer depends on the library, its build and the version of threadpoolctl.
+    """
     library = _Library(controller, shared=True)
     if getattr(controller, "threading_layer", "") in ("pthreads", "disabled"):
         return library
@@ -91,10 +98,10 @@ def _recognised(controller: Any) -> _Library:
 
 @functools.cache
 def _libraries() -> list[_Library]:
-    return [*map(_recognised, ThreadpoolController().select(user_api="blas").lib_controllers)]
+    return [*map(_classify_library, ThreadpoolController().select(user_api="blas").lib_controllers)]
 
 
-class _Limits:
+class _BlasLimits:
     """Keeps BLAS to one thread for as long as any Python thread asks for that.
 
     Threads that each saved and restored a shared limit would restore one another's lowered values.
@@ -107,13 +114,14 @@ class _Limits:
         #: The user's value of each limit that is lowered now.
         self._saved: dict[tuple[_Library, int | None], int] = {}
 
-    def ask(self, serial: bool) -> None:
-        """Make or withdraw the calling thread's request."""
+    def request_serial(self, serial: bool) -> None:
+        """Make (True) or withdraw (False) the calling thread's request for one BLAS thread."""
         with self.lock:
             (self.serial.add if serial else self.serial.discard)(threading.get_ident())
             for library in _libraries():
                 key, now = self._key(library), library.limit()
-                if self.serial if library.shared else serial:
+                lowered = bool(self.serial) if library.shared else serial
+                if lowered:
                     self._saved.setdefault(key, now)
                     wanted = 1
                 else:
@@ -121,25 +129,25 @@ class _Limits:
                 if wanted != now:
                     library.set_limit(wanted)
 
-    def allowed(self) -> int:
-        """The lowest of the user's limits."""
+    def user_limit(self) -> int:
+        """The lowest thread limit that the user has set for any BLAS library."""
         with self.lock:
             limits = (self._saved.get(self._key(each), each.limit()) for each in _libraries())
             return min(limits, default=1)
 
     def after_fork(self) -> None:
-        """A child has only the thread that forked, so the others' requests would never end."""
+        """Drop the other threads' requests in a forked child, where they would never end."""
         self.lock = threading.RLock()
         if self.serial:
             self.serial &= {threading.get_ident()}
-            self.ask(bool(self.serial))
+            self.request_serial(bool(self.serial))
 
     @staticmethod
     def _key(library: _Library) -> tuple[_Library, int | None]:
         return library, None if library.shared else threading.get_ident()
 
 
-_limits = _Limits()
+_limits = _BlasLimits()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=lambda: _limits.lock.acquire(),
@@ -157,10 +165,11 @@ def blas_threads() -> list[int]:
 def allowed_threads() -> int:
     """How many threads a solve may use, whatever `threads_for` has set for the moment."""
     in_child = multiprocessing.parent_process() is not None
-    return 1 if in_child and not _threads_are_given() else _limits.allowed()
+    return 1 if in_child and not _threads_are_given() else _limits.user_limit()
 
 
 def _threads_are_given() -> bool:
+    """Whether an environment variable sets the number of BLAS threads."""
     return any(map(os.environ.get, _THREAD_VARIABLES))
 
 
@@ -177,17 +186,17 @@ def _is_worker() -> bool:
 
 @contextlib.contextmanager
 def threads_for(order: int) -> Iterator[None]:
-    """Use one BLAS thread for work on small matrices, and all that are allowed on large ones.
+    """Use one BLAS thread for matrices of a small `order`, and all allowed ones for a large.
 
-    Of nested calls the innermost decides, and of calls in several threads the smallest. The user's
-    limits are back when the last one ends.
+    In nested calls the innermost decides, and among several threads the smallest order does. The
+    user's limits are restored when the last call ends.
     """
-    serial = order < _THREADED_ORDER or _is_worker()
+    serial = order < _LEAST_THREADED_ORDER or _is_worker()
     if serial == (threading.get_ident() in _limits.serial):
         yield
         return
     try:
-        _limits.ask(serial)
+        _limits.request_serial(serial)
         yield
     finally:
-        _limits.ask(not serial)
+        _limits.request_serial(not serial)

@@ -21,9 +21,11 @@ if TYPE_CHECKING:
 
 Solver: TypeAlias = Callable[[Array], Array]
 
-# Weak dominance is the usual case, and has to survive the rounding of a row's sum.
+# Relative rounding error allowed in a row's sum. Weak diagonal dominance is the usual case, and has
+# to survive it.
 _SUM_ROUNDING = 8 * EPS
-# Six products bring the power method to within a small factor of the spectral radius.
+# Steps of the power method, of two products each. Six products give the spectral radius to within a
+# small factor.
 _POWER_STEPS = 3
 
 
@@ -35,9 +37,9 @@ class Factorisation(NamedTuple):
 
 
 class Factoriser(abc.ABC):
-    """What makes solvers for sparse matrices."""
+    """A way to factorise sparse matrices: SuperLU, multigrid or a user's function."""
 
-    #: Several threads may call it, and its solvers, at once.
+    #: Whether several threads may call it, and its solvers, at once.
     shareable = False
 
     @abc.abstractmethod
@@ -45,11 +47,11 @@ class Factoriser(abc.ABC):
         """Factorise a matrix in CSC form."""
 
     def proves_definite(self, matrix: Any) -> bool:
-        """Whether it shows the matrix to be symmetric positive definite, at a bearable cost."""
+        """Whether the matrix can be proved symmetric positive definite at an acceptable cost."""
         return False
 
     def stats(self) -> dict[str, str]:
-        """What a solution says of it."""
+        """Entries for `Solution.stats` that say which solvers were used."""
         return {}
 
 
@@ -67,17 +69,17 @@ class Entries(NamedTuple):
 
 
 class Spectrum(enum.IntEnum):
-    """What a look at the entries proves about the modes of x' = -A x."""
+    """What the entries of A prove about the modes of x' = -A x."""
 
     UNKNOWN = 0
-    #: None grows.
+    #: No mode grows.
     STABLE = 1
-    #: None grows or oscillates.
+    #: No mode grows or oscillates.
     REAL_AND_STABLE = 2
 
 
 def gershgorin(A: Any) -> Spectrum:
-    """What diagonal dominance proves of an array or a sparse matrix."""
+    """What diagonal dominance proves about the eigenvalues of an array or a sparse matrix."""
     size, diagonal = abs(A), A.diagonal()
 
     def dominant(sums: Array) -> bool:
@@ -94,7 +96,7 @@ class Operator(abc.ABC):
     """A real square matrix, known through its action on blocks of columns.
 
     A subclass can stand for A or D, forwards, backwards and in `steady_state`. It needs `shape`,
-    `T`, ``__matmul__`` and `solver`, and beside a mass matrix `solver_with_mass` too.
+    `T`, ``__matmul__`` and `solver`, and with a mass matrix also `solver_with_mass`.
 
     Attributes
     ----------
@@ -102,14 +104,14 @@ class Operator(abc.ABC):
     has_solve : bool
         Set it to False if `solver` cannot work. The default method then uses products alone.
     factor_cost : float
-        The work of one call of `solver`, in solves with one column. The dearer it is, the more
-        often `RationalKrylov` uses a shift again.
+        The work of one call of `solver`, in solves with one column. The higher it is, the more
+        often `RationalKrylov` reuses a shift.
     """
 
     shape: tuple[int, int]
     has_solve = True
     factor_cost = 0.0
-    #: Its work keeps to one core, and other threads may use it meanwhile.
+    #: Whether its work uses one core only, and several threads may use it at once.
     shareable = False
 
     @abc.abstractmethod
@@ -130,7 +132,7 @@ class Operator(abc.ABC):
         """
 
     def solver_with_mass(self, shift: complex, M: Any) -> Solver:
-        """The same for ``self + shift·M``, where M is a sparse array."""
+        """Factorise ``self + shift·M`` for a sparse M, and return the function that solves it."""
         if shift == 0:
             return self.solver()
         raise UnsuitableError(
@@ -139,7 +141,7 @@ class Operator(abc.ABC):
             "or use Projection(BlockKrylov(), Doubling())"
         )
 
-    # The operators that these return derive from this class, and so are imported late.
+    # The methods below return subclasses of Operator, which therefore have to be imported late.
 
     def __neg__(self) -> Operator:
         from ndre.linalg.composite import Negated
@@ -159,13 +161,17 @@ class Operator(abc.ABC):
         return Updated(self.guarded(), U, V)
 
     def in_units(self, kept: Array | slice, rows: Array | None, states: Array | None) -> Operator:
-        """``diag(rows) self[kept, kept] diag(states)``. Without entries, only a similarity."""
+        """``diag(rows) self[kept, kept] diag(states)``, where None stands for no scaling.
+
+        An operator without entries supports only a similarity: all states kept, and rows =
+        1/states.
+        """
         from ndre.linalg.composite import Similar
 
         return self if states is None else Similar(self.guarded(), states)
 
     def guarded(self) -> Operator:
-        """The operator, with a check on what it returns if that is up to a user's code."""
+        """The operator, wrapped so that its results are checked if they come from a user's code."""
         from ndre.linalg.foreign import Guarded
 
         return Guarded(self) if self.as_entries() is None else self
@@ -175,11 +181,11 @@ class Operator(abc.ABC):
         return self
 
     def as_entries(self) -> Entries | None:
-        """The entries, where they are known."""
+        """The operator as ``matrix + U Vᵀ``; None if its entries are not known."""
         return None
 
     def as_diagonal(self) -> DiagonalPlusLowRank | None:
-        """The operator as a diagonal plus low rank, where it is one."""
+        """The operator as a diagonal plus low rank; None if it does not have that form."""
         return None
 
     def pencil(self) -> tuple[Operator, Operator | None]:
@@ -199,7 +205,7 @@ class Operator(abc.ABC):
         return False
 
     def is_definite(self) -> bool:
-        """Whether one factorisation proves it symmetric positive definite, or M⁻¹A for two such."""
+        """Whether a factorisation proves it symmetric positive definite (for M⁻¹A: A and M)."""
         return False
 
     def radius(self) -> float:
@@ -215,7 +221,7 @@ class Operator(abc.ABC):
 
 
 def times(operator: Operator, X: Array) -> Array:
-    """The product with a block that may be complex, from real products."""
+    """``operator @ X`` for an X that may be complex, computed from real products."""
     if np.iscomplexobj(X):
         return operator @ X.real + 1j * (operator @ X.imag)
     return operator @ X

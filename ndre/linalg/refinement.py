@@ -12,16 +12,18 @@ import numpy as np
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.operators import Solver
 
-# The rounding of a row's product is of this size, so that no solver can do better.
-_SOLVED = 32 * EPS
-# A solve whose normwise error stalls above this would put errors of its own into X.
-_ACCEPTED = 1e-13
-# Enough for a solver that gains one digit a time.
+# Componentwise backward error at which refinement stops. It is the rounding error of a row's
+# product, so no solver can do better.
+_CONVERGED_BACKWARD_ERROR = 32 * EPS
+# Largest normwise backward error that is accepted once refinement stalls. A larger one would add
+# errors of its own to X.
+_ACCEPTED_BACKWARD_ERROR = 1e-13
+# Largest number of refinement steps, which is enough for a solver that gains one digit a step.
 _MOST_STEPS = 20
 
 
 class InaccurateSolve(ArithmeticError):
-    """Refinement stalled at this backward `error`."""
+    """An iterative solve stalled before it was accurate. `error` is its backward error."""
 
     def __init__(self, error: float) -> None:
         super().__init__(f"a backward error of {error:.1e}")
@@ -45,23 +47,23 @@ class Refined:
         X, previous = self._scaled_solve(B), np.inf
         for _ in range(_MOST_STEPS):
             R, scale = B - self.product(X), self.bound(np.abs(X)) + np.abs(B) + TINY
-            if (np.abs(R) <= _SOLVED * scale).all():
+            if (np.abs(R) <= _CONVERGED_BACKWARD_ERROR * scale).all():
                 return X
             error = float((np.abs(R).max(axis=0) / scale.max(axis=0)).max())
             if not error < previous / 2:
                 break
             X, previous = X + self._scaled_solve(R), error
-        if not error <= _ACCEPTED:
+        if not error <= _ACCEPTED_BACKWARD_ERROR:
             raise InaccurateSolve(error)
         return X
 
     def _scaled_solve(self, B: Array) -> Array:
-        """Columns of one size keep an iterative solver's absolute tolerance from mattering."""
+        """Solve with normalised columns, so that a solver's absolute tolerance does not matter."""
         peaks = np.abs(B).max(axis=0)
         peaks[peaks == 0] = 1
         return self.solve(B / peaks) * peaks
 
 
 def probe(n: int) -> Array:
-    """A seeded column on which to try a solver."""
+    """A random n×1 column, the same on every call, on which to test a solver."""
     return np.random.default_rng(0).standard_normal((n, 1))

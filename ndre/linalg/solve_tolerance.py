@@ -1,4 +1,4 @@
-"""How inexact an iterative solve may be, which its caller decides from outside any operator."""
+"""The tolerance of iterative solves, which a caller sets without passing it through operators."""
 
 import contextlib
 import contextvars
@@ -8,14 +8,17 @@ from collections.abc import Iterator
 
 @dataclasses.dataclass
 class SolveTolerance:
-    """The relative residual that an iterative solve may leave, and whether one has `used` that."""
+    """The relative residual that an iterative solve may leave.
+
+    `used` becomes True once a solve has run with a `relative_residual` above zero.
+    """
 
     relative_residual: float = 0.0
     used: bool = False
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """Hold for the solves in this block, however deep inside other operators they are."""
+        """Apply the tolerance to all solves in the block, even those inside other operators."""
         token = _current.set(self)
         try:
             yield
@@ -29,5 +32,5 @@ _current: contextvars.ContextVar[SolveTolerance | None] = contextvars.ContextVar
 
 
 def current_solve_tolerance() -> SolveTolerance:
-    """The one that has been applied, or else zero, which asks for a solve to rounding."""
+    """The tolerance now applied. Without one it is zero, which asks for a solve to rounding."""
     return _current.get() or SolveTolerance()

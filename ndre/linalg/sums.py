@@ -19,12 +19,12 @@ from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Entries, Operator, Solver
 from ndre.linalg.updated import SparsePlusLowRank
 
-# Matrices that were made as multiples of one another agree to this, entry by entry.
-_PROPORTIONAL = 16 * EPS
+# Relative difference, entry by entry, that rounding leaves between multiples of one matrix.
+_PROPORTIONAL_RTOL = 16 * EPS
 
 
 def weighted_sum(weights: Array, terms: Sequence[Any]) -> Any:
-    """The sum of arrays, sparse matrices, LowRanks and operators of one shape."""
+    """Σ wₖ Zₖ for arrays, sparse matrices, LowRanks and operators of one shape."""
     factored = [w * Z for w, Z in zip(weights, terms, strict=True) if isinstance(Z, LowRank)]
     others = [(w, Z) for w, Z in zip(weights, terms, strict=True) if not isinstance(Z, LowRank)]
     U = np.hstack([np.empty((terms[0].shape[0], 0)), *(Z.left for Z in factored)])
@@ -41,14 +41,14 @@ def weighted_sum(weights: Array, terms: Sequence[Any]) -> Any:
 
 
 def in_factors(total: Any, name: str) -> Any:
-    """A sum for S or Q. It may have come out as an operator, if it is square."""
+    """A `weighted_sum` for S or Q, as a LowRank if it came out as a SparsePlusLowRank."""
     if not isinstance(total, SparsePlusLowRank):
         return total
     return as_lowrank(total.A, name) + LowRank.from_core(total.U, None, total.V)
 
 
 def operator_sum(weights: Array, operators: Sequence[Operator]) -> Operator:
-    """The sum has a solve if every term has entries, or if there is only one."""
+    """Σ wₖ Aₖ as an operator. It has a solve if every term has entries, or there is only one."""
     diagonals = [form for A in operators if (form := A.as_diagonal()) is not None]
     if len(diagonals) == len(operators):
         d = sum(w * form.d for w, form in zip(weights, diagonals, strict=True))
@@ -65,16 +65,16 @@ def operator_sum(weights: Array, operators: Sequence[Operator]) -> Operator:
 
 
 def _updates(weights: Array, terms: Sequence[Entries | DiagonalPlusLowRank]) -> tuple[Array, Array]:
-    """The low-rank parts side by side, without those that are zero."""
+    """U and V of the weighted sum of the terms' low-rank parts, leaving out zero parts."""
     used = [(w, Z) for w, Z in zip(weights, terms, strict=True) if w and Z.U.any() and Z.V.any()]
     none = terms[0].U[:, :0]
-    return np.hstack([none, *(w * Z.U for w, Z in used)]), np.hstack(
-        [none, *(Z.V for _, Z in used)]
-    )
+    U = np.hstack([none, *(w * Z.U for w, Z in used)])
+    V = np.hstack([none, *(Z.V for _, Z in used)])
+    return U, V
 
 
 def multiples(matrices: Sequence[Any]) -> Array | None:
-    """The factors that make each of these from the largest, if they are all multiples of it."""
+    """Factors c with matrices[k] = c[k] × the largest matrix; None if there are no such factors."""
     if len({sp.issparse(Z) for Z in matrices if abs(Z).max()}) > 1:
         return None
     sizes = np.array([abs(Z).max() for Z in matrices])
@@ -83,7 +83,7 @@ def multiples(matrices: Sequence[Any]) -> Array | None:
     for k, Z in enumerate(matrices):
         if Z is not largest and sizes[k]:
             factors[k] *= np.sign((Z * largest).sum())
-            if (abs(Z - factors[k] * largest) > _PROPORTIONAL * abs(Z)).sum():
+            if (abs(Z - factors[k] * largest) > _PROPORTIONAL_RTOL * abs(Z)).sum():
                 return None
     return factors
 

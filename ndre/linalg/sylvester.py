@@ -9,24 +9,29 @@ import scipy.linalg as la
 from ndre.linalg.checks import Array
 from ndre.linalg.operators import Solver
 
-# Up to this order LAPACK's trsyl is faster than recursing on matrix products.
+# Order up to which LAPACK's trsyl is faster than recursing on matrix products.
 _LEAF_ORDER = 32
-# Eigenvectors this ill-conditioned leave half the digits, which an iteration can still use.
+# Largest condition number of the eigenvectors for solving by diagonalisation. It leaves half the
+# digits, which an iteration can still use.
 _WORST_CONDITION = 1e8
 
 
 def schur_solver(A: Array, D: Array) -> Solver:
-    """Backward stable for any A and D."""
+    """The function C ↦ X with A X + X D = C, which is backward stable for any A and D."""
     (TA, QA), (TD, QD) = la.schur(A), la.schur(D)
     return lambda C: QA @ triangular_solve(TA, TD, QA.T @ C @ QD) @ QD.T
 
 
 def triangular_solve(A: Array, D: Array, C: Array) -> Array:
-    """For A and D in Schur form. It recurses, as LAPACK's trsyl uses no matrix products."""
+    """X with A X + X D = C, for A and D in Schur form.
+
+    It recurses on halves, since LAPACK's trsyl uses no matrix products and is slow when large.
+    """
     n, p = C.shape
     if max(n, p) <= _LEAF_ORDER:
         X, scale, _ = (la.lapack.ztrsyl if np.iscomplexobj(A) else la.lapack.dtrsyl)(A, D, C)
         return X / scale
+    # The split moves by one where it would cut a 2×2 block of a real Schur form.
     if n >= p:
         k = n // 2 + int(A[n // 2, n // 2 - 1] != 0)
         lower = triangular_solve(A[k:, k:], D, C[k:])
@@ -37,7 +42,11 @@ def triangular_solve(A: Array, D: Array, C: Array) -> Array:
 
 
 def approximate_solver(A: Array, D: Array) -> Solver:
-    """Four products per solve where A and D diagonalise well; for use inside an iteration."""
+    """A fast function C ↦ X with A X + X D ≈ C, for use inside an iteration.
+
+    It takes four products where A and D have well-conditioned eigenvectors, and otherwise it is
+    `schur_solver`.
+    """
     (a, P), (d, R) = np.linalg.eig(A), np.linalg.eig(D)
     sums = a[:, None] + d
     try:

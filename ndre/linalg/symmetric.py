@@ -8,10 +8,11 @@ import scipy.linalg as la
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import LowRank, frobenius
 
-# Factors that were made from the same column differ by a few roundings.
-_PARALLEL = 16 * EPS
-# Eigenvalue / the largest one that is only the rounding of the decomposition.
-_ZERO_SHARE = 4 * EPS
+# Relative difference, entry by entry, up to which two columns count as parallel. Multiples of one
+# column differ by a few roundings.
+_PARALLEL_RTOL = 16 * EPS
+# Eigenvalue / largest eigenvalue below which it is only the rounding of the decomposition.
+_ZERO_EIGENVALUE_RATIO = 4 * EPS
 
 
 class SymmetricForm(NamedTuple):
@@ -32,23 +33,26 @@ class SymmetricForm(NamedTuple):
 
 
 def symmetric_form(X: LowRank) -> SymmetricForm:
-    """Factors that have this form already are kept, so that a small term keeps its digits."""
+    """The symmetric part of X as V diag(d) Vᵀ.
+
+    If X's left and right factors are parallel they are kept, so that a small term keeps its digits.
+    """
     L, R = X.left, X.right
     used = L.any(axis=0) & R.any(axis=0)
     if not used.any():
         return SymmetricForm(L[:, :0], np.empty(0), np.empty(0), 0.0)
     L, R = L[:, used], R[:, used]
-    rows = np.sqrt(np.einsum("ij,ij->i", np.abs(L), np.abs(R)))[:, None]
-    rows[rows == 0] = rows.max() or 1.0
+    row_scales = np.sqrt(np.einsum("ij,ij->i", np.abs(L), np.abs(R)))[:, None]
+    row_scales[row_scales == 0] = row_scales.max() or 1.0
     peaks = np.abs(R).argmax(axis=0), np.arange(R.shape[1])
     d = L[peaks] / R[peaks]
-    if (np.abs(L - R * d) <= _PARALLEL * np.abs(L)).all():
-        sizes = np.einsum("ij,ij->j", L / rows, R / rows)
+    if (np.abs(L - R * d) <= _PARALLEL_RTOL * np.abs(L)).all():
+        sizes = np.einsum("ij,ij->j", L / row_scales, R / row_scales)
         return SymmetricForm(R, d, sizes / np.abs(sizes).max(), 0.0)
-    B = la.qr(np.hstack([L, R]) / rows, mode="economic")[0]
-    Y = (B.T @ (L / rows)) @ (B.T @ (R / rows)).T
+    B = la.qr(np.hstack([L, R]) / row_scales, mode="economic")[0]
+    Y = (B.T @ (L / row_scales)) @ (B.T @ (R / row_scales)).T
     d, Z = np.linalg.eigh((Y + Y.T) / 2)
-    shares = d / (np.abs(d).max() or 1.0)
-    kept = np.abs(shares) > _ZERO_SHARE
+    ratios = d / (np.abs(d).max() or 1.0)
+    kept = np.abs(ratios) > _ZERO_EIGENVALUE_RATIO
     asymmetry = frobenius(Y - Y.T) / (frobenius(Y) or 1.0)
-    return SymmetricForm(rows * (B @ Z[:, kept]), d[kept], shares[kept], asymmetry)
+    return SymmetricForm(row_scales * (B @ Z[:, kept]), d[kept], ratios[kept], asymmetry)

@@ -1,8 +1,8 @@
-"""Helper threads for sparse work, which BLAS cannot share out.
+"""Helper threads for sparse work, which BLAS does not parallelise.
 
 There are as many threads as BLAS may use, since that is the limit which users and job schedulers
-set. BLAS keeps to one meanwhile. The work is cut up in the same way for any number of threads, so
-that the answer is the same to the last bit.
+set. BLAS uses one thread meanwhile. The work is split in the same way for any number of threads,
+so that the answer is the same to the last bit.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 from ndre.linalg.machine import allowed_threads, threads_for
 
 _T = TypeVar("_T")
-# Two sides with four shifts each leave nothing for more threads to do.
+# Largest number of threads. Two bases with four shifts each leave no work for more.
 _MOST_THREADS = 8
 
 #: The helpers that are not busy, each with one thread of its own.
@@ -27,38 +27,41 @@ _idle: contextvars.ContextVar[list[ThreadPoolExecutor] | None] = contextvars.Con
     "idle", default=None
 )
 #: All the helpers that have been started.
-_crew: contextvars.ContextVar[list[ThreadPoolExecutor] | None] = contextvars.ContextVar(
-    "crew", default=None
+_pool: contextvars.ContextVar[list[ThreadPoolExecutor] | None] = contextvars.ContextVar(
+    "pool", default=None
 )
 
 
 @contextlib.contextmanager
 def shared_thread_pool() -> Iterator[list[ThreadPoolExecutor]]:
-    """All `helper_threads` in this block are the same. Their `ThreadOwned` values end with it."""
-    if (crew := _crew.get()) is not None:
-        yield crew
+    """Make all `helper_threads` in the block use one pool of threads.
+
+    The pool's `ThreadOwned` values are freed when the block ends.
+    """
+    if (pool := _pool.get()) is not None:
+        yield pool
         return
-    token = _crew.set(crew := [])
+    token = _pool.set(pool := [])
     try:
-        yield crew
+        yield pool
     finally:
-        _crew.reset(token)
-        for helper in crew:
-            helper.submit(_home.release_all)
+        _pool.reset(token)
+        for helper in pool:
+            helper.submit(_store.release_all)
             helper.shutdown()
-        _home.returned.clear()
+        _store.returned.clear()
 
 
 @contextlib.contextmanager
 def helper_threads(wanted: bool = True) -> Iterator[None]:
-    """Let `parallel_map` share out its work."""
+    """Let `parallel_map` use helper threads within the block, if they are `wanted`."""
     if not wanted or _idle.get() is not None:
         yield
         return
-    with shared_thread_pool() as crew:
-        missing = min(allowed_threads(), _MOST_THREADS) - 1 - len(crew)
-        crew += [ThreadPoolExecutor(1) for _ in range(missing)]
-        token = _idle.set(list(crew))
+    with shared_thread_pool() as pool:
+        missing = min(allowed_threads(), _MOST_THREADS) - 1 - len(pool)
+        pool += [ThreadPoolExecutor(1) for _ in range(missing)]
+        token = _idle.set(list(pool))
         try:
             with threads_for(0):
                 yield
@@ -67,17 +70,17 @@ def helper_threads(wanted: bool = True) -> Iterator[None]:
 
 
 def parallel_map(function: Callable[..., _T], *arguments: Iterable[Any]) -> list[_T]:
-    """`map`, with whichever helpers are idle. The first item's error is the one raised."""
+    """`map`, on this thread and any idle helpers. If items fail, the first one's error is raised."""
     calls, idle = list(zip(*arguments, strict=True)), _idle.get()
     if not idle or len(calls) < 2:
         return [function(*call) for call in calls]
     results: dict[int, _T] = {}
     errors: dict[int, Exception] = {}
-    tickets = itertools.count()
+    next_index = itertools.count()
 
     @threads_for(0)  # some BLAS libraries have a limit for each thread
     def work() -> None:
-        while (i := next(tickets)) < len(calls):
+        while (i := next(next_index)) < len(calls):
             try:
                 results[i] = function(*calls[i])
             except Exception as error:
@@ -99,8 +102,8 @@ def parallel_map(function: Callable[..., _T], *arguments: Iterable[Any]) -> list
     return [results[i] for i in range(len(calls))]
 
 
-class _Home(threading.local):
-    """What one thread has made, and those of the values that other threads have finished with."""
+class _ThreadStore(threading.local):
+    """One thread's `ThreadOwned` objects (`made`), and values `returned` for it to free."""
 
     def __init__(self) -> None:
         self.made: weakref.WeakSet[ThreadOwned] = weakref.WeakSet()
@@ -112,20 +115,20 @@ class _Home(threading.local):
         self.returned.clear()
 
 
-_home = _Home()
+_store = _ThreadStore()
 
 
 class ThreadOwned:
     """Holds a `value` that has to be freed by the thread that made it.
 
-    SciPy's SuperLU keeps its books by thread, and leaks factors that another thread frees.
+    SciPy's SuperLU tracks its allocations per thread, and leaks factors that another thread frees.
     """
 
     def __init__(self, value: Any) -> None:
-        self.value, self._returned = value, _home.returned
+        self.value, self._returned = value, _store.returned
         self._returned.clear()
-        _home.made.add(self)
+        _store.made.add(self)
 
-    def __del__(self, home: _Home = _home) -> None:
-        if self._returned is not home.returned:
+    def __del__(self, store: _ThreadStore = _store) -> None:
+        if self._returned is not store.returned:
             self._returned.append(self.value)

@@ -84,17 +84,20 @@ class SparsePlusLowRank(Updated):
         return self.solver_with_mass(shift, sp.eye_array(self.shape[0]))
 
     def solver_with_mass(self, shift: complex, M: Any) -> Solver:
-        """Woodbury's formula cancels digits where A + shift·M is nearly singular and the sum is
-        not. Refinement restores those; and where it cannot, the bordered matrix is factorised."""
+        """Factorise ``self + shift·M``, and return the function that solves with it.
+
+        Woodbury's formula loses digits where A + shift·M is nearly singular and the sum is not.
+        Refinement restores them; where it cannot, the bordered matrix is factorised.
+        """
         L, U, V = self.A + shift * M, self.U, self.V
-        sizes = abs(L), np.abs(U), np.abs(V)
+        abs_L, abs_U, abs_V = abs(L), np.abs(U), np.abs(V)
         fast: Solver | None = None
         bordered: Solver | None = None
         with contextlib.suppress(SingularError):
             fast = Refined(
                 woodbury(self.base.solver_with_mass(shift, M), U, V),
                 lambda X: L @ X + U @ (V.T @ X),
-                lambda X: sizes[0] @ X + sizes[1] @ (sizes[2].T @ X),
+                lambda X: abs_L @ X + abs_U @ (abs_V.T @ X),
             )
 
         def solve(B: Array) -> Array:
@@ -109,7 +112,7 @@ class SparsePlusLowRank(Updated):
         return solve
 
     def _bordered(self, L: Any) -> Solver:
-        """[[L, U], [Vᵀ, -I]] has L + U Vᵀ as its Schur complement."""
+        """A solver for L + U Vᵀ, which is the Schur complement of [[L, U], [Vᵀ, -I]]."""
         n, r = self.U.shape
         whole = sp.block_array([[L, self.U], [self.V.T, -sp.eye_array(r)]], format="csc")
         solve = self.base.factorise(whole).solve
@@ -139,7 +142,7 @@ class SparsePlusLowRank(Updated):
 
 
 def with_update(A: Operator, U: Array, V: Array) -> Operator:
-    """``A + U Vᵀ``, in a form that keeps its entries and bears a shift at an eigenvalue of A."""
+    """``A + U Vᵀ``, in a form that keeps its entries and can solve at an eigenvalue of A."""
     if isinstance(A, SparseOperator):
         return SparsePlusLowRank(A.matrix, U, V).solving_by(A.factorise)
     return A.plus_low_rank(U, V)

@@ -12,12 +12,13 @@ import scipy.sparse as sp
 
 from ndre.errors import InexactError
 from ndre.linalg.checks import Array
-from ndre.linalg.factorise import users_factorisation
+from ndre.linalg.factorise import translating_factorisation_errors
 from ndre.linalg.operators import Factorisation, Factoriser, Solver
 from ndre.linalg.refinement import InaccurateSolve, Refined, probe
 
-# What SuperLU's factorisation costs on a large plane mesh, in solves. A user's cannot be seen.
-_SUPPOSED_COST = 30.0
+# Cost of a user's factorisation, in solves. It is not known, so SuperLU's cost on a large 2D mesh
+# is assumed.
+_ASSUMED_FACTOR_COST = 30.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,18 +29,21 @@ class UserSolver(Factoriser):
 
     def __call__(self, matrix: Any) -> Factorisation:
         if matrix.dtype.kind != "c":
-            return Factorisation(self._tried(matrix), _SUPPOSED_COST)
+            return Factorisation(self._checked_solver(matrix), _ASSUMED_FACTOR_COST)
         try:
             with _refusing_casts_to_real():
-                return Factorisation(self._tried(matrix), _SUPPOSED_COST)
+                return Factorisation(self._checked_solver(matrix), _ASSUMED_FACTOR_COST)
         except MemoryError:
             raise
         except Exception:  # many solvers take real matrices only, and each fails in its own way
-            return Factorisation(self._in_real_form(matrix), _SUPPOSED_COST)
+            return Factorisation(self._in_real_form(matrix), _ASSUMED_FACTOR_COST)
 
     def _in_real_form(self, matrix: Any) -> Solver:
+        """A solver for a complex matrix, through the equivalent real matrix of twice the order."""
         real, imaginary = matrix.real.copy(), matrix.imag.copy()
-        solve = self._tried(sp.block_array([[real, -imaginary], [imaginary, real]], format="csc"))
+        solve = self._checked_solver(
+            sp.block_array([[real, -imaginary], [imaginary, real]], format="csc")
+        )
 
         def solve_complex(B: Array) -> Array:
             first, second = np.split(solve(np.vstack([B.real, B.imag])), 2)
@@ -47,8 +51,9 @@ class UserSolver(Factoriser):
 
         return solve_complex
 
-    def _tried(self, matrix: Any) -> Solver:
-        refined = Refined(self._factorised(matrix), matrix.dot, abs(matrix).dot)
+    def _checked_solver(self, matrix: Any) -> Solver:
+        """The user's solver with iterative refinement, already tested on a random column."""
+        refined = Refined(self._raw_solver(matrix), matrix.dot, abs(matrix).dot)
 
         def solve(B: Array) -> Array:
             try:
@@ -68,8 +73,9 @@ class UserSolver(Factoriser):
         solve(probe(matrix.shape[0]))
         return solve
 
-    def _factorised(self, matrix: Any) -> Solver:
-        with users_factorisation("linear_solver"):
+    def _raw_solver(self, matrix: Any) -> Solver:
+        """The user's solver for the matrix, with a check on the shape of what it returns."""
+        with translating_factorisation_errors("linear_solver"):
             solve = self.function(matrix.copy())  # some solvers work in place
         if not callable(solve):
             raise ValueError(
@@ -106,7 +112,7 @@ def _refusing_casts_to_real() -> Iterator[None]:
 
 
 def returned_block(value: Any, shape: tuple[int, ...], source: str) -> Array:
-    """What a user's function gave for a block of this shape. One column may come back flat."""
+    """A user's result as an array of the expected `shape`. One column may come back flat."""
     block = np.asarray(value)
     if block.shape != shape and (*block.shape, 1) != shape:
         raise ValueError(f"{source} returned shape {block.shape}; expected {shape}")

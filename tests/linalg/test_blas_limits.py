@@ -37,7 +37,7 @@ def no_variables(monkeypatch):
 
 @pytest.fixture(params=[Shared, PerThread])
 def blas(request, monkeypatch):
-    library = machine._recognised(controller := request.param())
+    library = machine._classify_library(controller := request.param())
     assert library.shared == (request.param is Shared)
     monkeypatch.setattr(machine, "_libraries", lambda: [library])
     controller.changes = 0

@@ -144,13 +144,13 @@ def test_the_default_picks_it_where_an_lu_is_dear(A, kind):
 
 @pytest.mark.parametrize("A", [mesh(22, 22, 22), mesh(150, 150), mesh(5, 5, 800), tree(30000)])
 def test_the_estimate_of_the_fill(A):
-    assert 0.5 < fill.factor_entries(A, fill.QUICK) / factorise.mesh_entries(A) < 1.6
+    assert 0.5 < fill.factor_entries(A, fill.QUICK_SAMPLE) / factorise.mesh_lu_entries(A) < 1.6
 
 
 def test_without_pyamg_an_lu_that_cannot_fit_is_refused_beforehand(monkeypatch):
     monkeypatch.setattr(multigrid, "is_installed", lambda: False)
     monkeypatch.setattr(sparse_solver, "memory_limit", lambda: 1e8)
-    monkeypatch.setattr(sparse_solver, "CAREFUL", 8000)
+    monkeypatch.setattr(sparse_solver, "CAREFUL_SAMPLE", 8000)
     monkeypatch.setattr(sparse_solver, "superlu", None)
     problem = ndre.Problem(mesh(36, 36, 36), 1.0, None, np.ones((36**3, 1)))
     with pytest.raises(ndre.TooLargeError, match=r"order 46656 would need.*\[multigrid\]"):
