@@ -26,7 +26,7 @@ class BlowUpError(SolverError):
 
 
 class Overflow(BlowUpError):
-    """The solution leaves the floating-point range without a pole."""
+    """The solution leaves the floating-point range, although it has no pole."""
 
 
 class Supercritical(BlowUpError, ValueError):
@@ -54,15 +54,15 @@ class SingularError(ValueError):
 
 
 class InexactError(SingularError):
-    """A user's solver cannot solve with a matrix. Near an eigenvalue that is to be expected."""
+    """A user's solver cannot solve accurately with a matrix, as happens near an eigenvalue."""
 
 
 class UnsuitableError(ValueError):
-    """The method cannot be used on this problem."""
+    """The chosen method cannot be used on this problem."""
 
 
 class TooNoisy(ConvergenceError, UnsuitableError):
-    """The noise in a function's values moves X by more than the tolerance."""
+    """The noise in a coefficient's values changes X by more than the tolerance."""
 
 
 class TooLargeError(ValueError, MemoryError):

@@ -18,7 +18,7 @@ _T = TypeVar("_T", bound=Callable[..., Any])
 
 
 class Role(enum.Enum):
-    """What a name stands for. Each base class gives its own as `_role`."""
+    """What a registered name stands for. Each base class has its role in `_role`."""
 
     METHOD = "method"
     SPACE = "space"
@@ -26,7 +26,7 @@ class Role(enum.Enum):
     PROBLEM = "kind of problem"
 
 
-#: What a method's text is made of.
+#: The roles of the *parts*: the classes that a text such as ``Dense(Doubling())`` may name.
 PARTS = Role.METHOD, Role.SPACE, Role.INTEGRATOR
 
 _registered: dict[str, Callable[..., Any]] = {}
@@ -67,7 +67,11 @@ def register(value: Any = None, /, *, name: str | None = None) -> Any:
 
 
 def _same_definition(old: Any, new: Any) -> bool:
-    """A notebook's cell may run again, and a file be both imported and given as a plug-in."""
+    """Whether two classes or functions come from the same definition.
+
+    They need not be one object: a notebook's cell may run again, and a file may be both imported
+    and given as a plug-in.
+    """
     if old.__qualname__ != new.__qualname__:
         return False
     if old.__module__ == new.__module__:
@@ -77,7 +81,7 @@ def _same_definition(old: Any, new: Any) -> bool:
 
 
 def known(*roles: Role) -> dict[str, Callable[..., Any]]:
-    """All that is registered in these roles, by name."""
+    """The registered classes and functions that have one of the given roles, by name."""
     return {k: v for k, v in _registered.items() if getattr(v, "_role", Role.PROBLEM) in roles}
 
 
@@ -86,16 +90,16 @@ def name_of(kind: type) -> str:
     for name, value in _registered.items():
         if _same_definition(value, kind):
             return name
-    return kind.__name__ + "_unregistered" * (kind.__name__ in _registered)
+    return f"{kind.__name__}_unregistered" if kind.__name__ in _registered else kind.__name__
 
 
 def is_part(value: Any) -> bool:
-    """Whether this is an instance of a method, a space or an integrator."""
+    """Whether the value is an instance of a method, a space or an integrator."""
     return getattr(type(value), "_role", None) in PARTS
 
 
 def arguments(part: Any) -> dict[str, Any]:
-    """The arguments that would make a method, space or integrator again."""
+    """The constructor's arguments that would rebuild a method, space or integrator."""
     parameters = inspect.signature(type(part)).parameters.values()
     names = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     if missing := [name for name in names if not hasattr(part, name)]:
@@ -112,7 +116,7 @@ def spelled(value: Any) -> str:
     try:
         listed = ", ".join(f"{key}={spelled(item)}" for key, item in arguments(value).items())
     except ValueError:
-        listed = "…"  # which does not parse, so that it is never made with other arguments
+        listed = "…"  # does not parse, so the part is never rebuilt with wrong arguments
     return f"{name_of(type(value))}({listed})"
 
 
@@ -122,7 +126,10 @@ def plugin_name(path: str | os.PathLike[str]) -> str:
 
 
 def load_plugin(path: str | os.PathLike[str], source: bytes | None = None) -> None:
-    """Run a user's Python file, or this `source` of it, so that it registers what it defines."""
+    """Run a user's Python file, so that it registers what it defines.
+
+    `source` is the file's contents, if they have already been read.
+    """
     source = Path(path).read_bytes() if source is None else source
     module = types.ModuleType(plugin_name(path))
     module.__file__ = str(Path(path).absolute())

@@ -64,17 +64,18 @@ def progress() -> Iterator[Callable[[dict[str, float]], None] | None]:
 
 
 def print_rows(rows: dict[str, Any]) -> None:
+    """Print a line `label: value` for each row, with the values aligned."""
     width = max(map(len, rows)) + 1
     for label, value in rows.items():
         print(f"{label + ':':<{width}} {value}", flush=True)
 
 
 def summary(solution: Solution) -> dict[str, Any]:
-    """The method, rank, error estimate and time."""
+    """Rows for `print_rows` with a solution's method, rank, error estimate and run time."""
     stats = solution.stats
-    path = " on compressed coefficients" if stats.get("path") == "structured" else ""
+    note = " on compressed coefficients" if stats.get("path") == "structured" else ""
     return {
-        "method": in_words(stats.get("method", "unknown")) + path,
+        "method": in_words(stats.get("method", "unknown")) + note,
         "rank": solution.X[-1].truncate().rank if solution.X else "none",
         "error estimate": f"{solution.error_estimate:.1e}",
         "time": f"{stats.get('seconds', float('nan')):.3g} s",

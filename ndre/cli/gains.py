@@ -8,12 +8,19 @@ from ndre.linalg.checks import Array
 from ndre.problems.control.equation import LQR
 from ndre.solution import Solution
 
-# Number of times at which a gain is plotted; and the most curves that do not hide one another.
-_CURVE_POINTS, _MOST_CURVES = 61, 8
+# Number of times at which a gain is plotted. Each costs an evaluation of X(t).
+_CURVE_POINTS = 61
+# Largest number of curves in one plot. More would hide one another.
+_MOST_CURVES = 8
+# Largest number of states for which a steady gain is drawn as markers. More would overlap.
+_MOST_MARKERS = 61
 
 
-def stored(problem: LQR, solution: Solution, with_curves: bool) -> dict[str, Any]:
-    """The gain at the outputs, with time last, and what the last one does to the loop."""
+def metadata_for(problem: LQR, solution: Solution, with_curves: bool) -> dict[str, Any]:
+    """The gains to store with a solution, and whether the last one stabilises the closed loop.
+
+    Time is the last axis of the gains. `with_curves` adds finer samples for plotting.
+    """
     gains = problem.gains(solution.X)
     extra: dict[str, Any] = {"gain": gains[0] if len(gains) == 1 else np.moveaxis(gains, 0, -1)}
     loop = "stable" if solution.stats.get("stable") else str(problem.stability(solution.X[-1]))
@@ -28,7 +35,8 @@ def stored(problem: LQR, solution: Solution, with_curves: bool) -> dict[str, Any
     return extra
 
 
-def rows(metadata: dict[str, Any]) -> dict[str, str]:
+def summary_rows(metadata: dict[str, Any]) -> dict[str, str]:
+    """Rows for `print_rows` with the norm of the last gain, and the closed loop's stability."""
     last = np.atleast_3d(metadata["gain"])[..., -1]
     loop = {"closed loop": metadata["closed_loop"]} if "closed_loop" in metadata else {}
     return {"norm of gain": f"{np.linalg.norm(last):.11e}", **loop}
@@ -40,10 +48,11 @@ def _curves(K: Array) -> Array:
 
 
 def draw(axes: Any, solution: Solution, metadata: dict[str, Any]) -> None:
+    """Plot a steady gain against the states, and any other gain against time."""
     gains = np.moveaxis(np.atleast_3d(metadata["gain"]), -1, 0)
     _, m, n = gains.shape
     if np.isinf(solution.t).any():
-        axes.plot(np.arange(1, n + 1), gains[-1].T, "o" if n <= _CURVE_POINTS else "-")
+        axes.plot(np.arange(1, n + 1), gains[-1].T, "o" if n <= _MOST_MARKERS else "-")
         axes.set(title="Gain of each input", xlabel="state")
         return
     if "gain_curves" in metadata:

@@ -10,14 +10,15 @@ from pathlib import Path
 from ndre.io.atomic import PathLike
 from ndre.io.matrices.files import is_result, members_of
 
-# What `np.load`'s and `loadmat`'s callers may leave out of a file's name.
+# The suffixes that a plug-in may add to a file's name, as `loadmat` does.
 _IMPLIED_SUFFIXES = "", ".mat", ".npz", ".h5", ".hdf5"
 
 
 def require_no_input(flag: str, output: Path, inputs: Iterable[PathLike]) -> None:
-    """Refuse an output that is one of these files, or is in one of these folders, by any name.
+    """Refuse an output that is one of the `inputs`, or lies in an input folder, under any name.
 
-    An earlier result that merely lies in a folder is no input, so that a solve can be repeated.
+    An earlier result that merely lies in such a folder is not an input, so that a solve can be
+    repeated. `flag` is the option that named the output.
     """
     if not output.exists():
         return
@@ -25,7 +26,7 @@ def require_no_input(flag: str, output: Path, inputs: Iterable[PathLike]) -> Non
         in_folder = os.path.isdir(path)
         for file in members_of(path) if in_folder else [path]:
             if _is_same(file, output) and not (in_folder and is_result(file)):
-                other = f", as {file}" * (file != output)
+                other = f", as {file}" if file != output else ""
                 raise ValueError(f"{flag} {output} is also an input{other}; choose another name")
 
 
@@ -35,7 +36,7 @@ def files_in_source(source: str) -> list[str]:
 
 
 def paths_in_expression(text: str) -> Iterator[str]:
-    """What the strings of a call can mean to a plug-in: files, folders and patterns."""
+    """Every path that a plug-in might read, given the strings in a call such as ``f('a.mat')``."""
     try:
         nodes = list(ast.walk(ast.parse(text.strip(), mode="eval")))
     except (SyntaxError, ValueError, RecursionError, MemoryError):

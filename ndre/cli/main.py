@@ -1,4 +1,4 @@
-"""The `ndre` command: its arguments, and how it ends."""
+"""The `ndre` command: its arguments, error messages and exit statuses."""
 
 import argparse
 import sys
@@ -10,7 +10,10 @@ from ndre.cli import reproduce, show, solve
 from ndre.errors import SolverError
 from ndre.io.provenance import version
 
-_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+# Exit statuses.
+_FAILED = 1
+_BAD_INPUT = 2
+_INTERRUPTED = 130
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,6 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     words = list(sys.argv[1:] if arguments is None else arguments)
+    # What follows -- in `ndre reproduce` is for Snakemake.
     split = words.index("--") if words[:1] == ["reproduce"] and "--" in words else len(words)
     args = parser.parse_args(words[:split], argparse.Namespace(passed_on=words[split + 1 :]))
     try:

@@ -5,7 +5,7 @@ import ast
 from ndre.io.expressions import build_method, suggestion
 from ndre.methods.base import Method
 
-#: Each name's method, in which `step` stands for the value of `--step`.
+#: The method that each name stands for.
 NAMED = {
     "default": "Auto()",
     "dense": "Dense(Doubling())",
@@ -13,13 +13,14 @@ NAMED = {
     "eba-exp": 'Projection(ExtendedKrylov(), Doubling(), stop="residual")',
     "ba-exp": 'Projection(BlockKrylov(), Doubling(), stop="residual")',
 }
+#: Named methods with a fixed time step. `step` stands for the value of `--step`.
 NAMED_WITH_STEP = {
     "eba-bdf1": 'Projection(ExtendedKrylov(), BDF(1, step), stop="residual")',
     "bdf1-newton-ba": "BDFNewton(1, step, BlockKrylov())",
 }
 NAMES = [*NAMED, *NAMED_WITH_STEP]
-# The step of the paper's experiments.
-_STEP = 0.01
+# Time step without --step, which is the one in the paper's experiments.
+_DEFAULT_STEP = 0.01
 _WORDS = {
     "Dense": "dense",
     "Projection": "projection",
@@ -31,14 +32,16 @@ _WORDS = {
     "Doubling": "doubling",
     "DavisonMaki": "Davison-Maki",
 }
-# The arguments that change the error, and that rtol does not govern.
-_TELLING = "order", "step"
+# The arguments that a summary shows, since they affect the error and rtol does not govern them.
+_SHOWN_ARGUMENTS = "order", "step"
 
 
 def method_from(text: str, step: float | None) -> Method:
     """The method that a name or an expression stands for."""
     if text in NAMED_WITH_STEP:
-        return build_method(NAMED_WITH_STEP[text], {"step": _STEP if step is None else step})
+        return build_method(
+            NAMED_WITH_STEP[text], {"step": _DEFAULT_STEP if step is None else step}
+        )
     if text not in NAMED and "(" not in text:
         raise ValueError(f"unknown --method {text!r}; {suggestion(text, NAMES)}")
     if step is not None:
@@ -47,13 +50,19 @@ def method_from(text: str, step: float | None) -> Method:
 
 
 def in_words(text: str) -> str:
-    """Such as "projection, rational Krylov, doubling". Its parts need not be registered."""
+    """A method's text in a few words, such as "projection, rational Krylov, doubling".
+
+    The classes that it names need not be registered.
+    """
     try:
         calls = [node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Call)]
     except SyntaxError:
         return text
     words = []
     for call in calls:
-        words.append(_WORDS.get(name := ast.unparse(call.func), name))
-        words += [f"{k.arg} {ast.unparse(k.value)}" for k in call.keywords if k.arg in _TELLING]
+        name = ast.unparse(call.func)
+        words.append(_WORDS.get(name, name))
+        words += [
+            f"{k.arg} {ast.unparse(k.value)}" for k in call.keywords if k.arg in _SHOWN_ARGUMENTS
+        ]
     return ", ".join(words) or text

@@ -18,8 +18,9 @@ from pathlib import Path
 
 from ndre.io.atomic import replacing
 
-_PARTS = ["Snakefile", "workflow", "config", "profiles", "data/paper", "data/literature"]
-_PARTS += ["figures/reference"]  # with which a run is compared
+_WORKFLOW_PATHS = ["Snakefile", "workflow", "config", "profiles", "data/paper", "data/literature"]
+_WORKFLOW_PATHS += ["figures/reference"]  # with which a run is compared
+# The file that records a hash of each copied file, which shows whether the user has edited it.
 _MANIFEST = ".ndre-workflow.json"
 
 
@@ -44,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
     _unpack(args.folder)
     own, others = _config_files(args.passed_on, args.folder)
     # A second --configfile would replace the first, so they all go into one.
-    files = ["config/smoke.yaml"] * args.smoke + own
+    files = ["config/smoke.yaml", *own] if args.smoke else own
     command = [sys.executable, "-m", "snakemake", *(["--configfile", *files] if files else [])]
     status = subprocess.call([*command, "--cores", args.cores, *others], cwd=args.folder)
     if status == 0:
@@ -62,14 +63,16 @@ def _config_files(words: list[str], folder: Path) -> tuple[list[str], list[str]]
     for word in words:
         flag, _, value = word.partition("=")
         if flag in ("--configfile", "--configfiles"):
-            files, listing = files + [value] * bool(value), not value
-        elif listing := listing and not word.startswith("-"):
+            if value:
+                files.append(value)
+            listing = not value
+        elif listing and not word.startswith("-"):
             files.append(word)
         else:
+            listing = False
             others.append(word)
-    return [
-        name if (folder / name).exists() else str(Path(name).absolute()) for name in files
-    ], others
+    paths = [name if (folder / name).exists() else str(Path(name).absolute()) for name in files]
+    return paths, others
 
 
 def _workflow_root() -> Path:
@@ -79,7 +82,7 @@ def _workflow_root() -> Path:
 
 
 def _unpack(folder: Path) -> None:
-    """Copy the workflow. A file is renewed only if it is still as an earlier copy left it."""
+    """Copy the workflow into the folder, keeping any file that the user has edited there."""
     root, manifest = _workflow_root(), folder / _MANIFEST
     if folder.resolve() == root:
         return
@@ -88,7 +91,7 @@ def _unpack(folder: Path) -> None:
     copied = json.loads(manifest.read_text()) if manifest.exists() else {}
     sources = {
         source.relative_to(root).as_posix(): source.read_bytes()
-        for part in _PARTS
+        for part in _WORKFLOW_PATHS
         for source in (root / part, *(root / part).rglob("*"))
         if source.is_file() and "__pycache__" not in source.parts
     }

@@ -17,11 +17,13 @@ from ndre.io.atomic import replacing
 from ndre.io.hdf5 import load_metadata, load_problem, load_solution
 from ndre.solution import Solution
 
-_PICTURES = (".png", ".pdf", ".svg")
-# A list of errors that still fits on a screen beside the summary.
-_MOST_ROWS = 12
-# Number of times at which the norm is plotted; and the least relative singular value shown.
-_CURVE_POINTS, _SMALLEST_SHOWN = 61, 1e-15
+_PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+# Number of evenly spread output times whose errors are listed, so that the list fits on a screen.
+_MOST_ERROR_ROWS = 12
+# Number of times at which ‖X(t)‖ is plotted. Each costs an evaluation of X(t).
+_CURVE_POINTS = 61
+# Smallest singular value that is plotted, relative to ‖X‖. Smaller ones are rounding error.
+_SMALLEST_SHOWN = 1e-15
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,9 +45,9 @@ def run(args: argparse.Namespace) -> int:
     if args.result.suffix.lower() in (".mat", ".npz"):
         raise ValueError(f"{args.result} is an export; show reads the .h5 form of a result")
     if args.plot is not None:
-        if args.plot.suffix.lower() not in _PICTURES:
+        if args.plot.suffix.lower() not in _PLOT_SUFFIXES:
             raise ValueError(
-                f"--plot {args.plot}: expected a name that ends in {', '.join(_PICTURES)}"
+                f"--plot {args.plot}: expected a name that ends in {', '.join(_PLOT_SUFFIXES)}"
             )
         require_no_input("--plot", args.plot, [args.result, *args.plugin])
         check_output(args.plot, args.force)
@@ -60,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
         rows["output times"] = f"{len(solution.t)}, the last at t = {solution.t[-1]:g}"
         rows["norm of X"] = f"{solution.X[-1].norm():.11e}"
     if "gain" in metadata:
-        rows |= gains.rows(metadata)
+        rows |= gains.summary_rows(metadata)
     rows["made"] = "{created} by ndre {ndre} on {processor}".format(**metadata["provenance"])
     print_rows(rows | summary(solution))
     _print_errors(solution)
@@ -71,31 +73,34 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _print_errors(solution: Solution) -> None:
-    """Each output's estimated error; of many, the worst and some evenly spread ones."""
+    """Print each output's estimated error; of many, the worst and some evenly spread ones."""
     if np.isnan(solution.errors).all():
         return
     count = len(solution.errors)
-    spread = np.linspace(0, count - 1, min(count, _MOST_ROWS)).round().astype(int)
+    spread = np.linspace(0, count - 1, min(count, _MOST_ERROR_ROWS)).round().astype(int)
     shown = np.union1d(spread, [np.nanargmax(solution.errors)])
-    some = f" (at {len(shown)} of {count} times, the worst among them)" * (len(shown) < count)
-    print(f"errors, each relative to X at its time{some}:")
+    note = f" (at {len(shown)} of {count} times, the worst among them)"
+    if len(shown) == count:
+        note = ""
+    print(f"errors, each relative to X at its time{note}:")
     print_rows({f"  t = {solution.t[k]:.9g}": f"{solution.errors[k]:.1e}" for k in shown})
 
 
 def _figure(solution: Solution, metadata: dict[str, Any]) -> Any:
+    """Panels for the convergence, the singular values, ‖X(t)‖ and, if there is one, the gain."""
     from matplotlib.figure import Figure  # slow to import, and only needed here
 
-    panels = 3 + ("gain" in metadata)
+    panels = 4 if "gain" in metadata else 3
     figure = Figure(figsize=(3.7 * panels, 3.3), layout="constrained")
-    convergence, spectrum, norms, *more = figure.subplots(1, panels)
-    for axes in more:
+    convergence, spectrum, norms, *gain_axes = figure.subplots(1, panels)
+    for axes in gain_axes:
         gains.draw(axes, solution, metadata)
     history = solution.history
-    across = "t" if "t" in history else "dimension"
+    x_key = "t" if "t" in history else "dimension"
     for key in ("error_estimate", "residual", "change"):
         if key in history and (np.isfinite(history[key]) & (history[key] > 0)).any():
-            convergence.semilogy(history[across], history[key], "o-", label=key.replace("_", " "))
-    convergence.set(title="Convergence", xlabel=across)
+            convergence.semilogy(history[x_key], history[key], "o-", label=key.replace("_", " "))
+    convergence.set(title="Convergence", xlabel=x_key)
     if convergence.lines:
         convergence.legend()
     sigma = (

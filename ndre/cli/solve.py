@@ -42,7 +42,7 @@ from ndre.solution import Solution
 from ndre.solving import solve, steady_state
 
 _SUFFIXES = (".h5", ".hdf5", ".mat", ".npz")
-# What the Python objects of one output time take, in float64s, before any of its matrices.
+# Memory of the Python objects of one output time, in float64s, not counting its matrices.
 _NUMBERS_PER_OUTPUT = 1000.0
 
 
@@ -128,7 +128,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--linear-solver",
         choices=list(map(str, Kind)),
-        help="for sparse matrices (default: multigrid where an LU would be dear)",
+        help="for sparse matrices (default: multigrid where an LU would be expensive)",
     )
     add("-o", "--output", type=Path, metavar="RESULT", help="an .h5, .mat or .npz file to write")
     add(
@@ -145,7 +145,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_plugins(parser)
 
 
-def _choices(pairs: list[str]) -> dict[str, str]:
+def _var_sources(pairs: list[str]) -> dict[str, str]:
+    """The NAME=SOURCE pairs of --var, as a mapping."""
     choices = {}
     for pair in pairs:
         name, _, source = pair.partition("=")
@@ -155,7 +156,8 @@ def _choices(pairs: list[str]) -> dict[str, str]:
     return choices
 
 
-def _times(args: argparse.Namespace) -> Any:
+def _output_times(args: argparse.Namespace) -> Any:
+    """The output times that the arguments ask for; None for the steady state."""
     if args.t_final == math.inf:
         if args.outputs != 1:
             raise ValueError("--outputs does not apply to the steady state")
@@ -170,11 +172,9 @@ def _times(args: argparse.Namespace) -> Any:
         _NUMBERS_PER_OUTPUT * whole_number(args.outputs, "--outputs"),
         f"{args.outputs} output times",
     )
-    return (
-        np.linspace(args.t_start, args.t_final, args.outputs)
-        if args.outputs > 1
-        else [args.t_final]
-    )
+    if args.outputs == 1:
+        return [args.t_final]
+    return np.linspace(args.t_start, args.t_final, args.outputs)
 
 
 def _input(args: argparse.Namespace) -> Input:
@@ -187,7 +187,7 @@ def _input(args: argparse.Namespace) -> Input:
     decimal = {"point": ".", "comma": ","}.get(args.decimal)
     triplets = [name for names in args.triplets for name in names.split(",")]
     reading = decimal, args.interpolation, triplets, args.order
-    return read_input(args.files, args.lqr, _choices(args.var), *reading)
+    return read_input(args.files, args.lqr, _var_sources(args.var), *reading)
 
 
 def _check_output(args: argparse.Namespace) -> None:
@@ -197,7 +197,7 @@ def _check_output(args: argparse.Namespace) -> None:
         return
     if output.suffix.lower() not in _SUFFIXES:
         raise ValueError(f"-o {output}: expected a name that ends in {', '.join(_SUFFIXES)}")
-    sources = [file for text in _choices(args.var).values() for file in files_in_source(text)]
+    sources = [file for text in _var_sources(args.var).values() for file in files_in_source(text)]
     quoted = [
         path for text in (args.problem or "", args.method) for path in paths_in_expression(text)
     ]
@@ -205,8 +205,10 @@ def _check_output(args: argparse.Namespace) -> None:
     check_output(output, args.force)
 
 
-def _solved(args: argparse.Namespace, problem: Problem, method: Method, times: Any) -> Solution:
-    """What was reached, with its status."""
+def _best_solution(
+    args: argparse.Namespace, problem: Problem, method: Method, times: Any
+) -> Solution:
+    """The solution or, if the solve fails, the best one reached, marked with its status."""
     # "return" follows X up to a blow-up, which is only worth it if that is to be kept.
     on_failure = "return" if args.keep_best else "raise"
     sparse = {"linear_solver": args.linear_solver}
@@ -225,23 +227,30 @@ def _solved(args: argparse.Namespace, problem: Problem, method: Method, times: A
 
 def run(args: argparse.Namespace) -> int:
     load_plugins(args)
-    method, times, output = method_from(args.method, args.step), _times(args), args.output
+    method, times, output = method_from(args.method, args.step), _output_times(args), args.output
     _check_output(args)
     problem, terms, unused, files = _input(args)
     # An earlier result in a folder may have been chosen by a variable's name.
     if output is not None:
         require_no_input("-o", output, files)
     print_rows(terms | ({"not used": ", ".join(unused)} if unused else {}))
-    solution = _solved(args, problem, method, times)
+    solution = _best_solution(args, problem, method, times)
     if not (solution.converged or (args.keep_best and solution.X)):
-        remedy = "; --keep-best with -o writes the best answer reached" * bool(solution.X)
-        raise SolverError(solution.message + (remedy or "; nothing was written" * args.keep_best))
+        message = solution.message
+        if solution.X:
+            message += "; --keep-best with -o writes the best answer reached"
+        elif args.keep_best:
+            message += "; nothing was written"
+        raise SolverError(message)
     rows = {"input": "X is {}×{}".format(*solution.X[-1].shape), "status": solution.status}
     rows["norm of X"] = f"{solution.X[-1].norm():.11e}"
-    exported, extra = output is not None and output.suffix.lower() in (".mat", ".npz"), {}
+    exported = output is not None and output.suffix.lower() in (".mat", ".npz")
+    extra = {}
     if isinstance(problem, LQR):
-        extra = gains.stored(problem, solution, with_curves=output is not None and not exported)
-        rows |= gains.rows(extra)
+        extra = gains.metadata_for(
+            problem, solution, with_curves=output is not None and not exported
+        )
+        rows |= gains.summary_rows(extra)
     if output is not None:
         check_output(output, args.force)  # another process may have written it meanwhile
         (export if exported else save)(output, solution, extra)

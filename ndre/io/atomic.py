@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
+#: The suffix of a file that is still being written.
 SUFFIX = ".partial"
 
 
@@ -19,7 +20,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}{SUFFIX}")
     try:
         with open(temporary, "xb") as file:
-            _inherit(target, temporary)
+            _copy_permissions(target, temporary)  # before there is anything in it to read
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -31,15 +32,16 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             temporary.unlink()
 
 
-def _inherit(old: Path, new: Path) -> None:
-    """Give a file the permissions of the one that it will replace, before anything is in it."""
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Give the `new` file the owner and permissions of the `old` one, if that exists."""
     if not old.exists():
         return
     status = old.stat()
     # Only root can give a file away, and some systems have no owners at all.
-    for owner in ((-1, status.st_gid), (status.st_uid, -1)) if hasattr(os, "chown") else ():
-        with contextlib.suppress(OSError):
-            os.chown(new, *owner)
+    if hasattr(os, "chown"):
+        for user, group in (-1, status.st_gid), (status.st_uid, -1):
+            with contextlib.suppress(OSError):
+                os.chown(new, user, group)
     with contextlib.suppress(OSError):
         shutil.copystat(old, new)  # with access control lists, where it can
         os.utime(new)

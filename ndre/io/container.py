@@ -22,13 +22,15 @@ from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory
 from ndre.linalg.updated import SparsePlusLowRank
 
-#: The newest that is read. A file has version 2 only if it holds coefficients that vary.
+#: The newest format version that can be read. A file is written as version 2 only if it holds
+#: coefficients that vary in time.
 FORMAT_VERSION = 2
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-# What h5py, and the classes that are made from its data, raise for a file that is not whole.
+# What h5py, and the classes that are built from its data, raise for a damaged file.
 _READ_ERRORS = OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, MemoryError
-# Largest array, in numbers, without a checksum. That needs chunks, whose index would outweigh it.
-_UNCHECKED_SIZE = 256
+# Largest number of entries in an array that is stored without a checksum. A checksum needs chunks,
+# whose index would be larger than such an array.
+_LARGEST_WITHOUT_CHECKSUM = 256
 # Each matrix that is made of parts: its class, and the attributes that hold them.
 _COMPOUND: dict[str, tuple[type, tuple[str, ...]]] = {
     "diagonal_plus_low_rank": (DiagonalPlusLowRank, ("d", "U", "V")),
@@ -48,7 +50,7 @@ def create(path: PathLike, kind: str) -> Iterator[h5py.File]:
 
 
 def open_hdf5(path: PathLike) -> h5py.File:
-    """For reading, also where this process or another has the file open."""
+    """Open any HDF5 file for reading, even if this process or another already has it open."""
     try:
         # Files are never changed in place, and HDF5's locks fail on some network file systems.
         return h5py.File(path, "r", locking=False)
@@ -62,7 +64,10 @@ def open_hdf5(path: PathLike) -> h5py.File:
 
 @contextlib.contextmanager
 def opened(path: PathLike, kind: str | None = None) -> Iterator[h5py.File]:
-    """Open one of our files; whatever is wrong with it becomes a FileFormatError."""
+    """Open a file that ndre wrote; whatever is wrong with it becomes a FileFormatError.
+
+    `kind` is "problem" or "solution", or None to accept either.
+    """
     with Path(path).open("rb") as raw:  # a missing file or a folder has its own, clearer, error
         if not (_SIGNATURE.startswith(raw.read(len(_SIGNATURE))) or h5py.is_hdf5(path)):
             raise FileFormatError(f"{path} is not HDF5; expected a file that ndre.save wrote")
@@ -73,23 +78,28 @@ def opened(path: PathLike, kind: str | None = None) -> Iterator[h5py.File]:
     except (FileFormatError, TooLargeError):
         raise
     except _READ_ERRORS as error:
-        raise_if_not_the_files_fault(error, path)
+        raise_if_system_error(error, path)
         raise FileFormatError(
             f"{path} is truncated or damaged ({error}); restore it, or make it again"
         ) from None
 
 
-def raise_if_not_the_files_fault(error: Exception, path: PathLike) -> None:
-    """Raise what says that the machine, and not the file, kept it from being read."""
+def raise_if_system_error(error: Exception, path: PathLike) -> None:
+    """Raise if a read failed because of the machine (memory, permissions) and not the file."""
     code = getattr(error, "errno", None)
     reason = str(error).replace(str(path), "")
-    if code == errno.ENOMEM or isinstance(error, MemoryError) or _ran_out(error, reason):
+    if (
+        code == errno.ENOMEM
+        or isinstance(error, MemoryError)
+        or _is_failed_allocation(error, reason)
+    ):
         raise TooLargeError(f"memory ran out while reading {path}") from None
     if code not in (None, 0, errno.EINVAL):  # a seek to a nonsensical place is the file's fault
         raise error
 
 
-def _ran_out(error: Exception, reason: str) -> bool:
+def _is_failed_allocation(error: Exception, reason: str) -> bool:
+    """Whether HDF5 ran out of memory. `reason` is the error's message without the file's name."""
     return isinstance(error, OSError | RuntimeError) and is_out_of_memory(RuntimeError(reason))
 
 
@@ -113,7 +123,7 @@ def attributes(node: Any) -> dict[str, Any]:
     return {k: v.item() if isinstance(v, np.generic) else v for k, v in node.attrs.items()}
 
 
-class Writer:
+class MatrixWriter:
     """Writes matrices. An array that several share is stored once, with hard links."""
 
     def __init__(self) -> None:
@@ -123,7 +133,9 @@ class Writer:
         if id(value) in self._written:
             group[name] = self._written[id(value)][1]
             return
-        dataset = group.create_dataset(name, data=value, fletcher32=value.size > _UNCHECKED_SIZE)
+        dataset = group.create_dataset(
+            name, data=value, fletcher32=value.size > _LARGEST_WITHOUT_CHECKSUM
+        )
         self._written[id(value)] = value, dataset
 
     def matrix(self, parent: h5py.Group, name: str, value: Any) -> None:
@@ -168,12 +180,12 @@ class Writer:
 
 
 def require_version_2(node: h5py.Group) -> None:
-    """Mark the file as one that a reader of version 1 must not take."""
+    """Mark the node's file as format version 2, so that older releases refuse it."""
     node.file.attrs["format_version"] = 2
 
 
-class Reader:
-    """Reads what `Writer` wrote, and shares again what was shared."""
+class MatrixReader:
+    """Reads what `MatrixWriter` wrote. An array that was stored once is shared again."""
 
     def __init__(self) -> None:
         self._read: dict[Any, Array] = {}
@@ -189,12 +201,10 @@ class Reader:
             return self.array(node)
         if node.attrs["type"] == "samples":
             times, values = self.array(node["times"]), node["values"]
-            stacked = isinstance(values, h5py.Dataset)
-            values = (
-                self.array(values)
-                if stacked
-                else [self.matrix(values[str(k)]) for k in range(len(times))]
-            )
+            if isinstance(values, h5py.Dataset):
+                values = self.array(values)
+            else:
+                values = [self.matrix(values[str(k)]) for k in range(len(times))]
             return Varying.from_samples(times, values, node.attrs["interpolation"])
         part, kind = {name: self.matrix(node[name]) for name in node}, node.attrs["type"]
         if kind == "low_rank":

@@ -15,8 +15,9 @@ from ndre.solution import Solution
 def export(path: PathLike, solution: Solution, extra: Mapping[str, Any] | None = None) -> None:
     """Write truncated factors with ``X(t[k]) ≈ Z1[:, :, k] @ Z2[:, :, k].T``.
 
-    The factors are padded with zero columns to one rank; `rank` has each time's own. With a single
-    output time they are plain matrices. The suffix, .mat or .npz, chooses the format.
+    The factors are padded with zero columns to one rank; `rank` has the rank at each time. With a
+    single output time they are plain matrices. The suffix, .mat or .npz, chooses the format.
+    `extra` holds further variables to write, by name.
     """
     suffix = Path(path).suffix.lower()
     if suffix not in (".mat", ".npz") or not solution.X:

@@ -15,13 +15,13 @@ from ndre import registry
 from ndre.methods.base import Method
 from ndre.problem import Problem
 
-# Largest number of characters of the user's text that an error message quotes.
-_QUOTED = 200
+# Largest number of characters of the user's text that an error message quotes, to keep it short.
+_MOST_QUOTED_CHARACTERS = 200
 _TOO_DEEP = "the text is nested too deeply; expected a call such as Dense(Doubling())"
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of an error message: the likeliest meant word, or else all of them."""
+    """The end of an error message: the `known` word closest to `word`, or else all of them."""
     known = sorted(known)
     close = difflib.get_close_matches(word, known, 1)
     return f"did you mean {close[0]!r}?" if close else f"expected one of: {', '.join(known)}"
@@ -29,24 +29,28 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def build(text: str, settings: Mapping[str, Any] | None = None) -> Any:
     """The method, space or integrator that `text` spells out."""
-    return _built(text, settings or {}, registry.known(*registry.PARTS))
+    return _parse_and_evaluate(text, settings or {}, registry.known(*registry.PARTS))
 
 
 def build_problem(text: str) -> Problem:
     """The problem that a call such as ``transport(1000, 0.5, 0.5)`` spells out."""
-    if not isinstance(problem := _built(text, {}, registry.known(registry.Role.PROBLEM)), Problem):
+    if not isinstance(
+        problem := _parse_and_evaluate(text, {}, registry.known(registry.Role.PROBLEM)), Problem
+    ):
         raise ValueError(f"{text} is not a problem; expected a call such as cyclic(100)")
     return problem
 
 
-def _built(text: str, settings: Mapping[str, Any], parts: Mapping[str, Callable[..., Any]]) -> Any:
+def _parse_and_evaluate(
+    text: str, settings: Mapping[str, Any], parts: Mapping[str, Callable[..., Any]]
+) -> Any:
     try:
         tree = ast.parse(text.strip(), mode="eval")
     except (RecursionError, MemoryError):
         raise ValueError(_TOO_DEEP) from None
     except (SyntaxError, ValueError):
         raise ValueError(
-            f"cannot read {text[:_QUOTED]!r}; expected a call such as Dense(Doubling())"
+            f"cannot read {text[:_MOST_QUOTED_CHARACTERS]!r}; expected a call such as Dense(Doubling())"
         ) from None
     try:
         value = _evaluate(tree.body, settings, parts)
@@ -59,13 +63,14 @@ def _built(text: str, settings: Mapping[str, Any], parts: Mapping[str, Callable[
 
 
 def build_method(text: str, settings: Mapping[str, Any] | None = None) -> Method:
-    """Like `build`, for a whole method."""
+    """The method that `text` spells out. `settings` gives values to names such as `step`."""
     if not isinstance(method := build(text, settings), Method):
         raise ValueError(f"{text} is not a method; expected Auto, Projection, BDFNewton or Dense")
     return method
 
 
 def _evaluate(node: ast.expr, settings: Mapping[str, Any], parts: Mapping[str, Any]) -> Any:
+    """The value of a constant, of a name in `settings`, or of a call of a name in `parts`."""
     if isinstance(node, ast.Name):
         if node.id in settings:
             return settings[node.id]

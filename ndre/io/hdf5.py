@@ -19,7 +19,14 @@ from ndre.integrators.base import Flow, Integrator, flow_by
 from ndre.integrators.small import FACTORS, MATRICES, SmallProblem
 from ndre.integrators.small_varying import VaryingProblem
 from ndre.io.atomic import PathLike
-from ndre.io.container import Reader, Writer, attributes, create, opened, require_version_2
+from ndre.io.container import (
+    MatrixReader,
+    MatrixWriter,
+    attributes,
+    create,
+    opened,
+    require_version_2,
+)
 from ndre.io.expressions import build
 from ndre.io.provenance import provenance
 from ndre.linalg.lowrank import LowRank
@@ -27,7 +34,7 @@ from ndre.problem import Problem
 from ndre.solution import Solution
 from ndre.trajectory import Recipe, Trajectory
 
-_REGISTER = "import or give as a plug-in the file that registers it"
+_REGISTER_ADVICE = "import or give as a plug-in the file that registers it"
 
 
 def save(
@@ -41,7 +48,7 @@ def save(
     if not isinstance(value, Problem | Solution):
         raise ValueError(f"value is a {type(value).__name__}; expected a Problem or a Solution")
     with create(path, "problem" if isinstance(value, Problem) else "solution") as file:
-        writer = Writer()
+        writer = MatrixWriter()
         if isinstance(value, Problem):
             _write_problem(file, writer, value)
         else:
@@ -53,10 +60,10 @@ def save(
 def load_problem(path: PathLike) -> Problem:
     """Read a problem that `save` wrote.
 
-    One of a class that is not registered comes back as a plain `Problem`, with a warning.
+    A problem whose class is not registered comes back as a plain `Problem`, with a warning.
     """
     with opened(path, "problem") as file:
-        reader, name = Reader(), file.attrs["class"]
+        reader, name = MatrixReader(), file.attrs["class"]
         terms = {name: reader.matrix(file[name]) for name in TERMS if name in file}
         kind = registry.known(registry.Role.PROBLEM).get(name)
         known = kind if isinstance(kind, type) and issubclass(kind, Problem) else None
@@ -64,7 +71,7 @@ def load_problem(path: PathLike) -> Problem:
     if known is None:
         warnings.warn(
             f"{path} holds a {name}, which is not registered, so it is loaded as a plain Problem "
-            f"without that class's methods; {_REGISTER}",
+            f"without that class's methods; {_REGISTER_ADVICE}",
             stacklevel=2,
         )
     return problem
@@ -81,7 +88,7 @@ def problem_shape(path: PathLike) -> tuple[int, int]:
 def load_solution(path: PathLike) -> Solution:
     """Read a solution that `save` wrote."""
     with opened(path, "solution") as file:
-        reader, attrs = Reader(), attributes(file)
+        reader, attrs = MatrixReader(), attributes(file)
         t = reader.array(file["t"])
         X, X_dot = (
             [reader.matrix(file[f"{name}/{k}"]) for k in range(len(t))] for name in ("X", "X_dot")
@@ -96,7 +103,7 @@ def load_solution(path: PathLike) -> Solution:
             _read_mapping(file["history"], reader),
             _read_mapping(file["stats"], reader),
             (float(attrs["t_span"][0]), float(attrs["t_span"][1])),
-            _Restored(file["flow"], reader) if "flow" in file else None,
+            _StoredTrajectory(file["flow"], reader) if "flow" in file else None,
             reader.array(file["errors"]) if "errors" in file else np.empty(0),
         )
 
@@ -105,10 +112,10 @@ def load_metadata(path: PathLike) -> dict[str, Any]:
     """A file's `metadata`, with its `kind` and `provenance`, without reading the matrices."""
     with opened(path) as file:
         own = {"kind": file.attrs["kind"], "provenance": attributes(file["provenance"])}
-        return {**_read_mapping(file["metadata"], Reader()), **own}
+        return {**_read_mapping(file["metadata"], MatrixReader()), **own}
 
 
-def _write_problem(file: h5py.File, writer: Writer, problem: Problem) -> None:
+def _write_problem(file: h5py.File, writer: MatrixWriter, problem: Problem) -> None:
     file.attrs["class"] = registry.name_of(type(problem))
     for name in TERMS:
         if getattr(problem, name) is not None:
@@ -116,7 +123,7 @@ def _write_problem(file: h5py.File, writer: Writer, problem: Problem) -> None:
     _write_mapping(file, writer, "extras", problem.extras())
 
 
-def _write_solution(file: h5py.File, writer: Writer, solution: Solution) -> None:
+def _write_solution(file: h5py.File, writer: MatrixWriter, solution: Solution) -> None:
     for name in ("status", "message", "error_estimate", "t_span"):
         file.attrs[name] = getattr(solution, name)
     writer.array(file, "t", solution.t)
@@ -128,7 +135,8 @@ def _write_solution(file: h5py.File, writer: Writer, solution: Solution) -> None
     _write_mapping(file, writer, "history", solution.history)
     _write_mapping(file, writer, "stats", solution.stats)
     if isinstance(trajectory := solution.trajectory, Trajectory):
-        (small, duration, integrator), group = trajectory.recipe(), file.create_group("flow")
+        small, duration, integrator = trajectory.recipe()
+        group = file.create_group("flow")
         group.attrs.update(integrator=integrator, duration=duration)
         flags = small.structure.flags() | {"extended": small.extended, "projected": small.projected}
         group.attrs.update({name: int(flag) for name, flag in flags.items()})
@@ -139,10 +147,10 @@ def _write_solution(file: h5py.File, writer: Writer, solution: Solution) -> None
             if (factors := getattr(small, name)) is not None:
                 writer.matrix(group, name, LowRank.from_core(factors[0], None, factors[1]))
         if isinstance(small, VaryingProblem):
-            _write_variation(group.create_group("varying"), writer, small)
+            _write_time_dependence(group.create_group("varying"), writer, small)
 
 
-def _write_variation(group: h5py.Group, writer: Writer, small: VaryingProblem) -> None:
+def _write_time_dependence(group: h5py.Group, writer: MatrixWriter, small: VaryingProblem) -> None:
     require_version_2(group)
     for name, value in vars(small.profile).items():
         writer.array(group, name, value.astype(np.int8) if value.dtype == bool else value)
@@ -154,7 +162,7 @@ def _write_variation(group: h5py.Group, writer: Writer, small: VaryingProblem) -
         group.attrs["S_rank"] = small.S_rank
 
 
-def _read_variation(group: h5py.Group, reader: Reader) -> dict[str, Any]:
+def _read_time_dependence(group: h5py.Group, reader: MatrixReader) -> dict[str, Any]:
     fields = {
         field.name: reader.array(group[field.name]) for field in dataclasses.fields(Piecewise)
     }
@@ -166,7 +174,10 @@ def _read_variation(group: h5py.Group, reader: Reader) -> dict[str, Any]:
     }
 
 
-def _write_mapping(file: h5py.File, writer: Writer, name: str, values: Mapping[str, Any]) -> None:
+def _write_mapping(
+    file: h5py.File, writer: MatrixWriter, name: str, values: Mapping[str, Any]
+) -> None:
+    """Write a mapping as the group `name`: arrays as datasets, and other values as attributes."""
     group = file.create_group(name, track_order=True)
     for key, value in values.items():
         if not (isinstance(key, str) and key and "\0" not in key):
@@ -175,10 +186,10 @@ def _write_mapping(file: h5py.File, writer: Writer, name: str, values: Mapping[s
             raise ValueError(f"{name}[{key!r}] is an array of {value.dtype}; expected numbers")
         if isinstance(value, np.ndarray) and ("/" in key or key == "."):
             # HDF5 would take it for a path.
-            plain = urllib.parse.quote(key, safe="").replace(".", "%2E")
-            while plain in values:
-                plain += "%"
-            group.create_dataset(plain, data=value).attrs["key"] = key
+            escaped = urllib.parse.quote(key, safe="").replace(".", "%2E")
+            while escaped in values:
+                escaped += "%"
+            group.create_dataset(escaped, data=value).attrs["key"] = key
         elif isinstance(value, np.ndarray):
             writer.array(group, key, value)
         elif isinstance(value, str | int | float | np.generic):
@@ -187,7 +198,7 @@ def _write_mapping(file: h5py.File, writer: Writer, name: str, values: Mapping[s
             raise ValueError(f"{name}[{key!r}] is {value!r}; expected a string, number or array")
 
 
-def _read_mapping(group: h5py.Group, reader: Reader) -> dict[str, Any]:
+def _read_mapping(group: h5py.Group, reader: MatrixReader) -> dict[str, Any]:
     values = attributes(group)
     for name, node in group.items():
         if isinstance(node, h5py.Group):  # a key with a slash may be stored as a path
@@ -197,10 +208,10 @@ def _read_mapping(group: h5py.Group, reader: Reader) -> dict[str, Any]:
     return values
 
 
-class _Restored(Trajectory):
-    """The stored small equation, which is integrated again when it is first called."""
+class _StoredTrajectory(Trajectory):
+    """X(t) from a file: the stored small equation is integrated again on the first call."""
 
-    def __init__(self, group: h5py.Group, reader: Reader) -> None:
+    def __init__(self, group: h5py.Group, reader: MatrixReader) -> None:
         attrs, self._start = attributes(group), reader.matrix(group["start"])
         parts: dict[str, Any] = {name: reader.array(group[name]) for name in MATRICES}
         parts.update({name: bool(attrs.get(name)) for name in ("extended", "projected")})
@@ -209,10 +220,9 @@ class _Restored(Trajectory):
             parts[name] = factors.V, factors.W
         structure = Structure.from_flags(bool(attrs["symmetric"]), bool(attrs["pole_free"]))
         if "varying" in group:
-            parts.update(_read_variation(group["varying"], reader))
-        small = (VaryingProblem if "varying" in group else SmallProblem)(
-            **parts, structure=structure
-        )
+            parts.update(_read_time_dependence(group["varying"], reader))
+        problem_class = VaryingProblem if "varying" in group else SmallProblem
+        small = problem_class(**parts, structure=structure)
         self._recipe = Recipe(small, attrs["duration"], attrs["integrator"])
 
     def recipe(self) -> Recipe:
@@ -227,7 +237,7 @@ class _Restored(Trajectory):
         except ValueError as error:
             raise UnknownPart(
                 f"X between the output times needs the integrator {text}, which cannot be made "
-                f"({error}); {_REGISTER}"
+                f"({error}); {_REGISTER_ADVICE}"
             ) from None
         with np.errstate(all="ignore"):
             return flow_by(integrator, small, duration)

@@ -18,7 +18,7 @@ from typing import Any
 import h5py
 
 from ndre.errors import FileFormatError, TooLargeError
-from ndre.io.container import raise_if_not_the_files_fault
+from ndre.io.container import raise_if_system_error
 from ndre.io.matrices import boeing, excel, headers, hierarchy, lines, market, matlab, npy, octave
 from ndre.io.matrices.results import with_results_marked
 from ndre.io.matrices.text import read_text
@@ -202,5 +202,5 @@ def _blaming(path: Path) -> Iterator[None]:
     except (FileFormatError, TooLargeError, Warning):
         raise
     except Exception as error:
-        raise_if_not_the_files_fault(error, path)
+        raise_if_system_error(error, path)
         raise FileFormatError(f"{path} is damaged or truncated: {error}") from None
