@@ -304,7 +304,7 @@ SHAPES = {
 @pytest.mark.parametrize("shape", SHAPES)
 def test_text_is_read_within_the_memory_that_is_reckoned(shape, tmp_path, monkeypatch):
     monkeypatch.setattr(lines, "BLOCK", 4096)
-    monkeypatch.setattr("ndre.io.matrices.layout._PIECE", 4096)
+    monkeypatch.setattr("ndre.io.matrices.layout._PIECE_LENGTH", 4096)
     size = (tmp_path / "m").write_bytes(SHAPES[shape]().encode())
     tracemalloc.start()
     with warnings.catch_warnings(action="ignore"):

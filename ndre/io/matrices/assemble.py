@@ -14,16 +14,17 @@ from ndre.errors import FileFormatError, UsageWarning
 from ndre.io.atomic import PathLike
 from ndre.io.hdf5 import load_problem, problem_shape
 from ndre.io.matrices.catalog import Catalog
-from ndre.io.matrices.hierarchy import is_ours
-from ndre.io.matrices.reader import ByColumns, Reader
+from ndre.io.matrices.hierarchy import saved_by_ndre
+from ndre.io.matrices.reader import RereadByColumns, TermReader
 from ndre.io.matrices.stacks import is_stack, load_stack, times_of
-from ndre.io.matrices.variable import Variable, require_room
+from ndre.io.matrices.variable import Variable, require_memory_to_load
 from ndre.linalg.checks import real_matrix
 from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem
 from ndre.problems.control import equation as control
 
-_GENERAL = {
+# Each term of the general equation, with the other names that it may have in a file.
+_GENERAL_ALIASES = {
     **dict.fromkeys(TERMS, ()),
     "S1": ("S_left", "SL"),
     "S2": ("S_right", "SR"),
@@ -32,17 +33,19 @@ _GENERAL = {
     "Z1": ("Z01", "X01", "X0_left", "X0L"),
     "Z2": ("Z02", "X02", "X0_right", "X0R"),
 }
-_START = "X0", "Z1", "Z2"
-_TIMES = {"t": ("times", "time")}
-_LQR = dict.fromkeys(("A", "B", "C", "E", "Q", "R", "N", "terminal"), ())
-# Model collections use these names for other things, so they are taken only when asked for.
+_INITIAL_VALUE_TERMS = "X0", "Z1", "Z2"
+_TIME_ALIASES = {"t": ("times", "time")}
+_LQR_ALIASES = dict.fromkeys(("A", "B", "C", "E", "Q", "R", "N", "terminal"), ())
+# The weights of an LQR cost. Model collections use their names for other things, so they are taken
+# only when asked for.
 _WEIGHTS = "Q", "R", "N", "terminal"
-# A mass matrix that is chosen as one of these is still the mass matrix.
-_ON_STATES = "Q", "terminal"
+# The weights on the states. A mass matrix that is chosen as one, as by --var Q=E, is still used as
+# the mass matrix too.
+_STATE_WEIGHTS = "Q", "terminal"
 
 
 class Input(NamedTuple):
-    """A problem, each term's shape and source, the unused variables, and the files that served."""
+    """A problem, each term's shape and source, the unused variables, and the files used."""
 
     problem: Problem
     terms: dict[str, str]
@@ -73,13 +76,13 @@ def read_problem(
     decimal : {".", ","}, optional
         The decimal mark of text files, where it cannot be told from them.
     note : callable
-        Is told which variables were left unused.
+        Called with a message that lists the unused variables, if there are any.
     interpolation : {"linear", "cubic", "previous"}
-        Between the matrices of a stack, which stand for a term at the times of the vector `t`.
+        How to interpolate a stack of matrices, which gives a term at the times in the vector `t`.
     triplets : names of terms
-        Those that are tables with the rows ``i j value``.
+        The terms that are given as tables with the rows ``i j value``.
     order : {"row", "column"}, optional
-        How a plain HDF5 file stores its arrays, where their shapes leave a doubt.
+        How a plain HDF5 file stores its arrays, where their shapes do not show it.
     """
     found = read_input(paths, lqr, variables, decimal, interpolation, triplets, order)
     if found.unused:
@@ -96,25 +99,28 @@ def read_input(
     triplets: Iterable[str],
     order: str | None,
 ) -> Input:
-    """`read_problem`, with an account of what it took."""
+    """The problem that `read_problem` returns, with where each term came from."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal is {decimal!r}; expected '.' or ','")
     files = [Path(p) for p in ([paths] if isinstance(paths, str | Path) else paths)]  # type: ignore[union-attr]
-    if _is_saved(files):
+    if _is_saved_problem(files):
         problem = load_problem(files[0])
         if variables or (lqr and not isinstance(problem, control.LQR)):
             raise ValueError(f"{files[0]} is a whole saved problem; --var and --lqr do not apply")
         return Input(problem, {"problem": f"{problem}, from {files[0]}"}, [], files)
-    reader = Reader(catalog := _catalog(files, lqr, variables, decimal, False), triplets, order)
+    catalog = _catalog(files, lqr, variables, decimal, peek=False)
+    reader = TermReader(catalog, triplets, order)
     try:
-        problem = _lqr(reader) if lqr else _general(reader, interpolation)
-    except ByColumns:
+        problem = _lqr_problem(reader) if lqr else _general_problem(reader, interpolation)
+    except RereadByColumns:
         return read_input(files, lqr, variables, decimal, interpolation, triplets, "column")
-    optional = ["E"] if lqr else ["M", "N", *([] if _has_start(reader) else _START)]
-    catalog.warn_of_skipped(dict.fromkeys([*reader.account, *optional]))
-    if not (lqr or _has_start(reader)):
+    optional = (
+        ["E"] if lqr else ["M", "N", *([] if _has_initial_value(reader) else _INITIAL_VALUE_TERMS)]
+    )
+    catalog.warn_of_skipped(dict.fromkeys([*reader.descriptions, *optional]))
+    if not (lqr or _has_initial_value(reader)):
         catalog.warn_of_results(files)
-    return Input(problem, reader.account, catalog.unused(), [v.path for v in catalog.used])
+    return Input(problem, reader.descriptions, catalog.unused(), [v.path for v in catalog.used])
 
 
 def term_headers(
@@ -127,12 +133,14 @@ def term_headers(
 ) -> dict[str, Variable]:
     """The variable that `read_problem` would take for each term, with no matrix loaded."""
     files = [Path(path) for path in paths]
-    if _is_saved(files):
+    if _is_saved_problem(files):
         n, size = problem_shape(files[0])[0], files[0].stat().st_size
         return {"A": Variable(files[0], None, (n, n), lambda width: None, bytes=size)}
-    catalog = _catalog(files, lqr, variables, decimal, True)
-    found = _of_lqr(catalog) if lqr else {term: catalog.required(term) for term in "AD"}
-    for term in ("E", *catalog.chosen) if lqr else _GENERAL:
+    catalog = _catalog(files, lqr, variables, decimal, peek=True)
+    found = (
+        _required_lqr_variables(catalog) if lqr else {term: catalog.required(term) for term in "AD"}
+    )
+    for term in ("E", *catalog.chosen) if lqr else _GENERAL_ALIASES:
         if (variable := catalog.find(term)) is not None:
             found[term] = variable
     if not lqr and any(map(is_stack, found.values())):
@@ -152,31 +160,33 @@ def _catalog(
     files: list[Path], lqr: bool, chosen: Mapping[str, str] | None, decimal: str | None, peek: bool
 ) -> Catalog:
     if lqr:
-        return Catalog(files, _LQR, chosen or {}, decimal, peek, _ON_STATES)
-    return Catalog(files, _GENERAL | _TIMES, chosen or {}, decimal, peek)
+        return Catalog(files, _LQR_ALIASES, chosen or {}, decimal, peek, _STATE_WEIGHTS)
+    return Catalog(files, _GENERAL_ALIASES | _TIME_ALIASES, chosen or {}, decimal, peek)
 
 
-def _is_saved(files: list[Path]) -> bool:
+def _is_saved_problem(files: list[Path]) -> bool:
+    """Whether the input is a single file that `ndre.save` wrote."""
     if len(files) != 1 or not files[0].is_file():
         return False
     with files[0].open("rb") as file:
         if file.read(4) != b"\x89HDF":
             return False
     try:
-        return is_ours(files[0])
+        return saved_by_ndre(files[0])
     except OSError:
         return True  # `load_problem` says what is wrong with it
 
 
-def _has_start(reader: Reader) -> bool:
-    return any(term in reader.account for term in _START)
+def _has_initial_value(reader: TermReader) -> bool:
+    return any(term in reader.descriptions for term in _INITIAL_VALUE_TERMS)
 
 
 def _order(matrix: Any) -> int:
     return matrix.shape[0] if getattr(matrix, "shape", ()) else 1
 
 
-def _mass(reader: Reader, term: str, order: int) -> Any:
+def _read_mass(reader: TermReader, term: str, order: int) -> Any:
+    """The mass matrix named `term`; None if the input has none."""
     variable = reader.catalog.find(term)
     if variable is None or 0 in variable.shape:
         return None
@@ -187,15 +197,16 @@ def _mass(reader: Reader, term: str, order: int) -> Any:
     return reader.whole(term, variable, order, order)
 
 
-def _factor(reader: Reader, term: str, variable: Variable, rows: int) -> Any:
-    value = reader.thin(term, variable, rows, 0)
+def _read_factor(reader: TermReader, term: str, variable: Variable, rows: int) -> Any:
+    """A factor as a full matrix with the given number of `rows`, transposed if need be."""
+    value = reader.factor(term, variable, rows, 0)
     if sp.issparse(value):
-        require_room(f"{term} in full", value.shape)
+        require_memory_to_load(f"{term} in full", value.shape)
     matrix = real_matrix(value, term)
     return matrix.T if len(matrix) != rows and matrix.shape[1] == rows else matrix
 
 
-def _of_lqr(catalog: Catalog) -> dict[str, Variable]:
+def _required_lqr_variables(catalog: Catalog) -> dict[str, Variable]:
     """The variables of the terms that a regulator has to have."""
     found = {term: catalog.required(term) for term in "AB"}
     if "Q" in catalog.chosen and "C" not in catalog.chosen:
@@ -205,8 +216,8 @@ def _of_lqr(catalog: Catalog) -> dict[str, Variable]:
     return found | {"C": catalog.required("C")}
 
 
-def _lqr(reader: Reader) -> Problem:
-    found, chosen = _of_lqr(reader.catalog), reader.catalog.chosen
+def _lqr_problem(reader: TermReader) -> Problem:
+    found, chosen = _required_lqr_variables(reader.catalog), reader.catalog.chosen
     for term, variable in (found | chosen).items():
         if is_stack(variable):
             raise ValueError(
@@ -214,12 +225,13 @@ def _lqr(reader: Reader) -> Problem:
                 "give A, D, S and Q, with their times as t"
             )
     A = coefficient(reader.whole("A", found["A"], None, None), "A")
-    B = _factor(reader, "B", found["B"], n := A.shape[0])
+    n = A.shape[0]
+    B = _read_factor(reader, "B", found["B"], n)
     m = B.shape[1]
-    C = reader.thin("C", found["C"], n, 1) if "C" in found else None
-    E, shapes = _mass(reader, "E", n), {"Q": (n, n), "R": (m, m), "terminal": (n, n)}
+    C = reader.factor("C", found["C"], n, 1) if "C" in found else None
+    E, shapes = _read_mass(reader, "E", n), {"Q": (n, n), "R": (m, m), "terminal": (n, n)}
     given = {t: reader.whole(t, chosen[t], *shapes[t]) for t in shapes if t in chosen}
-    N = reader.thin("N", chosen["N"], n, 0) if "N" in chosen else None
+    N = reader.factor("N", chosen["N"], n, 0) if "N" in chosen else None
     reader.require_known_order()
     problem = control.assembled(
         A, B, C, E, given.get("R"), given.get("terminal"), given.get("Q"), N
@@ -229,6 +241,7 @@ def _lqr(reader: Reader) -> Problem:
 
 
 def _warn_of_weights(catalog: Catalog, shapes: dict[str, tuple[int, int]]) -> None:
+    """Warn of unused variables that have the name and the shape of a weight."""
     for term in (term for term in _WEIGHTS if term not in catalog.chosen):
         for variable in catalog.named(term):
             # A number in lower case, such as q, is usually a size.
@@ -244,37 +257,46 @@ def _warn_of_weights(catalog: Catalog, shapes: dict[str, tuple[int, int]]) -> No
                 )
 
 
-def _times(reader: Reader) -> Any:
+def _read_times(reader: TermReader) -> Any:
     variable = times_of(reader.catalog)
-    return reader.noted("t", variable, reader.plain(variable, 1))
+    return reader.record("t", variable, reader.as_stored(variable, 1))
 
 
-def _whole(reader: Reader, term: str, variable: Variable, shape: Any, kind: str) -> Any:
+def _read_whole(
+    reader: TermReader, term: str, variable: Variable, shape: Any, interpolation: str
+) -> Any:
+    """A term that is given as one variable: a matrix, or a `Varying` if it is a stack."""
     if not is_stack(variable):
         return reader.whole(term, variable, *shape)
-    return Varying.from_samples(_times(reader), load_stack(reader, term, variable), kind)
+    return Varying.from_samples(
+        _read_times(reader), load_stack(reader, term, variable), interpolation
+    )
 
 
-def _general(reader: Reader, kind: str) -> Problem:
+def _general_problem(reader: TermReader, interpolation: str) -> Problem:
     found = {term: reader.catalog.required(term) for term in "AD"}
-    A, D = (_whole(reader, term, found[term], (None, None), kind) for term in found)
+    A, D = (_read_whole(reader, term, found[term], (None, None), interpolation) for term in found)
     n, p = _order(A), _order(D)
-    S = _term(reader, "S", ("S1", "S2"), (p, n), kind)
-    Q = _term(reader, "Q", ("F", "G"), (n, p), kind)
-    X0 = _term(reader, "X0", ("Z1", "Z2"), (n, p), kind)
-    if S is None or Q is None:
-        raise reader.catalog.missing(
-            *(("S, nor S1 and S2,", "S") if S is None else ("Q, nor F and G,", "Q"))
-        )
-    M, N = _mass(reader, "M", n), _mass(reader, "N", p)
+    S = _read_whole_or_factors(reader, "S", ("S1", "S2"), (p, n), interpolation)
+    Q = _read_whole_or_factors(reader, "Q", ("F", "G"), (n, p), interpolation)
+    X0 = _read_whole_or_factors(reader, "X0", ("Z1", "Z2"), (n, p), interpolation)
+    if S is None:
+        raise reader.catalog.missing("S, nor S1 and S2,", "S")
+    if Q is None:
+        raise reader.catalog.missing("Q, nor F and G,", "Q")
+    M, N = _read_mass(reader, "M", n), _read_mass(reader, "N", p)
     reader.require_known_order()
     return Problem(A, D, S, Q, X0, M, N)
 
 
-def _term(
-    reader: Reader, term: str, factors: tuple[str, str], shape: tuple[int, int], kind: str
+def _read_whole_or_factors(
+    reader: TermReader,
+    term: str,
+    factors: tuple[str, str],
+    shape: tuple[int, int],
+    interpolation: str,
 ) -> Any:
-    """A term given whole or as two factors, or None."""
+    """A term that is given whole or as its two `factors`; None if the input has neither."""
     catalog = reader.catalog
     whole = catalog.find(term)
     parts = [None if term in catalog.chosen else catalog.find(name) for name in factors]
@@ -284,20 +306,20 @@ def _term(
                 f"the input has both {term} and its factors {' and '.join(factors)}; "
                 f"choose with --var {term}=SOURCE or --var {factors[0]}=SOURCE"
             )
-        return _whole(reader, term, whole, shape, kind)
+        return _read_whole(reader, term, whole, shape, interpolation)
     if not any(parts):
         return None
     found = [*zip(factors, map(catalog.required, factors), shape, strict=True)]
     if any(is_stack(variable) for _, variable, _ in found):
-        times = _times(reader)
+        times = _read_times(reader)
         lefts, rights = (
             load_stack(reader, name, variable)
             if is_stack(variable)
-            else [_factor(reader, name, variable, rows)] * np.size(times)
+            else [_read_factor(reader, name, variable, rows)] * np.size(times)
             for name, variable, rows in found
         )
-        return Varying.from_samples(times, list(map(LowRank, lefts, rights)), kind)
-    left, right = (_factor(reader, *entry) for entry in found)
+        return Varying.from_samples(times, list(map(LowRank, lefts, rights)), interpolation)
+    left, right = (_read_factor(reader, *entry) for entry in found)
     if (len(left), len(right)) != shape or left.shape[1] != right.shape[1]:
         raise ValueError(
             f"{factors[0]} has shape {left.shape} and {factors[1]} {right.shape}; "

@@ -16,7 +16,7 @@ _SUFFIXES = re.compile(
     r"(\.(mtx|mm|csv|tsv|txt|dat|npy|npz|mat|gz|bz2|xz|xlsx|xlsm|h5|hdf5|hb|rb|r[usz]a))+$",
     re.IGNORECASE,
 )
-_LIKE_A_START = re.compile(r"x_?0|start|init", re.IGNORECASE)
+_INITIAL_VALUE_NAME = re.compile(r"x_?0|start|init", re.IGNORECASE)
 
 
 class _Match(enum.IntEnum):
@@ -62,20 +62,24 @@ class Catalog:
         for name, source in choices.items():
             if _key(name) not in self._terms:
                 raise ValueError(f"--var {name}: no such term; {suggestion(name, aliases)}")
-            self.chosen[self._terms[_key(name)]] = self._source(str(source))
+            self.chosen[self._terms[_key(name)]] = self._variable_for(str(source))
 
     def find(self, term: str) -> Variable | None:
         """The variable that stands for a term, if any does."""
         if term in self.chosen:
             return self.chosen[term]
         taken = [v for name, v in self.chosen.items() if name not in self.shared]
-        return self._best(term, [v for v in self.variables if v not in taken])
+        return self._best_match(term, [v for v in self.variables if v not in taken])
 
     def required(self, term: str) -> Variable:
-        """The same for a term that has to be there, for which a variable may serve twice."""
+        """The variable for a term that has to be there. It may also serve as another term."""
         opened = {v.path for v in self.chosen.values() if v.in_result}
         beside = [v for v in self.results if v.path in opened]
-        variable = self.find(term) or self._best(term, self.variables) or self._best(term, beside)
+        variable = (
+            self.find(term)
+            or self._best_match(term, self.variables)
+            or self._best_match(term, beside)
+        )
         if variable is None:
             raise self.missing(term, term)
         return variable
@@ -83,10 +87,10 @@ class Catalog:
     def named(self, term: str) -> list[Variable]:
         """The variables that have a term's name, and were not used."""
         unused = (v for v in self.variables if v not in self.used)
-        return [v for v in unused if self._score(v, term) > _Match.NONE]
+        return [v for v in unused if self._match_name(v, term) > _Match.NONE]
 
     def warn_of_skipped(self, terms: Iterable[str]) -> None:
-        """Name what would have stood for one of these terms, had it been a plain matrix."""
+        """Warn of skipped variables that would have stood for one of the `terms` as matrices."""
         skipped = self.skipped + self._unused_structs()
         for term in (term for term in terms if term not in self.chosen):
             rival = self.find(term)
@@ -101,9 +105,13 @@ class Catalog:
                     )
 
     def warn_of_results(self, named: Sequence[Path]) -> None:
-        """Name the earlier results that were `named`, or whose file is called like a start."""
-        for variable in (v for v in self.results if self._fit(v, "Z1")):
-            if variable.path not in named and not _LIKE_A_START.search(variable.path.name):
+        """Warn of earlier results that may have been meant as X0, but are not used.
+
+        Such a file is among the paths that the user `named`, or has a name like that of an initial
+        value.
+        """
+        for variable in (v for v in self.results if self._match_term(v, "Z1")):
+            if variable.path not in named and not _INITIAL_VALUE_NAME.search(variable.path.name):
                 continue
             source = variable.source.removesuffix("Z1")
             warnings.warn(
@@ -123,6 +131,7 @@ class Catalog:
         ]
 
     def term_of(self, name: str) -> str | None:
+        """The term that a name or an alias stands for, ignoring case and underscores."""
         return self._terms.get(_key(name))
 
     def load(self, variable: Variable, width: int | None = None) -> Any:
@@ -138,7 +147,7 @@ class Catalog:
         )
 
     def _unused_structs(self) -> list[Variable]:
-        """Those from which nothing was loaded. One may be a term, wrapped as in `E.value`."""
+        """The structs from which nothing was loaded. One may wrap a term, as in `E.value`."""
 
         def parents(variables: Iterable[Variable]) -> set[tuple[Path, str]]:
             names = ((v.path, v.name or v.alias or "") for v in variables)
@@ -152,15 +161,17 @@ class Catalog:
         unused = sorted(parents(self.variables + self.skipped) - listed)
         return [not_a_matrix(path, name, "a struct or group") for path, name in unused]
 
-    def _fit(self, variable: Variable, term: str) -> _Match:
-        return max(self._score(variable, name) for name in (term, *self.aliases.get(term, ())))
+    def _match_term(self, variable: Variable, term: str) -> _Match:
+        """How well a variable matches the term's name, or the best of its aliases."""
+        return max(self._match_name(variable, name) for name in (term, *self.aliases.get(term, ())))
 
     def _rank(self, variable: Variable, term: str) -> tuple[_Match, int]:
-        """Higher for a closer name, and then for one that lies less deep in structs."""
-        return self._fit(variable, term), -(variable.name or "").count(".")
+        """A sort key: higher for a closer name, and then for less nesting in structs."""
+        return self._match_term(variable, term), -(variable.name or "").count(".")
 
-    def _best(self, term: str, variables: list[Variable]) -> Variable | None:
-        scores = {v: self._fit(v, term) for v in variables}
+    def _best_match(self, term: str, variables: list[Variable]) -> Variable | None:
+        """The variable that matches a term best; None if none does. A tie is an error."""
+        scores = {v: self._match_term(v, term) for v in variables}
         if any(score and v.readable and not v.second_choice for v, score in scores.items()):
             scores.update({v: _Match.NONE for v in variables if v.second_choice})
         top = max(scores.values(), default=_Match.NONE)
@@ -170,7 +181,8 @@ class Catalog:
             raise ValueError(f"{term} could be {places}; choose with --var {term}=SOURCE")
         return best[0] if best else None
 
-    def _score(self, variable: Variable, name: str) -> _Match:
+    def _match_name(self, variable: Variable, name: str) -> _Match:
+        """How well the variable's own name, or else its file's name, matches `name`."""
         stem = _SUFFIXES.sub("", variable.path.name)
         own = variable.name or stem
         words = own, own.rpartition(".")[2], variable.name or variable.path.name
@@ -186,17 +198,17 @@ class Catalog:
         # A term's name at the end, such as S1 in model_S1, is not the term S with a size.
         for count in (2, 1):
             if (key := _key("".join(parts[-count:]))) in self._terms:
-                return _Match(key == _key(name))
+                return _Match.IN_FILE_NAME if key == _key(name) else _Match.NONE
+        # Otherwise the file's name may start with a term and a size, as A25 does.
         first = _key(parts[0])
         sized = [key for key in self._terms if re.fullmatch(rf"{key}\d*", first)]
         term = first if first in sized else min(sized, key=len, default="")
-        return _Match(_key(name) == term)
+        return _Match.IN_FILE_NAME if _key(name) == term else _Match.NONE
 
-    def _source(self, source: str) -> Variable:
-        if (
-            re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", source, re.IGNORECASE)
-            and not Path(source).is_file()
-        ):
+    def _variable_for(self, source: str) -> Variable:
+        """The variable for the SOURCE of a --var: a number, a name, a file or FILE:VARIABLE."""
+        is_number = re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", source, re.IGNORECASE)
+        if is_number and not Path(source).is_file():
             return Variable(Path(source), source, (), lambda width: float(source))
         named = [v for v in self.variables if source in (v.name, v.alias)]
         if named := named or [v for v in self.results if source == v.name]:
@@ -206,11 +218,11 @@ class Catalog:
         matrices = [v for v in variables if not v.skipped]
         if not name and len(matrices) == 1:
             return matrices[0]
-        if name and (variable := self._best(name, matrices)):
+        if name and (variable := self._best_match(name, matrices)):
             return variable
         found = ", ".join(map(str, variables)) or "nothing"
         problem = "names no variable or file" if name else "has several matrices; use FILE:VARIABLE"
-        if not matrices or any(v.skipped and self._fit(v, name) for v in variables if name):
+        if not matrices or any(v.skipped and self._match_term(v, name) for v in variables if name):
             problem = "is not a plain matrix" if variables else problem
         raise ValueError(f"--var source {source!r} {problem}\nfound: {found}")
 

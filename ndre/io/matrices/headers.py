@@ -12,17 +12,28 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from ndre.io.matrices import lines
-from ndre.io.matrices.variable import INSIDE, SEARCHED_ENTRIES, Variable, not_a_matrix
+from ndre.io.matrices.variable import (
+    INSIDE_CONTAINER,
+    SEARCHED_CELL_ENTRIES,
+    Variable,
+    not_a_matrix,
+)
 from ndre.linalg.machine import FLOAT_BYTES
 
-# Numbers of characters and of lines within which titles and comments have to end.
-_HEAD_CHARACTERS, _HEAD_LINES = 1 << 16, 12
-# Files are read a megabyte at a time, and a line is cut off after 64 of those.
-_CHUNK, _LONGEST_LINE = 1 << 20, 1 << 26
+# Least number of characters of a text file that are parsed to find its layout. Titles and comments
+# have to end within them, or within `_HEAD_LINES`.
+_HEAD_CHARACTERS = 1 << 16
+# Least number of lines that are parsed, so that a very wide table shows more than its titles.
+_HEAD_LINES = 12
+# Number of bytes that are read at a time, which bounds the memory used.
+_CHUNK = 1 << 20
+# Number of characters after which a line is cut off. A file that is not text may have no line ends.
+_LONGEST_LINE = 1 << 26
 #: Length of the header of a MAT-file of version 5 or later. Its last two bytes give the byte order.
 MAT_HEADER_BYTES = 128
-# A sparse entry may be stored in 5 bytes, and takes up to three times that once it is loaded.
-_SPARSE_GROWTH = 3
+# Largest memory / stored size of a sparse matrix. An entry may be stored in 5 bytes, and takes up
+# to 15 once it is loaded.
+_SPARSE_LOAD_RATIO = 3
 # The type code of a compressed element of a MAT-file.
 _COMPRESSED = 15
 # The bit of an array's flags that says that an imaginary part follows the real one.
@@ -31,7 +42,7 @@ _COMPLEX_FLAG = 0x800
 _READ_AHEAD = 1 << 14
 
 
-class _Class(enum.IntEnum):
+class _ArrayClass(enum.IntEnum):
     """The array classes of a MAT-file. Those from SPARSE to UINT64 hold numbers."""
 
     CELL = 1
@@ -45,21 +56,23 @@ class _Class(enum.IntEnum):
 
 
 _SKIPPED: dict[int, str] = {
-    _Class.CELL: "a cell",
-    _Class.STRUCT: "a struct array",
-    _Class.CHAR: "text",
-    _Class.FUNCTION: "a function",
+    _ArrayClass.CELL: "a cell",
+    _ArrayClass.STRUCT: "a struct array",
+    _ArrayClass.CHAR: "text",
+    _ArrayClass.FUNCTION: "a function",
 }
 
 
-def _header(path: Path, name: str | None, shape: tuple[int, ...], size: int) -> Variable:
+def _header_only(path: Path, name: str | None, shape: tuple[int, ...], size: int) -> Variable:
+    """A variable with a shape and a `size` in bytes, which cannot be loaded."""
+
     def load(width: int | None) -> Any:
         raise RuntimeError(f"only the header of {path} was read")
 
     return Variable(path, name, shape, load, bytes=size)
 
 
-def text_head(path: Path, opener: Callable[..., Any]) -> tuple[bytes, int, int]:
+def first_lines(path: Path, opener: Callable[..., Any]) -> tuple[bytes, int, int]:
     """The first lines, the number of rows of data after them, and the bytes to parse it all."""
     with opener(path, "rb") as raw:
         encoding = lines.encoding(raw.read(4))
@@ -67,7 +80,6 @@ def text_head(path: Path, opener: Callable[..., Any]) -> tuple[bytes, int, int]:
         head: list[str] = []
         rows = size = 0
         stream = io.TextIOWrapper(raw, encoding, "replace")
-        # In pieces, as a file that is no text may have no line ends.
         for line in iter(lambda: stream.readline(_LONGEST_LINE), ""):
             if size < _HEAD_CHARACTERS or len(head) < _HEAD_LINES:
                 head.append(line)
@@ -77,13 +89,18 @@ def text_head(path: Path, opener: Callable[..., Any]) -> tuple[bytes, int, int]:
     return lines.normalised("".join(head)), rows, lines.TEXT_OVERHEAD * size
 
 
-def extended(variable: Variable, rows: int, size: int) -> Variable:
-    """The header of a whole text file, from the variable of its first lines."""
-    header = _header(variable.path, None, (variable.shape[0] + rows, *variable.shape[1:]), size)
+def whole_text_header(variable: Variable, rows: int, size: int) -> Variable:
+    """The header of a whole text file, from the `variable` of its first lines.
+
+    `rows` is the number of further rows, and `size` the bytes that parsing it all would take.
+    """
+    header = _header_only(
+        variable.path, None, (variable.shape[0] + rows, *variable.shape[1:]), size
+    )
     return dataclasses.replace(header, is_table=variable.is_table)
 
 
-def sized(variable: Variable) -> Variable:
+def with_size(variable: Variable) -> Variable:
     """A variable of a binary file, with its size in memory."""
     if variable.bytes or variable.skipped:
         return variable
@@ -109,13 +126,16 @@ class Element(NamedTuple):
 
 
 def mat_elements(path: Path) -> Iterator[Element]:
-    """Versions 5 to 7. SciPy's listing gives neither the fields of a struct nor any size."""
+    """The top-level variables of a MAT-file of version 5 to 7.
+
+    SciPy's own listing gives neither the fields of a struct nor any size.
+    """
     with path.open("rb") as file:
         order = "<" if file.read(MAT_HEADER_BYTES).endswith(b"IM") else ">"
         while tag := file.read(8):
             kind, size = struct.unpack(order + "II", tag)
             start, end = file.tell() - len(tag), file.tell() + size
-            stream = _Stream(file, order, compressed := kind == _COMPRESSED)
+            stream = _ElementStream(file, order, compressed := kind == _COMPRESSED)
             size = stream.tag()[1] if compressed else size
             found = {v.name: v for v in _matrices(path, stream, size, None, compressed)}
             end = end if compressed else file.tell()
@@ -126,7 +146,7 @@ def mat_elements(path: Path) -> Iterator[Element]:
 
 
 def _matrices(
-    path: Path, stream: "_Stream", size: int, name: str | None, may_stop: bool = False
+    path: Path, stream: "_ElementStream", size: int, name: str | None, may_stop: bool = False
 ) -> Iterator[Variable]:
     """What one array holds. The stream is left at its end, unless it `may_stop` early.
 
@@ -137,42 +157,44 @@ def _matrices(
         return
     end, flags = stream.position + size, stream.numbers()[0]
     kind = flags & 0xFF
-    shape = () if kind == _Class.OPAQUE else stream.numbers()
+    shape = () if kind == _ArrayClass.OPAQUE else stream.numbers()
     own, count = stream.element().decode("latin1"), math.prod(shape)
-    name, is_struct = own if name is None else name, kind == _Class.STRUCT
-    if numeric := _Class.SPARSE <= kind <= _Class.UINT64:
+    name, is_struct = own if name is None else name, kind == _ArrayClass.STRUCT
+    if numeric := _ArrayClass.SPARSE <= kind <= _ArrayClass.UINT64:
         # Whole numbers are stored in fewer bytes than they take once loaded.
-        held = _SPARSE_GROWTH * size if kind == _Class.SPARSE else FLOAT_BYTES * count
-        yield from [_header(path, name, shape, held)] * bool(name)
+        held = _SPARSE_LOAD_RATIO * size if kind == _ArrayClass.SPARSE else FLOAT_BYTES * count
+        if name:
+            yield _header_only(path, name, shape, held)
     elif name and count and not (is_struct and count == 1):
         yield not_a_matrix(path, name, _SKIPPED.get(kind, "an object"))
-    if is_struct or kind == _Class.CELL:
+    if is_struct or kind == _ArrayClass.CELL:
         names = [f"{name}.{field}" for field in _fields(stream)] if is_struct else [name]
-        for _ in range(min(count, SEARCHED_ENTRIES) if may_stop or not names else count):
+        for _ in range(min(count, SEARCHED_CELL_ENTRIES) if may_stop or not names else count):
             for member in names:
                 for found in _matrices(path, stream, stream.tag()[1], member):
                     if is_struct and count == 1:
                         yield found
                     elif found.name != name:
-                        yield not_a_matrix(path, str(found.name), INSIDE)
+                        yield not_a_matrix(path, str(found.name), INSIDE_CONTAINER)
     elif may_stop:
         return
-    elif numeric or kind == _Class.CHAR:
+    elif numeric or kind == _ArrayClass.CHAR:
         # A sparse matrix has its row indices and column pointers before its values.
-        for _ in range(1 + 2 * (kind == _Class.SPARSE) + bool(flags & _COMPLEX_FLAG)):
+        for _ in range(1 + 2 * (kind == _ArrayClass.SPARSE) + bool(flags & _COMPLEX_FLAG)):
             if stream.position < end:
                 stream.skip_element()
     else:
         stream.skip(end - stream.position)
 
 
-def _fields(stream: "_Stream") -> list[str]:
+def _fields(stream: "_ElementStream") -> list[str]:
+    """Read the field names of a struct."""
     width, names = stream.numbers()[0], stream.element()
     starts = range(0, len(names), width or 1)
     return [names[start : start + width].split(b"\0")[0].decode("latin1") for start in starts]
 
 
-class _Stream:
+class _ElementStream:
     """One top-level element of a MAT-file, inflated as it is read."""
 
     def __init__(self, file: IO[bytes], order: str, compressed: bool) -> None:

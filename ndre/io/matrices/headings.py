@@ -5,11 +5,11 @@ import re
 
 from ndre.io.matrices import lines
 
-#: What was meant as an entry, readable or not; any other cell is a label.
+#: Matches a cell that was meant as a number, readable or not. Any other cell is a label.
 is_entry = re.compile(
     r"(?i)[-+($€£]*[.,]?\d.*|[-+]?(nan|inf|infinity|n/?a|null|#.+[!?]|#n/a)"
 ).fullmatch
-# What people and programs write for a missing value. Three dashes or more are a rule.
+# What people and programs write for a missing value. Three dashes or more are a ruled line.
 _is_gap = re.compile(r"(?i)|[-–—]{1,2}|[?*_.…]+|n\.?[ad]\.?|none|missing|tbd").fullmatch
 _is_number = re.compile(lines.NUMBER).fullmatch
 
@@ -18,45 +18,53 @@ class HeadingRole(enum.Enum):
     """What a row above the first clean one is."""
 
     HEADING = enum.auto()
-    #: It is skipped, but may be data.
+    #: The row is skipped, but may be data.
     DOUBTFUL = enum.auto()
-    #: It is read, so that its fault is reported.
+    #: The row is read, so that its fault is reported.
     DATA = enum.auto()
 
 
-def verdict(cells: list[str], last: list[str], delimited: bool, under_header: bool) -> HeadingRole:
-    """Judge a row that starts with a word or has no entry, by the table's `last` row."""
-    labelled, rest = not is_entry(last[0] if last else ""), cells[1:]
+def classify_row(
+    cells: list[str], last_row: list[str], delimited: bool, under_header: bool
+) -> HeadingRole:
+    """The role of a row that starts with a word or has no entry, judged by the table's last row.
+
+    `delimited` says that cells are separated by a mark and not by white space, and `under_header`
+    that a header has already been found above this row.
+    """
+    # `labelled`: the table's rows start with a label.
+    labelled, rest = not is_entry(last_row[0] if last_row else ""), cells[1:]
     numbers = [cell for cell in rest if _is_number(cell.replace(",", "."))]
     words = sum(not (is_entry(cell) or _is_gap(cell)) for cell in rest)
     gaps = sum(bool(_is_gap(cell)) for cell in rest)
-    same_width = len(cells) == len(last)
+    same_width = len(cells) == len(last_row)
     if not any(map(is_entry, cells)):
         # "level,-,-" may have lost its values, or may give the units of pure numbers.
         blank = labelled or (same_width and bool(_is_gap(cells[0])))
-        said = (same_width and any(rest)) or (under_header and labelled) or not labelled
-        return HeadingRole.DOUBTFUL if blank and said and not words else HeadingRole.HEADING
+        suspicious = (same_width and any(rest)) or (under_header and labelled) or not labelled
+        return HeadingRole.DOUBTFUL if blank and suspicious and not words else HeadingRole.HEADING
     if same_width and all(map(is_entry, rest)):
         return HeadingRole.DATA
     if not numbers:
         return HeadingRole.DOUBTFUL if labelled and gaps and not words else HeadingRole.HEADING
+    # From here on, the row has numbers beside its words or gaps.
     fractions = not all(number.isdigit() for number in numbers)
     if not labelled:
         if _is_gap(cells[0]) and not words:
             return HeadingRole.DATA
         like_data = same_width and (delimited or fractions or under_header)
         return HeadingRole.DOUBTFUL if like_data or gaps else HeadingRole.HEADING
-    most = 2 * len(numbers) >= len(last)
+    mostly_numbers = 2 * len(numbers) >= len(last_row)
     if words:
-        is_data = most and delimited and same_width
+        is_data = mostly_numbers and delimited and same_width
     else:
-        is_data = most or (delimited and (under_header or same_width))
+        is_data = mostly_numbers or (delimited and (under_header or same_width))
     if is_data:
         return HeadingRole.DATA
-    is_prose = words and not (delimited or gaps or most or fractions or under_header)
+    is_prose = words and not (delimited or gaps or mostly_numbers or fractions or under_header)
     return HeadingRole.HEADING if is_prose or "=" in cells else HeadingRole.DOUBTFUL
 
 
-def counts(cells: list[str]) -> bool:
-    """Whether they read 0, 1, 2, … or 1, 2, 3, …."""
+def is_numbering(cells: list[str]) -> bool:
+    """Whether the cells read 0, 1, 2, … or 1, 2, 3, …."""
     return any(all(cell == str(k) for k, cell in enumerate(cells, start)) for start in (0, 1))

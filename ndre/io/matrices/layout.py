@@ -10,18 +10,19 @@ from typing import NamedTuple
 
 from ndre.errors import FileFormatError, UsageWarning
 from ndre.io.matrices import lines
-from ndre.io.matrices.headings import HeadingRole, counts, is_entry, verdict
+from ndre.io.matrices.headings import HeadingRole, classify_row, is_entry, is_numbering
 
-# Last rows from which the delimiter is told. They are past any header.
+# Number of rows from which the delimiter is guessed. They are the last ones, so past any header.
 _SAMPLE_ROWS = 50
-# Last rows among which those are sought, since rows with words are passed over.
+# Number of final rows that are searched for that sample, since rows with words are passed over.
 _SEARCHED_ROWS = 1000
-# Characters of each that are looked at, which bounds the work on very wide tables.
+# Number of characters that are sampled from each row, which bounds the work on very wide tables.
 _SAMPLE_LENGTH = 10_000
-# A longer line is split a piece at a time. The csv module takes no longer field.
-_PIECE = 1 << 16
+# Length above which a line is split a piece at a time. The csv module takes no longer field.
+_PIECE_LENGTH = 1 << 16
+#: The headings that programs give to a column of row numbers.
 INDEX_NAMES = "", "index", "row", "id", "i", "unnamed: 0"
-# Most words above a table that may be its title, and not the names of its columns.
+# Largest number of words in a line above a table that may be a title. More are column names.
 _TITLE_WORDS = 3
 _BLANK_LINE = re.compile(rb"\n[ \t,;|]*\n")
 
@@ -37,7 +38,11 @@ class Row(NamedTuple):
 
 
 class Layout:
-    """`start` is the place of the `first` row of numbers, and `skipped` the cells before them."""
+    """The position and shape of the numbers in a table of text.
+
+    `first` is the first row of numbers, `start` its line number and offset, and `skipped` the
+    number of cells (margin and labels) before the numbers in each row.
+    """
 
     def __init__(self, path: Path, data: bytes, decimal: str | None, delimiter: str | None) -> None:
         self.path, self.data, self.start, self.skipped = path, data, (1, 0), 0
@@ -51,10 +56,10 @@ class Layout:
         header: Row | None = None
         #: A row that is skipped as a heading, but may be data.
         self.doubtful: Row | None = None
-        rows, named = self.rows(), False
+        rows, under_header = self.rows(), False
         self.first = next(rows)
         for following in rows:
-            found = self._verdict(self.first, following, last, height - 1, named)
+            found = self._role_of(self.first, following, last, height - 1, under_header)
             if found is HeadingRole.DATA:
                 break
             if found is HeadingRole.DOUBTFUL:
@@ -62,11 +67,13 @@ class Layout:
             else:
                 header = self.first
                 if self._is_header(header, last):
-                    self.doubtful, named = self.doubtful if named else None, True
+                    if not under_header:  # what stands above the first header is a title
+                        self.doubtful = None
+                    under_header = True
             self.first, height = following, height - 1
         self.start = self.first.number, self.first.offset
         #: How the first column was read, where that was a guess.
-        self._doubt: str | None = None
+        self._guessed_column: str | None = None
         self._skip_margin()  # a title may have stood in it
         self.label_column: int | None = None
         if last.width - self.skipped > 1 and self._has_labels(header, last):
@@ -78,22 +85,24 @@ class Layout:
         self.names = self._names(header, last)
 
     def has(self, text: str) -> bool:
-        """Whether the rows of numbers have this anywhere."""
+        """Whether `text` occurs anywhere in the rows of numbers."""
         return self.data.find(text.encode(), self.start[1]) >= 0
 
     def rows(self) -> Iterator[Row]:
+        """The rows from `start` on, without empty lines and comments."""
         found = lines.lines(self.data, self.start)
         rows = (self._row(place, line) for place, line in found if lines.holds_data(line))
         return (row for row in rows if row.width)
 
     def rows_of(self, block: bytes, number: int) -> Iterator[Row]:
+        """The rows in a block of text whose first line has the given `number`."""
         found = enumerate(block.decode().split("\n"), number)
         rows = (self._row((k, 0), line) for k, line in found if lines.holds_data(line))
         return (row for row in rows if row.width)
 
     def entries(self, row: Row) -> Iterator[list[str]]:
         """A row's cells after the skipped ones, a piece at a time."""
-        if len(row.line) <= _PIECE:
+        if len(row.line) <= _PIECE_LENGTH:
             yield row.cells[self.skipped :]
             return
         before = 0
@@ -101,10 +110,11 @@ class Layout:
             yield cells[max(self.skipped - before, 0) : max(row.width - before, 0)]
             before += len(cells)
 
-    def warn_of_doubts(self) -> None:
-        if self._doubt is not None:
+    def warn_of_guessed_column(self) -> None:
+        """Warn if it was a guess whether the first column holds row names or data."""
+        if self._guessed_column is not None:
             warnings.warn(
-                f"the first column of {self.path} counts the rows, and is read as {self._doubt}; "
+                f"the first column of {self.path} counts the rows, and is read as {self._guessed_column}; "
                 "if that is wrong, remove the title, or write it with row.names=FALSE",
                 UsageWarning,
                 stacklevel=2,
@@ -117,11 +127,14 @@ class Layout:
             count = len(cells)
             while cells and not cells[-1]:
                 cells.pop()
-            width, before = before + len(cells) if cells else width, before + count
+            if cells:
+                width = before + len(cells)
+            before += count
             first = cells if first is None else first
         return Row(*place, line, first or [], width)
 
     def _height(self) -> int:
+        """The number of rows, including headings. Blocks of plain numbers are not split."""
         count = 0
         for number, block in lines.blocks(self.data):
             ended = b"\n" + block.removesuffix(b"\n") + b"\n"
@@ -132,11 +145,12 @@ class Layout:
         return count
 
     def cell(self, row: Row) -> str:
-        """The first that is not skipped."""
+        """The row's first cell that is not skipped."""
         return row.cells[self.skipped] if self.skipped < len(row.cells) else ""
 
     def _skip_margin(self) -> None:
-        while self.skipped < _PIECE and not any(map(self.cell, self.rows())):
+        """Skip leading columns that are empty in every row."""
+        while self.skipped < _PIECE_LENGTH and not any(map(self.cell, self.rows())):
             self.skipped += 1
 
     def _is_header(self, row: Row, last: Row) -> bool:
@@ -150,24 +164,29 @@ class Layout:
             return []
         return header.cells[-self.shape[1] :] if len(header.cells) == header.width else []
 
-    def _verdict(self, row: Row, following: Row, last: Row, below: int, named: bool) -> HeadingRole:
+    def _role_of(
+        self, row: Row, following: Row, last: Row, below: int, under_header: bool
+    ) -> HeadingRole:
+        """Whether a row is a heading or data. `below` is the number of rows under it."""
         cells, top = row.cells[self.skipped :] or [""], self.cell(following)
         if is_entry(cells[0]):
             return HeadingRole.DATA
-        if not named and len(cells) > 1 and counts(cells[1:]):  # a corner beside numbered columns
+        if (
+            not under_header and len(cells) > 1 and is_numbering(cells[1:])
+        ):  # a corner beside numbered columns
             indexed = top in ("0", "1") and self.cell(last) == str(int(top) + below - 1)
             labelled = bool(top) and not is_entry(top) and row.width == last.width
             if not cells[0] and (indexed or labelled):
                 return HeadingRole.HEADING
         if not cells[0] and any(map(is_entry, cells)):
             return HeadingRole.DATA
-        found = verdict(cells, last.cells[self.skipped :], bool(self.delimiter), named)
+        found = classify_row(cells, last.cells[self.skipped :], bool(self.delimiter), under_header)
         above_header = self._is_header(following, last) and not any(map(is_entry, following.cells))
-        return (
-            HeadingRole.HEADING if above_header and not named and row.width != last.width else found
-        )
+        is_title = above_header and not under_header and row.width != last.width
+        return HeadingRole.HEADING if is_title else found
 
     def _has_labels(self, header: Row | None, last: Row) -> bool:
+        """Whether the first column holds row labels and not data."""
         if not any(is_entry(self.cell(row)) for row in self.rows()):
             return True
         # R quotes its row names, and no number.
@@ -178,7 +197,7 @@ class Layout:
             return False
         if header.width == last.width and not names[0] and all(names[1:]):
             return all(self.cell(row).isdigit() for row in self.rows())
-        # It also leaves them out of its header.
+        # R also leaves the row names out of its header, and calls unnamed columns V1 or X1.
         short = header.width == last.width - 1
         if short and all(re.fullmatch(r"[VX]\d+", name) for name in names):
             return True
@@ -194,12 +213,12 @@ class Layout:
             return True
         if last.line == self.first.line:
             return False
-        self._doubt = "row names" if len(names) > 1 else "data"
+        self._guessed_column = "row names" if len(names) > 1 else "data"
         return len(names) > 1
 
 
 def _delimiter(tail: list[str], decimal: str | None) -> str | None:
-    """Judged from the last lines, since a title can contain anything. None is white space."""
+    """The delimiter, or None for white space, from the last lines: a title can hold anything."""
     numeric = [line for line in tail if not re.search(r"[^\W\deEdD]", line)] or tail[:1]
     sample = "\n".join(line.strip(" ") for line in numeric[:_SAMPLE_ROWS])
     sample = re.sub(r'"[^"]*"|\([^()]*\)', "0", sample)
@@ -216,9 +235,9 @@ def _delimiter(tail: list[str], decimal: str | None) -> str | None:
 def _pieces(line: str, delimiter: str | None) -> Iterator[list[str]]:
     """The cells of a line, which is cut at delimiters outside quotes if it is long."""
     line, start = line if delimiter else line.strip(" \t;"), 0
-    while len(line) - start > _PIECE:
+    while len(line) - start > _PIECE_LENGTH:
         cuts = re.compile(re.escape(delimiter or "") or "[ \t]+").finditer(
-            line, start + _PIECE // 2
+            line, start + _PIECE_LENGTH // 2
         )
         cut = next((m for m in cuts if not line.count('"', start, m.start()) % 2), None)
         if cut is None:

@@ -10,25 +10,25 @@ import numpy as np
 
 from ndre.linalg.checks import Array
 
-#: Largest memory for reading text / the file's size. A digit and its delimiter become 8 bytes.
+#: Peak memory for reading a text file / the file's size. A digit and its delimiter become 8 bytes.
 TEXT_OVERHEAD = 10
-#: Number of bytes of text that are decoded, split and converted at a time.
+#: Number of bytes of text that are decoded, split and converted at a time, to bound the memory.
 BLOCK = 1 << 18
 NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?"
-#: A real number that is written as a complex one, by NumPy, MATLAB or Octave.
 _ZERO = r"(?:0+\.?0*|\.0+)(?:[eE][-+]?[0-9]+)?"
+#: A real number that is written as a complex one, by NumPy, MATLAB or Octave.
 REAL_AS_COMPLEX = re.compile(rf"\(?({NUMBER})(?:[-+]{{1,2}}{_ZERO}[ij]|,[-+]?{_ZERO}(?=\)))\)?")
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LINE_ENDS = dict.fromkeys(map(ord, "\r\v\f\x1c\x1d\x1e\x85\u2028\u2029"), "\n")
-_UNUSUAL = re.compile("[\r\v\f\x1c\x1d\x1e\x85\u2028\u2029\ufeff\u2212]")
-_CLEANED = _LINE_ENDS | {0xFEFF: "", 0x2212: "-"}
+_NEEDS_CLEANING = re.compile("[\r\v\f\x1c\x1d\x1e\x85\u2028\u2029\ufeff\u2212]")
+_CLEANING_TABLE = _LINE_ENDS | {0xFEFF: "", 0x2212: "-"}
 _COMMENT = re.compile(r"(?i)\s*(%|#(?![a-z/0]+[!?]|n/a)|\"?sep=)")
-_FORTRAN = bytes.maketrans(b"Dd", b"ee")
+_FORTRAN_EXPONENTS = bytes.maketrans(b"Dd", b"ee")
 
 #: A line's number, counted from one, and its offset.
 Place: TypeAlias = tuple[int, int]
@@ -36,7 +36,7 @@ Place: TypeAlias = tuple[int, int]
 
 def encoding(start: bytes) -> str:
     """The form of Unicode that a file's first four bytes suggest."""
-    found = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
+    found = next((name for mark, name in _BYTE_ORDER_MARKS if start.startswith(mark)), "utf-8")
     if found == "utf-8" and len(start) > 1 and (start[0] == 0) != (start[1] == 0):
         return "utf-16-le" if start[0] else "utf-16-be"
     return found
@@ -59,7 +59,7 @@ def _cleaned(pieces: Iterable[str]) -> Iterator[bytes]:
     for piece in pieces:
         text = piece.removeprefix("\n" * after_return).replace("\r\n", "\n").rstrip("\x1a")
         after_return = piece.endswith("\r")
-        yield (text.translate(_CLEANED) if _UNUSUAL.search(text) else text).encode()
+        yield (text.translate(_CLEANING_TABLE) if _NEEDS_CLEANING.search(text) else text).encode()
 
 
 def holds_data(line: str) -> bool:
@@ -70,7 +70,10 @@ def holds_data(line: str) -> bool:
 def blocks(
     data: bytes, place: Place = (1, 0), end: int | None = None
 ) -> Iterator[tuple[int, bytes]]:
-    """Whole lines, each block with the number of its first. A long line makes a long block."""
+    """Blocks of whole lines, each with the number of its first line.
+
+    A block has at most `BLOCK` bytes, unless a single line is longer.
+    """
     (number, start), end = place, len(data) if end is None else end
     while start < end:
         stop = data.rfind(b"\n", start, min(start + BLOCK, end)) + 1
@@ -98,7 +101,7 @@ def backwards(data: bytes) -> Iterator[str]:
 
 
 def words(data: bytes, start: int, end: int) -> Iterator[list[bytes]]:
-    """What lies between white space, a block's worth at a time."""
+    """The words between white space in data[start:end], one list for each block."""
     while start < end:
         space = re.compile(rb"\s").search(data, min(start + BLOCK, end), end)
         stop = space.end() if space else end
@@ -111,7 +114,7 @@ def plain_numbers(text: bytes) -> Array | None:
     if text.translate(None, b"0123456789+-.eEdD \t\n"):
         return None
     try:
-        return np.array(text.translate(_FORTRAN).split(), float)
+        return np.array(text.translate(_FORTRAN_EXPONENTS).split(), float)
     except ValueError:
         return None
 

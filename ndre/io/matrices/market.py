@@ -10,10 +10,10 @@ import scipy.sparse as sp
 
 from ndre.errors import FileFormatError
 from ndre.io.matrices import lines
-from ndre.io.matrices.variable import Variable, require_room
+from ndre.io.matrices.variable import Variable, require_memory_to_load
 
 _NO_ENTRY = re.compile(rb"(?m)^[ \t]*(?:%.*)?\n")
-# How many numbers each kind of entry has.
+# The number of values in an entry of each kind, where it is not one.
 _FIELDS = {"pattern": 0, "complex": 2}
 
 
@@ -22,7 +22,10 @@ def is_market(data: bytes) -> bool:
 
 
 def read_market(path: Path, data: bytes) -> list[Variable]:
-    """SciPy does the reading, after a check: it would take `1,5` or `1.0D-3` for 1 in silence."""
+    """The matrix in a Matrix Market file.
+
+    SciPy reads it after a check, since it would silently take `1,5` or `1.0D-3` for 1.
+    """
     rows = ((place, line.strip()) for place, line in lines.lines(data) if line.strip())
     banner = next(rows)[1]
     if len(words := banner.lower().split()) != 5:
@@ -39,11 +42,11 @@ def read_market(path: Path, data: bytes) -> list[Variable]:
     start = number + 1, data.find(b"\n", offset) + 1 or len(data)
 
     def load(width: int | None) -> Any:
-        require_room(str(path), (n, p), expected if coordinate else None)
+        require_memory_to_load(str(path), (n, p), expected if coordinate else None)
         entry = r"[ \t]+".join([r"\d+"] * 2 * coordinate + [lines.NUMBER] * _FIELDS.get(field, 1))
         kind = field if field in _FIELDS else "real"
         head = f"%%MatrixMarket matrix {form} {kind} {symmetry}\n{line}\n"
-        text, count = _checked(path, data, start, entry, head)
+        text, count = _validated_text(path, data, start, entry, head)
         if count != expected:
             raise FileFormatError(f"{path} has {count} entries, and its header says {expected}")
         matrix = scipy.io.mmread(text)
@@ -54,7 +57,7 @@ def read_market(path: Path, data: bytes) -> list[Variable]:
     return [Variable(path, None, (n, p), load)]
 
 
-def _checked(
+def _validated_text(
     path: Path, data: bytes, start: lines.Place, entry: str, head: str
 ) -> tuple[io.BytesIO, int]:
     """The file as SciPy wants it, and the number of its entries."""
@@ -74,14 +77,16 @@ def _checked(
 
 
 def _require_one_triangle(path: Path, matrix: Any, count: int) -> None:
-    """SciPy lists the file's own entries first, and then their mirror images."""
+    """Refuse a symmetric file that stores an entry and its mirror image.
+
+    SciPy lists the file's own `count` entries first, and then their mirror images.
+    """
     rows, columns = matrix.row[:count], matrix.col[:count]
     if not ((upper := rows < columns).any() and (lower := rows > columns).any()):
         return
     above = sp.csr_array((upper[upper], (rows[upper], columns[upper])), matrix.shape)
-    if above.multiply(
-        sp.csr_array((lower[lower], (columns[lower], rows[lower])), matrix.shape)
-    ).nnz:
+    mirrored = sp.csr_array((lower[lower], (columns[lower], rows[lower])), matrix.shape)
+    if above.multiply(mirrored).nnz:
         raise FileFormatError(
             f"{path} says it is symmetric but stores both triangles, which would count twice; "
             "change its banner to 'general'"

@@ -11,12 +11,15 @@ import scipy.io
 import scipy.sparse as sp
 
 from ndre.io.matrices.headers import MAT_HEADER_BYTES, Element, mat_elements
-from ndre.io.matrices.variable import Variable, not_a_matrix, require_room
+from ndre.io.matrices.variable import Variable, not_a_matrix, require_memory_to_load
 from ndre.linalg.machine import FLOAT_BYTES, require_memory
 
 
 def read_mat(path: Path) -> list[Variable]:
-    """Versions 5 to 7. SciPy gets one variable at a time, since it stumbles over some objects."""
+    """The variables in a MAT-file of version 5 to 7.
+
+    SciPy is given one variable at a time, since it fails on some objects.
+    """
     return [
         header
         if header.skipped
@@ -29,7 +32,7 @@ def read_mat(path: Path) -> list[Variable]:
 def _load(element: Element, header: Variable, width: int | None) -> Any:
     path, (name, *fields) = header.path, str(header.name).split(".")
     require_memory(2 * element.bytes / FLOAT_BYTES, f"{name} in {path}")
-    require_room(f"{header.name} in {path}", header.shape, 0)
+    require_memory_to_load(f"{header.name} in {path}", header.shape, 0)
     with path.open("rb") as file:
         start = file.read(MAT_HEADER_BYTES)
         file.seek(element.start)
@@ -44,10 +47,10 @@ def _load(element: Element, header: Variable, width: int | None) -> Any:
 
 
 def read_mat4(path: Path) -> list[Variable]:
-    """Version 4, which has only matrices and text."""
+    """The variables in a MAT-file of version 4, which has only matrices and text."""
 
     def load(name: str, shape: tuple[int, ...], kind: str, width: int | None) -> Any:
-        require_room(f"{name} in {path}", shape, 0 if kind == "sparse" else None)
+        require_memory_to_load(f"{name} in {path}", shape, 0 if kind == "sparse" else None)
         with path.open("rb") as file:
             return scipy.io.loadmat(file, variable_names=[name])[name]
 

@@ -10,25 +10,25 @@ import numpy as np
 import scipy.sparse as sp
 
 from ndre.errors import FileFormatError
-from ndre.io.matrices.variable import Variable, require_room
+from ndre.io.matrices.variable import Variable, require_memory_to_load
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], Any]:
+    """The shape and dtype of an open .npy file."""
     formats = np.lib.format
     old = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
-        file
-    )
+    read_header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
+    shape, _, dtype = read_header(file)
     return shape, dtype
 
 
-def _check(what: str, shape: tuple[int, ...], dtype: Any) -> None:
+def _require_loadable(what: str, shape: tuple[int, ...], dtype: Any) -> None:
     if dtype.hasobject:
         raise FileFormatError(
             f"{what} holds pickled Python objects, which are never loaded; save plain arrays, "
             "or a sparse matrix with scipy.sparse.save_npz"
         )
-    require_room(what, shape)
+    require_memory_to_load(what, shape)
 
 
 def read_npy(path: Path) -> list[Variable]:
@@ -36,7 +36,7 @@ def read_npy(path: Path) -> list[Variable]:
         shape, dtype = _header(file)
 
     def load(width: int | None) -> Any:
-        _check(str(path), shape, dtype)
+        _require_loadable(str(path), shape, dtype)
         return np.load(path, allow_pickle=False)
 
     return [Variable(path, None, shape, load)]
@@ -52,14 +52,14 @@ def read_npz(path: Path) -> list[Variable]:
         )
 
     def load(name: str, width: int | None = None) -> Any:
-        _check(f"{name} in {path}", *headers[name])
+        _require_loadable(f"{name} in {path}", *headers[name])
         with np.load(path, allow_pickle=False) as archive:
             return archive[name]
 
     def load_sparse(width: int | None) -> Any:
         for name, header in headers.items():
-            _check(f"{name} in {path}", *header)
-        require_room(str(path), shape, math.prod(headers["data"][0]))
+            _require_loadable(f"{name} in {path}", *header)
+        require_memory_to_load(str(path), shape, math.prod(headers["data"][0]))
         matrix = sp.load_npz(path)
         if hasattr(matrix, "check_format"):
             matrix.check_format()

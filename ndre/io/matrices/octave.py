@@ -12,19 +12,24 @@ import scipy.sparse as sp
 
 from ndre.errors import FileFormatError
 from ndre.io.matrices import lines
-from ndre.io.matrices.variable import INSIDE, Variable, not_a_matrix, require_room
+from ndre.io.matrices.variable import (
+    INSIDE_CONTAINER,
+    Variable,
+    not_a_matrix,
+    require_memory_to_load,
+)
 from ndre.linalg.checks import Array
 
-_START = re.compile(rb"(?m)^[#%] name: (.*)\n[#%] type: (?:global )?(.*)\n")
+_RECORD_START = re.compile(rb"(?m)^[#%] name: (.*)\n[#%] type: (?:global )?(.*)\n")
 _KEYWORD = re.compile(rb"[#%] (\w+): *(.*)\n")
 _STRING = re.compile(rb"[#%] length: (\d+)\n")
 _NUMERIC = re.compile(r"(\w+ )*(matrix|scalar)|bool|null_matrix|(double_)?range")
 
 
 def is_octave(data: bytes) -> bool:
-    """Its comments come first, before any line of numbers."""
+    """Whether text is in Octave's format: its opening comments give a name and a type."""
     comments = re.match(rb"(?:[#%].*\n|\n){1,50}", data)
-    return comments is not None and _START.search(comments[0]) is not None
+    return comments is not None and _RECORD_START.search(comments[0]) is not None
 
 
 class _Record(NamedTuple):
@@ -50,20 +55,20 @@ def read_octave(path: Path, data: bytes) -> list[Variable]:
     records = _records(data)
 
     def walk(record: _Record, name: str) -> Iterator[Variable]:
-        opened = record.kind == "scalar struct"
+        is_scalar_struct = record.kind == "scalar struct"
         if _NUMERIC.fullmatch(record.kind):
             load = functools.partial(_load, path, data, record)
             yield Variable(path, name, record.shape, load, bytes=_size(record))
-        elif not opened and all(record.shape):
+        elif not is_scalar_struct and all(record.shape):
             yield not_a_matrix(path, name, f"of Octave's type {record.kind}")
         for _ in range(record.members):
             if (member := next(records, None)) is None:
                 raise EOFError(f"it ends inside {record.name}")
             for found in walk(member, name if record.kind == "cell" else f"{name}.{member.name}"):
-                if opened:
+                if is_scalar_struct:
                     yield found
                 elif found.name != name and record.kind != "function handle":
-                    yield not_a_matrix(path, str(found.name), INSIDE)
+                    yield not_a_matrix(path, str(found.name), INSIDE_CONTAINER)
 
     return list({v.name: v for record in records for v in walk(record, record.name)}.values())
 
@@ -73,7 +78,8 @@ def _size(record: _Record) -> int:
 
 
 def _records(data: bytes) -> Iterator[_Record]:
-    found = _START.search(data)
+    """Every value in the file, in order. A container's members follow it."""
+    found = _RECORD_START.search(data)
     while found:
         name, kind = (part.decode().strip() for part in found.groups())
         at, keywords, shape = found.end(), {}, None
@@ -90,15 +96,16 @@ def _records(data: bytes) -> Iterator[_Record]:
             shape = int(keywords["rows"]), int(keywords["columns"])
         elif "size" in keywords:
             shape = (int(keywords["size"]),) * 2
-        found = _START.search(data, at)
+        found = _RECORD_START.search(data, at)
         end = found.start() if found else len(data)
         if kind.endswith("range"):
             at = data.index(b"\n", at) + 1  # past a comment that names the three numbers
-            shape = 1, _count(*map(float, data[at:end].split()[:3]))
+            shape = 1, _range_length(*map(float, data[at:end].split()[:3]))
         yield _Record(name, kind, keywords, shape or (), at, end)
 
 
-def _count(base: float, limit: float, step: float) -> int:
+def _range_length(base: float, limit: float, step: float) -> int:
+    """The number of entries in base:step:limit. With a zero step, `limit` is that number."""
     return max(math.floor(round((limit - base) / step, 9)) + 1, 0) if step else int(limit)
 
 
@@ -106,11 +113,11 @@ def _load(path: Path, data: bytes, record: _Record, width: int | None) -> Any:
     what, kind, shape = f"{record.name} in {path}", record.kind, record.shape
     values = _numbers(what, data, record)
     if kind.endswith("range"):
-        require_room(what, shape)
+        require_memory_to_load(what, shape)
         return values[0] + values[2] * np.arange(shape[1])[None]
     if "sparse" in kind:
         rows, columns, entries = values.reshape(int(record.keywords["nnz"]), 3).T
-        require_room(what, shape, len(entries))
+        require_memory_to_load(what, shape, len(entries))
         return sp.coo_array((entries, (rows.astype(int) - 1, columns.astype(int) - 1)), shape)
     if "diagonal" in kind:
         return sp.diags_array(values, shape=shape)

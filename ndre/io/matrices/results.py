@@ -4,14 +4,18 @@ import dataclasses
 
 from ndre.io.matrices.variable import Variable
 
-# The numbers that every export has had. A user's own start has the first two at most.
+# The variables that every export has had, and that identify one. A user's own initial value has at
+# most Z1 and Z2.
 _SIGNATURE = "Z1", "Z2", "t", "rank", "error_estimate"
 # All that `export` and `ndre solve` write.
 _EXPORTED = *_SIGNATURE, "errors", "status", "message", "method", "gain", "closed_loop"
 
 
 def with_results_marked(variables: list[Variable]) -> list[Variable]:
-    """One file's variables. A result may have been loaded, and saved with others or in a struct."""
+    """One file's variables, with `in_result` set on those that belong to an exported result.
+
+    A result may have been loaded and saved again, with other variables or in a struct.
+    """
     names = {variable.name for variable in variables}
     prefixes = [name.removesuffix("Z1") for name in names if name and name.endswith("Z1")]
     whole = [prefix for prefix in prefixes if all(prefix + key in names for key in _SIGNATURE)]

@@ -15,55 +15,59 @@ import numpy as np
 
 from ndre.errors import FileFormatError
 from ndre.io.matrices import lines
-from ndre.io.matrices.doubts import doubts_about
+from ndre.io.matrices.ambiguities import ambiguities_in
 from ndre.io.matrices.layout import Layout, Row
 from ndre.io.matrices.variable import SQUARE, Variable
 from ndre.linalg.checks import Array
 
 _IS_NUMBER = re.compile(lines.NUMBER).fullmatch
-_GROUPED = r"[-+]?[1-9]\d{0,2}(\%s\d{3})+"
+_THOUSANDS_PATTERN = r"[-+]?[1-9]\d{0,2}(\%s\d{3})+"
 _COMMA_AS_POINT = str.maketrans(",.", ".,")
 
 
 def read_text(
     path: Path, text: bytes | str, decimal: str | None, delimiter: str | None = None
 ) -> list[Variable]:
-    """`text` is a string or normalised bytes. A mark that is None is told from it."""
+    """The table in `text`, which is a string or normalised bytes.
+
+    A `decimal` mark or `delimiter` that is None is guessed from the text.
+    """
     data = lines.normalised(text) if isinstance(text, str) else text
     if b"\x00" in data:
         raise FileFormatError(f"{path} is in no format that ndre reads")
     layout = Layout(path, data, decimal, delimiter)
 
     def load(width: int | None) -> Array:
-        if layout.delimiter == "," and decimal is None and _one_column(layout, width):
+        if layout.delimiter == "," and decimal is None and _is_one_column(layout, width):
             return _as_one_column(layout)
         matrix = _numbers(layout, decimal or _decimal_mark(layout))
         _refuse_numbered_header(layout, width)
-        layout.warn_of_doubts()
+        layout.warn_of_guessed_column()
         return matrix
 
-    doubts = functools.partial(doubts_about, layout)
-    return [Variable(path, None, layout.shape, load, is_table=True, doubts=doubts)]
+    ambiguities = functools.partial(ambiguities_in, layout)
+    return [Variable(path, None, layout.shape, load, is_table=True, ambiguities=ambiguities)]
 
 
-def _joined(layout: Layout) -> Iterator[tuple[int, str]]:
+def _comma_joined_rows(layout: Layout) -> Iterator[tuple[int, str]]:
+    """Each row's line number, and its cells joined by commas again."""
     return ((row.number, ",".join(row.cells[layout.skipped :])) for row in layout.rows())
 
 
-def _one_column(layout: Layout, width: int | None) -> bool:
+def _is_one_column(layout: Layout, width: int | None) -> bool:
     """Whether lines such as `1,5` are one number with a decimal comma, and not two numbers."""
     if width is not None and (layout.shape[0] if width == SQUARE else width) != 1:
         return False
-    pattern, parted = re.compile(r"[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?"), False
+    pattern, has_comma = re.compile(r"[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?"), False
     for row in layout.rows():
         if not pattern.fullmatch(",".join(cells := row.cells[layout.skipped :])):
             return False
-        parted |= len(cells) > 1
-    if not parted or width is not None:
-        return parted
-    if any(re.search(r",0\d|^-0,", line) for _, line in _joined(layout)):
+        has_comma |= len(cells) > 1
+    if not has_comma or width is not None:
+        return has_comma
+    if any(re.search(r",0\d|^-0,", line) for _, line in _comma_joined_rows(layout)):
         return True
-    number, line = next(_joined(layout))
+    number, line = next(_comma_joined_rows(layout))
     raise FileFormatError(
         f"{layout.path}, line {number}: {line!r} may be one number with a decimal comma or two "
         "numbers; say which with --decimal comma or --decimal point"
@@ -71,12 +75,14 @@ def _one_column(layout: Layout, width: int | None) -> bool:
 
 
 def _as_one_column(layout: Layout) -> Array:
-    numbers = (re.sub("[dD]", "e", line.replace(",", ".")) for _, line in _joined(layout))
+    numbers = (
+        re.sub("[dD]", "e", line.replace(",", ".")) for _, line in _comma_joined_rows(layout)
+    )
     return np.fromiter(map(float, numbers), float)[:, None]
 
 
-def _marked(layout: Layout, mark: str) -> Iterator[tuple[int, str]]:
-    """The cells that have this mark, with their lines."""
+def _cells_with(layout: Layout, mark: str) -> Iterator[tuple[int, str]]:
+    """The cells that contain `mark`, each with its line number."""
     if layout.has(mark) and (mark != layout.delimiter or layout.has('"')):
         for row in layout.rows():
             for cells in layout.entries(row):
@@ -84,13 +90,14 @@ def _marked(layout: Layout, mark: str) -> Iterator[tuple[int, str]]:
 
 
 def _decimal_mark(layout: Layout) -> str:
-    mark = "," if any(_marked(layout, ",")) else "."
+    """The table's decimal mark. Raises if it could as well separate thousands."""
+    mark = "," if any(_cells_with(layout, ",")) else "."
     # Semicolons go with decimal commas; other pairings may be groups of thousands.
-    if (mark == ",") == (layout.delimiter == ";") or not (
-        first := next(_marked(layout, mark), None)
-    ):
+    if (mark == ",") == (layout.delimiter == ";"):
         return mark
-    if all(re.fullmatch(_GROUPED % mark, cell) for _, cell in _marked(layout, mark)):
+    if (first := next(_cells_with(layout, mark), None)) is None:
+        return mark
+    if all(re.fullmatch(_THOUSANDS_PATTERN % mark, cell) for _, cell in _cells_with(layout, mark)):
         raise FileFormatError(
             f"{layout.path}, line {first[0]}: the {mark!r} in {first[1]!r} may mark decimals or "
             "thousands; remove thousands separators, or give --decimal comma or --decimal point"
@@ -101,7 +108,7 @@ def _decimal_mark(layout: Layout) -> str:
 def _numbers(layout: Layout, decimal: str) -> Array:
     values, width = lines.Numbers(), layout.first.width - layout.skipped
     for number, block in lines.blocks(layout.data, layout.start):
-        if (plain := _at_once(layout, block, decimal, width)) is not None:
+        if (plain := _parse_plain_block(layout, block, decimal, width)) is not None:
             values.add(plain)
             continue
         for row in layout.rows_of(block, number):
@@ -112,13 +119,13 @@ def _numbers(layout: Layout, decimal: str) -> Array:
                 )
             column = 1
             for cells in layout.entries(row):
-                values.add(_converted(layout.path, row, column, cells, decimal))
+                values.add(_parse_cells(layout.path, row, column, cells, decimal))
                 column += len(cells)
     return values.finished().reshape(-1, width)
 
 
-def _at_once(layout: Layout, block: bytes, decimal: str, width: int) -> Array | None:
-    """A block that has nothing but numbers, `width` to a line and one to a cell."""
+def _parse_plain_block(layout: Layout, block: bytes, decimal: str, width: int) -> Array | None:
+    """The numbers in a block, parsed at once; None unless each line has `width` plain numbers."""
     delimiter = (layout.delimiter or " ").encode()
     if layout.skipped or len(block) > lines.BLOCK or decimal.encode() == delimiter:
         return None
@@ -127,6 +134,7 @@ def _at_once(layout: Layout, block: bytes, decimal: str, width: int) -> Array | 
     values = lines.plain_numbers(block.replace(delimiter, b" "))
     if values is None:
         return None
+    # Count where numbers start, to check that each cell has one and each line has `width`.
     codes = np.frombuffer(block.removesuffix(b"\n") + b"\n", np.uint8)
     breaks = codes == ord("\n")
     parts = codes == ord(delimiter) if layout.delimiter else np.zeros_like(breaks)
@@ -137,7 +145,8 @@ def _at_once(layout: Layout, block: bytes, decimal: str, width: int) -> Array | 
     return values if (in_lines == width).all() and np.all(in_cells == 1) else None
 
 
-def _converted(path: Path, row: Row, first: int, cells: list[str], decimal: str) -> Array:
+def _parse_cells(path: Path, row: Row, first: int, cells: list[str], decimal: str) -> Array:
+    """The numbers in some cells of a row. `first` is the first one's column, for messages."""
     plain = [cell.translate(_COMMA_AS_POINT) for cell in cells] if decimal == "," else cells
     values = lines.plain_numbers(" ".join(plain).encode()) if all(plain) else None
     if values is not None and len(values) == len(cells):
@@ -148,20 +157,22 @@ def _converted(path: Path, row: Row, first: int, cells: list[str], decimal: str)
             text = real[1]
         if not _IS_NUMBER(text):
             where = f"{path}, line {row.number}, column {column}"
-            raise FileFormatError(f"{where}: {_fault(cell, decimal)}")
+            raise FileFormatError(f"{where}: {_why_not_a_number(cell, decimal)}")
         numbers.append(float(re.sub("[dD]", "e", text)))
     return np.array(numbers)
 
 
-def _fault(cell: str, decimal: str) -> str:
+def _why_not_a_number(cell: str, decimal: str) -> str:
     with contextlib.suppress(ValueError):
         if complex(cell.replace("i", "j")).imag:
             return f"{cell[:40]!r} is complex; expected real numbers"
     found = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
-    return found + f" with the decimal mark {decimal!r}" * any(mark in cell for mark in ",.")
+    has_mark = any(mark in cell for mark in ",.")
+    return f"{found} with the decimal mark {decimal!r}" if has_mark else found
 
 
 def _refuse_numbered_header(layout: Layout, width: int | None) -> None:
+    """Raise if the first row reads 0, 1, 2, …, unless the table is an expected square."""
     (height, count), row = layout.shape, layout.first
     cells = itertools.chain.from_iterable(layout.entries(row))
     numbered = count > 2 and all(cell == str(k) for k, cell in enumerate(cells))

@@ -11,29 +11,36 @@ from ndre.linalg.machine import require_memory
 
 #: A width hint that stands for "as many columns as rows".
 SQUARE = -1
-#: What a matrix is said to be where a cell or a struct array holds it.
-INSIDE = "inside a cell or struct array"
-#: Entries of a cell that are searched for names. A longer one holds records, and not a model.
-SEARCHED_ENTRIES = 100
-# In float64s: a sparse matrix is held as triplets, compressed and checked, and its index arrays
-# are made several times over. A full one is read, and copied once.
-_PER_NONZERO, _PER_LINE, _PER_ENTRY = 6, 8, 2
+#: How messages describe a matrix that a cell or a struct array holds.
+INSIDE_CONTAINER = "inside a cell or struct array"
+#: Number of entries of a cell that are searched for names. A longer cell holds records, and not a
+#: model.
+SEARCHED_CELL_ENTRIES = 100
+# Peak memory, in float64s, for each nonzero of a sparse matrix. It is held as triplets, then
+# compressed, then checked.
+_FLOATS_PER_NONZERO = 6
+# Peak memory, in float64s, for each row and each column of a sparse matrix. Its index arrays are
+# made several times over.
+_FLOATS_PER_ROW_OR_COLUMN = 8
+# Peak memory, in float64s, for each entry of a full matrix. It is read, and copied once.
+_FLOATS_PER_FULL_ENTRY = 2
 
 
-class Doubt(NamedTuple):
-    """A table may have a row (axis 0) or a column (axis 1) too many or too few."""
+class Ambiguity(NamedTuple):
+    """A sign that a table was read with a row (axis 0) or a column (axis 1) too many or few."""
 
     axis: int
     message: str
-    #: Otherwise it is said only if the table does not have the shape of its term.
+    #: If False, the message is shown only when the table does not have the shape of its term.
     likely: bool = True
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variable:
-    """`name` is None where the file holds one nameless matrix.
+    """A matrix in a file, or something else there that was skipped.
 
-    `load` takes the expected number of columns, if known, which settles what commas in text mean.
+    `name` is None where the file holds one nameless matrix. `load` reads the matrix; it takes the
+    expected number of columns, if known, which settles what commas in text mean.
     """
 
     path: Path
@@ -41,31 +48,32 @@ class Variable:
     shape: tuple[int, ...]
     load: Callable[[int | None], Any]
     readable: bool = True
-    #: What it takes in memory, at most, where only its header was read.
+    #: An upper bound on its size in memory, for use when only its header was read.
     bytes: int = 0
-    #: It is plain HDF5, which does not say whether its arrays are stored by rows or by columns.
+    #: Whether it is in plain HDF5, which does not record if it is stored by rows or by columns.
     unmarked: bool = False
-    #: It is text or a sheet, and so could list triplets.
+    #: Whether it is text or a sheet, and so could list triplets.
     is_table: bool = False
-    #: Its format yields to the others, as a workbook does to the CSV file that was made from it.
+    #: Whether a variable of the same name in another format is preferred, as a CSV file is to the
+    #: workbook that it was made from.
     second_choice: bool = False
-    #: A file's only matrix goes by the file's name, and by this one, which it has inside.
+    #: The name inside the file of a file's only matrix, which also goes by the file's name.
     alias: str | None = None
     #: What it is, if it is not a matrix that can be read: "a cell", say. It then has only a name.
     skipped: str | None = None
-    #: It belongs to a result that ndre wrote, and so stands for a term only when it is chosen.
+    #: Whether it is part of a result that ndre wrote. It then stands for a term only if chosen.
     in_result: bool = False
-    #: Takes what `load` gave.
-    doubts: Callable[[Any], Iterable[Doubt]] = lambda value: ()
+    #: Given the matrix that `load` returned, lists the ways in which it may have been misread.
+    ambiguities: Callable[[Any], Iterable[Ambiguity]] = lambda value: ()
 
     @property
     def source(self) -> str:
-        """As `--var` would name it."""
+        """FILE or FILE:VARIABLE, as `--var` would name the variable."""
         name = self.name or self.alias
         return f"{self.path}:{name}" if name and name != str(self.path) else str(self.path)
 
     def alone(self) -> "Variable":
-        """As the only matrix in its file."""
+        """The variable as the only matrix in its file, with its own name kept as an alias."""
         return dataclasses.replace(self, name=None, alias=self.name)
 
     def __str__(self) -> str:
@@ -77,7 +85,7 @@ class Variable:
 
 
 def not_a_matrix(path: Path, name: str, kind: str) -> Variable:
-    """Something that is skipped, but is listed in case it was meant as a term."""
+    """A skipped variable of the given `kind`, which is listed in case it was meant as a term."""
 
     def load(width: int | None) -> Any:
         raise FileFormatError(f"{name} in {path} is {kind}; save it as a plain matrix")
@@ -85,8 +93,8 @@ def not_a_matrix(path: Path, name: str, kind: str) -> Variable:
     return Variable(path, name, (), load, readable=False, skipped=kind)
 
 
-def lone_by_file_name(variables: list[Variable]) -> list[Variable]:
-    """The same, but a file's only matrix goes by the file's name."""
+def name_lone_matrix_after_file(variables: list[Variable]) -> list[Variable]:
+    """One file's variables. If only one is a matrix, it goes by the file's name."""
     lone = sum(not variable.skipped for variable in variables) == 1
     return [v.alone() if lone and not v.skipped else v for v in variables]
 
@@ -95,10 +103,10 @@ def spelled_shape(shape: tuple[int, ...]) -> str:
     return "×".join(map(str, shape)) or "scalar"
 
 
-def require_room(what: str, shape: tuple[int, ...], nonzeros: int | None = None) -> None:
-    """Refuse a matrix by its header, before any of it is read."""
+def require_memory_to_load(what: str, shape: tuple[int, ...], nonzeros: int | None = None) -> None:
+    """Raise TooLargeError if a matrix cannot be loaded. `nonzeros` is None for a full one."""
     if nonzeros is None:
-        numbers = _PER_ENTRY * math.prod(shape)
+        numbers = _FLOATS_PER_FULL_ENTRY * math.prod(shape)
     else:
-        numbers = _PER_NONZERO * nonzeros + _PER_LINE * sum(shape)
+        numbers = _FLOATS_PER_NONZERO * nonzeros + _FLOATS_PER_ROW_OR_COLUMN * sum(shape)
     require_memory(numbers, f"{what}, of shape {spelled_shape(shape)},")
