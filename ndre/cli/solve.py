@@ -31,7 +31,7 @@ from ndre.io.export import export
 from ndre.io.expressions import build_problem
 from ndre.io.hdf5 import save
 from ndre.io.matrices.assemble import Input, read_input
-from ndre.io.matrices.reader import ORDERS
+from ndre.io.matrices.term_reader import ORDERS
 from ndre.linalg.checks import whole_number
 from ndre.linalg.machine import require_memory
 from ndre.linalg.sparse_solver import Kind

@@ -14,9 +14,9 @@ from ndre.errors import FileFormatError, UsageWarning
 from ndre.io.atomic import PathLike
 from ndre.io.hdf5 import load_problem, problem_shape
 from ndre.io.matrices.catalog import Catalog
-from ndre.io.matrices.hierarchy import saved_by_ndre
-from ndre.io.matrices.reader import RereadByColumns, TermReader
+from ndre.io.matrices.hdf5_variables import saved_by_ndre
 from ndre.io.matrices.stacks import is_stack, load_stack, times_of
+from ndre.io.matrices.term_reader import RereadByColumns, TermReader
 from ndre.io.matrices.variable import Variable, require_memory_to_load
 from ndre.linalg.checks import real_matrix
 from ndre.linalg.lowrank import LowRank

@@ -19,8 +19,18 @@ import h5py
 
 from ndre.errors import FileFormatError, TooLargeError
 from ndre.io.container import raise_if_system_error
-from ndre.io.matrices import boeing, excel, headers, hierarchy, lines, market, matlab, npy, octave
-from ndre.io.matrices.results import with_results_marked
+from ndre.io.matrices import (
+    excel,
+    harwell_boeing,
+    hdf5_variables,
+    headers,
+    lines,
+    matlab,
+    matrix_market,
+    npy,
+    octave,
+)
+from ndre.io.matrices.earlier_results import with_results_marked
 from ndre.io.matrices.text import read_text
 from ndre.io.matrices.variable import Variable
 from ndre.linalg.machine import FLOAT_BYTES, memory_limit, require_memory
@@ -77,7 +87,7 @@ def members_of(folder: Path) -> list[Path]:
 def is_result(path: Path) -> bool:
     """Whether a file holds a result of ndre, in any format, and nothing else."""
     with contextlib.suppress(FileFormatError, TooLargeError, OSError):
-        if h5py.is_hdf5(path) and hierarchy.is_solution(path):
+        if h5py.is_hdf5(path) and hdf5_variables.is_solution(path):
             return True
         contents = contents_of(path, peek=True)
         return bool(contents) and all(variable.in_result for variable in contents)
@@ -113,11 +123,11 @@ def _read(path: Path, decimal: str | None, peek: bool) -> list[Variable]:
         return list(map(headers.with_size, binary)) if peek else binary
     # Cut at a whole character, whichever form of Unicode the text is in.
     start = lines.normalised(head[: len(head) // 4 * 4].rstrip(bytes(range(128, 256))))
-    if not peek or octave.is_octave(start) or boeing.is_boeing(start):
+    if not peek or octave.is_octave(start) or harwell_boeing.is_boeing(start):
         return _read_any_text(path, lines.normalised(_text_bytes(path, opener)), decimal)
     content, rows, size = headers.first_lines(path, opener or open)
     (first,) = _read_any_text(path, content, decimal)
-    return [headers.whole_text_header(first, 0 if market.is_market(content) else rows, size)]
+    return [headers.whole_text_header(first, 0 if matrix_market.is_market(content) else rows, size)]
 
 
 def _is_mat(head: bytes) -> bool:
@@ -136,7 +146,7 @@ def _read_binary(path: Path, head: bytes, decimal: str | None) -> list[Variable]
         return npy.read_npz(path)
     if head.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
         from_matlab = head.startswith(b"MATLAB")
-        found = hierarchy.read_hdf5(path, from_matlab)
+        found = hdf5_variables.read_hdf5(path, from_matlab)
         return found if from_matlab or path.suffix.lower() == ".mat" else _second_choice(found)
     if _is_mat(head):
         return matlab.read_mat(path)
@@ -147,12 +157,12 @@ def _read_binary(path: Path, head: bytes, decimal: str | None) -> list[Variable]
 
 
 def _read_any_text(path: Path, data: bytes, decimal: str | None) -> list[Variable]:
-    if market.is_market(data):
-        return market.read_market(path, data)
+    if matrix_market.is_market(data):
+        return matrix_market.read_market(path, data)
     if octave.is_octave(data):
         return _second_choice(octave.read_octave(path, data))
-    if boeing.is_boeing(data):
-        return _second_choice(boeing.read_boeing(path, data))
+    if harwell_boeing.is_boeing(data):
+        return _second_choice(harwell_boeing.read_boeing(path, data))
     if re.search(rb"(?im)^\W*matrixmarket +matrix", data[:_BANNER_SEARCH_BYTES]):
         raise FileFormatError(
             f"{path} has a Matrix Market banner, but not as %%… on its first line"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ndre.errors import FileFormatError, UsageWarning
 from ndre.io.matrices import lines
-from ndre.io.matrices.headings import HeadingRole, classify_row, is_entry, is_numbering
+from ndre.io.matrices.heading_rows import HeadingRole, classify_row, is_entry, is_numbering
 
 # Number of rows from which the delimiter is guessed. They are the last ones, so past any header.
 _SAMPLE_ROWS = 50

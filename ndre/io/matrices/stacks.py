@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ndre.io.matrices.catalog import Catalog
-from ndre.io.matrices.reader import TermReader
+from ndre.io.matrices.term_reader import TermReader
 from ndre.io.matrices.variable import Variable
 from ndre.linalg.checks import Array
 
