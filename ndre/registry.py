@@ -49,6 +49,18 @@ def register(value: Any = None, /, *, name: str | None = None) -> Any:
         a `Problem`.
     name : str, optional
         By default its own name. Saved files hold it, so it should not change.
+
+    Examples
+    --------
+    A class of problem that is registered keeps its type in a saved file.
+
+    >>> import ndre
+    >>> @ndre.register
+    ... class Reactor(ndre.Problem):
+    ...     pass
+    >>> ndre.save("reactor.h5", Reactor(A=1, D=1, S=0, Q=2))
+    >>> type(ndre.load_problem("reactor.h5")).__name__
+    'Reactor'
     """
     if value is None:
         return lambda later: register(later, name=name)

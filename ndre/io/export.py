@@ -18,6 +18,17 @@ def export(path: PathLike, solution: Solution, extra: Mapping[str, Any] | None =
     The factors are padded with zero columns to one rank; `rank` has the rank at each time. With a
     single output time they are plain matrices. The suffix, .mat or .npz, chooses the format.
     `extra` holds further variables to write, by name.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ndre
+    >>> problem = ndre.Problem(A=1, D=1, S=0, Q=2)  # x' = 2 - 2x, so x = 1 - exp(-2t)
+    >>> ndre.export("result.npz", ndre.solve(problem, (0, 1), t_eval=[0.5, 1]))
+    >>> with np.load("result.npz") as file:
+    ...     Z1, Z2 = file["Z1"], file["Z2"]
+    >>> print((Z1[:, :, 1] @ Z2[:, :, 1].T).round(6))
+    [[0.864665]]
     """
     suffix = Path(path).suffix.lower()
     if suffix not in (".mat", ".npz") or not solution.X:

@@ -44,6 +44,15 @@ def save(
 
     `metadata` holds strings, numbers and arrays of your own; `load_metadata` returns them.
     ``save(path, solution.truncated())`` makes a smaller file, with the output times alone.
+
+    Examples
+    --------
+    >>> import ndre
+    >>> problem = ndre.Problem(A=1, D=1, S=0, Q=2)  # x' = 2 - 2x, so x = 1 - exp(-2t)
+    >>> ndre.save("problem.h5", problem)
+    >>> ndre.save("result.h5", ndre.solve(problem, (0, 1)), metadata={"run": 7})
+    >>> print(f"{ndre.load_solution('result.h5').X[-1][0, 0]:.6f}")
+    0.864665
     """
     if not isinstance(value, Problem | Solution):
         raise ValueError(f"value is a {type(value).__name__}; expected a Problem or a Solution")
@@ -61,6 +70,14 @@ def load_problem(path: PathLike) -> Problem:
     """Read a problem that `save` wrote.
 
     A problem whose class is not registered comes back as a plain `Problem`, with a warning.
+
+    Examples
+    --------
+    >>> import ndre
+    >>> ndre.save("problem.h5", ndre.Problem(A=1, D=1, S=0, Q=2))  # x' = 2 - 2x, which tends to 1
+    >>> problem = ndre.load_problem("problem.h5")
+    >>> print(f"{ndre.steady_state(problem).X[0][0, 0]:.6f}")
+    1.000000
     """
     with opened(path, "problem") as file:
         reader, name = MatrixReader(), file.attrs["class"]
@@ -86,7 +103,20 @@ def problem_shape(path: PathLike) -> tuple[int, int]:
 
 
 def load_solution(path: PathLike) -> Solution:
-    """Read a solution that `save` wrote."""
+    """Read a solution that `save` wrote.
+
+    Examples
+    --------
+    A loaded solution can still be evaluated between its output times.
+
+    >>> import math
+    >>> import ndre
+    >>> problem = ndre.Problem(A=1, D=1, S=0, Q=2)  # x' = 2 - 2x, so x = 1 - exp(-2t)
+    >>> ndre.save("result.h5", ndre.solve(problem, (0, 1)))
+    >>> solution = ndre.load_solution("result.h5")
+    >>> print(f"{solution(0.5)[0, 0]:.6f} {1 - math.exp(-1):.6f}")
+    0.632121 0.632121
+    """
     with opened(path, "solution") as file:
         reader, attrs = MatrixReader(), attributes(file)
         t = reader.array(file["t"])
@@ -109,7 +139,16 @@ def load_solution(path: PathLike) -> Solution:
 
 
 def load_metadata(path: PathLike) -> dict[str, Any]:
-    """A file's `metadata`, with its `kind` and `provenance`, without reading the matrices."""
+    """A file's `metadata`, with its `kind` and `provenance`, without reading the matrices.
+
+    Examples
+    --------
+    >>> import ndre
+    >>> ndre.save("problem.h5", ndre.Problem(A=1, D=1, S=0, Q=2), metadata={"mesh": "coarse"})
+    >>> metadata = ndre.load_metadata("problem.h5")
+    >>> metadata["kind"], metadata["mesh"]
+    ('problem', 'coarse')
+    """
     with opened(path) as file:
         own = {"kind": file.attrs["kind"], "provenance": attributes(file["provenance"])}
         return {**_read_mapping(file["metadata"], MatrixReader()), **own}

@@ -31,6 +31,18 @@ class DiagonalPlusLowRank(Operator):
     d : array_like, shape (n,)
     U, V : array_like, shape (n, r)
         A vector counts as one column. All three are copied.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ndre
+    >>> A = ndre.DiagonalPlusLowRank([1, 2], [1, 1], [1, 1])
+    >>> print(A.toarray())
+    [[2. 1.]
+     [1. 3.]]
+    >>> solve = A.solver()
+    >>> print(solve(np.array([[4.0], [7.0]])).ravel().round(6))
+    [1. 2.]
     """
 
     def __init__(self, d: Any, U: Any, V: Any) -> None:

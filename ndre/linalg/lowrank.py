@@ -54,6 +54,19 @@ class LowRank:
     ----------
     V, Y, W : ndarray
         The stored form ``V @ Y @ W.T``. The matrices of one solution share V and W.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ndre
+    >>> X = ndre.LowRank(np.ones(10_000), np.ones(40_000))  # every entry is 1
+    >>> X
+    <LowRank 10000×40000 of rank 1>
+    >>> print(f"{X[3, 5]:.1f} {X.norm():.1f}")
+    1.0 20000.0
+    >>> total = X + ndre.LowRank(np.full(10_000, 2), np.ones(40_000))
+    >>> total.rank, total.truncate().rank
+    (2, 1)
     """
 
     __array_ufunc__ = None  # makes `array @ X` reach __rmatmul__

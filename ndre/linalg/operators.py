@@ -106,6 +106,27 @@ class Operator(abc.ABC):
     factor_cost : float
         The work of one call of `solver`, in solves with one column. The higher it is, the more
         often `RationalKrylov` reuses a shift.
+
+    Examples
+    --------
+    A multiple of the identity. With A = D = I and S = 0, the steady state is Q/2.
+
+    >>> import numpy as np
+    >>> import ndre
+    >>> class ScaledIdentity(ndre.Operator):
+    ...     def __init__(self, n, factor):
+    ...         self.shape, self.factor = (n, n), factor
+    ...     def __matmul__(self, B):
+    ...         return self.factor * B
+    ...     @property
+    ...     def T(self):
+    ...         return self
+    ...     def solver(self, shift=0.0):
+    ...         return lambda B: B / (self.factor + shift)
+    >>> A = ScaledIdentity(5, 1.0)
+    >>> problem = ndre.Problem(A, A, S=0, Q=ndre.LowRank(np.ones(5), np.ones(5)))
+    >>> print(f"{ndre.steady_state(problem).X[0][0, 0]:.6f}")
+    0.500000
     """
 
     shape: tuple[int, int]

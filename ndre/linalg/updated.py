@@ -64,6 +64,19 @@ class SparsePlusLowRank(Updated):
     A : sparse matrix or array_like, shape (n, n)
     U, V : array_like, shape (n, r)
         A vector counts as one column. All three are copied.
+
+    Examples
+    --------
+    The Laplacian of a path is singular, and a term of rank one makes it invertible.
+
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> import ndre
+    >>> laplacian = sp.csr_array([[1, -1, 0], [-1, 2, -1], [0, -1, 1]])
+    >>> A = ndre.SparsePlusLowRank(laplacian, np.ones(3), np.ones(3))
+    >>> b = A @ np.array([[1.0], [2.0], [3.0]])
+    >>> print(A.solver()(b).ravel().round(6))
+    [1. 2. 3.]
     """
 
     base: SparseOperator

@@ -83,6 +83,17 @@ def read_problem(
         The terms that are given as tables with the rows ``i j value``.
     order : {"row", "column"}, optional
         How a plain HDF5 file stores its arrays, where their shapes do not show it.
+
+    Examples
+    --------
+    The file calls the constant term `load`. The steady state of x' = 2 - 2x is 1.
+
+    >>> import numpy as np
+    >>> import ndre
+    >>> np.savez("model.npz", A=[[1.0]], D=[[1.0]], S=[[0.0]], load=[[2.0]])
+    >>> problem = ndre.read_problem("model.npz", variables={"Q": "load"})
+    >>> print(f"{ndre.steady_state(problem).X[0][0, 0]:.6f}")
+    1.000000
     """
     found = read_input(paths, lqr, variables, decimal, interpolation, triplets, order)
     if found.unused:
