@@ -29,19 +29,18 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def build(text: str, settings: Mapping[str, Any] | None = None) -> Any:
     """The method, space or integrator that `text` spells out."""
-    return _parse_and_evaluate(text, settings or {}, registry.known(*registry.PARTS))
+    return _evaluate_text(text, settings or {}, registry.known(*registry.PARTS))
 
 
 def build_problem(text: str) -> Problem:
     """The problem that a call such as ``transport(1000, 0.5, 0.5)`` spells out."""
-    if not isinstance(
-        problem := _parse_and_evaluate(text, {}, registry.known(registry.Role.PROBLEM)), Problem
-    ):
+    problem = _evaluate_text(text, {}, registry.known(registry.Role.PROBLEM))
+    if not isinstance(problem, Problem):
         raise ValueError(f"{text} is not a problem; expected a call such as cyclic(100)")
     return problem
 
 
-def _parse_and_evaluate(
+def _evaluate_text(
     text: str, settings: Mapping[str, Any], parts: Mapping[str, Callable[..., Any]]
 ) -> Any:
     try:
@@ -49,8 +48,9 @@ def _parse_and_evaluate(
     except (RecursionError, MemoryError):
         raise ValueError(_TOO_DEEP) from None
     except (SyntaxError, ValueError):
+        quoted = text[:_MOST_QUOTED_CHARACTERS]
         raise ValueError(
-            f"cannot read {text[:_MOST_QUOTED_CHARACTERS]!r}; expected a call such as Dense(Doubling())"
+            f"cannot read {quoted!r}; expected a call such as Dense(Doubling())"
         ) from None
     try:
         value = _evaluate(tree.body, settings, parts)

@@ -70,7 +70,7 @@ def helper_threads(wanted: bool = True) -> Iterator[None]:
 
 
 def parallel_map(function: Callable[..., _T], *arguments: Iterable[Any]) -> list[_T]:
-    """`map`, on this thread and any idle helpers. If items fail, the first one's error is raised."""
+    """`map`, on this thread and any idle helpers. The first item to fail, in order, raises."""
     calls, idle = list(zip(*arguments, strict=True)), _idle.get()
     if not idle or len(calls) < 2:
         return [function(*call) for call in calls]

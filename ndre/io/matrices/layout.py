@@ -114,8 +114,9 @@ class Layout:
         """Warn if it was a guess whether the first column holds row names or data."""
         if self._guessed_column is not None:
             warnings.warn(
-                f"the first column of {self.path} counts the rows, and is read as {self._guessed_column}; "
-                "if that is wrong, remove the title, or write it with row.names=FALSE",
+                f"the first column of {self.path} counts the rows, and is read as "
+                f"{self._guessed_column}; if that is wrong, remove the title, or write it with "
+                "row.names=FALSE",
                 UsageWarning,
                 stacklevel=2,
             )

@@ -97,8 +97,8 @@ class TermReader:
             raise RereadByColumns
         if transposed:
             raise FileFormatError(
-                f"{transposed[0].source} fits only when transposed, so all the file's arrays may be, "
-                "as MATLAB, Julia, R and Fortran write HDF5; give --order column if so, and "
+                f"{transposed[0].source} fits only when transposed, so all the file's arrays may "
+                "be, as MATLAB, Julia, R and Fortran write HDF5; give --order column if so, and "
                 "--order row if not"
             )
 
