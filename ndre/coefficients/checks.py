@@ -20,12 +20,12 @@ from ndre.linalg.sums import in_factors
 
 TERMS = ("A", "D", "S", "Q", "X0", "M", "N")
 VARYING_TERMS = ("A", "D", "S", "Q")
-#: The orders of each term's rows and columns: 0 for n, and 1 for p.
+#: For each term, which order counts its rows and which its columns: 0 for n, and 1 for p.
 _AXES = {"A": (0, 0), "D": (1, 1), "S": (1, 0), "Q": (0, 1), "X0": (0, 1), "M": (0, 0), "N": (1, 1)}
 
 
 def checked_terms(terms: dict[str, Any]) -> dict[str, Any]:
-    """Each term in its stored form. One that needs a shape which is not yet known waits."""
+    """Each term in its stored form. While n or p is unknown, a term's shape is left unchecked."""
     terms = dict(terms)
     for name, value in terms.items():
         if is_function(value):
@@ -36,11 +36,11 @@ def checked_terms(terms: dict[str, Any]) -> dict[str, Any]:
             terms[name] = coefficient(value, name)
     orders = known_orders(terms)
     for name, value in terms.items():
-        if None in orders:  # a term that has just been checked may show them
+        if None in orders:  # the term that has just been checked may give n or p
             orders = known_orders(terms)
         shape = _shape(name, orders)
         if isinstance(value, Varying):
-            if shape and value.shape and not _is_row(value.shape, shape):
+            if shape and value.shape and not _is_column_for_row(value.shape, shape):
                 require_shape(value.shape, shape, name)
         elif shape is None:
             terms[name] = None if _is_zero(value) else checked_matrix(value, name)
@@ -53,19 +53,24 @@ def checked_terms(terms: dict[str, Any]) -> dict[str, Any]:
 
 
 def known_orders(terms: dict[str, Any]) -> tuple[int | None, int | None]:
-    """n and p, from the first terms that show them. A vector could be a row or a column."""
+    """The orders n and p, each from the first term that gives it, or else None.
+
+    A vector gives neither, as it could be a row or a column.
+    """
     orders: list[int | None] = [None, None]
     for name, axes in _AXES.items():
         shape = getattr(terms.get(name), "shape", None) or ()
-        plain = name in ("A", "D") or isinstance(terms.get(name), LowRank) or 1 not in shape
-        for axis, order in zip(axes, shape, strict=True) if len(shape) == 2 and plain else ():
-            orders[axis] = orders[axis] or int(order)
+        unambiguous = name in ("A", "D") or isinstance(terms.get(name), LowRank) or 1 not in shape
+        if len(shape) == 2 and unambiguous:
+            for axis, order in zip(axes, shape, strict=True):
+                orders[axis] = orders[axis] or int(order)
         if None not in orders:
             break
     return orders[0], orders[1]
 
 
 def shape_of(name: str, terms: dict[str, Any]) -> tuple[int, int] | None:
+    """The shape that the term `name` must have, or None if n or p is not yet known."""
     return _shape(name, known_orders(terms))
 
 
@@ -75,24 +80,24 @@ def _shape(name: str, orders: tuple[int | None, int | None]) -> tuple[int, int] 
 
 
 def term_check(name: str, shape: tuple[int, int] | None) -> Check:
-    """What checks the values of a varying term, and gives each its stored form."""
+    """A function that checks one value of the varying term `name`, and returns its stored form."""
 
-    def check(value: Any, words: str) -> Any:
+    def check(value: Any, label: str) -> Any:
         if type(value) is np.ndarray and value.shape == shape:
-            return real_array(value, words)
+            return real_array(value, label)
         if value is None:
-            raise ValueError(f"{words} is None; expected a matrix")
+            raise ValueError(f"{label} is None; expected a matrix")
         if name not in ("A", "D"):
-            value = in_factors(value, words)
+            value = in_factors(value, label)
             if isinstance(value, Operator | LinearOperator):
-                raise ValueError(f"{words} is an operator; expected entries or a LowRank")
-            return (
-                checked_matrix(value, words) if shape is None else sized_term(value, shape, words)
-            )
+                raise ValueError(f"{label} is an operator; expected entries or a LowRank")
+            if shape is None:
+                return checked_matrix(value, label)
+            return sized_term(value, shape, label)
         if shape and shape != (1, 1) and _is_zero(value):
             value = LowRank.zeros(*shape)
-        value = coefficient(value, words)
-        require_shape(value.shape, shape or value.shape, words)
+        value = coefficient(value, label)
+        require_shape(value.shape, shape or value.shape, label)
         return value
 
     return check
@@ -102,13 +107,13 @@ def _is_zero(value: Any) -> bool:
     return value is None or bool(np.isscalar(value) and value == 0)
 
 
-def _is_row(found: Any, shape: Any) -> bool:
-    """Whether a column stands for the row that is expected, as a vector would."""
+def _is_column_for_row(found: Any, shape: Any) -> bool:
+    """Whether the shape `found` is a column, as a vector gives, and `shape` is the matching row."""
     return bool(shape[0] == 1 and tuple(found) == (shape[1], 1))
 
 
 def coefficient(value: Any, name: str) -> Any:
-    """A checked square coefficient."""
+    """A value of A or D in its stored form, checked to be square."""
     if isinstance(value, LinearOperator):
         value = real_operator(value, name)
     elif isinstance(value, LowRank):
@@ -123,11 +128,12 @@ def coefficient(value: Any, name: str) -> Any:
 
 
 def sized_term(value: Any, shape: tuple[int, int], name: str) -> Any:
+    """A value of S, Q or X0 as a matrix or LowRank, checked to have the shape. 0 or None is zero."""
     if _is_zero(value):
         return LowRank.zeros(*shape)
     if not isinstance(value, LowRank):
         matrix = explicit_matrix(value, name)
-        value = matrix.T if _is_row(matrix.shape, shape) else matrix
+        value = matrix.T if _is_column_for_row(matrix.shape, shape) else matrix
     require_shape(value.shape, shape, name)
     return value
 

@@ -1,7 +1,7 @@
 """A varying coefficient as ``Σ φₖ(t) Aₖ``, with constant matrices and piecewise polynomials.
 
 A matrix function gets this form by an interpolative decomposition: the Aₖ are its own values at a
-few *skeleton* times, chosen so that the fingerprints of all the others are combinations of theirs.
+few *skeleton* times, chosen so that the sketches of all the others are combinations of theirs.
 So they keep whatever type and sparsity the user gave them.
 """
 
@@ -13,58 +13,77 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg as la
-from scipy.sparse.linalg import LinearOperator
 
-from ndre.coefficients.fingerprints import Fingerprints, Outgrown
 from ndre.coefficients.fitting import DEGREE, TOLERANCE, Fit, TooRough
 from ndre.coefficients.functions import Samples, Varying, is_function
 from ndre.coefficients.piecewise import Piecewise, joined, to_series
+from ndre.coefficients.skeleton import choose_skeleton, sum_matches
+from ndre.coefficients.sketches import ScaleExceeded, Sketcher
 from ndre.errors import UnsuitableError
 from ndre.linalg.checks import EPS, TINY, Array, real_number
 from ndre.linalg.compress import as_lowrank
-from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 
-#: Number of evenly spaced times at which a matrix function is checked; and a scalar one, which is
-#: cheaper. A pulse that is shorter than their spacing can go unseen.
-MATRIX_CHECKS, SCALAR_CHECKS = 128, 1024
-# Limits on the calls of one function. The most resolve some two hundred jumps or a thousand
-# periods. Large values get fewer, down to the least, to bound the count of numbers that are read.
-_MOST_CALLS, _LEAST_CALLS, _MOST_NUMBERS = 60_000, 4000, 2e9
+# Number of evenly spaced times at which a matrix function is checked. A pulse that is shorter than
+# their spacing can go unseen.
+_MATRIX_CHECKS = 128
+# Number of evenly spaced times at which a scalar function is checked, which is cheaper to call.
+_SCALAR_CHECKS = 1024
+# Limit on the calls of a function with small values. It resolves some two hundred jumps or a
+# thousand periods.
+_MAX_CALLS = 60_000
+# Limit on calls × √(entries of the matrix) × length of a sketch. It bounds the count of numbers
+# that are read, by allowing a function with large values fewer calls.
+_MAX_NUMBERS_READ = 2e9
+# Number of calls that a function is allowed however large its values are.
+_MIN_CALL_LIMIT = 4000
 # Largest number of restarts of a fit. It restarts when an entry exceeds the peak that scaled it.
-_MOST_RESCALINGS = 12
-# Noise / an entry's peak beyond which a function has no values to speak of.
-_LOUDEST_NOISE = 1e-2
-# What noise leaves of a fingerprint that the others span, over its size in one entry.
-_NOISE_LEFT = 4.0
-# Fingerprints that have missed a direction are made longer by these factors.
+_MAX_RESCALINGS = 12
+# Noise / an entry's peak beyond which a function is refused by default, as under two digits remain.
+_MAX_NOISE = 1e-2
+# Noise in one entry of a sketch after orthogonalising, in units of eps. Taking it too small would
+# make terms of the sum out of noise.
+_SKETCH_NOISE_IN_EPS = 4.0
+# Factors on the length of the sketches, tried in turn while the sketches miss a term of the sum.
 _EFFORTS = 1, 4, 16
-# A sum that is right reproduces a fresh product to this.
-_VERIFIED = 1e-10
-# A fingerprint is spanned by the others once it is left with no more than their rounding.
-_SPANNED = 16 * EPS
 
 
 class Span(NamedTuple):
-    """The interval, in the user's time and in increasing order, and what a solve asks of it.
+    """The interval on which a term is expanded, and what a solve asks of the expansion.
 
-    `noise` is the most that is tolerated, and `strict` asks for a strict `Fit`. With `ranked`, the
-    rank of a full matrix is sought too.
+    Attributes
+    ----------
+    start, end : float
+        In the user's time, and in increasing order.
+    outputs : ndarray
+        Times near which the expansion has to keep its relative accuracy.
+    noise : float
+        The largest noise / an entry's peak that is tolerated.
+    strict : bool
+        Keep the relative accuracy everywhere, however far the function falls.
+    ranked : bool
+        Compute the rank of full matrices too.
     """
 
     start: float
     end: float
     outputs: Array
-    noise: float = _LOUDEST_NOISE
+    noise: float = _MAX_NOISE
     strict: bool = False
     ranked: bool = False
 
 
 class Expansion(NamedTuple):
-    """``Σ profile(t)[k] · parts[k]``, from a fit that may be `loose`, of a `noisy` function.
+    """A term in the form ``Σ profile(t)[k] · parts[k]``.
 
-    `rank` is that of its values, where that is known.
+    Attributes
+    ----------
+    loose : bool
+        The fit has lost digits somewhere, which a strict one would keep.
+    noisy : bool
+        The function's values have more noise than rounding.
+    rank : int or None
+        The rank of the term's values, if it is known.
     """
 
     profile: Piecewise
@@ -74,15 +93,16 @@ class Expansion(NamedTuple):
     rank: int | None = None
 
     def map(self, change: Callable[[Any], Any]) -> Expansion:
+        """The expansion with `change` applied to each of its matrices."""
         return self._replace(parts=[change(part) for part in self.parts])
 
 
-#: Checks a value for one term, given the words that name it in an error.
+#: Checks a value of one term and returns its stored form. The string names it in an error message.
 Check = Callable[[Any, str], Any]
 
 
 def evaluated(function: Callable[[float], Any], t: float, name: str, check: Check) -> Any:
-    """A user's function at t, with the term's name and the time in whatever goes wrong."""
+    """The checked value of a user's function at t. Any error names the term and the time."""
     try:
         value = function(t)
     except Exception as error:
@@ -90,11 +110,12 @@ def evaluated(function: Callable[[float], Any], t: float, name: str, check: Chec
     try:
         return check(value, name)
     except ValueError:
-        return check(value, f"{name} at t = {t:.9g}")  # the words cost more than a small check
+        # Formatting the time costs more than a small check, so it is only done after a failure.
+        return check(value, f"{name} at t = {t:.9g}")
 
 
 def expand(term: Any, name: str, check: Check, shape: tuple[int, int], span: Span) -> Expansion:
-    """A term of a problem on the interval."""
+    """The expansion of a constant or varying term on the interval."""
     if not isinstance(term, Varying):
         profile = Piecewise.constant(np.ones(1), span.start, span.end)
         return Expansion(profile, [term], rank=_rank([term], span, sum))
@@ -102,15 +123,15 @@ def expand(term: Any, name: str, check: Check, shape: tuple[int, int], span: Spa
     for k, (weight, matrix) in enumerate(term.terms):
         label = name if len(term.terms) == 1 else f"{name}'s term {k}"
         if not is_function(matrix):
-            fitted = _scalar(weight, f"the weight of {label}", breaks, span)
+            fitted = _from_scalar(weight, f"the weight of {label}", breaks, span)
             found.append(fitted._replace(parts=[check(matrix, label)]))
         elif isinstance(matrix, Samples) and not callable(weight):
             profile, parts, *_ = _from_samples(matrix, label, check, shape, span)
             found.append(Expansion(profile.with_series(weight * profile.series), parts))
         else:
             function = matrix if weight == 1 else Varying([(weight, matrix)])
-            own = _breaks(np.r_[breaks, known_breaks(function, label, span)], span)
-            found.append(_from_function(function, label, check, shape, own, span))
+            all_breaks = _breaks(np.r_[breaks, known_breaks(function, label, span)], span)
+            found.append(_from_function(function, label, check, shape, all_breaks, span))
     parts = [part for expansion in found for part in expansion.parts]
     loose, noisy = any(Z.loose for Z in found), any(Z.noisy for Z in found)
     ranks = [_rank(Z.parts, span, sum) if Z.rank is None else Z.rank for Z in found]
@@ -119,7 +140,7 @@ def expand(term: Any, name: str, check: Check, shape: tuple[int, int], span: Spa
 
 
 def _rank(parts: list[Any], span: Span, total: Callable[[Any], int]) -> int | None:
-    """The `total` of their ranks. That of a full matrix is taken to rounding."""
+    """The `total` (sum or max) of the parts' numerical ranks, or None if one is not known."""
     known = (LowRank, np.ndarray) if span.ranked else LowRank
     if not all(isinstance(Z, known) for Z in parts):
         return None
@@ -127,118 +148,124 @@ def _rank(parts: list[Any], span: Span, total: Callable[[Any], int]) -> int | No
 
 
 def known_breaks(term: Any, name: str, span: Span) -> Array:
-    """A term's announced jumps, and the pieces of its scalar weights.
+    """A term's announced jumps, and the breaks in the fits of its scalar weights.
 
-    Those are checked at more times than a matrix, so whatever is made of them should know these.
+    Scalars are checked at more times than matrices. So the fit of a matrix function that is built
+    from this term should start from these breaks, or it could miss a short pulse.
     """
     if not isinstance(term, Varying):
         return np.empty(0)
     breaks, label = _breaks(term.jumps, span), f"a weight of {name}"
-    found = [_scalar(weight, label, breaks, span).profile.breaks for weight, _ in term.terms]
+    found = [_from_scalar(weight, label, breaks, span).profile.breaks for weight, _ in term.terms]
     return np.concatenate([breaks, *found, *(known_breaks(Z, name, span) for _, Z in term.terms)])
 
 
 def _breaks(times: Array, span: Span) -> Array:
+    """The ends of the interval, with the distinct times inside it sorted between them."""
     return np.r_[span.start, np.unique(times[(times > span.start) & (times < span.end)]), span.end]
 
 
-def _scalar(weight: Any, name: str, breaks: Array, span: Span) -> Expansion:
+def _from_scalar(weight: Any, name: str, breaks: Array, span: Span) -> Expansion:
+    """The profile of a number or a scalar function, as an expansion that has no parts yet."""
     if not callable(weight):
         return Expansion(Piecewise.constant(np.array([weight]), span.start, span.end), [])
 
-    def number(value: Any, words: str) -> Array:
-        plain = isinstance(value, float) and math.isfinite(value)
-        return np.array([value if plain else real_number(value, words)])
+    def number(value: Any, label: str) -> Array:
+        finite = isinstance(value, float) and math.isfinite(value)
+        return np.array([value if finite else real_number(value, label)])
 
     def function(t: float) -> Array:
         return evaluated(weight, t, name, number)
 
-    fit = _fitted(Fingerprints(function, (1, 1), 1), name, breaks, SCALAR_CHECKS, span)
-    # A fingerprint of one number is that number over a scale.
+    fit = _fitted(Sketcher(function, (1, 1), 1), name, breaks, _SCALAR_CHECKS, span)
+    # The sketch of one number is that number divided by a scale.
     piece = max(fit.pieces, key=lambda piece: piece.level)
     t = piece.times[np.abs(piece.values).argmax()]
-    scale = function(t)[0] / fit.prints(np.array([t]))[0, 0] if piece.level else 0.0
+    scale = function(t)[0] / fit.sketcher(np.array([t]))[0, 0] if piece.level else 0.0
     return _expansion(fit, scale * np.vstack([piece.values for piece in fit.pieces]), [])
 
 
 def _from_function(
-    user: Any, name: str, check: Check, shape: tuple[int, int], breaks: Array, span: Span
+    given: Any, name: str, check: Check, shape: tuple[int, int], breaks: Array, span: Span
 ) -> Expansion:
+    """The expansion of a matrix function, with the shortest sketches that miss no term."""
+
     def function(t: float) -> Any:
-        return evaluated(user, t, name, check)
+        return evaluated(given, t, name, check)
 
     for effort in _EFFORTS:
-        fit = _fitted(Fingerprints(function, shape, effort), name, breaks, MATRIX_CHECKS, span)
+        sketcher = Sketcher(function, shape, effort)
+        fit = _fitted(sketcher, name, breaks, _MATRIX_CHECKS, span)
         times = np.concatenate([piece.times for piece in fit.pieces])
-        sizes = [max(piece.level, piece.error / EPS, TINY) for piece in fit.pieces]
-        levels = np.repeat(sizes, DEGREE + 1)
+        levels = [max(piece.level, piece.error / EPS, TINY) for piece in fit.pieces]
+        sizes = np.repeat(levels, DEGREE + 1)
         sampled = np.vstack([piece.sampled for piece in fit.pieces])
-        entries = fit.prints.noisy_entries
-        noise = (
-            _NOISE_LEFT
-            * EPS
-            * (entries if fit.prints.whole else entries and sampled.shape[1]) ** 0.5
-        )
-        chosen, weights = _skeleton(
-            sampled, levels, np.vstack([p.values for p in fit.pieces]), noise
-        )
+        values = np.vstack([piece.values for piece in fit.pieces])
+        noisy = sketcher.noisy_entries
+        if noisy and not sketcher.lossless:
+            noisy = sketcher.length  # hashing spreads the noise over the whole sketch
+        noise = _SKETCH_NOISE_IN_EPS * EPS * noisy**0.5
+        chosen, weights = choose_skeleton(sampled, sizes, values, noise)
         expansion = _expansion(fit, weights, [function(t) for t in times[chosen]])
-        if fit.prints.whole or entries or _reproduces(function, times, expansion.parts, weights):
+        if sketcher.lossless or noisy or sum_matches(function, times, expansion.parts, weights):
             return expansion._replace(rank=_rank(expansion.parts, span, max))
-    raise _too_rich(name)
+    raise _too_many_terms(name)
 
 
 def _from_samples(
     samples: Samples, name: str, check: Check, shape: tuple[int, int], span: Span
 ) -> Expansion:
+    """The expansion of interpolated samples, whose parts are a few of those samples."""
     samples.require_cover(span.start, span.end, name)
     values = [check(value, name) for value in samples.values]
     indices = np.arange(len(values))
     for effort in _EFFORTS:
-        prints = Fingerprints(lambda k: values[int(k)], shape, effort)
-        prints.observe(indices)
-        prints.rescale()
-        rows = prints(indices)
-        chosen, weights = _skeleton(rows, np.abs(rows).max(axis=1) + TINY, rows)
+        sketcher = Sketcher(lambda k: values[int(k)], shape, effort)
+        sketcher.reader.update_peaks(indices)
+        sketcher.rescale()
+        rows = sketcher(indices)
+        chosen, weights = choose_skeleton(rows, np.abs(rows).max(axis=1) + TINY, rows)
         parts = [values[k] for k in chosen]
-        if prints.whole or _reproduces(prints.function, indices, parts, weights):
+        if sketcher.lossless or sum_matches(sketcher.reader.function, indices, parts, weights):
             return Expansion(samples.interpolated(weights, span.start, span.end), parts)
-    raise _too_rich(name)
+    raise _too_many_terms(name)
 
 
-def _too_rich(name: str) -> UnsuitableError:
+def _too_many_terms(name: str) -> UnsuitableError:
     return UnsuitableError(
         f"{name} could not be written as a short sum of constant matrices; give it as a Varying sum"
     )
 
 
-def _fitted(prints: Fingerprints, name: str, breaks: Array, count: int, span: Span) -> Fit:
+def _fitted(sketcher: Sketcher, name: str, breaks: Array, count: int, span: Span) -> Fit:
+    """The fit of a function's sketches, checked at `count` times. Refuses a rough function."""
     checks = span.start + (span.end - span.start) * (np.arange(count) + 0.5) / count
-    budget = min(_MOST_CALLS, max(_LEAST_CALLS, _MOST_NUMBERS / prints.size**0.5 / prints.length))
-    budget = int(budget) + 2 * (DEGREE + 1) * len(breaks)
-    prints.observe(checks)
-    if not prints.measure_noise(span.start, span.end, max(span.noise, TOLERANCE)):
+    affordable = _MAX_NUMBERS_READ / sketcher.size**0.5 / sketcher.length
+    max_calls = int(min(_MAX_CALLS, max(_MIN_CALL_LIMIT, affordable)))
+    max_calls += 2 * (DEGREE + 1) * len(breaks)
+    sketcher.reader.update_peaks(checks)
+    if not sketcher.measure_noise(span.start, span.end, max(span.noise, TOLERANCE)):
         raise UnsuitableError(
             f"{name} is too rough to resolve: from one instant to the next it changes at random, "
             f"by more than {span.noise:.0e} of its size; give samples of it by Varying.from_samples"
         )
     where = span.start
     try:
-        for _ in range(_MOST_RESCALINGS):
-            prints.rescale()
-            with contextlib.suppress(Outgrown):
-                return Fit(prints, breaks, checks, span.outputs, budget, span.strict)
+        for _ in range(_MAX_RESCALINGS):
+            sketcher.rescale()
+            with contextlib.suppress(ScaleExceeded):
+                return Fit(sketcher, breaks, checks, span.outputs, max_calls, span.strict)
     except TooRough as failure:
         where = failure.time
     raise UnsuitableError(
         f"{name} is too rough to resolve, or unbounded, at or after t = {where:.9g}, where "
-        f"{prints.calls} calls did not suffice; announce its jumps in a Varying, or give samples "
+        f"{sketcher.reader.calls} calls did not suffice; announce its jumps in a Varying, or give samples "
         "of it by Varying.from_samples"
     )
 
 
 def _expansion(fit: Fit, weights: Array, parts: list[Any]) -> Expansion:
-    """From the parts' weights at the nodes of every piece."""
+    """The expansion in which the parts have the `weights` at the nodes of the fit's pieces."""
     pieces = fit.pieces
     series = to_series(DEGREE) @ weights.reshape(len(pieces), DEGREE + 1, -1)
     degrees = np.array([piece.degree for piece in pieces])
@@ -250,52 +277,7 @@ def _expansion(fit: Fit, weights: Array, parts: list[Any]) -> Expansion:
         series[:, : degrees.max() + 1],
         np.isin(breaks, fit.edges),
         np.array([piece.longest_step for piece in pieces]),
-        # More than rounding is measured against the function itself, after the solve.
+        # A larger error is not recorded: after the solve it is measured on the function itself.
         np.clip(errors, EPS, TOLERANCE),
     )
-    return Expansion(profile, parts, fit.loose, fit.prints.noisy_entries > 0)
-
-
-def _skeleton(
-    sampled: Array, levels: Array, rows: Array, noise: float = 0.0
-) -> tuple[list[int], Array]:
-    """The samples that span all, by pivoted Gram–Schmidt, and the weights that give each row."""
-    rest = sampled / levels[:, None]
-    largest = np.linalg.norm(rest, axis=1).max()
-    floor = max(_SPANNED * largest, min(noise, largest / 2))
-    chosen: list[int] = []
-    basis = rest[:0]
-    while len(chosen) < min(rest.shape):
-        squares = np.einsum("ij,ij->i", rest, rest)
-        if not squares.max() > floor**2:
-            break
-        v = rest[k := int(squares.argmax())]
-        if not np.linalg.norm(v := v - (basis @ v) @ basis) > floor:  # it was only rounding
-            break
-        chosen.append(k)
-        basis = np.vstack([basis, v / np.linalg.norm(v)])
-        rest -= np.outer(rest @ basis[-1], basis[-1])
-    if not chosen:
-        return [0], np.zeros((len(rows), 1))
-    R = basis @ (sampled[chosen] / levels[chosen, None]).T
-    return chosen, la.solve_triangular(R, basis @ rows.T).T / levels[chosen]
-
-
-def _reproduces(
-    function: Callable[[float], Any], times: Array, parts: list[Any], weights: Array
-) -> bool:
-    """Whether the sum is right in a product with a fresh vector, at a few of the times."""
-    rng = np.random.default_rng(len(parts))
-    x = rng.standard_normal((parts[0].shape[1], 2))
-
-    def product(matrix: Any) -> Array:
-        return (as_operator(matrix, "A") if isinstance(matrix, LinearOperator) else matrix) @ x
-
-    tried = rng.choice(len(times), min(len(times), len(_EFFORTS)), replace=False)
-    gaps = np.array([product(function(times[k])) for k in tried])
-    sizes = np.abs(gaps)
-    for column, part in zip(weights[tried].T, parts, strict=True):
-        image = product(part)
-        gaps -= column[:, None, None] * image
-        sizes += np.abs(image)
-    return bool(np.abs(gaps).max() <= _VERIFIED * sizes.max())
+    return Expansion(profile, parts, fit.loose, fit.sketcher.noisy_entries > 0)

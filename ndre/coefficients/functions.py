@@ -24,7 +24,8 @@ from ndre.linalg.sums import weighted_sum
 
 #: The degree of each kind of interpolation.
 INTERPOLATIONS = {"previous": 0, "linear": 1, "cubic": 3}
-# Number of knots beyond which a sample's weight in a cubic spline is below rounding.
+# Number of knots beyond which a sample's weight in a cubic spline is below rounding. The weight
+# falls by a factor of nearly four at each knot.
 _SPLINE_REACH = 40
 
 
@@ -34,10 +35,10 @@ def is_function(value: Any) -> bool:
 
 
 def checked_matrix(value: Any, name: str) -> Any:
-    """Any type of matrix that some term accepts."""
+    """The value as a checked matrix, LowRank or operator, whichever term it is for."""
     if isinstance(value, LinearOperator):
         return real_operator(value, name)
-    if isinstance(value, LowRank | Operator | LinearOperator):
+    if isinstance(value, LowRank | Operator):
         return value
     return explicit_matrix(value, name)
 
@@ -50,6 +51,7 @@ class Samples(NamedTuple):
     kind: str
 
     def require_cover(self, start: float, end: float, name: str) -> None:
+        """Raise ValueError unless the samples cover [start, end]."""
         last = max(end, self.times[-1]) if self.kind == "previous" else self.times[-1]
         if not within([start, end], self.times[0], last):
             raise ValueError(
@@ -64,24 +66,25 @@ class Samples(NamedTuple):
         if degree:
             times = breaks[:-1, None] + np.diff(breaks)[:, None] * nodes(degree)
             return Piecewise.exact(breaks, to_series(degree) @ self._spline(weights)(times))
-        return Piecewise.exact(breaks, weights[self._latest(breaks[:-1]), None])
+        return Piecewise.exact(breaks, weights[self._last_sample_index(breaks[:-1]), None])
 
     def _spline(self, weights: Array) -> Any:
+        """The linear or cubic spline through a row of `weights` at each sample's time."""
         from scipy.interpolate import CubicSpline, make_interp_spline  # slow to import
 
         if self.kind == "cubic":
             return CubicSpline(self.times, weights)
         return make_interp_spline(self.times, weights, 1)
 
-    def _latest(self, times: Any) -> Any:
+    def _last_sample_index(self, times: Any) -> Any:
+        """For each time, the index of the last sample at or before it; 0 if there is none."""
         return np.maximum(np.searchsorted(self.times, times, side="right") - 1, 0)
 
     def __call__(self, t: float) -> Any:
         self.require_cover(t, t, "this Varying")
-        latest = self._latest(t)
+        latest = self._last_sample_index(t)
         if self.kind == "previous":
             return self.values[latest]
-        # A cubic spline forgets a sample by a factor of nearly four at each knot.
         reach = _SPLINE_REACH if self.kind == "cubic" else 1
         near = slice(max(latest - reach, 0), latest + reach + 1)
         part = Samples(self.times[near], self.values[near], self.kind)
@@ -91,7 +94,7 @@ class Samples(NamedTuple):
 class Varying:
     """The matrix ``Σ fₖ(t) Aₖ``, for any of a problem's A, D, S and Q.
 
-    A plain function of t serves too. This form is faster at large sizes, since only the scalar
+    A plain function of t is accepted too. This form is faster at large sizes, since only the scalar
     functions are sampled, and it can announce jumps. Call it for its value at a time.
 
     Parameters
@@ -100,8 +103,20 @@ class Varying:
         Each f is a number or a function of t that returns one. Each A is a matrix of any type
         that the term accepts, or a function of t that returns one.
     jumps : array_like
-        Times at which the functions jump or have a kink. Those are found unannounced too, except
+        Times at which the functions jump or have a kink. Others are found automatically, except
         for a pulse so short that it falls between the samples.
+
+    Examples
+    --------
+    The equation x' = -x + cos t with x(0) = 0 has the solution (cos t + sin t - exp(-t))/2.
+
+    >>> import numpy as np
+    >>> import ndre
+    >>> Q = ndre.Varying([(np.cos, [[1.0]])])
+    >>> solution = ndre.solve(ndre.Problem(A=1, D=0, S=0, Q=Q), (0, 1))
+    >>> x = solution(1).toarray()[0, 0]
+    >>> print(f"{x:.8f} {(np.cos(1) + np.sin(1) - np.exp(-1)) / 2:.8f}")
+    0.50694692 0.50694692
     """
 
     jumps: Array
@@ -185,6 +200,7 @@ class Varying:
 
 
 def _known_shape(matrix: Any) -> Any:
+    """The shape of a matrix or of a function's values, or None if only a call would tell."""
     if isinstance(matrix, Samples):
         return matrix.values[0].shape
     return matrix.shape if isinstance(matrix, Varying) or not is_function(matrix) else None

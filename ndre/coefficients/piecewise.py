@@ -13,13 +13,13 @@ from ndre.linalg.checks import EPS, Array
 
 @functools.cache
 def nodes(degree: int) -> Array:
-    """The extreme points of a Chebyshev polynomial, as increasing shares of an interval."""
+    """The extreme points of a Chebyshev polynomial, as increasing fractions of an interval."""
     return np.sin(np.linspace(0, np.pi / 2, degree + 1)) ** 2 if degree else np.array([0.5])
 
 
-def polynomials(shares: Array, degree: int) -> Array:
-    """The Chebyshev polynomials at shares of an interval, with the degree on a new last axis."""
-    x = np.minimum(np.maximum(2 * shares - 1, -1.0), 1.0)
+def polynomials(fractions: Array, degree: int) -> Array:
+    """The Chebyshev polynomials at fractions of an interval, with the degree on a new last axis."""
+    x = np.minimum(np.maximum(2 * fractions - 1, -1.0), 1.0)
     return np.cos(np.arccos(x)[..., None] * np.arange(degree + 1))
 
 
@@ -37,7 +37,8 @@ class Piecewise:
     ----------
     series : ndarray, shape (pieces, degree + 1, K)
     edges : ndarray of bool
-        For each break, whether a jump or a kink may be there. The others only part the series.
+        For each break, whether a jump or a kink may be there. At the others the functions are
+        smooth, and only a new series begins.
     longest_step : ndarray
         For each piece, a time within which the functions have no more than about one feature.
     error : ndarray
@@ -52,11 +53,12 @@ class Piecewise:
 
     @classmethod
     def constant(cls, values: Array, start: float, end: float) -> Piecewise:
+        """Functions that have the constant `values` on [start, end]."""
         return cls.exact(np.array([start, end]), np.reshape(values, (1, 1, -1)))
 
     @classmethod
     def exact(cls, breaks: Array, series: Array) -> Piecewise:
-        """Polynomials of low degree, which are the data themselves."""
+        """Functions that are these series exactly, and may jump at every break."""
         count = len(series)
         edges = np.ones(count + 1, bool)
         return cls(breaks, series, edges, np.full(count, np.inf), np.full(count, EPS))
@@ -66,19 +68,19 @@ class Piecewise:
         return int(self.series.shape[1]) - 1
 
     def pieces(self, times: Array, side: str = "left") -> Array:
-        """The piece of each time. A break belongs to the piece that ends there, by default."""
+        """The index of each time's piece. A break belongs to the piece on its given `side`."""
         found = np.searchsorted(self.breaks, times, "left" if side == "left" else "right")
         return np.clip(found - 1, 0, len(self.series) - 1)
 
     def on_piece(self, piece: int, offsets: Array) -> Array:
-        """The functions at offsets from a piece's start, which keep their digits near it."""
+        """The functions at offsets from a piece's start. Small offsets lose no digits this way."""
         width = self.breaks[piece + 1] - self.breaks[piece]
         return polynomials(offsets / width, self.degree) @ self.series[piece]
 
     def __call__(self, times: Array) -> Array:
         pieces = self.pieces(times)
-        shares = (times - self.breaks[pieces]) / np.diff(self.breaks)[pieces]
-        return np.einsum("tj,tjk->tk", polynomials(shares, self.degree), self.series[pieces])
+        fractions = (times - self.breaks[pieces]) / np.diff(self.breaks)[pieces]
+        return np.einsum("tj,tjk->tk", polynomials(fractions, self.degree), self.series[pieces])
 
     def at_nodes(self) -> Array:
         """The values at every piece's nodes, which show the functions' whole range."""
@@ -86,28 +88,31 @@ class Piecewise:
         return values.reshape(-1, self.series.shape[2])
 
     def on(self, breaks: Array, degree: int) -> Piecewise:
-        """The same functions on a part of the interval, with more breaks and this degree."""
+        """The functions on finer `breaks` within the interval, padded with zeros to `degree`."""
         if degree == self.degree and np.array_equal(breaks, self.breaks):
             return self
         owners = self.pieces(breaks[:-1], "right")
         offsets = (breaks[:-1] - self.breaks[owners])[:, None]
         offsets = offsets + np.diff(breaks)[:, None] * nodes(self.degree)
-        shares = offsets / np.diff(self.breaks)[owners, None]
-        series = to_series(self.degree) @ (polynomials(shares, self.degree) @ self.series[owners])
+        fractions = offsets / np.diff(self.breaks)[owners, None]
+        series = to_series(self.degree) @ (
+            polynomials(fractions, self.degree) @ self.series[owners]
+        )
         series = np.pad(series, ((0, 0), (0, degree - self.degree), (0, 0)))
         edges = np.isin(breaks, self.breaks[self.edges])
         return Piecewise(breaks, series, edges, self.longest_step[owners], self.error[owners])
 
     def between(self, start: float, end: float) -> Piecewise:
+        """The functions restricted to [start, end]."""
         inside = self.breaks[(self.breaks > start) & (self.breaks < end)]
         return self.on(np.r_[start, inside, end], self.degree)
 
     def since(self, origin: float, sign: float = 1.0) -> Piecewise:
-        """As functions of the time elapsed since `origin`, forwards or backwards."""
+        """The functions of the time elapsed since `origin`; backwards if `sign` is -1."""
         order = slice(None, None, int(sign))
         breaks = (sign * (self.breaks - origin))[order]
         series = self.series[order] * (sign ** np.arange(self.degree + 1))[:, None]
-        # A piece of a few last bits can vanish in the subtraction.
+        # A piece that is a few units in the last place wide can vanish in the subtraction.
         kept = np.diff(breaks) > 0
         ends = np.r_[True, kept]
         edges = np.isin(breaks, breaks[self.edges[order]])[ends]
@@ -115,10 +120,11 @@ class Piecewise:
         return Piecewise(breaks[ends], series[kept], edges, step, error)
 
     def with_series(self, series: Array) -> Piecewise:
+        """Functions with the same pieces and other coefficients."""
         return dataclasses.replace(self, series=series)
 
     def perturbed(self, rng: np.random.Generator) -> Piecewise:
-        """Changed at random by as much as they may be wrong."""
+        """The functions changed at random, on each piece by their relative `error`."""
         signs = rng.choice((-1.0, 1.0), (len(self.series), 1, self.series.shape[2]))
         return self.with_series(self.series * (1 + self.error[:, None, None] * signs))
 

@@ -1,4 +1,4 @@
-"""A function of t in a form that can be pickled, which a lambda cannot."""
+"""Replace a function of t that cannot be pickled, such as a lambda, by a fit that can."""
 
 import functools
 from typing import Any
@@ -24,6 +24,6 @@ def portable(term: Any, name: str, start: float, end: float) -> Any:
 
 
 def _weight(profile: Piecewise, k: int, t: float) -> float:
-    """At a jump it has the value that follows, as ``t >= jump`` gives."""
+    """The k-th function of the profile at t. At a jump it has the value from the right."""
     piece = int(profile.pieces(np.array(t), "right"))
     return float(profile.on_piece(piece, np.array(t - profile.breaks[piece]))[k])

@@ -18,10 +18,12 @@ class Term(NamedTuple):
 
     @classmethod
     def constant(cls, matrix: Any, count: int) -> Term:
+        """A constant matrix at `count` times."""
         return cls(np.ones((count, 1)), [matrix])
 
     @classmethod
     def fitted(cls, expansion: Expansion, times: Array) -> Term:
+        """An expansion at the given times."""
         return cls(expansion.profile(times), expansion.parts)
 
     @property
@@ -36,7 +38,7 @@ class Term(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """A, Dᵀ, S and Q. The parts of the first two are Operators, and those of Q are LowRanks."""
+    """A, Dᵀ, S and Q at some times. The parts of A and Dᵀ are Operators, and of Q LowRanks."""
 
     A: Term
     Dt: Term
@@ -45,5 +47,5 @@ class Terms(NamedTuple):
 
     @property
     def T(self) -> Terms:
-        """Those of the equation for Xᵀ."""
+        """The terms of the equation for Xᵀ."""
         return Terms(self.Dt, self.A, self.S.T, self.Q.T)
