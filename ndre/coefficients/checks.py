@@ -128,7 +128,7 @@ def coefficient(value: Any, name: str) -> Any:
 
 
 def sized_term(value: Any, shape: tuple[int, int], name: str) -> Any:
-    """A value of S, Q or X0 as a matrix or LowRank, checked to have the shape. 0 or None is zero."""
+    """A value of S, Q or X0 as a matrix or LowRank of the given shape. 0 and None give zero."""
     if _is_zero(value):
         return LowRank.zeros(*shape)
     if not isinstance(value, LowRank):

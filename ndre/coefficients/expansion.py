@@ -259,8 +259,8 @@ def _fitted(sketcher: Sketcher, name: str, breaks: Array, count: int, span: Span
         where = failure.time
     raise UnsuitableError(
         f"{name} is too rough to resolve, or unbounded, at or after t = {where:.9g}, where "
-        f"{sketcher.reader.calls} calls did not suffice; announce its jumps in a Varying, or give samples "
-        "of it by Varying.from_samples"
+        f"{sketcher.reader.calls} calls did not suffice; announce its jumps in a Varying, or give "
+        "samples of it by Varying.from_samples"
     )
 
 

@@ -12,7 +12,10 @@ from ndre.linalg.checks import can_be_pickled
 
 
 def portable(term: Any, name: str, start: float, end: float) -> Any:
-    """The term itself if it can be pickled, and else its fit to rounding on the interval."""
+    """The term in a form that can be pickled: itself, or else its fit on [start, end].
+
+    The fit is accurate to rounding.
+    """
     if not is_function(term) or can_be_pickled(term):
         return term
     term = term if isinstance(term, Varying) else Varying([(1, term)])

@@ -52,7 +52,7 @@ class Structure(enum.Flag):
 
     @property
     def has_one_stable_root(self) -> bool:
-        """Whether the stabilising root is unique, so that any that Newton finds is the right one."""
+        """Whether the stabilising root is unique, so that Newton cannot end at a wrong one."""
         return Structure.SEMIDEFINITE in self
 
 
@@ -69,9 +69,8 @@ def structure_of(A: Any, D: Any, S: Any, Q: Any, X0: Any, M: Any, N: Any) -> Str
     forms = [symmetric_form(as_lowrank(Z, "S")) for Z in unproven]
     if not all(form.asymmetry <= _SYMMETRY_TOLERANCE for form in forms):
         return Structure.GENERAL
-    return Structure.from_flags(
-        True, all((form.shares >= -_SYMMETRY_TOLERANCE).all() for form in forms)
-    )
+    semidefinite = all((form.shares >= -_SYMMETRY_TOLERANCE).all() for form in forms)
+    return Structure.from_flags(True, semidefinite)
 
 
 def _has_equal_factors(Z: Any, sign: int) -> bool:
