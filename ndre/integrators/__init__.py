@@ -1,1 +1,1 @@
-"""Flows of small dense Riccati equations."""
+"""Integrators for small dense Riccati equations. Each returns a flow t ↦ Y(t)."""

@@ -34,14 +34,16 @@ COEFFICIENTS = {
     2: (2 / 3, (4 / 3, -1 / 3)),
     3: (6 / 11, (18 / 11, -9 / 11, 2 / 11)),
 }
-# Newton's method ends at this relative change, which is rounding.
-_CONVERGED = 1e-14
-# Stiffness can hold the change above that. Below this level, a stall is such rounding.
-_ROUNDING_FLOOR = 1e-9
-# The Jacobian is renewed when an iteration gains less than a digit.
+# Relative change of Y at which Newton's method has converged, since that is rounding.
+_NEWTON_TOLERANCE = 1e-14
+# Relative change of Y below which a stall is put down to rounding. Stiffness can hold the change
+# above the tolerance.
+_STALL_TOLERANCE = 1e-9
+# Ratio of successive corrections above which the Jacobian is renewed: a gain of under one digit.
 _SLOW_RATE = 0.1
-# Far from the root Newton's method halves the error, so this covers a factor 1e9 and the end game.
-_MOST_ITERATIONS = 40
+# Limit on Newton's iterations. Far from the root each halves the error, so the limit covers a
+# factor of 1e9 and the quadratic convergence after it.
+_MAX_ITERATIONS = 40
 
 
 def bdf_step(
@@ -51,7 +53,7 @@ def bdf_step(
     h: float,
     guess: Any,
 ) -> Any:
-    """One step, on full or low-rank matrices.
+    """Y after one step of length h from the `recent` values, which are full or low-rank matrices.
 
     ``implicit(C, τ, guess, s)`` solves Y = C + τ f(Y), with f at the time s after the step's start.
     Until there are enough past values it extrapolates implicit Euler, whose local error of
@@ -76,6 +78,19 @@ class BDF(FixedStep):
 
     The steps are equal, and shortened where `step` does not divide the interval. `rtol` does
     not govern their error, but the solution's `error_estimate` includes it.
+
+    Examples
+    --------
+    Halving the step divides the error by about four at order 2. Here x' = 1 - x², so x = tanh t.
+
+    >>> import numpy as np
+    >>> import ndre
+    >>> problem = ndre.Problem(A=0, D=0, S=-1, Q=1)
+    >>> for step in (0.02, 0.01):
+    ...     solution = ndre.solve(problem, (0, 1), method=ndre.Dense(ndre.BDF(2, step)))
+    ...     print(f"{abs(solution(1).toarray()[0, 0] - np.tanh(1)):.1e}")
+    3.1e-05
+    7.9e-06
     """
 
     order: int = 1
@@ -107,8 +122,10 @@ class BDF(FixedStep):
 
 
 class _BDFFlow(SteppedFlow):
+    """A flow whose derivative is that of its interpolating polynomial, as the formula has it."""
+
     def derivatives(self, times: Array, values: list[Array]) -> list[Array]:
-        return [self._between(float(t), True) / self.h for t in times]
+        return [self._interpolated(float(t), derivative=True) / self.h for t in times]
 
 
 class _ImplicitSolver:
@@ -118,6 +135,7 @@ class _ImplicitSolver:
         self.jacobians: dict[float, Solver] = {}
 
     def _factorise(self, problem: SmallProblem, Y: Array, tau: float) -> None:
+        """Store a solver for the Sylvester equation of a Newton step at Y, under the key τ."""
         A, D, S = problem.A, problem.D, problem.S
         self.jacobians[tau] = approximate_solver(
             tau * (A - Y @ S) + np.eye(len(A)) / 2, tau * (D - S @ Y) + np.eye(len(D)) / 2
@@ -129,17 +147,18 @@ class _ImplicitSolver:
         # After a sharp transient the extrapolated guess can lead to the equation's other root.
         Y = guess if frobenius(guess - C) <= 0.5 * frobenius(C) else C
         previous = math.inf
-        for iteration in range(_MOST_ITERATIONS):
+        for iteration in range(_MAX_ITERATIONS):
             correction = self.jacobians[tau](C - Y + tau * problem.rhs(Y))
             Y = Y + correction
             change = frobenius(correction) / (max(frobenius(Y), frobenius(C)) or 1.0)
             if not math.isfinite(change):
                 break
             rate = change / previous
-            at_floor = rate > 0.5 and change < _ROUNDING_FLOOR
-            if change < _CONVERGED or at_floor or (iteration and rate * change < _CONVERGED):
+            stalled = rate > 0.5 and change < _STALL_TOLERANCE
+            next_is_negligible = iteration > 0 and rate * change < _NEWTON_TOLERANCE
+            if change < _NEWTON_TOLERANCE or stalled or next_is_negligible:
                 return Y
-            if rate > _SLOW_RATE and change > _ROUNDING_FLOOR:
+            if rate > _SLOW_RATE and change > _STALL_TOLERANCE:
                 self._factorise(problem, Y, tau)
             previous = change
         raise ConvergenceError("Newton's method found no solution of a BDF step")

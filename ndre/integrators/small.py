@@ -20,12 +20,12 @@ from ndre.linalg.doubledouble import EXTENDED_EPS, DoubleDouble, block, rounded
 
 #: (L, R), standing for L Rᵀ.
 Factors: TypeAlias = tuple[Array, Array]
-#: Changes the last bits of an array.
+#: A function that returns an array with its last bits changed.
 Perturbation: TypeAlias = Callable[[Array], Array]
 
 MATRICES = ("A", "D", "S", "Q", "Y0")
 FACTORS = ("S_factors", "Q_factors", "Y0_factors")
-# Changes in units of eps, of which no two cancel in a product.
+# Relative changes of an entry, in units of eps. No two of them cancel in a product.
 _PERTURBATIONS = (-1.5, -0.5, 1, 2)
 
 
@@ -34,7 +34,21 @@ class SmallProblem:
     """``Y' = -A Y - Y D + Y S Y + Q`` with ``Y(0) = Y0``, all full matrices.
 
     Where S, Q or Y0 has factors, those are the data. Their rounded product has noise of full rank,
-    which can outweigh a faint part of Q, or the answer that is left of a large Y0.
+    which can outweigh a small part of Q, or what is left of a large Y0 after it has decayed.
+
+    Examples
+    --------
+    The equation y' = 2 - y - y² has the steady state y = 1.
+
+    >>> import numpy as np
+    >>> import ndre
+    >>> one = np.ones((1, 1))
+    >>> problem = ndre.SmallProblem(A=one, D=0 * one, S=-one, Q=2 * one, Y0=0 * one)
+    >>> print(problem.rhs(problem.Y0), problem.rhs(one))
+    [[2.]] [[0.]]
+    >>> [Y] = ndre.Doubling().integrate(problem, 20.0).values(np.array([20.0]))
+    >>> print(f"{Y[0, 0]:.8f}")
+    1.00000000
     """
 
     A: Array
@@ -50,8 +64,8 @@ class SmallProblem:
     extended: bool = False
     #: The entries carry the rounding of a projection, so that a tiny damping may be noise.
     projected: bool = False
-    #: Doubling makes each short step from two halves. The series is cut off in norm, and in bad
-    #: units it can miss the entries that count; this shows it.
+    #: Doubling makes each short step from two halves. Its Taylor series is truncated by norm, and
+    #: in bad units can miss entries that matter. Comparing with half steps shows that error.
     halved: bool = False
     #: The coefficients depend on time; `at` gives those of one moment.
     varies = False
@@ -74,17 +88,17 @@ class SmallProblem:
 
     @property
     def symmetric(self) -> bool:
-        """Y stays symmetric."""
+        """Whether Y stays symmetric."""
         return Structure.SYMMETRIC in self.structure
 
     @property
     def monotone(self) -> bool:
-        """Y only rises, in the semidefinite order."""
+        """Whether Y only rises, in the semidefinite order."""
         return self.structure.rises_from_zero and not self.Y0.any()
 
     @property
     def eps(self) -> float:
-        """The rounding of the arithmetic."""
+        """The machine epsilon of the working precision."""
         return EXTENDED_EPS if self.extended else EPS
 
     def in_working_precision(self) -> SmallProblem:
@@ -108,6 +122,7 @@ class SmallProblem:
 
     def rhs(self, Y: Any) -> Any:
         """The derivative at Y."""
+        # The factors of S save work only if its rank is below half the order of Y.
         if self.S_factors is None or 2 * self.S_factors[0].shape[1] >= min(Y.shape):
             return self.Q - Y @ self.D + (Y @ self.S - self.A) @ Y
         L, R = self.S_factors
@@ -115,7 +130,7 @@ class SmallProblem:
         return self.Q - AY - (AY.T if self.symmetric else Y @ self.D) + (Y @ L) @ (R.T @ Y)
 
     def centred(self, Y: Any) -> SmallProblem:
-        """The equation of the departure from Y, which starts at zero."""
+        """The equation of the difference from the given Y, with a zero initial value."""
         zero: dict[str, Any] = {"Y0": 0.0 * Y, "Y0_factors": None}
         if not Y.any():
             return dataclasses.replace(self, **zero) if self.Y0.any() else self
@@ -158,11 +173,12 @@ class SmallProblem:
 
 
 def random_perturbation(seed: int, units: float = 1.0) -> Perturbation:
-    """A function that changes each entry at random, by about so many units in its last place."""
+    """A function that changes each entry at random, by about `units` × eps, relatively."""
     rng = np.random.default_rng(seed)
     return lambda Z: Z * (1 + units * EPS * rng.choice(_PERTURBATIONS, Z.shape))
 
 
 def _multiplied(term: Any, structure: Structure) -> Any:
+    """The full matrix of a term that may be given as factors, symmetrised if the equation is."""
     Z = term[0] @ term[1].T if isinstance(term, tuple) else term
     return (Z + Z.T) / 2 if Structure.SYMMETRIC in structure else Z

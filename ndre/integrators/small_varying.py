@@ -15,13 +15,16 @@ from ndre.coefficients.structure import Structure
 from ndre.integrators.small import Factors, Perturbation, SmallProblem
 from ndre.linalg.checks import Array
 
-# Least order of Y / rank of S, and least order of Y, for which S is applied by its factors. On
-# smaller matrices the calls cost more than the arithmetic.
-_THIN, _FACTORED_FROM = 4, 32
+# Least order of Y / rank of S at which S is applied by its factors. At a higher rank they save
+# little.
+_MIN_ORDER_PER_RANK = 4
+# Least order of Y at which S is applied by its factors. On smaller matrices the extra calls cost
+# fields than the arithmetic.
+_MIN_FACTORED_ORDER = 32
 
 
 class Coefficients(NamedTuple):
-    """A, D, S and Q at some times, on the first axis, which a constant one lacks."""
+    """A, D, S and Q at some times. Time is the first axis, which a constant term lacks."""
 
     A: Array
     D: Array
@@ -43,7 +46,7 @@ class Coefficients(NamedTuple):
         return slope
 
     def part(self, index: Any) -> Coefficients:
-        """At some of the times."""
+        """The coefficients at the times that `index` selects."""
 
         def chosen(Z: Array) -> Array:
             return Z if Z.ndim == 2 else Z[index]
@@ -54,7 +57,7 @@ class Coefficients(NamedTuple):
 
     def closed_loop(self, Y: Array) -> tuple[Array, Array]:
         """A - Y S and D - S Y, at one time."""
-        A, D, S = self[:-2]
+        A, D, S = self.A, self.D, self.S
         if isinstance(S, tuple):
             left = A - (Y @ S[0]) @ S[1].T
             return left, left.T if self.symmetric else D - S[0] @ (S[1].T @ Y)
@@ -92,41 +95,49 @@ class VaryingProblem(SmallProblem):
         structure: Structure = Structure.GENERAL,
         S_rank: int | None = None,
     ) -> VaryingProblem:
-        """From each term's matrices, which may be given by their factors."""
+        """The equation with these matrices for A, D, S and Q, each full or as factors."""
         stacks = [
             np.array([Z[0] @ Z[1].T if isinstance(Z, tuple) else Z for Z in p]) for p in parts
         ]
-        more: dict[str, Any] = {"S_rank": S_rank}
+        fields: dict[str, Any] = {"S_rank": S_rank}
         if all(isinstance(Z, tuple) for Z in parts[2]):
             ranks = [Z[0].shape[1] for Z in parts[2]]
-            more["S_rank"] = sum(ranks) if S_rank is None else S_rank
-            if max(_THIN * sum(ranks), _FACTORED_FROM) <= min(stacks[2].shape[1:]):
-                more["S_factors"] = tuple(np.hstack(side) for side in zip(*parts[2], strict=True))
-                more["S_owners"] = np.repeat(np.arange(len(ranks)), ranks)
-        return cls.stacked(profile, stacks, Y0, structure, **more)
+            fields["S_rank"] = sum(ranks) if S_rank is None else S_rank
+            if max(_MIN_ORDER_PER_RANK * sum(ranks), _MIN_FACTORED_ORDER) <= min(
+                stacks[2].shape[1:]
+            ):
+                fields["S_factors"] = tuple(np.hstack(side) for side in zip(*parts[2], strict=True))
+                fields["S_owners"] = np.repeat(np.arange(len(ranks)), ranks)
+        return cls.stacked(profile, stacks, Y0, structure, **fields)
 
     @classmethod
     def stacked(
-        cls, profile: Piecewise, parts: list[Array], Y0: Factors, structure: Structure, **more: Any
+        cls,
+        profile: Piecewise,
+        parts: list[Array],
+        Y0: Factors,
+        structure: Structure,
+        **fields: Any,
     ) -> VaryingProblem:
+        """The equation whose `parts` are stacked already. `fields` are its optional attributes."""
         start = Y0[0] @ Y0[1].T
         if Structure.SYMMETRIC in structure:
             start = (start + start.T) / 2
-        peaks = np.split(np.abs(profile.series).sum(axis=1).max(axis=0), _ends(parts))
+        peaks = np.split(np.abs(profile.series).sum(axis=1).max(axis=0), _split_indices(parts))
         A, D, S, Q = (np.einsum("k,kij->ij", w, abs(Z)) for w, Z in zip(peaks, parts, strict=True))
-        more.update(Y0_factors=Y0, profile=profile, parts=tuple(parts))
-        return cls(A, D, S, Q, start, structure, **more)
+        fields.update(Y0_factors=Y0, profile=profile, parts=tuple(parts))
+        return cls(A, D, S, Q, start, structure, **fields)
 
     @classmethod
     def constant(cls, problem: SmallProblem, duration: float) -> VaryingProblem:
-        """A constant equation in this form."""
+        """A constant equation as a VaryingProblem on [0, duration]."""
         S = problem.S if problem.S_factors is None else problem.S_factors
         Y0 = problem.Y0_factors or (problem.Y0, np.eye(problem.Y0.shape[1]))
         profile = Piecewise.constant(np.ones(len(VARYING_TERMS)), 0.0, duration)
         return cls.of(profile, [[problem.A], [problem.D], [S], [problem.Q]], Y0, problem.structure)
 
     def rebuilt(self, **changes: Any) -> VaryingProblem:
-        """With another `profile`, `parts`, `Y0` (as factors), `structure` or `S_factors`."""
+        """A copy with another `profile`, `parts`, `Y0` (as factors), `structure` or `S_factors`."""
         names = "profile", "S_factors", "S_owners", "S_rank"
         kept = {name: getattr(self, name) for name in names}
         kept.update(parts=list(self.parts), Y0=self.Y0_factors, structure=self.structure)
@@ -134,12 +145,13 @@ class VaryingProblem(SmallProblem):
 
     @functools.cached_property
     def _columns(self) -> list[slice]:
-        ends = [0, *_ends(self.parts), None]
+        """For each of A, D, S and Q, the slice of the profile's functions that belongs to it."""
+        ends = [0, *_split_indices(self.parts), None]
         return [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
 
     @functools.cached_property
     def _constants(self) -> list[Array | None]:
-        """Each term's value, if it does not vary."""
+        """For each of A, D, S and Q, its value if it is constant, and else None."""
         found: list[Array | None] = []
         for columns, stack in zip(self._columns, self.parts, strict=True):
             series = self.profile.series[:, :, columns]
@@ -148,7 +160,7 @@ class VaryingProblem(SmallProblem):
         return found
 
     def coefficients(self, weights: Array) -> Coefficients:
-        """From rows of the profile's values."""
+        """The coefficients at some times, given the profile's values with a row for each time."""
 
         def term(i: int) -> Array:
             if (constant := self._constants[i]) is not None:
@@ -157,15 +169,13 @@ class VaryingProblem(SmallProblem):
             flat = weights[:, self._columns[i]] @ stack.reshape(len(stack), -1)
             return flat.reshape(len(weights), *stack.shape[1:])
 
+        # D is not used where the equation is symmetric and S has factors.
+        D = self.D if self.symmetric and self.S_owners is not None else term(1)
         if self.S_factors is None or self.S_owners is None:
-            return Coefficients(term(0), self._right(term), term(2), term(-1), self.symmetric)
+            return Coefficients(term(0), D, term(2), term(3), self.symmetric)
         left, right = self.S_factors
         S = left * weights[:, None, self._columns[2]][:, :, self.S_owners], right
-        return Coefficients(term(0), self._right(term), S, term(-1), self.symmetric)
-
-    def _right(self, term: Any) -> Array:
-        """D is not used where the equation is symmetric and S has factors."""
-        return self.D if self.symmetric and self.S_owners is not None else term(1)
+        return Coefficients(term(0), D, S, term(3), self.symmetric)
 
     def at(self, t: float) -> SmallProblem:
         weights = self.profile(np.array([t]))[0]
@@ -188,20 +198,21 @@ class VaryingProblem(SmallProblem):
         raise TypeError("the coefficients vary; use problem.at(t).rhs(Y)")
 
     def window(self, start: float, end: float, Y: Array) -> VaryingProblem:
-        """The equation on a part of the interval, in the time since its start, from Y."""
+        """The equation on [start, end], in the time since `start`, with the initial value Y."""
         profile = self.profile.between(start, end).since(start)
         return self.rebuilt(profile=profile, Y0=(Y, np.eye(Y.shape[1])))
 
     def perturbed(self, changed: Perturbation) -> VaryingProblem:
-        """With the last bits changed, and the profile by as much as it may be wrong."""
+        """The equation with the matrices' last bits changed, and the profile within its error."""
         assert self.Y0_factors is not None
         parts = [changed(stack) for stack in self.parts]
         if self.symmetric:
             parts[1] = parts[0].swapaxes(1, 2)
+        # `changed` is the only source of randomness, so the profile's seed is drawn from it.
         seed = np.frombuffer(changed(np.ones(len(VARYING_TERMS))).tobytes(), np.uint32)
-        both = changed(np.ones(self.Y0_factors[0].shape))
+        factor = changed(np.ones(self.Y0_factors[0].shape))
         left, right = self.Y0_factors
-        Y0 = left * both, right * both if self.symmetric else changed(right)
+        Y0 = left * factor, (right * factor if self.symmetric else changed(right))
         profile = self.profile.perturbed(np.random.default_rng(seed))
         for columns, constant in zip(self._columns, self._constants, strict=True):
             if constant is not None:
@@ -211,5 +222,6 @@ class VaryingProblem(SmallProblem):
         return self.rebuilt(profile=profile, parts=parts, Y0=Y0)
 
 
-def _ends(parts: Sequence[Array]) -> list[int]:
+def _split_indices(parts: Sequence[Array]) -> list[int]:
+    """The indices in the profile at which the functions of D, of S and of Q begin."""
     return np.cumsum([len(stack) for stack in parts[:-1]]).tolist()

@@ -16,22 +16,22 @@ from ndre.integrators.small_varying import VaryingProblem
 from ndre.linalg.checks import Array, positive_number
 from ndre.linalg.lowrank import frobenius
 
-#: Takes the latest values, oldest first, and returns the next.
+#: A step: it takes the latest values, oldest first, and returns the next.
 Stepper: TypeAlias = Callable[[list[Array]], Array]
-#: The same, given the time of the latest value too.
+#: A step that takes the latest values and the time of the last of them, and returns the next.
 TimedStepper: TypeAlias = Callable[[list[Array], float], Array]
 
 #: Relative amount by which a step may be too long, so that rounding adds no step to 1/0.01.
 STEP_SLACK = 1e-12
 # Distance from a grid point, in steps, within which a time counts as that point.
-_ON_GRID = 1e-9
+_ON_GRID_TOLERANCE = 1e-9
 # Number of past values that a stepper sees. BDF3 needs four, and its guess gains from one more.
-_MEMORY = 5
-# What Python spends on an array besides its numbers.
+_HISTORY_LENGTH = 5
+# Bytes that Python spends on an array besides its numbers.
 _OVERHEAD_BYTES = 200
 #: The largest number of fixed steps. They take a quarter of an hour on a scalar equation, and hours
-#: or days on any other, so more are a slip in the step or in the units of time.
-MOST_STEPS = 5 * 10**7
+#: or days on any other, so more are a mistake in the step or in the units of time.
+MAX_STEPS = 5 * 10**7
 
 
 def step_count(duration: float, step: float) -> int:
@@ -43,7 +43,7 @@ def step_count(duration: float, step: float) -> int:
     return max(1, math.ceil(ratio * (1 - STEP_SLACK)))
 
 
-def require_few_steps(count: int, duration: float, most: int = MOST_STEPS) -> None:
+def require_few_steps(count: int, duration: float, most: int = MAX_STEPS) -> None:
     """Refuse a number of fixed steps that would not finish."""
     if count > most:
         raise _too_many_steps(f"{count:.3g}", duration / count, duration)
@@ -59,29 +59,30 @@ def _too_many_steps(count: str, step: float, duration: float) -> UnsuitableError
 def interpolate(values: Sequence[Any], x: float, derivative: bool = False) -> Any:
     """At x, the polynomial through `values` at 0, 1, 2, …, or its derivative."""
     total = None
-    for value, weight in zip(values, _weights(len(values), x, derivative), strict=True):
+    for value, weight in zip(values, _lagrange_weights(len(values), x, derivative), strict=True):
         if weight:
             total = weight * value if total is None else total + weight * value
     return total
 
 
 @functools.lru_cache(maxsize=64)
-def _weights(count: int, x: float, derivative: bool) -> list[float]:
+def _lagrange_weights(count: int, x: float, derivative: bool) -> list[float]:
+    """The Lagrange polynomials of the nodes 0, 1, …, count - 1 at x, or their derivatives."""
     weights = []
     for i in range(count):
         others = [j for j in range(count) if j != i]
         if derivative:
-            top = sum(math.prod(x - j for j in others if j != k) for k in others)
+            numerator = sum(math.prod(x - j for j in others if j != k) for k in others)
         else:
-            top = math.prod(x - j for j in others)
-        weights.append(top / math.prod(i - j for j in others))
+            numerator = math.prod(x - j for j in others)
+        weights.append(numerator / math.prod(i - j for j in others))
     return weights
 
 
 def stencil(t: float, h: float, count: int, order: int) -> tuple[int, int, float]:
     """The first and last step that interpolate at time t, and t's position among them."""
     x = t / h
-    x = round(x) if abs(x - round(x)) < _ON_GRID else x
+    x = round(x) if abs(x - round(x)) < _ON_GRID_TOLERANCE else x
     last = min(max(math.ceil(x), order), count)
     first = max(last - order, 0)
     return first, last, x - first
@@ -96,6 +97,21 @@ class FixedStep(Integrator):
         Its order of convergence. Between steps, Y is a polynomial of that degree.
     step : float
         The longest step. It is shortened where it does not divide the interval.
+
+    Examples
+    --------
+    The explicit Euler method on x' = 1 - x², whose solution is tanh t:
+
+    >>> import numpy as np
+    >>> import ndre
+    >>> class Euler(ndre.FixedStep):
+    ...     order, step = 1, 0.01
+    ...     def stepper(self, problem, h):
+    ...         return lambda recent: recent[-1] + h * problem.rhs(recent[-1])
+    >>> problem = ndre.Problem(A=0, D=0, S=-1, Q=1)
+    >>> solution = ndre.solve(problem, (0, 1), method=ndre.Dense(Euler()))
+    >>> print(f"{solution(1).toarray()[0, 0]:.4f} {np.tanh(1):.4f}")
+    0.7634 0.7616
     """
 
     order: int
@@ -115,7 +131,7 @@ class FixedStep(Integrator):
         """
 
     def timed_stepper(self, problem: SmallProblem, h: float) -> TimedStepper:
-        """The same, for steps that are also given the time of the latest value.
+        """Like `stepper`, but the result also takes the time of the latest value.
 
         Override it and set `takes_varying` to solve with the coefficients ``problem.at(t)``.
         """
@@ -130,7 +146,10 @@ class FixedStep(Integrator):
 def chained(
     problem: SmallProblem, duration: float, flow_of: Callable[[SmallProblem, float], Flow]
 ) -> Flow:
-    """The flow, begun again at each jump or kink of the coefficients so as to keep its order."""
+    """The flow, restarted at each jump or kink of the coefficients so that it keeps its order.
+
+    ``flow_of(problem, duration)`` gives the flow over one smooth stretch.
+    """
     if not isinstance(problem, VaryingProblem):
         return flow_of(problem, duration)
     edges = problem.profile.breaks[problem.profile.edges]
@@ -140,36 +159,39 @@ def chained(
 
 
 class _PiecewiseFlow(Flow):
+    """A flow for each interval between the `ends`, started from the last one's final value."""
+
     def __init__(
         self, problem: VaryingProblem, ends: Array, flow_of: Callable[[SmallProblem, float], Flow]
     ) -> None:
         super().__init__(problem, ends[-1])
         self._ends, Y = ends, problem.Y0
-        self._links: list[Flow] = []
+        self._flows: list[Flow] = []
         for start, end in zip(ends, ends[1:], strict=False):
-            self._links.append(flow_of(problem.window(start, end, Y), end - start))
-            Y = self._links[-1].values(np.array([end - start]))[0]
-        self.counts = {"time_steps": sum(link.counts["time_steps"] for link in self._links)}
+            self._flows.append(flow_of(problem.window(start, end, Y), end - start))
+            Y = self._flows[-1].values(np.array([end - start]))[0]
+        self.counts = {"time_steps": sum(flow.counts["time_steps"] for flow in self._flows)}
 
     def _located(self, times: Array) -> list[tuple[Flow, Array]]:
-        owners = np.clip(np.searchsorted(self._ends, times) - 1, 0, len(self._links) - 1)
+        """For each time, the flow that covers it, and the time since that flow's start."""
+        owners = np.clip(np.searchsorted(self._ends, times) - 1, 0, len(self._flows) - 1)
         pairs = zip(owners, times, strict=True)
-        return [(self._links[k], np.array([t - self._ends[k]])) for k, t in pairs]
+        return [(self._flows[k], np.array([t - self._ends[k]])) for k, t in pairs]
 
     def values(self, times: Array) -> list[Array]:
-        return [link.values(t)[0] for link, t in self._located(times)]
+        return [flow.values(t)[0] for flow, t in self._located(times)]
 
     def derivatives(self, times: Array, values: list[Array]) -> list[Array]:
         pairs = zip(self._located(times), values, strict=True)
-        return [link.derivatives(t, [Y])[0] for (link, t), Y in pairs]
+        return [flow.derivatives(t, [Y])[0] for (flow, t), Y in pairs]
 
 
 class SteppedFlow(Flow):
     """Equal steps, with polynomials between them.
 
     When the steps would not fit in memory only checkpoints are kept, and the rest recomputed.
-    The steps before the `first` are left to the exact flow. A stepper has a state of its own, so
-    none is kept: the flow can be pickled, and its values do not depend on earlier calls.
+    The steps before the `first` are taken from the exact flow. A stepper has a state of its own, so
+    none is stored. The flow can then be pickled, and its values do not depend on earlier calls.
     """
 
     def __init__(
@@ -185,22 +207,24 @@ class SteppedFlow(Flow):
         self.count, self.order = integrator.steps(problem, duration), integrator.order
         self.h = duration / self.count
         self.counts = {"time_steps": self.count}
-        self._memory = max(_MEMORY, self.order + 1)
+        self._history_length = max(_HISTORY_LENGTH, self.order + 1)
+        # Steps between checkpoints. If not all are kept, each checkpoint holds several values.
         self._stride = math.ceil(self.count * (problem.Y0.nbytes + _OVERHEAD_BYTES) / KEPT_BYTES)
         if self._stride > 1:
-            self._stride *= self._memory
+            self._stride *= self._history_length
         try:
-            self._checkpoints = self._march()
+            self._checkpoints = self._take_all_steps()
         except (ConvergenceError, np.linalg.LinAlgError) as error:
-            if not problem.varies:  # one that does has been searched for poles already
+            if not problem.varies:  # a varying one has been searched for poles already
                 reference_flow(self)  # a pole is the likeliest cause, and has the better message
             raise ConvergenceError(f"{error}; try a smaller step than {self.h:.3g}") from None
 
     def _advanced(self, step: TimedStepper, recent: list[Array], k: int) -> list[Array]:
-        """After the step that leaves the k-th value."""
-        return [*recent[1 - self._memory :], step(recent, k * self.h)]
+        """The latest values after step k + 1, given those after step k."""
+        return [*recent[1 - self._history_length :], step(recent, k * self.h)]
 
-    def _march(self) -> dict[int, list[Array]]:
+    def _take_all_steps(self) -> dict[int, list[Array]]:
+        """Step to the end, and return the checkpoints: the latest values, by step number."""
         start = np.array([self.duration * (self.first / self.count)])
         recent = reference_flow(self).values(start) if self.first else [self.problem.Y0]
         checkpoints, step = {self.first: recent}, self._stepper(self.problem, self.h)
@@ -222,9 +246,10 @@ class SteppedFlow(Flow):
             recent = self._advanced(step, recent, done)
         return recent
 
-    def _between(self, t: float, derivative: bool) -> Array:
+    def _interpolated(self, t: float, derivative: bool) -> Array:
+        """The polynomial through the steps around t, or its derivative times h."""
         first, last, x = stencil(t, self.h, self.count, self.order)
         return interpolate(self.recent(last)[first - last - 1 :], x, derivative)
 
     def values(self, times: Array) -> list[Array]:
-        return [self._between(float(t), False) for t in times]
+        return [self._interpolated(float(t), derivative=False) for t in times]

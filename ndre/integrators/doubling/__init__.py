@@ -15,8 +15,9 @@ So k such doublings make a step of 2ᵏh. These are the adding and doubling form
 transfer. See Anderson, "Second-order convergent algorithms for the steady-state Riccati equation",
 Int. J. Control 28 (1978), and Guo, Lin and Xu, Numer. Math. 103 (2006), for the nonsymmetric case.
 
-`flowmap` has the map, `ladder` the sequence of its doublings, `poles` the tests that keep a step
-from crossing a blow-up, `limit` those for a steady state, and `flow` the chain of ladders.
+`flowmap` has the map, `sequence` its successive doublings, and `uncentred` those for a large
+initial value. `poles` keeps a step from crossing a blow-up, and `limit` tests for a steady state.
+`flow` chains the sequences to cover the interval.
 """
 
 import dataclasses
@@ -29,19 +30,33 @@ from ndre.integrators.doubling.flow import ExactFlow
 from ndre.integrators.small import SmallProblem
 from ndre.registry import register
 
-# The search for an earlier pole ends this near the known one, which is the accuracy of its time.
-_SHORT_OF_POLE = 0.999
+# Fraction of a known pole's time up to which an earlier pole is sought. The remainder is the
+# accuracy of that time.
+_SEARCH_FRACTION = 0.999
 # Least number of steps in the search, enough for the few periods that one long step can cross.
-_SEARCH_STEPS = 48
+_MIN_SEARCH_STEPS = 48
 
 
 @register
 @dataclasses.dataclass(frozen=True)
 class Doubling(Integrator):
-    """The exact flow: 2ᵏ Davison–Maki sub-steps for the price of k.
+    """The exact flow: 2ᵏ Davison–Maki sub-steps at the cost of k.
 
     There is no time-stepping error, and the work grows with the logarithm of the stiffness.
     Where a longer step might cross a pole, the doubling restarts from the value reached.
+
+    Examples
+    --------
+    The stiff equation x' = 10¹² - x² has the solution 10⁶ tanh(10⁶ t).
+
+    >>> import numpy as np
+    >>> import ndre
+    >>> problem = ndre.Problem(A=0, D=0, S=-1, Q=1e12)
+    >>> solution = ndre.solve(problem, (0, 1), method=ndre.Dense(ndre.Doubling()))
+    >>> for t in (1e-6, 1):
+    ...     print(f"{solution(t).toarray()[0, 0]:.2f} {1e6 * np.tanh(1e6 * t):.2f}")
+    761594.16 761594.16
+    1000000.00 1000000.00
     """
 
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:
@@ -52,7 +67,7 @@ class Doubling(Integrator):
 
 
 def reference_flow(flow: Flow) -> Flow:
-    """The same flow without time-stepping error. Raises BlowUpError if that has a pole."""
+    """The exact flow of the same problem, cached in `flow`. Raises BlowUpError at a pole."""
     if flow.is_reference:
         return flow
     if flow.reference is None:
@@ -61,6 +76,7 @@ def reference_flow(flow: Flow) -> Flow:
 
 
 def _first_pole_or_flow(problem: SmallProblem, duration: float) -> Flow:
+    """The exact flow. If Y blows up, raises the BlowUpError of the earliest pole."""
     try:
         return ExactFlow(problem, duration)
     except Overflow:
@@ -70,7 +86,7 @@ def _first_pole_or_flow(problem: SmallProblem, duration: float) -> Flow:
     # Long steps through an oscillation can land on a later pole than the first.
     while True:
         try:
-            ExactFlow(problem, _SHORT_OF_POLE * first.time, first.time / _SEARCH_STEPS)
+            ExactFlow(problem, _SEARCH_FRACTION * first.time, first.time / _MIN_SEARCH_STEPS)
         except BlowUpError as error:
             first = error
         else:

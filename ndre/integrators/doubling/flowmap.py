@@ -1,5 +1,6 @@
-"""The exact step ``Y ↦ K + U Y (I - J Y)⁻¹ E``, and its doubling. The package derives both.
+"""The exact step ``Y ↦ K + U Y (I - J Y)⁻¹ E``, and its doubling.
 
+The docstring of `ndre.integrators.doubling` derives both formulas.
 The matrices are plain arrays, or DoubleDouble ones throughout.
 """
 
@@ -15,34 +16,41 @@ from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.doubledouble import DoubleDouble, norm, plus_diagonal, rounded, solve
 
-#: Growth of E and U, or size of J K, that costs the other modes three digits.
-MOST_GROWTH = 1e3
-# The exponential series is summed in chunks of three terms, as far as the twelfth. The next term
-# is below rounding up to these radii, in plain and in double-double arithmetic.
-_CHUNK, _SERIES_TERMS = 3, 12
-_RADIUS, _EXTENDED_RADIUS = 0.25, 2.0**-6
-# Growth of E or U, from the identity's norm, above which it would amplify the rounding of a mode
-# that has decayed in the other.
-_GROWN = 2.0
-# Below this ‖J‖‖Y‖, dropping J's smallest singular values loses no more than two digits.
-_MILD_FEEDBACK = 100
-# Below this norm, the geometric series reaches rounding in fewer products than a solve is worth.
-_SMALL_PRODUCT = 1e-4
-# A term of that series may be dropped below these, in plain and in double-double arithmetic.
-_DROPPED, _EXTENDED_DROPPED = 1e-16, 1e-30
+#: Largest growth of E and U, or size of J K. It costs the other modes three digits.
+MAX_GROWTH = 1e3
+# Number of terms of the exponential series. The two radii below are chosen for it.
+_SERIES_TERMS = 12
+# Number of terms that are summed together, from H, H² and H³, in the Paterson–Stockmeyer scheme.
+_TERMS_PER_CHUNK = 3
+# Largest h‖ℋ‖ at which the first term left out is below rounding, in double precision.
+_SERIES_RADIUS = 0.25
+# Largest h‖ℋ‖ at which the first term left out is below rounding, in double-double arithmetic.
+_EXTENDED_SERIES_RADIUS = 2.0**-6
+# ‖E‖ or ‖U‖ / ‖I‖ above which one would amplify the rounding of a mode that has decayed in the
+# other.
+_GROWTH_THRESHOLD = 2.0
+# Largest ‖J‖‖Y‖ at which J is truncated to low rank. That then loses no more than two digits.
+_MAX_FEEDBACK_TO_TRUNCATE = 100
+# ‖Z‖ below which the Neumann series of (I - Z)⁻¹ reaches rounding at less cost than a solve.
+_MAX_NEUMANN_NORM = 1e-4
+# Norm at which the Neumann series is cut off in double precision, which is its rounding.
+_NEUMANN_TOLERANCE = 1e-16
+# Norm at which the Neumann series is cut off in double-double arithmetic.
+_EXTENDED_NEUMANN_TOLERANCE = 1e-30
 
 
 def series_radius(problem: SmallProblem) -> float:
     """The largest h‖ℋ‖ for which the terms of the exponential series reach rounding."""
-    return _EXTENDED_RADIUS if problem.extended else _RADIUS
+    return _EXTENDED_SERIES_RADIUS if problem.extended else _SERIES_RADIUS
 
 
 class Propagator(NamedTuple):
-    """The matrix ``full = diag(ones) + rest``, where `ones` holds zeros and ones.
+    """E or U, stored as ``full = diag(ones) + rest``, where `ones` holds zeros and ones.
 
-    Over a short step the slow modes change it only in its last digits, so the difference from I
-    is what is carried. Where it multiplies a large start or a mode that has grown, a mode that has
-    decayed needs the digits of its own entry instead. Elsewhere `ones` is None, which stands for I.
+    Over a short step the slow modes change the matrix only in its last digits, so its difference
+    from I is stored. A mode that has decayed needs the digits of its own small entry instead, if
+    that entry multiplies a large initial value or a mode that has grown. It then has a zero in
+    `ones`. Where no mode needs this, `ones` is None, which stands for I.
     """
 
     full: Any
@@ -51,6 +59,7 @@ class Propagator(NamedTuple):
 
     @classmethod
     def of(cls, rest: Any, ones: Array | None) -> Propagator:
+        """``diag(ones) + rest``, with the ones dropped where the diagonal has decayed to 1/2."""
         if ones is None:
             return cls(plus_diagonal(rest), rest, None)
         full = plus_diagonal(rest, ones)
@@ -58,15 +67,17 @@ class Propagator(NamedTuple):
         return cls(full, plus_diagonal(rest, ones - kept), kept)
 
     def squared(self, extra: Any) -> Propagator:
-        """P (P + extra)."""
+        """P (P + extra), where P is this matrix."""
         rest = self.full @ (self.rest + extra)
         rest += self.rest if self.ones is None else self.rest * self.ones
         return Propagator.of(rest, self.ones)
 
     def keeping_decay(self) -> Propagator:
+        """The same matrix, stored from now on so that decayed modes keep their digits."""
         return self if self.ones is not None else Propagator.of(self.rest, np.ones(len(self.full)))
 
     def times(self, factor: float) -> Propagator:
+        """The matrix times a number."""
         full = self.full * factor
         return Propagator(full, full, np.zeros(len(full)))
 
@@ -76,7 +87,7 @@ class Propagator(NamedTuple):
 
 
 class Split(NamedTuple):
-    """``K + L G⁻¹ R``: the flow from zero, and apart from it all that is left of the start."""
+    """Y as ``K + L G⁻¹ R``: the flow from zero, plus what is left of the initial value."""
 
     K: Any
     L: Any
@@ -84,6 +95,7 @@ class Split(NamedTuple):
     R: Any
 
     def remainder(self) -> Any:
+        """L G⁻¹ R, the part of Y that is due to the initial value."""
         return self.L @ solve(self.G, self.R)
 
 
@@ -115,7 +127,7 @@ class FlowMap(NamedTuple):
         return self.K + (self.U.full @ Y) @ solve(plus_diagonal(-self.J @ Y), self.E.full)
 
     def carry(self, Y: Split) -> Split:
-        """The step on a Split, in which nothing large is ever subtracted."""
+        """Y after the step, in split form, so that nothing large is ever subtracted."""
         E, U, JL = self.E.full, self.U.full, self.J @ Y.L
         if not Y.K.any():
             return Split(self.K, U @ Y.L, Y.G - Y.R @ JL, Y.R @ E)
@@ -124,12 +136,12 @@ class FlowMap(NamedTuple):
         return Split(self.K + U @ Y.K @ E, U @ (Y.L + Y.K @ JL), Y.G - Y.R @ JL, Y.R @ E)
 
     def repeat(self, Y: Any, count: int) -> Iterator[Any]:
-        """Apply the map again and again. The low rank of J, a Gramian, spares the large solve."""
+        """Y after each of `count` steps. J is a Gramian, and its low rank saves a large solve."""
         L, sigma, R = np.linalg.svd(rounded(self.J), full_matrices=False)
         L, E, U = L * sigma, self.E.full, self.U.full
         for _ in range(count):
             size = norm(Y)
-            if sigma[0] * size < _MILD_FEEDBACK and not isinstance(Y, DoubleDouble):
+            if sigma[0] * size < _MAX_FEEDBACK_TO_TRUNCATE and not isinstance(Y, DoubleDouble):
                 rank = np.count_nonzero(sigma * size > EPS)
                 YL, RY = Y @ L[:, :rank], R[:rank] @ Y
                 inner = np.linalg.inv(plus_diagonal(-R[:rank] @ YL))
@@ -146,20 +158,25 @@ class FlowMap(NamedTuple):
         B = JU + m @ JU
         E2, J2, K2 = self.E.squared(mE), J + E @ B, K + UK @ (E + mE)
         if symmetric:
-            return FlowMap(E2, E2.T, (J2 + J2.T) * 0.5, (K2 + K2.T) * 0.5)._ready_for_growth()
-        return FlowMap(E2, self.U.squared(K @ B), J2, K2)._ready_for_growth()
+            return FlowMap(E2, E2.T, (J2 + J2.T) * 0.5, (K2 + K2.T) * 0.5)._guarded_against_growth()
+        return FlowMap(E2, self.U.squared(K @ B), J2, K2)._guarded_against_growth()
 
-    def _ready_for_growth(self) -> FlowMap:
-        """Once E or U grows, keep the digits of the modes that decay.
+    def _guarded_against_growth(self) -> FlowMap:
+        """The same map, stored so that decayed modes keep their digits once E or U has grown.
 
-        Only the product of E and U matters, so one need not overflow as the other vanishes.
+        Only the product of E and U matters, so they are rescaled if one would overflow as the other
+        vanishes.
         """
         size_E, size_U = norm(self.E.full), norm(self.U.full)
-        if max(size_E / len(self.E.full) ** 0.5, size_U / len(self.U.full) ** 0.5) < _GROWN:
+        if (
+            max(size_E / len(self.E.full) ** 0.5, size_U / len(self.U.full) ** 0.5)
+            < _GROWTH_THRESHOLD
+        ):
             return self
         larger, smaller = max(size_E, size_U), min(size_E, size_U)
-        if not MOST_GROWTH < larger < math.inf or smaller > 0.5:
+        if not MAX_GROWTH < larger < math.inf or smaller > 0.5:
             return FlowMap(self.E.keeping_decay(), self.U.keeping_decay(), self.J, self.K)
+        # Move a power of two from the larger to the smaller, which is exact.
         c = math.ldexp(1, math.frexp(larger)[1] * (1 if size_U > size_E else -1))
         return FlowMap(self.E.times(c), self.U.times(1 / c), self.J, self.K)
 
@@ -172,14 +189,14 @@ def _expm1(H: Any) -> Any:
     """exp(H) - I by its series, in five products (Paterson and Stockmeyer)."""
     H2 = H @ H
     H3 = H2 @ H
-    # Whole coefficients are exact in either precision.
+    # Integer coefficients are exact in either precision.
     common = math.factorial(_SERIES_TERMS)
 
     def chunk(k: int) -> Any:
-        a, b, c = (float(common // math.factorial(k + i)) for i in range(1, _CHUNK + 1))
+        a, b, c = (float(common // math.factorial(k + i)) for i in range(1, _TERMS_PER_CHUNK + 1))
         return a * H + b * H2 + c * H3
 
-    *lower, highest = range(0, _SERIES_TERMS, _CHUNK)
+    *lower, highest = range(0, _SERIES_TERMS, _TERMS_PER_CHUNK)
     total = chunk(highest)
     for k in reversed(lower):
         total = chunk(k) + H3 @ total
@@ -187,11 +204,11 @@ def _expm1(H: Any) -> Any:
 
 
 def _resolvent_minus_identity(Z: Any) -> Any:
-    """(I - Z)⁻¹ - I. On most levels Z is tiny, and a few products beat a factorisation."""
+    """(I - Z)⁻¹ - I. In most doublings Z is tiny, and a few products beat a factorisation."""
     size = norm(Z)
-    if not size < _SMALL_PRODUCT:
+    if not size < _MAX_NEUMANN_NORM:
         return solve(plus_diagonal(-Z), Z)
-    negligible = _EXTENDED_DROPPED if isinstance(Z, DoubleDouble) else _DROPPED
+    negligible = _EXTENDED_NEUMANN_TOLERANCE if isinstance(Z, DoubleDouble) else _NEUMANN_TOLERANCE
     total, power, term = Z, Z, size
     while term > negligible:
         total = total + power @ total

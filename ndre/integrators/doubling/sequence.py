@@ -1,6 +1,6 @@
-"""A ladder: the flow maps of the steps h, 2h, 4h, …, for as long as doubling is safe.
+"""The flow maps of the steps h, 2h, 4h, …, for as long as doubling is safe.
 
-It is centred on its start, which means that it solves the equation of Y - start from zero. Any time
+The sequence is *centred* on its start: it solves the equation of Y - start, from zero. Any time
 within its reach is a sum of its steps, by the binary digits of that time.
 """
 
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ndre.integrators.doubling.flowmap import MOST_GROWTH, FlowMap, series_radius
+from ndre.integrators.doubling.flowmap import MAX_GROWTH, FlowMap, series_radius
 from ndre.integrators.doubling.limit import has_settled
 from ndre.integrators.doubling.poles import SAFE_RADIUS, doubling_is_clear
 from ndre.integrators.small import SmallProblem
@@ -18,32 +18,33 @@ from ndre.linalg.checks import EPS, Array
 from ndre.linalg.doubledouble import norm, rounded
 
 #: Largest ratio of a sum's terms to the sum, which costs two digits.
-CANCELLATION = 100.0
-#: A share this far below the last bit cannot change a sum.
+MAX_CANCELLATION = 100.0
+#: Relative size of a term that cannot change a sum, being well below its last bit.
 NEGLIGIBLE = EPS / 16
-# Two more doublings of such a gain would overflow, so a ladder ends here unless Y grows with it.
-_LARGEST_GAIN = 1e60
-# Least number of equal gaps between times for which one map for the gap is the cheaper way.
-_LEAST_STRIDES = 4
-# Rounding of the gaps from `linspace`, relative to the last time.
-_EVEN = 8 * EPS
+# ‖E‖‖U‖ at which a sequence ends, unless Y grows with it. Two more doublings would overflow.
+_MAX_GAIN = 1e60
+# Least number of equal gaps between times for which it is cheaper to build one map for the gap.
+_MIN_EQUAL_GAPS = 4
+# Spread of the gaps / the last time, within which they count as equal: the rounding of `linspace`.
+_EQUAL_GAP_TOLERANCE = 8 * EPS
 
 
 class DoublingSequence:
     """The maps of the steps h, 2h, 4h, … of the equation centred on `start`.
 
-    `monotone` says that Y can only rise in the semidefinite order, which rules out a pole.
+    They stop at `span`, or earlier if a doubling is unsafe. `monotone` says that Y can only rise in
+    the semidefinite order, which rules out a pole.
 
     Attributes
     ----------
     settled : bool
-        Y no longer changes after the top step.
+        Y no longer changes after the longest step.
     shrank : bool
-        The ladder ended because Y fell far below `start`.
+        The sequence ended because Y fell far below `start`.
     overflow_rate : float or None
-        Where the ladder ended because the next step overflows, the rate at which Y grows.
+        Where the sequence ended because the next step overflows, the rate at which Y grows.
     growth : float
-        The most by which a step amplifies a small change in Y, roughly.
+        Roughly the largest factor by which a step amplifies a perturbation of Y.
     """
 
     _keeps_decay = False
@@ -56,32 +57,35 @@ class DoublingSequence:
         self.overflow_rate: float | None = None
         self._first_gain, self._start_size = self.maps[0].gain(), norm(start)
         self._begin()
-        while len(self.maps) <= doublings and not self.settled and self._climb():
+        while len(self.maps) <= doublings and not self.settled and self._try_doubling():
             if span == math.inf and not self.settled:
                 self.settled = has_settled(self.problem, self.maps, self.length, start)
 
     @property
     def length(self) -> float:
-        """How far the top step reaches. It is below `span` where doubling on was unsafe."""
+        """The longest step. It is below `span` if Y settled or a further doubling was unsafe."""
         return self.h * 2.0 ** (len(self.maps) - 1)
 
     def _rate(self) -> float:
+        """The rate that sets the length of the first step."""
         return self.problem.rate
 
     def _begin(self) -> None:
+        """Set up the state that `_accept` updates, once the first map exists."""
         self.settled = not self.problem.Q.any()
 
-    def _climb(self) -> bool:
-        top = self.maps[-1]
-        JK = top.J @ top.K
+    def _try_doubling(self) -> bool:
+        """Append the map of twice the longest step if that is safe. Returns whether it was."""
+        last = self.maps[-1]
+        JK = last.J @ last.K
         if not self._clear_of_poles(rounded(JK)):
             return False
-        doubled = top.doubled(JK, self.problem.symmetric)
+        doubled = last.doubled(JK, self.problem.symmetric)
         gain = doubled.gain()
-        before, after = norm(top.K), norm(doubled.K)
+        before, after = norm(last.K), norm(doubled.K)
         # Where Y grows as E and U do, a restart would only centre on a huge Y.
-        bearable = gain < _LARGEST_GAIN or after > before / EPS
-        if not bearable or not after + norm(doubled.J) < math.inf:
+        gain_is_acceptable = gain < _MAX_GAIN or after > before / EPS
+        if not gain_is_acceptable or not after + norm(doubled.J) < math.inf:
             earlier = norm(self.maps[-2].K) if len(self.maps) > 1 else math.inf
             if not after < math.inf and 0 < earlier < EPS * before:
                 self.overflow_rate = math.log(before / earlier) / (self.length / 2)
@@ -93,45 +97,49 @@ class DoublingSequence:
         return True
 
     def _accept(self, doubled: FlowMap, gain: float) -> bool:
-        """Whether Y after this step is accurate. If so, see whether it has settled."""
+        """Whether Y after the doubled step is accurate. Also updates `settled` and `shrank`."""
         if self._start_size:
-            self.shrank = CANCELLATION * norm(self.start + doubled.K) < self._start_size
+            self.shrank = MAX_CANCELLATION * norm(self.start + doubled.K) < self._start_size
         self.settled = gain < NEGLIGIBLE and not self.shrank
         return not self.shrank
 
     def _clear_of_poles(self, JK: Array) -> bool:
         if self.monotone:
             # Only rounding gives J K a positive eigenvalue.
-            return -MOST_GROWTH < np.trace(JK) < SAFE_RADIUS
+            return -MAX_GROWTH < np.trace(JK) < SAFE_RADIUS
         return doubling_is_clear(self.maps, JK)
 
     def end(self) -> Any:
-        """Y after the top step."""
+        """Y after the longest step."""
         return self.start + self.maps[-1].K
 
     def values(self, offsets: Array) -> Iterator[Any]:
         """Y at increasing offsets from the start."""
-        if (stride := self._stride(offsets)) is not None:
-            Z = self._departure(offsets[0])
+        if (gap_map := self._map_for_equal_gaps(offsets)) is not None:
+            Z = self._change_at(offsets[0])
             yield self.start + Z
-            yield from (self.start + Y for Y in stride.repeat(Z, len(offsets) - 1))
+            yield from (self.start + Y for Y in gap_map.repeat(Z, len(offsets) - 1))
             return
         for offset in offsets:
-            yield self.start + self._departure(offset)
+            yield self.start + self._change_at(offset)
 
-    def _stride(self, offsets: Array) -> FlowMap | None:
-        """The one map that evenly spaced times share."""
+    def _map_for_equal_gaps(self, offsets: Array) -> FlowMap | None:
+        """The map from each offset to the next, or None unless they are many and evenly spaced."""
         gaps = np.diff(offsets)
-        if len(gaps) >= _LEAST_STRIDES and gaps[0] > 0 and np.ptp(gaps) <= _EVEN * offsets[-1]:
-            stride = self._reaching(float(gaps.mean()))
-            if stride.settled or stride.length == gaps.mean():
-                return stride.maps[-1]
+        if len(gaps) < _MIN_EQUAL_GAPS:
+            return None
+        if gaps[0] > 0 and np.ptp(gaps) <= _EQUAL_GAP_TOLERANCE * offsets[-1]:
+            sequence = self._with_span(float(gaps.mean()))
+            if sequence.settled or sequence.length == gaps.mean():
+                return sequence.maps[-1]
         return None
 
-    def _reaching(self, span: float) -> "DoublingSequence":
+    def _with_span(self, span: float) -> "DoublingSequence":
+        """A sequence for the same equation that aims at another span."""
         return DoublingSequence(self.problem, self.problem.Y0, span, self.monotone)
 
-    def _departure(self, offset: float) -> Any:
+    def _change_at(self, offset: float) -> Any:
+        """Y - start at an offset from the start."""
         steps = list(self._steps(offset))
         Z = steps[0].K if steps else self.problem.Y0
         for step in steps[1:]:
@@ -147,7 +155,7 @@ class DoublingSequence:
         if abs(offset - whole * self.h) > 2 * EPS * offset:
             whole = math.floor(offset / self.h)  # a step backwards could meet a pole
             yield FlowMap.short_step(self.problem, offset - whole * self.h)
-        while whole:
+        while whole:  # one map for each binary digit that is set, from the lowest
             lowest = whole & -whole
             yield self.maps[lowest.bit_length() - 1]
             whole -= lowest
