@@ -7,7 +7,8 @@ differentiates such polynomials, that is
     Σⱼ Wᵢⱼ Zⱼ / h = f(cᵢh, Y + Zᵢ).
 
 See Hairer and Wanner, Solving Ordinary Differential Equations II, sections IV.5 and IV.8. `tableau`
-has W, `jacobian` the linear solves, `step` one step with its error, and `flow` the whole interval.
+has W, `jacobian` the linear solves, `step` one step with its error, `adaptive` the choice of
+steps, `bordered` the steps from a large initial value, and `flow` the whole interval.
 """
 
 import dataclasses
@@ -23,11 +24,11 @@ from ndre.integrators.small_varying import VaryingProblem
 from ndre.linalg.checks import positive_number, real_number
 from ndre.registry import register
 
-# Tolerance of a step / rtol. The first allows for the errors of some tens of steps to add up. The
-# second is tried if growth has amplified them.
-_SHARES = 1 / 30, 1 / 30_000
-# Where no method has given one: the share of the default rtol.
-_DEFAULT_TOLERANCE = 1e-10 * _SHARES[0]
+# Tolerances of a step / rtol, tried in turn. The first allows for the errors of some tens of steps
+# to add up. The second is for when growth has amplified them.
+_TOLERANCE_RATIOS = 1 / 30, 1 / 30_000
+# Tolerance of a step where no method has set one. It is the first one for the default rtol.
+_DEFAULT_TOLERANCE = 1e-10 * _TOLERANCE_RATIOS[0]
 
 
 @register
@@ -35,14 +36,25 @@ _DEFAULT_TOLERANCE = 1e-10 * _SHARES[0]
 class Radau(Integrator):
     """Adaptive, stiffly accurate steps of order 13. It is the default for varying coefficients.
 
-    On constant ones `Doubling` is faster. It gives no steady state.
+    On constant ones `Doubling` is faster. Radau gives no steady state.
 
     Parameters
     ----------
     tol : float, optional
         The relative error of one step. By default it is lowered until the solve meets `rtol`.
     floor : float
-        Where the small equation's Y has a smaller norm than this, `tol` is relative to this.
+        A step's error is relative to the larger of `floor` and the norm of the small equation's Y.
+
+    Examples
+    --------
+    The equation x' = 2t (1 - x²) has the solution tanh t².
+
+    >>> import numpy as np
+    >>> import ndre
+    >>> problem = ndre.Problem(A=0, D=0, S=lambda t: -2 * t, Q=lambda t: 2 * t)
+    >>> solution = ndre.solve(problem, (0, 1), method=ndre.Dense(ndre.Radau()))
+    >>> print(f"{solution(0.5).toarray()[0, 0]:.8f} {np.tanh(0.25):.8f}")
+    0.24491866 0.24491866
     """
 
     tol: float | None = None
@@ -57,7 +69,7 @@ class Radau(Integrator):
     def attempts(self, rtol: float) -> Iterator[Integrator]:
         if self.tol is not None:
             return iter([self])
-        tolerances = dict.fromkeys(max(rtol * share, TIGHTEST) for share in _SHARES)
+        tolerances = dict.fromkeys(max(rtol * ratio, TIGHTEST) for ratio in _TOLERANCE_RATIOS)
         return (Radau(tol, self.floor) for tol in tolerances)
 
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:

@@ -1,4 +1,4 @@
-"""Radau's flow: its steps' polynomials, with a large start kept apart while it lasts."""
+"""Radau's flow: its steps' polynomials, with a large Y0 carried separately until it decays."""
 
 import numpy as np
 
@@ -13,18 +13,23 @@ from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.machine import require_memory
 
-# Feedback lowers a start by at most ‖S‖‖Y0‖ times the duration. Up to this, three digits are lost.
-_HARMLESS_FALL = 1e3
-# Ratio of what is left of the start to the flow from zero, K, at which the two are joined.
-_DESCENDED = 10.0
-# Ratio of K to Y before which they are joined too, since the sum would cancel digits.
-_MOST_CANCELLED = 1e3
-# And the fraction to which G may shrink in one step. It shrinks further only before a pole.
-_LEAST_SHARE = 0.3
+# ‖S‖‖Y0‖ × duration above which Y0 is carried separately. Feedback reduces Y0 by at most that
+# factor, so that below the limit no more than three digits are lost.
+_MAX_HARMLESS_DECAY = 1e3
+# ‖Y - K‖ / ‖K‖, with K the flow from zero, below which Y0 has decayed enough to be joined to K.
+_JOIN_RATIO = 10.0
+# ‖K‖ / ‖Y‖ at which the two parts are joined in any case, since their sum would cancel digits.
+_MAX_CANCELLATION = 1e3
+# Least ratio of G within a step to G at its start. G shrinks further only before a pole, so the
+# parts are joined then too.
+_MIN_G_RATIO = 0.3
 
 
 class RadauFlow(Flow):
-    """`problem` is the equation as it was given, and `varying` the form in which it is stepped."""
+    """The flow by Radau's steps, of which every polynomial is stored.
+
+    `problem` is the equation as it was given, and `varying` the form in which it is stepped.
+    """
 
     def __init__(
         self,
@@ -38,10 +43,12 @@ class RadauFlow(Flow):
         self.counts = {"time_steps": 0, "rejected_steps": 0, "newton_iterations": 0}
         self._steps: list[Step] = []
         t, Y = 0.0, varying.Y0
-        if duration * (pull := frobenius(varying.S) * frobenius(Y)) > _HARMLESS_FALL:
+        decay_rate = frobenius(varying.S) * frobenius(Y)
+        if duration * decay_rate > _MAX_HARMLESS_DECAY:
             # Errors in G are measured against G at a step's end, but Y has G⁻¹ all along the step.
-            # So the steps start at the pace of the fall, and differ between two tolerances.
-            t, Y = self._descend(varying, tol, _HARMLESS_FALL / pull * tol ** (1 / (STAGES + 1)))
+            # So the steps start on the time scale of the decay, and differ between two tolerances.
+            first_step = _MAX_HARMLESS_DECAY / decay_rate * tol ** (1 / (STAGES + 1))
+            t, Y = self._take_bordered_steps(varying, tol, first_step)
             if varying.S_rank is not None:
                 self.cut_until, self.cut_rank = t, varying.S_rank
         if t < duration:
@@ -56,24 +63,25 @@ class RadauFlow(Flow):
         numbers = len(self._steps) * (step.Y.size + step.Z.size)
         require_memory(2.0 * numbers, f"the polynomials of {len(self._steps)} steps", "raise rtol")
 
-    def _descend(
+    def _take_bordered_steps(
         self, varying: VaryingProblem, tol: float, first_step: float
     ) -> tuple[float, Array]:
-        """Step the bordered equation for as long as that is the more accurate."""
+        """Step the bordered equation while that is the more accurate. Returns the last (t, Y)."""
         t, Y, shape = 0.0, varying.Y0, varying.Y0.shape
-        march = BorderedSteps(varying, self.duration, tol, self.counts)
+        stepper = BorderedSteps(varying, self.duration, tol, self.counts)
         try:
-            for step in march.steps(0.0, march.start, first_step):
+            for step in stepper.steps(0.0, stepper.start, first_step):
                 Ks, *_, Gs = blocks(step.Y + step.Z, shape)
-                K, shares = Ks[-1], np.linalg.eigvals(Gs / blocks(step.Y, shape)[-1].diagonal())
-                if not shares.real.min() > _LEAST_SHARE:
+                *_, G_before = blocks(step.Y, shape)
+                K, ratios = Ks[-1], np.linalg.eigvals(Gs / G_before.diagonal())
+                if not ratios.real.min() > _MIN_G_RATIO:
                     break
                 joined = self._joined(step.Y + step.Z[-1])
-                if not frobenius(K) < _MOST_CANCELLED * frobenius(joined):
+                if not frobenius(K) < _MAX_CANCELLATION * frobenius(joined):
                     break
                 self._keep(step)
                 t, Y = step.end, joined
-                if frobenius(Y - K) <= _DESCENDED * frobenius(K):
+                if frobenius(Y - K) <= _JOIN_RATIO * frobenius(K):
                     break
             else:
                 t = self.duration
@@ -82,6 +90,7 @@ class RadauFlow(Flow):
         return t, Y
 
     def _joined(self, Z: Array) -> Array:
+        """Y from the value of a step, which is either Y itself or the bordered matrix."""
         if Z.shape == self.problem.Y0.shape:
             return Z
         K, L, R, G = blocks(Z, self.problem.Y0.shape)
@@ -91,7 +100,7 @@ class RadauFlow(Flow):
     def values(self, times: Array) -> list[Array]:
         owners = np.minimum(np.searchsorted(self.landmarks, times), len(self._steps) - 1)
         steps = [self._steps[owner] for owner in owners]
-        weights = lagrange(np.clip(list(map(Step.share, steps, times)), 0, 1))
+        weights = lagrange(np.clip(list(map(Step.fraction, steps, times)), 0, 1))
         return [
             self._joined(step.value(w)) if t else self.problem.Y0
             for step, t, w in zip(steps, times, weights, strict=True)

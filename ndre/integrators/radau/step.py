@@ -13,22 +13,24 @@ from ndre.integrators.radau.tableau import AT_PROBES, SLOPES_AT_PROBES, STAGES, 
 from ndre.integrators.small_varying import Coefficients
 from ndre.linalg.checks import EPS, Array
 
-#: The estimate of a step's error is itself rounded at about this level.
+#: The least tolerance of a step, which is about the rounding of its error estimate.
 TIGHTEST = 32 * EPS
 # Tolerance of Newton's method / that of the step. It is small since Newton's error is carried to
 # the next step in full, and the polynomial's is not.
-_NEWTON_SHARE = 0.03
-# Number of iterations, and rate of convergence, beyond which a shorter step is cheaper.
-_MOST_ITERATIONS, _WORST_RATE = 16, 0.5
+_NEWTON_TOLERANCE_RATIO = 0.03
+# Number of Newton iterations beyond which a shorter step is cheaper.
+_MAX_ITERATIONS = 16
+# Ratio of successive Newton corrections above which a shorter step is cheaper.
+_MAX_CONVERGENCE_RATE = 0.5
 # Size at which a correction may stall, in units of eps·h·rate, the rounding of the residual.
 _STALL_NOISE = 100.0
 
-#: The largest relative size in a stack of changes.
+#: A function that gives the largest relative size in a stack of changes.
 Measure: TypeAlias = Callable[[Array], float]
 
 
 class Stages(NamedTuple):
-    """A solved step. `error` is its estimated relative error over what it is allowed.
+    """A solved step. `error` is its estimated relative error / the tolerance.
 
     `noise` is the relative size at which Newton's corrections stalled, if they did.
     """
@@ -47,27 +49,33 @@ def take_step(
     guess: Array,
     tol: float,
     measure_for: Callable[[Array], Measure],
-    lag: int = 0,
+    extra_iterations: int = 0,
 ) -> Stages | None:
     """The step of length h from Y, or None if Newton's method fails.
 
-    `f` is at the stages and then the probes. `measure_for` takes the stages' values. Where one
-    part of Y waits for another, the corrections need not shrink for `lag` more iterations.
+    `f` holds the coefficients at the stages and then at the probes. `measure_for` takes the stages'
+    values, and returns the norm for corrections and errors. Where one part of Y converges only
+    after another, the corrections need not shrink for some `extra_iterations`.
     """
     stages, Z, previous, noise = f.part(slice(STAGES)), guess, math.inf, 0.0
-    derivative, wanted = W / h, max(_NEWTON_SHARE * tol, EPS)
-    for iteration in range(1, _MOST_ITERATIONS + 1):
+    derivative, newton_tol = W / h, max(_NEWTON_TOLERANCE_RATIO * tol, EPS)
+    max_early_rate = math.inf if extra_iterations else 1
+    for iteration in range(1, _MAX_ITERATIONS + 1):
         residuals = stages(Y + Z)
         residuals -= _combined(derivative, Z)
         correction = jacobian.solve_stages(residuals)
         Z = Z + correction
-        if not (settled := iteration > 2 + lag):
+        # At first the stages still move, so the scale of the corrections is updated too.
+        early = iteration <= 2 + extra_iterations
+        if early:
             measure = measure_for(Y + Z)
         change = measure(correction)
         rate = change / previous
-        if change <= wanted or (settled and rate < _WORST_RATE and change * rate <= wanted):
+        if change <= newton_tol or (
+            not early and rate < _MAX_CONVERGENCE_RATE and change * rate <= newton_tol
+        ):
             break
-        if not rate < (_WORST_RATE if settled else math.inf if lag else 1):
+        if not rate < (max_early_rate if early else _MAX_CONVERGENCE_RATE):
             if not change <= _STALL_NOISE * EPS * (1 + h * jacobian.rate_at(Y + Z[-1])):
                 return None
             noise = change
@@ -83,4 +91,5 @@ def take_step(
 
 
 def _combined(weights: Array, Z: Array) -> Array:
+    """Linear combinations of the stages Z, one for each row of `weights`."""
     return (weights @ Z.reshape(STAGES, -1)).reshape(-1, *Z.shape[1:])

@@ -7,7 +7,8 @@ from numpy.polynomial import legendre
 
 from ndre.linalg.checks import Array
 
-#: At tight tolerances seven stages take far fewer steps than three or five. Nine gain little.
+#: Number of stages. At tight tolerances seven take far fewer steps than three or five. Nine gain
+#: little.
 STAGES = 7
 
 
@@ -19,8 +20,10 @@ def _points() -> Array:
     return np.r_[(1 + x[:-1]) / 2, 1]
 
 
+#: The Radau points cᵢ, as fractions of a step.
 POINTS = _points()
 _NODES = np.r_[0, POINTS]
+# For each Radau point, a mask of the other nodes.
 _OTHERS = ~np.eye(len(_NODES), dtype=bool)[1:]
 _DIVISORS = np.prod(POINTS[:, None] - _NODES, axis=1, where=_OTHERS)
 
@@ -32,29 +35,36 @@ def lagrange(x: Array) -> Array:
 
 
 def slopes(x: Array) -> Array:
-    """The same for its derivative, by a complex step, which is exact for a polynomial."""
+    """For each x, the weights of Z₁ … Zₛ in the polynomial's derivative, by a complex step."""
     step = np.finfo(float).eps ** 2
     return lagrange(x + 1j * step).imag / step
 
 
+#: The differentiation matrix: it takes Z to the polynomial's slopes at the Radau points.
 W = slopes(POINTS)
-#: The defect is measured at these: before the first point, where a layer shows, and in the middle.
+#: The points at which the defect is measured: before the first Radau point, where a boundary layer
+#: shows, and in the middle.
 PROBES = np.array([POINTS[0] / 2, POINTS[STAGES // 2 - 1 : STAGES // 2 + 1].mean()])
 #: The stages and the probes together, at which a step needs its coefficients.
 TIMES = np.r_[POINTS, PROBES]
-AT_PROBES, SLOPES_AT_PROBES = lagrange(PROBES), slopes(PROBES)
+#: Takes Z to the polynomial's values at the probes.
+AT_PROBES = lagrange(PROBES)
+#: Takes Z to the polynomial's slopes at the probes.
+SLOPES_AT_PROBES = slopes(PROBES)
 
 _values, _vectors = np.linalg.eig(W)
 _upper = np.flatnonzero(_values.imag >= 0)
 _upper = _upper[np.argsort(_values.imag[_upper])]
 #: W's real eigenvalue, and then one of each conjugate pair.
 SHIFTS = _values[_upper]
-#: From the stages to those eigenvectors' coordinates, and back; the latter's real part counts.
+#: Takes the stages to their coordinates in the eigenvectors of the SHIFTS.
 DECOUPLE = np.linalg.inv(_vectors)[_upper]
+#: Takes coordinates in those eigenvectors back to the stages, as the real part of the product.
 RECOUPLE = _vectors[:, _upper] * np.where(SHIFTS.imag > 0, 2, 1)
 
-#: A step multiplies a mode by exp(z), with a relative error of about this times z to this power.
+#: The constant C in the relative error C zᵖ with which a step multiplies a mode by exp(z).
 ERROR_CONSTANT = math.prod(
     math.factorial(s) / math.factorial(s + STAGES) for s in (STAGES - 1, STAGES)
 )
+#: The power p in that error, which is the order plus one.
 ERROR_POWER = 2 * STAGES
