@@ -1,1 +1,1 @@
-"""Bases of the projection spaces."""
+"""Orthonormal bases of the Krylov spaces onto which a large equation is projected."""

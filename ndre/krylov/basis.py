@@ -10,12 +10,12 @@ import abc
 import dataclasses
 import itertools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ndre.errors import SingularError, UnsuitableError
 from ndre.krylov.orthogonalise import orthonormalise, unit_rows
+from ndre.krylov.subspace import Subspace
 from ndre.linalg.checks import EPS, Array, whole_number
 from ndre.linalg.lowrank import triangular_factor
 from ndre.linalg.machine import require_memory
@@ -23,14 +23,16 @@ from ndre.linalg.operators import Operator
 from ndre.linalg.solve_tolerance import SolveTolerance
 from ndre.registry import Role
 
-# The two bases, and a copy of each while it is enlarged or rotated.
+# Arrays of one basis's size that must fit in memory: two bases, each copied to enlarge or rotate.
 _COPIES = 4.0
-# Storage reserved at once: the columns that most solves stay within, and a cap on the numbers.
-_AMPLE_COLUMNS, _AMPLE_NUMBERS = 320, 10**8
+# Number of columns that storage is reserved for at first. Most solves stay within it.
+_RESERVED_COLUMNS = 320
+# Limit on the entries in that first reservation, so that long columns do not claim all the memory.
+_MAX_RESERVED_ENTRIES = 10**8
 # Number of new columns that are multiplied by A at a time, which bounds the work space.
 _BORDER_WIDTH = 16
-# A basis of more numbers is out of cache, so that each pass over it is worth sparing.
-_LARGE_BASIS = 10**6
+# Number of entries above which a basis is out of cache, so that saving a pass over it pays.
+_OUT_OF_CACHE_ENTRIES = 10**6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,9 +42,18 @@ class Space(abc.ABC):
     Attributes
     ----------
     factorises : bool
-        It solves with the operator, where there is a solve.
+        The space solves with the operator, if the operator has a solve.
     shareable : bool
         Two of its bases may grow at once, in different threads.
+
+    Examples
+    --------
+    >>> import ndre
+    >>> problem = ndre.problems.transport(50, 0.5, 0.5)
+    >>> basis = ndre.BlockKrylov().basis(problem.A, problem.Q.left)  # see Basis for a subclass
+    >>> basis.grow_to(4)
+    >>> print(basis.V.shape)
+    (50, 4)
     """
 
     max_steps: int = 400
@@ -58,7 +69,7 @@ class Space(abc.ABC):
         """The first block of the basis. `horizon` is the longest time scale that matters."""
 
     def begin(self, name: str, operator: Operator, start: Array, horizon: float) -> Basis:
-        """Like `basis`, with the remedy for an operator that cannot be solved with."""
+        """Like `basis`, but a singular operator gives an error with its `name` and a remedy."""
         try:
             return self.basis(operator, start, horizon)
         except SingularError as error:
@@ -66,40 +77,6 @@ class Space(abc.ABC):
                 f"{type(self).__name__} has to solve with {name}, but {error}; "
                 "use BlockKrylov(), which needs products only"
             ) from None
-
-
-class Subspace(NamedTuple):
-    """Orthonormal columns V, which are a basis times `rotation`, and the operator T in them."""
-
-    V: Array
-    T: Array
-    rotation: Array | None
-    mass: Operator | None
-    #: Vᵀ M V, or without `mass` Vᵀ V; None where that is taken to be the identity.
-    gram: Array | None
-    #: Each Aₖ of a varying operator Σ φₖ(t) Aₖ in these columns. T is then a typical value.
-    parts: tuple[Array, ...] = ()
-    #: False where the rotation is not orthogonal, as beside a mass matrix.
-    orthonormal: bool = True
-
-    def frozen(self, weights: Array) -> Array:
-        """The operator for these values of the φₖ."""
-        return np.tensordot(weights, self.parts, 1) if self.parts else self.T
-
-    def coordinates(self, Z: Array) -> Array:
-        """The coefficients of the projection of Z's columns."""
-        return self.solve(self.V.T @ (Z if self.mass is None else self.mass @ Z))
-
-    def solve(self, Z: Array) -> Array:
-        return Z if self.gram is None else np.linalg.solve(self.gram, Z)
-
-    def embedding(self, old: Subspace) -> Array:
-        """The matrix that carries the coordinates of an earlier subspace into this one."""
-        size = len(old.T)
-        E: Array = np.eye(len(self.T), size)
-        if self.rotation is not None:
-            E = self.rotation[:size].T if self.orthonormal else np.linalg.solve(self.rotation, E)
-        return E if old.rotation is None else E @ old.rotation
 
 
 class Basis(abc.ABC):
@@ -118,18 +95,37 @@ class Basis(abc.ABC):
     complete : bool
         The space is invariant or full, so projection onto it is exact.
     invariant : int
-        So many leading columns span eigenvectors.
+        The number of leading columns that span eigenvectors.
     solve_tolerance : SolveTolerance
-        What an iterative solve for a new column may leave undone. Any lets it spare solves too.
+        The residual that an iterative solve may leave. If positive, solves may be skipped too.
     spared : bool
-        It has spared solves in a way that raises the rounding floor.
+        Products have replaced some solves, which raises the error that rounding leaves.
     favours_fast : bool
-        Fast modes should get more columns than their share of X, if the space has a choice.
+        Fast modes should get more columns than their weight in X, if the space has a choice.
+
+    Examples
+    --------
+    Inverse iteration, whose least Ritz value tends to the least eigenvalue, here 1:
+
+    >>> import numpy as np
+    >>> import ndre
+    >>> class InverseBasis(ndre.Basis):
+    ...     def __init__(self, operator, start):
+    ...         super().__init__(operator)
+    ...         self.solve = operator.solver()
+    ...         self.continue_from(start)
+    ...     def extend(self, remaining):
+    ...         self.append(self.solve(self.V[:, self.last_block :]))
+    >>> zero, ones = np.zeros((50, 1)), np.ones((50, 1))
+    >>> basis = InverseBasis(ndre.DiagonalPlusLowRank(np.arange(1.0, 51), zero, zero), ones)
+    >>> basis.grow_to(10)
+    >>> print(f"{np.linalg.eigvalsh(basis.projected())[0]:.6f}")
+    1.000000
     """
 
     #: A V leaves the span of V through the last block only.
     hessenberg = False
-    #: Nothing but products went into the basis.
+    #: The basis was built from products with A alone.
     polynomial = False
     #: Relative norm after orthogonalising below which a column is dependent.
     drop_below = 32 * EPS
@@ -169,10 +165,10 @@ class Basis(abc.ABC):
 
     @abc.abstractmethod
     def extend(self, remaining: int) -> None:
-        """`append` the next block. So many are `remaining` before the next projection."""
+        """`append` the next block. `remaining` counts the blocks until the next projection."""
 
     def expected_steps(self, rtol: float) -> float:
-        """About how many steps a start with every mode in it takes, or zero if it is unknown."""
+        """About how many steps reach rtol if the start has every mode in it; zero if unknown."""
         return 0.0
 
     def seed(self, block: Array) -> None:
@@ -180,7 +176,7 @@ class Basis(abc.ABC):
         self.append(block)
 
     def continue_from(self, block: Array) -> None:
-        """Add `block`, and grow from it alone: the other columns are taken to be done with."""
+        """Add `block`, and grow from it alone: the earlier columns are not continued."""
         before = self.size
         self.seed(block)
         self._close_block(before)
@@ -188,7 +184,7 @@ class Basis(abc.ABC):
     def restart(self, invariant: Array, start: Array) -> None:
         """Begin again, with eigenvectors ahead of the first block.
 
-        A faint part of `start` along them then has a coordinate of its own, with all its digits.
+        A tiny part of `start` along them then has a coordinate of its own, with all its digits.
         """
         self._clear()
         self.invariant = len(self.append(invariant))
@@ -203,6 +199,7 @@ class Basis(abc.ABC):
             self._close_block(before)
 
     def _close_block(self, before: int) -> None:
+        """Count the columns from `before` on as a block. If there are none, V is complete."""
         self.complete = self.size in (before, self.n)
         if self.size > before:
             self.steps += 1
@@ -213,10 +210,10 @@ class Basis(abc.ABC):
         return list(self._append(block))
 
     def _append(self, block: Array) -> dict[int, float]:
-        """The same, with the share of each kept column's norm that was new."""
+        """Like `append`, but maps each kept index to the fraction of its norm that was new."""
         rows, known = unit_rows(block), self._rows[: self.size]
         neighbours: tuple[Array, ...] = ()
-        if self.hessenberg and known.size > _LARGE_BASIS:
+        if self.hessenberg and known.size > _OUT_OF_CACHE_ENTRIES:
             # If A is nearly symmetric, most of a new block lies along the first and last few.
             width = 2 * len(rows)
             neighbours = known[-2 * width :], known[:width]
@@ -231,13 +228,13 @@ class Basis(abc.ABC):
         if size <= len(self._rows):
             return
         require_memory(_COPIES * size * self.n, f"a basis of {size} columns of length {self.n}")
-        # Untouched pages cost nothing, so ample room saves copies for free.
-        room = min(self.n, max(2 * size, min(_AMPLE_COLUMNS, _AMPLE_NUMBERS // self.n)))
-        rows = np.empty((room, self.n))
+        # Untouched pages cost nothing, so a large reservation saves copies for free.
+        at_least = min(_RESERVED_COLUMNS, _MAX_RESERVED_ENTRIES // self.n)
+        rows = np.empty((min(self.n, max(2 * size, at_least)), self.n))
         rows[: self.size] = self._rows[: self.size]
         self._rows = rows
 
-    def _update(self) -> None:
+    def _update_projections(self) -> None:
         """Border the projected matrices with the new columns."""
         for done in range(len(self._VAV), self.size, _BORDER_WIDTH):
             rows = self._rows[: min(done + _BORDER_WIDTH, self.size)]
@@ -249,6 +246,7 @@ class Basis(abc.ABC):
     def _bordered(
         self, old: Array, rows: Array, new: Array, A: Operator, At: Operator | None
     ) -> Array:
+        """VᵀAV, from its leading block `old`, the basis as `rows`, and its `new` columns."""
         images = [A @ new] if At is None or At is A else [A @ new, At @ new]
         products = np.split(rows @ np.hstack(images), len(images), axis=1)  # in one pass
         border = products[-1][: len(old)]
@@ -257,9 +255,9 @@ class Basis(abc.ABC):
             self._images.append(images[0])
         return np.hstack([np.vstack([old, border.T]), products[0]])
 
-    def _weighted(self) -> bool:
-        """Whether to test in the mass matrix's inner product, which keeps a stable model stable."""
-        self._update()
+    def _uses_mass_inner_product(self) -> bool:
+        """Whether VᵀMV is definite. Projecting in M's inner product keeps a stable A stable."""
+        self._update_projections()
         if self.mass is None:
             return False
         try:
@@ -270,7 +268,7 @@ class Basis(abc.ABC):
 
     def projected(self) -> Array:
         """T, the operator in the basis."""
-        if self._weighted():
+        if self._uses_mass_inner_product():
             return np.linalg.solve(self._VMV, self._VAV)
         return self._VAV if self.mass is None else self.V.T @ (self.operator @ self.V)
 
@@ -280,7 +278,8 @@ class Basis(abc.ABC):
         In the rotated basis each entry of T is rounded at its own scale and not at that of ‖A‖.
         T is computed afresh, so its rounding errors show when two solutions are compared.
         """
-        T, mass = self.projected(), self.mass if self._weighted() else None
+        T = self.projected()
+        mass = self.mass if self._uses_mass_inner_product() else None
         if not rotated:
             return Subspace(self.V, T, None, mass, None if mass is None else self._VMV)
         Z, rest = np.eye(self.size), slice(self.invariant, None)
@@ -290,7 +289,7 @@ class Basis(abc.ABC):
     def reprojected(self, subspace: Subspace, oblique: bool = False) -> Subspace:
         """The subspace with the operator projected afresh onto its columns.
 
-        `oblique` allows for the rounding in their orthogonality.
+        With `oblique`, the Gram matrix VᵀV corrects for the rounding in their orthogonality.
         """
         V = subspace.V
         if subspace.mass is not None:
@@ -300,16 +299,15 @@ class Basis(abc.ABC):
         return subspace._replace(T=subspace.solve(V.T @ (self.operator @ V)))
 
     def arnoldi_residual(self, Y: Array, first: int = 0) -> Array:
-        """(A V - V T) Y, for a Y that stands for the rows from `first` on."""
+        """(A V - V T) Z, where Z is Y below `first` rows of zeros."""
         # By rows, as the basis is stored: that way round BLAS need not repack it.
         rows, TY = self._rows[: self.size], self.projected()[:, first:] @ Y
         return self.operator @ (Y.T @ rows[first:]).T - (TY.T @ rows).T
 
     def subdiagonal(self) -> Array:
         """The paper's T_{m+1,m}, up to a rotation of the next block."""
-        R = triangular_factor(
-            self.arnoldi_residual(np.eye(self.size - self.last_block), self.last_block)
-        )
+        width = self.size - self.last_block
+        R = triangular_factor(self.arnoldi_residual(np.eye(width), self.last_block))
         return np.zeros_like(R) if self.complete else R
 
 

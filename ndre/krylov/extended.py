@@ -15,9 +15,11 @@ from ndre.linalg.checks import EPS, Array
 from ndre.linalg.operators import Operator
 from ndre.registry import register
 
-# Relative residual of a random solve, and condition number, at which A counts as singular. Both are
-# generous, since badly scaled matrices are solved well beyond 1/eps.
-_WORST_RESIDUAL, _WORST_CONDITION = 1e-4, 1e3 / EPS
+# Relative residual of a solve with a random vector at which A counts as singular. It is generous,
+# so that a matrix that is only badly scaled passes.
+_SINGULAR_RESIDUAL = 1e-4
+# Condition number at which A counts as singular. Badly scaled ones are solved well beyond 1/eps.
+_SINGULAR_CONDITION = 1e3 / EPS
 
 
 @register
@@ -25,7 +27,20 @@ _WORST_RESIDUAL, _WORST_CONDITION = 1e-4, 1e3 / EPS
 class ExtendedKrylov(Space):
     """The span of F, A⁻¹F, A F, A⁻²F, …, in at most `max_steps` pairs of blocks.
 
-    A is factorised once, and has to be invertible.
+    A is factorised once, and has to be invertible. So has D, for the basis of the other side.
+
+    Examples
+    --------
+    The equation xᵢ' = 1 - i xᵢ has the solution xᵢ = (1 - exp(-i t))/i.
+
+    >>> import numpy as np
+    >>> import ndre
+    >>> rates = np.arange(1.0, 101)
+    >>> problem = ndre.Problem(A=np.diag(rates - 0.5), D=0.5, S=0, Q=np.ones(100))
+    >>> method = ndre.Projection(ndre.ExtendedKrylov(), ndre.Doubling())
+    >>> x = ndre.solve(problem, (0, 1), method=method, rtol=1e-8)(1).toarray()
+    >>> print(f"{x[0, 0]:.6f} {1 - np.exp(-1):.6f}")
+    0.632121 0.632121
     """
 
     shareable = True
@@ -35,6 +50,8 @@ class ExtendedKrylov(Space):
 
 
 class _ExtendedBasis(Basis):
+    """A basis whose last block has `_forward` columns that A continues; A⁻¹ continues the rest."""
+
     hessenberg = True
 
     def __init__(self, operator: Operator, start: Array) -> None:
@@ -43,9 +60,9 @@ class _ExtendedBasis(Basis):
         # Rounding usually hides a zero pivot, but not the size of the solution.
         probe = np.random.default_rng(0).standard_normal((self.n, 1))
         x = self._solve(probe)
-        defect = np.linalg.norm(operator @ x - probe) / np.linalg.norm(probe)
+        residual = np.linalg.norm(operator @ x - probe) / np.linalg.norm(probe)
         condition = np.abs(x).max() * np.abs(operator @ probe).max()
-        if not (defect < _WORST_RESIDUAL and condition < _WORST_CONDITION):
+        if not (residual < _SINGULAR_RESIDUAL and condition < _SINGULAR_CONDITION):
             raise SingularError("the matrix is singular to working precision")
         self.continue_from(start)
 

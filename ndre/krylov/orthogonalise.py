@@ -13,14 +13,18 @@ import numpy as np
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import frobenius
 
-# Twice is enough, unless a row is nearly dependent; then what is left of it needs two more.
-_MOST_PASSES = 4
-# Most rows, and least size of the basis, for which a product is cut into slabs. BLAS would repack
-# the basis for one large product, which a few rows do not repay.
-_FEW_ROWS, _LARGE_BASIS = 8, 10**5
-# Multiplications in one slab, below which BLAS does not repack; and its least number of columns,
-# below which the calls would cost more than the arithmetic.
-_SLAB_WORK, _LEAST_SLAB = 500_000, 256
+# Largest number of passes. Two suffice unless a row is nearly dependent; its remainder then needs
+# two more.
+_MAX_PASSES = 4
+# Largest number of rows for which a product with the basis is cut into panels of columns. For one
+# large product BLAS would repack the basis, which does not pay for a few rows.
+_MAX_ROWS_FOR_PANELS = 8
+# Least number of entries of a basis that is cut into panels. A smaller one is cheap to repack.
+_MIN_ENTRIES_FOR_PANELS = 10**5
+# Number of multiplications in one panel, below which BLAS does not repack.
+_PANEL_MULTIPLICATIONS = 500_000
+# Least number of columns in a panel. With fewer, the calls would cost more than the arithmetic.
+_MIN_PANEL_WIDTH = 256
 
 
 def unit_rows(block: Array) -> Array:
@@ -36,15 +40,15 @@ def orthonormalise(
 ) -> tuple[dict[int, float], Array]:
     """Make rows of norm at most one orthonormal to `known` and to each other, in place.
 
-    A row that shrinks to `floor` is dropped. Returns the length to which each other one shrank,
-    by its index, and those rows.
-    `first` are parts of `known` to remove ahead of the passes, which may spare the second.
+    A row whose norm shrinks to `floor` is dropped. Returns a dict from the index of each kept row
+    to the norm that it shrank to, and the kept rows. `first` are parts of `known` to remove ahead
+    of the passes, which may save the second pass.
     """
     lengths = dict.fromkeys(range(len(rows)), 1.0)
-    for against in (*first, *[known] * _MOST_PASSES):
-        _deflate(rows, against)
+    for against in (*first, *[known] * _MAX_PASSES):
+        _project_out(rows, against)
         kept: dict[int, float] = {}
-        settled = against is known
+        orthogonal = against is known
         for (index, length), row in zip(lengths.items(), rows, strict=True):
             if kept:
                 earlier = rows[: len(kept)]
@@ -54,21 +58,22 @@ def orthonormalise(
             if length * norm > floor:
                 np.divide(row, norm, out=rows[len(kept)])
                 kept[index] = length * norm
-                settled &= norm > 0.5
+                orthogonal &= norm > 0.5
         lengths, rows = kept, rows[: len(kept)]
-        if settled:
+        if orthogonal:
             break
     return lengths, rows
 
 
-def _deflate(rows: Array, known: Array) -> None:
+def _project_out(rows: Array, known: Array) -> None:
+    """Subtract from the rows, in place, their projections onto the orthonormal rows `known`."""
     if not len(known):
         return
-    if len(rows) > _FEW_ROWS or known.size < _LARGE_BASIS:
+    if len(rows) > _MAX_ROWS_FOR_PANELS or known.size < _MIN_ENTRIES_FOR_PANELS:
         rows -= (rows @ known.T) @ known
         return
-    width = max(_LEAST_SLAB, _SLAB_WORK // (len(known) * max(len(rows), 2)))
-    slabs = [slice(i, i + width) for i in range(0, known.shape[1], width)]
-    parts = sum(rows[:, slab] @ known[:, slab].T for slab in slabs)
-    for slab in reversed(slabs):
-        rows[:, slab] -= parts @ known[:, slab]
+    width = max(_MIN_PANEL_WIDTH, _PANEL_MULTIPLICATIONS // (len(known) * max(len(rows), 2)))
+    panels = [slice(i, i + width) for i in range(0, known.shape[1], width)]
+    parts = sum(rows[:, panel] @ known[:, panel].T for panel in panels)
+    for panel in reversed(panels):
+        rows[:, panel] -= parts @ known[:, panel]

@@ -11,31 +11,43 @@ import numpy as np
 
 from ndre.linalg.checks import TINY, Array
 
-# Over the sixteen decades that rates can span, neighbouring candidates are a quarter apart.
+# Number of real candidates. Over the sixteen decades that rates can span, neighbours then differ by
+# a quarter.
 _GRID_POINTS = 160
-# Largest fraction of the residual that a factorised shift may leave and still be used again. It is
-# lower on a spectrum far from real, where Ritz values make up less for a poor shift. The slope
-# raises it with the logarithm of a factorisation's cost, since each further solve multiplies it.
-_REUSE_FROM, _WAVY_REUSE_FROM, _REUSE_SLOPE = 0.3, 0.1, 0.25
-# The caps let a real shift serve a factor 10 to either side, (10 - 1)/(10 + 1), or 19 if sparing.
-_REUSE_CAP, _SPARING_CAP = 0.82, 0.9
-# Cost of a factorisation, in block solves, above which few shifts are used: they stand evenly, and
-# products replace the largest. That raises the rounding floor by a digit, or more far from normal.
-_DEAR = 15
-# Two shifts that are this far apart, which is a factor three, give clearly different columns.
-_APART = 0.5
-# The largest rate × horizon that counts as mild. A mode that grows faster is usually isolated and
-# held by feedback, and shifts beyond it would be too large for all the other modes.
-_MILD_EXPONENT = 30.0
+# Largest fraction of the residual that an old shift may leave and still be used again, when a
+# factorisation costs as much as one solve.
+_REUSE_THRESHOLD = 0.3
+# The reuse threshold for a spectrum far from real, where Ritz values make up less for a poor shift.
+_OSCILLATORY_REUSE_THRESHOLD = 0.1
+# Rise of the reuse threshold with the logarithm of a factorisation's cost. The logarithm is there
+# because each further solve multiplies the residual by that fraction.
+_REUSE_SLOPE = 0.25
+# Cap on the reuse threshold. At (10 - 1)/(10 + 1), a real shift serves a factor 10 either way.
+_MAX_REUSE_THRESHOLD = 0.82
+# Cap on the reuse threshold when few shifts are to be used. A shift then serves a factor 19.
+_FEW_SHIFTS_MAX_REUSE_THRESHOLD = 0.9
+# Cost of a factorisation, in block solves, above which few shifts are used: they are evenly spaced,
+# and products replace the largest. That adds a digit of rounding error, or more far from normal.
+_EXPENSIVE_FACTORISATION = 15
+# Least `_distance` between the shifts of a batch. It is a factor of three, at which their columns
+# differ clearly.
+_MIN_BATCH_DISTANCE = 0.5
+# The largest growth rate × horizon that counts as mild. A mode that grows faster is usually
+# isolated and held by feedback, and shifts beyond it would be too large for all the other modes.
+_MAX_MILD_EXPONENT = 30.0
 
 #: The shift at infinity, which stands for a product with A.
 PRODUCT = complex(math.inf)
 
 
 def mild_growth(ritz: Array, slowest: float) -> float:
-    """The largest mild rate of growth, or zero if a shift of `slowest` is well beyond it."""
+    """The largest mild growth rate of a Ritz value; zero if a shift of `slowest` is well beyond.
+
+    `slowest` is the slowest rate that matters, about 1/horizon. A mode grows if its Ritz value has
+    a negative real part.
+    """
     rates = -ritz.real
-    mild = (rates > slowest / 2) & (rates <= _MILD_EXPONENT * slowest)
+    mild = (rates > slowest / 2) & (rates <= _MAX_MILD_EXPONENT * slowest)
     return float(rates[mild].max(initial=0))
 
 
@@ -47,7 +59,7 @@ def least_shift(ritz: Array, slowest: float, fastest: float) -> float:
     """
     if not (growth := mild_growth(ritz, slowest)):
         return slowest
-    return slowest + growth + (fastest if fastest <= _MILD_EXPONENT * slowest else 0.0)
+    return slowest + growth + (fastest if fastest <= _MAX_MILD_EXPONENT * slowest else 0.0)
 
 
 class ShiftChooser:
@@ -73,82 +85,98 @@ class ShiftChooser:
         self.lowest = float(np.abs(mirrored).min())
         self.highest = highest = max(float(np.abs(mirrored).max()), fastest)
         self.candidates = np.geomspace(max(self.lowest / 2, slowest), highest, _GRID_POINTS)
-        # Real shifts serve a spectrum within 45° of the real axis at half the price.
-        wavy = mirrored[mirrored.imag > mirrored.real]
-        self._is_wavy = bool(len(wavy))
-        if self._is_wavy:
-            wavy = wavy[np.argsort(wavy.imag)]
-            self.candidates = np.concatenate([self.candidates, wavy, (wavy[1:] + wavy[:-1]) / 2])
-        shifts = np.array([self._acting(s) for s in used])
+        # Real shifts serve a spectrum within 45° of the real axis at half the cost.
+        oscillatory = mirrored[mirrored.imag > mirrored.real]
+        self._is_oscillatory = bool(len(oscillatory))
+        if self._is_oscillatory:
+            oscillatory = oscillatory[np.argsort(oscillatory.imag)]
+            midpoints = (oscillatory[1:] + oscillatory[:-1]) / 2
+            self.candidates = np.concatenate([self.candidates, oscillatory, midpoints])
+        shifts = np.array([self._effective(s) for s in used])
         # Ritz values alone send a whole batch of shifts to one end of the spectrum, and the next
         # to the other. Averaging with the shifts' own mirror images evens that out.
-        self.residual = (
+        self.log_residual = (
             self._log_product(shifts)
             - (self._log_product(-mirrored) + self._log_product(-shifts.conj())) / 2
         )
-        self.residual += max(1, len(ritz) - len(used)) * bias * np.log(abs(self.candidates))
+        # Columns that no shift has made are those of the starting block.
+        self.log_residual += max(1, len(ritz) - len(used)) * bias * np.log(abs(self.candidates))
 
     def _log_product(self, roots: Array) -> Array:
+        """log ∏|s - root| at each candidate s."""
         gaps = self.candidates[:, None] - (roots if roots.imag.any() else roots.real)
         return np.log(np.abs(gaps) + TINY).sum(axis=1)
 
     def plan(
-        self, count: int, width: int, at_hand: list[complex], cost: float, may_spare: bool
+        self, count: int, width: int, factorised: list[complex], cost: float, allow_products: bool
     ) -> list[complex]:
-        """The next shifts, where a new one costs so many solves more than one that is `at_hand`."""
-        sparing = bool(may_spare and cost > _DEAR and not self._is_wavy)
-        known, planned = [complex(s) for s in at_hand] + [PRODUCT] * sparing, []
+        """The next `count` shifts, for blocks of `width` columns.
+
+        A new shift takes `cost` solves more than one that is `factorised` already. With
+        `allow_products`, a product with A may replace a solve if factorisations are expensive.
+        """
+        expensive = cost > _EXPENSIVE_FACTORISATION
+        few_shifts = bool(allow_products and expensive and not self._is_oscillatory)
+        known, planned = [complex(s) for s in factorised], []
+        if few_shifts:
+            known.append(PRODUCT)
         for _ in range(count):
-            shift = complex(self.candidates[np.argmax(self.residual)])
+            shift = complex(self.candidates[np.argmax(self.log_residual)])
             if cost > 1 and known:
-                shift = self._affordable(shift, known, cost, sparing)
+                shift = self._reused_or_new(shift, known, cost, few_shifts)
                 known.append(shift)
-            self._take(self._acting(shift), width)
+            self._record_solve(self._effective(shift), width)
             planned.append(shift)
         return planned
 
-    def apart(self, shifts: list[complex], most: int) -> list[complex]:
-        """The first of these, and others that are far from it and each other, or second uses."""
+    def batch(self, shifts: list[complex], limit: int) -> list[complex]:
+        """Up to `limit` of the shifts, to be solved with from one block.
+
+        The first is always taken. Any other is far from all those taken, or a second use of one.
+        """
         chosen = shifts[:1]
         for shift in shifts[1:]:
-            far = all(self._distance(shift, s) > _APART for s in chosen)
-            if len(chosen) < most and (far or chosen.count(shift) == 1):
+            far = all(self._distance(shift, s) > _MIN_BATCH_DISTANCE for s in chosen)
+            if len(chosen) < limit and (far or chosen.count(shift) == 1):
                 chosen.append(shift)
         return chosen
 
-    def _affordable(
-        self, wanted: complex, known: list[complex], cost: float, sparing: bool
+    def _reused_or_new(
+        self, wanted: complex, known: list[complex], cost: float, few_shifts: bool
     ) -> complex:
         """A known shift, unless the columns that a new one saves are worth its cost."""
         nearest = min(known, key=lambda s: self._distance(wanted, s))
-        least = _WAVY_REUSE_FROM if self._is_wavy else _REUSE_FROM
-        cap = _SPARING_CAP if sparing else _REUSE_CAP
-        reach = min(cap, least + _REUSE_SLOPE * math.log(cost))
-        if self._distance(wanted, nearest) < reach:
+        base = _OSCILLATORY_REUSE_THRESHOLD if self._is_oscillatory else _REUSE_THRESHOLD
+        cap = _FEW_SHIFTS_MAX_REUSE_THRESHOLD if few_shifts else _MAX_REUSE_THRESHOLD
+        threshold = min(cap, base + _REUSE_SLOPE * math.log(cost))
+        if self._distance(wanted, nearest) < threshold:
             return nearest
-        if not sparing:
+        if not few_shifts:
             return wanted
         # Divide the gap evenly, into as few parts as the shifts at their ends can serve.
-        real = [self._acting(s).real for s in known if not s.imag]
+        real = [self._effective(s).real for s in known if not s.imag]
         low = max((s for s in real if s <= wanted.real), default=wanted.real)
         high = min((s for s in real if s > wanted.real), default=wanted.real)
-        parts = math.ceil(math.log(high / low) / math.log((1 + reach) / (1 - reach)) / 2)
+        parts = math.ceil(math.log(high / low) / math.log((1 + threshold) / (1 - threshold)) / 2)
         inner = np.geomspace(low, high, parts + 1)[1:-1].tolist() or [wanted.real]
         return complex(min(inner, key=lambda s: self._distance(wanted, s)))
 
-    def _acting(self, shift: complex) -> complex:
-        """A real shift beyond an end of the spectrum brings Ritz values at that end."""
+    def _effective(self, shift: complex) -> complex:
+        """The finite shift that has the same effect on the Ritz values.
+
+        A real shift beyond an end of the spectrum brings Ritz values at that end.
+        """
         if shift == PRODUCT:
             return complex(self.highest)
         return shift if shift.imag else complex(max(shift.real, self.lowest / 2))
 
     def _distance(self, wanted: complex, shift: complex) -> float:
-        """About the share of the residual at `wanted` that a solve with `shift` leaves."""
-        wanted, shift = self._acting(wanted), self._acting(shift)
+        """About the fraction of the residual at `wanted` that a solve with `shift` leaves."""
+        wanted, shift = self._effective(wanted), self._effective(shift)
         return abs(wanted - shift) / abs(wanted + shift.conjugate())
 
-    def _take(self, shift: complex, width: int) -> None:
+    def _record_solve(self, shift: complex, width: int) -> None:
         """Account for a solve, supposing that it brings Ritz values at the shift's mirror image."""
         for s in (shift, shift.conjugate()) if shift.imag else (shift.real,):
             ratio = np.abs((self.candidates - s) / (self.candidates + s.conjugate()))
-            self.residual += width * np.log(ratio + TINY)
+            self.log_residual += width * np.log(ratio + TINY)
