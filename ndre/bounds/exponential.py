@@ -8,11 +8,15 @@ import scipy.linalg as la
 
 from ndre.linalg.checks import Array, real_array, real_matrix, require_shape, whole_number
 
+#: The kinds of bound that `exponential_bound` knows.
 EXPONENTIAL_BOUNDS = ("power_series", "log_norm", "jordan_1", "jordan_2", "schur")
-# Rounding splits a double eigenvalue by √eps, so eigenvectors this ill-conditioned may be one.
-_DEFECTIVE = 1e7
-# A given basis is singular beyond this condition number, and has to give a Jordan form to this.
-_SINGULAR, _JORDAN_TOLERANCE = 1e14, 1e-8
+# Condition number of the eigenvectors above which P may be defective. Rounding splits a double
+# eigenvalue by √eps, which leaves a condition number of about 1/√eps.
+_DEFECTIVE_CONDITION = 1e7
+# Condition number above which a given Jordan basis counts as singular, as it is near 1/eps.
+_SINGULAR_CONDITION = 1e14
+# Largest relative distance of Y⁻¹ P Y from a Jordan form. It allows for the rounding of a given Y.
+_JORDAN_TOLERANCE = 1e-8
 
 
 def exponential_bound(P: Any, t: Any, kind: str, jordan: tuple[Any, int] | None = None) -> Any:
@@ -26,6 +30,20 @@ def exponential_bound(P: Any, t: Any, kind: str, jordan: tuple[Any, int] | None 
     jordan : (array_like, int), optional
         Y with Y⁻¹ P Y in Jordan form, and the size of the largest block. The Jordan bounds of a
         defective matrix need it, since rounding makes that form impossible to compute.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.linalg import expm
+    >>> import ndre
+    >>> P = np.array([[-1.0, 4.0], [0.0, -2.0]])
+    >>> print(f"{np.linalg.norm(expm(P), 2):.4f}")
+    1.0082
+    >>> for kind in ("log_norm", "jordan_1", "schur"):
+    ...     print(kind, f"{ndre.bounds.exponential_bound(P, 1.0, kind):.4f}")
+    log_norm 1.7534
+    jordan_1 2.9883
+    schur 1.8394
     """
     P, t = real_matrix(P, "P"), real_array(t, "t")
     require_shape(P.shape, (len(P), len(P)), "P")
@@ -40,6 +58,7 @@ def exponential_bound(P: Any, t: Any, kind: str, jordan: tuple[Any, int] | None 
 
 
 def _constants(P: Array, kind: str, jordan: Any) -> tuple[float, float, float, int]:
+    """c₀, ϱ, ϖ and p of the bound of this kind."""
     if kind == "power_series":
         return 1, la.norm(P, 2), 0, 1
     if kind == "log_norm":
@@ -47,17 +66,17 @@ def _constants(P: Array, kind: str, jordan: Any) -> tuple[float, float, float, i
     if kind == "schur":
         T = la.schur(P, output="complex")[0]
         N = np.triu(T, 1)
-        return 1, np.diag(T).real.max(), la.norm(N, 2), _nilpotency(N)
+        return 1, np.diag(T).real.max(), la.norm(N, 2), _nilpotency_index(N)
     if kind not in EXPONENTIAL_BOUNDS:
         raise ValueError(f"kind is {kind!r}; expected one of {EXPONENTIAL_BOUNDS}")
-    condition, abscissa, block = _jordan(P, jordan)
+    condition, abscissa, block = _jordan_constants(P, jordan)
     if kind == "jordan_1":
         return condition, abscissa, 1, block
     return condition, abscissa + math.cos(math.pi / (block + 1)), 0, 1
 
 
-def _nilpotency(N: Array) -> int:
-    """The first power of N that is zero by its pattern."""
+def _nilpotency_index(N: Array) -> int:
+    """The least k for which Nᵏ is zero by the pattern of N's entries."""
     pattern, index = N != 0, 1
     power = pattern
     while power.any():
@@ -65,21 +84,24 @@ def _nilpotency(N: Array) -> int:
     return index
 
 
-def _jordan(P: Array, given: Any) -> tuple[float, float, int]:
+def _jordan_constants(P: Array, given: Any) -> tuple[float, float, int]:
+    """The condition number of a Jordan basis, the spectral abscissa, and the block size."""
     if given is None:
         values, Y = la.eig(P)
-        if not (condition := np.linalg.cond(Y)) < _DEFECTIVE:
+        if not (condition := np.linalg.cond(Y)) < _DEFECTIVE_CONDITION:
             raise ValueError("P is defective, or nearly so; give jordan=(Y, largest_block)")
         return condition, values.real.max(), 1
     Y, block = np.asarray(given[0], dtype=complex), whole_number(given[1], "jordan's block size")
     require_shape(Y.shape, P.shape, "jordan's Y")
-    if not (condition := np.linalg.cond(Y)) < _SINGULAR:
+    if not (condition := np.linalg.cond(Y)) < _SINGULAR_CONDITION:
         raise ValueError("jordan's Y is singular; expected a basis")
     J = np.linalg.solve(Y, P @ Y)
+    # The ones above the diagonal, each of which has to join two equal eigenvalues.
     links = np.abs(np.diag(J, 1)) > 0.5
     form = np.diag(np.diag(J)) + np.diag(links, 1)
     defect = max(la.norm(J - form), la.norm(np.diff(np.diag(J)) * links))
-    longest = 1 + max(map(len, "".join("x" if link else " " for link in links).split()), default=0)
+    block_starts = np.flatnonzero(np.r_[True, ~links, True])  # with the end of the last block
+    longest = np.diff(block_starts).max()
     if defect > _JORDAN_TOLERANCE * (1 + la.norm(J)) or longest > block:
         raise ValueError(f"jordan's Y does not bring P to Jordan blocks of size {block} or less")
     return condition, np.diag(J).real.max(), block

@@ -22,10 +22,12 @@ from ndre.problem import Problem, require_constant
 from ndre.solution import Solution
 from ndre.trajectory import Trajectory
 
-# A, D, a closed loop, its symmetric part and LAPACK's copy.
+# Number of full matrices in memory at once: A, D, a closed loop, its symmetric part, LAPACK's copy.
 _FULL_MATRICES = 5.0
-# Exponents and their results are capped, so that the products in a₀a₁ stay finite.
-_LARGEST_EXPONENT, _LARGEST = 300.0, 1e150
+# Cap on an exponent, so that its exponential does not overflow.
+_MAX_EXPONENT = 300.0
+# Cap on ν and κ, so that the products in a₀a₁ stay finite.
+_MAX_GROWTH = 1e150
 
 
 def perturbations(problem: Problem, solution: Solution) -> tuple[LowRank, LowRank]:
@@ -33,6 +35,22 @@ def perturbations(problem: Problem, solution: Solution) -> tuple[LowRank, LowRan
 
     With them ``Xₘ' = -(A - Δᴬ) Xₘ - Xₘ (D - Δᴰ) + Xₘ S Xₘ + Q``. They are
     Δᴬ = (I - VVᵀ) A VVᵀ = V_{m+1} T_{m+1,m} Vₘᵀ, and Δᴰ = WWᵀ D (I - WWᵀ).
+
+    Examples
+    --------
+    Without Δᴬ and Δᴰ the projected solution leaves a residual; with them it leaves none.
+
+    >>> import numpy as np
+    >>> import ndre
+    >>> problem = ndre.problems.transport(40, 0.5, 0.5)
+    >>> method = ndre.Projection(ndre.ExtendedKrylov(), ndre.Doubling(), "residual", check_every=1)
+    >>> solution = ndre.solve(problem, (0, 1), method=method, rtol=1e-2)
+    >>> dA, dD = (Z.toarray() for Z in ndre.bounds.perturbations(problem, solution))
+    >>> A, D, S, Q = (Z.toarray() for Z in (problem.A, problem.D, problem.S, problem.Q))
+    >>> X, X_dot = solution.X[-1].toarray(), solution.X_dot[-1].toarray()
+    >>> residual = X_dot + A @ X + X @ D - X @ S @ X - Q
+    >>> print(np.allclose(residual, 0), np.allclose(residual - dA @ X - X @ dD, 0))
+    False True
     """
     require_constant(problem, "the paper's theory")
     if problem.has_mass:
@@ -58,6 +76,23 @@ class ErrorBound:
     """The paper's Theorem 3.3: ‖X(t) - Xₘ(t)‖₂ ≤ `bound` on the whole interval.
 
     It holds if ``a0 * a1 <= 1/4``. If not, `applies` is False and `bound` is infinite.
+
+    Attributes
+    ----------
+    nu, kappa : float
+        Bounds on how much the linearised equation amplifies a residual, and an initial error.
+    a0 : float
+        ν‖S‖, the weight of the quadratic term.
+    a1 : float
+        The bound on the error to first order.
+
+    Examples
+    --------
+    >>> import ndre
+    >>> print(ndre.bounds.ErrorBound(nu=1.0, kappa=1.0, a0=2.0, a1=0.08))
+    the error is at most 0.1 in the 2-norm
+    >>> print(ndre.bounds.ErrorBound(nu=1.0, kappa=1.0, a0=2.0, a1=0.5))
+    the bound does not apply: a₀a₁ = 1 exceeds 1/4
     """
 
     nu: float
@@ -97,7 +132,20 @@ def error_bound(
     form : {"residual", "printed"}
         What drives the error: max‖Rₘ(t)‖, or the paper's larger ‖Xₘ‖(‖Δᴬ‖ + ‖Δᴰ‖).
     samples : int
-        Equal parts of the interval. The first is also halved down to the fastest time scale.
+        The number of equal parts of the interval. The first part is also halved repeatedly, down
+        to the fastest time scale.
+
+    Examples
+    --------
+    >>> import ndre
+    >>> problem = ndre.problems.transport(40, 0.5, 0.5)
+    >>> method = ndre.Projection(ndre.ExtendedKrylov(), ndre.Doubling(), "residual", check_every=1)
+    >>> solution = ndre.solve(problem, (0, 1), method=method, rtol=1e-2)
+    >>> result = ndre.bounds.error_bound(problem, solution)
+    >>> exact = ndre.solve(problem, (0, 1), method=ndre.Dense())
+    >>> error = (solution(1) - exact(1)).singular_values()[0]
+    >>> print(result.applies, error < result.bound)
+    True True
     """
     if form not in ("residual", "printed"):
         raise ValueError(f"form is {form!r}; expected 'residual' or 'printed'")
@@ -110,30 +158,32 @@ def error_bound(
     halvings = math.ceil(math.log2(max(first * flow.problem.rate, 2)))
     times = np.r_[0, first * 0.5 ** np.arange(halvings, 0, -1), first * np.arange(1, samples + 1)]
     path = [solution(min(t0 + t, t1)) for t in times]
-    nu, kappa = _propagators(times, _log_norms(problem, path))
+    nu, kappa = _nu_and_kappa(times, _log_norms(problem, path))
     RA, RD = triangular_factor(DA.V), triangular_factor(DD.W)
     X = path[0]
     left, right = (np.eye(Z.shape[1]) if X.orthonormal else np.linalg.qr(Z)[1] for Z in (X.V, X.W))
     cores = [left @ X.Y @ right.T for X in path]
     if form == "printed":
-        drive = max(la.norm(Y, 2) for Y in cores) * (la.norm(RA, 2) + la.norm(RD, 2))
+        forcing = max(la.norm(Y, 2) for Y in cores) * (la.norm(RA, 2) + la.norm(RD, 2))
     else:
-        drive = max(max(la.norm(RA @ Y, 2), la.norm(Y @ RD.T, 2)) for Y in cores)
-    a1 = nu * drive + kappa * _norm(path[0] - problem.X0)
-    return ErrorBound(nu, kappa, nu * _norm(as_lowrank(problem.S, "S")), float(a1))
+        forcing = max(max(la.norm(RA @ Y, 2), la.norm(Y @ RD.T, 2)) for Y in cores)
+    a1 = nu * forcing + kappa * _spectral_norm(path[0] - problem.X0)
+    return ErrorBound(nu, kappa, nu * _spectral_norm(as_lowrank(problem.S, "S")), float(a1))
 
 
 def _flow(problem: Problem, solution: Solution) -> Flow:
+    """The flow of the projected equation behind a solution. Raises ValueError if there is none."""
     if not isinstance(solution.trajectory, Trajectory) or solution.X[-1].shape != problem.shape:
         raise ValueError("solution has no bases for this problem; expected one from Projection")
     return solution.trajectory.flow
 
 
-def _norm(X: LowRank) -> float:
+def _spectral_norm(X: LowRank) -> float:
     return float(X.singular_values()[0]) if X.rank else 0.0
 
 
 def _log_norms(problem: Problem, path: list[LowRank]) -> Array:
+    """For each X of the path, the sum of the logarithmic norms of -(A - XS) and -(D - SX)."""
     A, D = (as_operator(Z, "A").toarray() for Z in (problem.A, problem.D))
 
     def log_norm(P: Array) -> float:
@@ -145,12 +195,15 @@ def _log_norms(problem: Problem, path: list[LowRank]) -> Array:
     )
 
 
-def _propagators(times: Array, rates: Array) -> tuple[float, float]:
-    """The maxima of ∫₀ᵗ exp(∫_τᵗ λ) dτ and exp(∫₀ᵗ λ), with λ at its larger end on each part."""
+def _nu_and_kappa(times: Array, rates: Array) -> tuple[float, float]:
+    """ν and κ: the maxima of ∫₀ᵗ exp(∫_τᵗ λ) dτ and of exp(∫₀ᵗ λ).
+
+    λ has the values `rates` at the `times`. Between two times it is taken as the larger of them.
+    """
     integral, growth, nu, kappa = 0.0, 1.0, 0.0, 1.0
     for h, rate in zip(np.diff(times), np.maximum(rates[1:], rates[:-1]), strict=True):
-        x = min(h * rate, _LARGEST_EXPONENT)
-        integral = min(integral * math.exp(x) + h * (math.expm1(x) / x if x else 1.0), _LARGEST)
-        growth = min(growth * math.exp(x), _LARGEST)
+        x = min(h * rate, _MAX_EXPONENT)
+        integral = min(integral * math.exp(x) + h * (math.expm1(x) / x if x else 1.0), _MAX_GROWTH)
+        growth = min(growth * math.exp(x), _MAX_GROWTH)
         nu, kappa = max(nu, integral), max(kappa, growth)
     return float(nu), float(kappa)
