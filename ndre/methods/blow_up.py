@@ -50,6 +50,7 @@ def confirmed(task: Task, claim: Answer, solve: Solve, keep_outputs: bool) -> An
         if before.blow_up is None:
             break
         claim = before
+    assert blow_up is not None
     if task.controls_error and not _blows_up_too(before, blow_up, task.duration):
         logger.info("the blow-up is not confirmed")
         return Answer(reductions=before.reductions).refuse(in_doubt(blow_up))

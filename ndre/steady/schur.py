@@ -17,6 +17,7 @@ from ndre.errors import ConvergenceError
 from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.linalg.checks import Array
 from ndre.linalg.machine import threads_for
+from ndre.logs import logger
 from ndre.reductions.full_matrices import full_projectors, in_full, perturbed_in_full, require_room
 from ndre.reductions.units import Scaling, Units
 from ndre.steady.equilibrium import Equilibrium
@@ -31,7 +32,8 @@ _NOT_FOUND = (
 
 
 def by_schur(task: Task) -> Answer:
-    """Raises ConvergenceError if it finds none."""
+    """The stabilising root, or a refusal."""
+    logger.info("route: the Schur method, for X of shape %d×%d", *task.problem.shape)
     require_room(task)
     found = []
     # The diagonal can hide the need for other units. Without it, entries that are only rounding
@@ -42,7 +44,7 @@ def by_schur(task: Task) -> Answer:
             if not found[-1].failed:
                 break
     if not found:
-        raise ConvergenceError(_NOT_FOUND)
+        return Answer().refuse(_NOT_FOUND)
     return min(found, key=lambda solution: solution.error_estimate)
 
 

@@ -1,53 +1,47 @@
-"""The modes of ``M x' = -A x`` that do not decay. Their *poles* are the eigenvalues of -M⁻¹A.
+"""The modes of ``M x' = -A x`` that do not decay.
 
-A small system's come from all its eigenvalues. A large one's are located by a survey, and made
-exact by inverse iteration.
+Eigenvalues here are those of the system matrix -M⁻¹A, as in control theory, so that a positive real
+part means growth. A small system's come from LAPACK, and a large one's from `find_modes`.
 """
 
 from __future__ import annotations
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 
-from ndre.errors import SingularError
-from ndre.krylov.block import BlockKrylov
 from ndre.krylov.rational import RationalKrylov
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.explicit import SparseOperator
 from ndre.linalg.lowrank import LowRank
-from ndre.linalg.operators import Operator, times
+from ndre.linalg.operators import Operator
 from ndre.linalg.updated import with_update
 from ndre.problem import Problem, left_operator, right_operator
 from ndre.reductions.balancing import scaling_of
 from ndre.reductions.units import Scaling
-from ndre.spectrum.search import BUDGET, CREDIBLE, locate
+from ndre.spectrum.criterion import Criterion
+from ndre.spectrum.eigenvectors import orthonormal_eigenspace
+from ndre.spectrum.modes import find_modes
 
-# Up to the first order, all eigenvalues cost less than a survey. They stand in for one that cannot
-# finish up to the second, where they take a second, or if it is worth ten, up to the third.
-_SMALL, _STAND_IN, _THOROUGH = 200, 1000, 2500
+# Order up to which computing all the eigenvalues costs less than a search.
+_LARGEST_SMALL_ORDER = 200
+# Order up to which all the eigenvalues stand in for a search that cannot finish. They take a
+# second.
+_LARGEST_FALLBACK_ORDER = 1000
+# The same order where a stabilising root depends on the outcome, which is worth ten seconds.
+_LARGEST_THOROUGH_ORDER = 2500
 # Real part / the fastest rate below which an eigenvalue counts as on the imaginary axis.
-_ON_AXIS = 100 * EPS
-# Residual / the fastest rate below which an eigenvector is exact to rounding.
-_EXACT = 1e3 * EPS
-# Relative offset of a shift, which then treats alike two eigenvalues that differ by rounding.
-_OFFSET = 1e4 * EPS
-# Number of rounds of inverse iteration, each with a better shift; and of steps in a round.
-_ROUNDS, _STEPS = 4, 6
-# Each pole that is made exact costs factorisations.
-_MOST_EXACT = 32
-# Random vectors of an eigenspace that are this near to dependent are so but for rounding.
-_INDEPENDENT = 1e-3
-# The poles that a message names.
-_MOST_NAMED = 3
+_ON_THE_AXIS = 100 * EPS
+# Distance / the fastest rate beyond which LAPACK tells the eigenvectors of two eigenvalues apart.
+_LEAST_SEPARATION = 1e-6
+# Number of eigenvalues that a message lists.
+_MOST_LISTED = 3
 
 
-class Pole(complex):
-    """An eigenvalue of the system. One that is not real stands for its conjugate too."""
+class Eigenvalue(complex):
+    """An eigenvalue that prints well. One that is not real stands for its conjugate too."""
 
     def __str__(self) -> str:
         real = f"{self.real:+.4g}" if self.real else "0"
@@ -55,34 +49,43 @@ class Pole(complex):
 
 
 class Stability(NamedTuple):
-    """What is known of a system's poles.
+    """What is known of a system's eigenvalues.
 
     Attributes
     ----------
-    poles : list of complex
+    eigenvalues : list of complex
         Those on or to the right of the imaginary axis, the rightmost first, without conjugates.
     complete : bool
         There are no others.
     """
 
-    poles: list[Pole]
+    eigenvalues: list[Eigenvalue]
     complete: bool
 
     @property
     def stable(self) -> bool | None:
-        """None if no such pole was found, but one could have gone unseen."""
-        return False if self.poles else self.complete or None
+        """None if no such eigenvalue was found, but one could have gone unseen."""
+        return False if self.eigenvalues else self.complete or None
+
+    @property
+    def poles(self) -> list[Eigenvalue]:
+        """The former name of `eigenvalues`."""
+        return self.eigenvalues
 
     def __str__(self) -> str:
-        if not self.poles:
+        if not (values := self.eigenvalues):
             return "stable" if self.complete else "not shown to be stable, nor to be unstable"
-        named = ", ".join(map(str, self.poles[:_MOST_NAMED]))
-        more = " and more" * (len(self.poles) > _MOST_NAMED)
-        return f"unstable, with {'poles' if len(self.poles) > 1 else 'a pole'} at {named}{more}"
+        listed = ", ".join(map(str, values[:_MOST_LISTED])) + " and more" * (
+            len(values) > _MOST_LISTED
+        )
+        return f"unstable, with {'eigenvalues' if len(values) > 1 else 'an eigenvalue'} at {listed}"
 
 
-class Dynamics:
-    """The system with these A and M. Its vectors are in the balanced units of `scaling`."""
+class LinearSystem:
+    """The system with these A and M. Its vectors are in the balanced units of `scaling`.
+
+    If it is `thorough`, it spends more time to make its list of eigenvalues complete.
+    """
 
     def __init__(self, problem: Problem, A: Operator, M: Any, thorough: bool = False) -> None:
         self.problem, self.A, self.M, self.n = problem, A, M, A.shape[0]
@@ -99,102 +102,51 @@ class Dynamics:
         return Factorised(self.problem.over_mass(self.scaling.of_operator(self.A), M))
 
     @functools.cached_property
-    def _matrix(self) -> Array:
-        return self.A.toarray() if self.M is None else self.operator.toarray()
+    def stability(self) -> Stability:
+        if self._searched is not None:
+            return self._searched
+        values = np.linalg.eigvals(self.A.toarray() if self.M is None else self.operator.toarray())
+        return Stability(_not_decaying(values, np.abs(values).max()), True)
 
     @functools.cached_property
-    def _surveyed(self) -> Stability | None:
-        """None where all the eigenvalues are computed."""
-        if self.n <= _SMALL:
+    def _searched(self) -> Stability | None:
+        """The result of a proof or of a search; None where all the eigenvalues are computed."""
+        if self.n <= _LARGEST_SMALL_ORDER:
             return None
         mass = None if self.M is None else SparseOperator(self.M, self.problem._factorise)
         if self.A.is_definite() and (mass is None or mass.is_definite()):
             return Stability([], True)
-        stand_in = self.n <= (_THOROUGH if self.thorough else _STAND_IN)
-        found = self._survey(persist=not stand_in)
-        return None if stand_in and not found.complete else found
+        fallback = self.n <= (_LARGEST_THOROUGH_ORDER if self.thorough else _LARGEST_FALLBACK_ORDER)
+        criterion = Criterion(for_stability=True)
+        modes = find_modes(self.operator, criterion, RationalKrylov(), cayley_steps=not fallback)
+        complete = modes.exhaustive and not modes.undecided
+        if fallback and not complete:
+            return None
+        return Stability(_not_decaying(modes.values, self.operator.radius()), complete)
 
-    @functools.cached_property
-    def stability(self) -> Stability:
-        if self._surveyed is not None:
-            return self._surveyed
-        values = np.linalg.eigvals(self._matrix)
-        return Stability(_lasting(values, np.abs(values).max()), True)
+    def eigenvectors(self, value: complex, width: int, seed: int) -> Array | None:
+        """Up to `width` orthonormal eigenvectors, or None. The seed changes their rounding."""
+        found = orthonormal_eigenspace(self.operator, -value, width, seed)
+        return None if found is None else found.vectors
 
-    def _survey(self, persist: bool) -> Stability:
-        operator = self.operator
-        space = RationalKrylov() if operator.has_solve else BlockKrylov()
-        found = locate(space, "A", operator, math.inf, BUDGET, persist=persist)
-        (values, _, residuals, complete), noise = found.ritz, _EXACT * operator.radius()
-        doubtful = (values.real <= residuals + noise) & (values.imag >= 0)
-        doubtful &= residuals <= CREDIBLE * np.abs(values) + noise
-        kept = []
-        for rank, i in enumerate(sorted(np.flatnonzero(doubtful), key=lambda i: values[i].real)):
-            refine = complete or values[i].real < -noise
-            exact = self.eigenspace(-values[i]) if refine and rank < _MOST_EXACT else None
-            if exact is not None:
-                kept.append(-exact.pole)
-            elif not residuals[i] or 2 * residuals[i] < -values[i].real:
-                kept.append(values[i])
-            else:
-                complete = False
-        return Stability(_lasting(np.array(kept, complex), operator.radius()), complete)
-
-    def eigenspace(self, pole: complex, width: int = 1, seed: int = 0) -> Eigenspace | None:
-        """Up to `width` eigenvectors for the pole nearest to this one, or None if in doubt.
-
-        Each seed gives them other rounding errors.
-        """
-        # Not the survey's own vector: a feedback made from that would hide a double pole from it.
-        operator, rng = self.operator, np.random.default_rng([seed, 1])
-        fastest = max(operator.radius(), abs(pole)) or 1.0
-        value: Any = -pole if pole.imag else -pole.real
-        X = rng.standard_normal((self.n, width)).astype(np.result_type(value))
-        for turn in range(_ROUNDS if operator.has_solve else 0):
-            try:
-                solve = operator.solver_once(_OFFSET * fastest * (1 + rng.random()) - value)
-                for _ in range(_STEPS):
-                    X = solve(X / np.abs(X).max(axis=0))
-            except SingularError:
-                return None
-            if not np.isfinite(X).all():
-                return None
-            X /= np.linalg.norm(X, axis=0)
-            AX = times(operator, X)
-            previous, value = value, X[:, 0].conj() @ AX[:, 0]
-            exact = np.linalg.norm(AX - value * X, axis=0).max() <= _EXACT * fastest
-            # A shift that was off leaves more than rounding, even where the residual hides it.
-            if exact and (turn or abs(value - previous) <= _OFFSET * fastest):
-                _, sigma, Zt = la.svd(X, full_matrices=False)
-                kept = sigma > _INDEPENDENT
-                return Eigenspace(-complex(value), X @ (Zt[kept].conj().T / sigma[kept]))
-        return None
-
-    def rough_vectors(self) -> dict[Pole, Array]:
-        """Unit eigenvectors of those poles that are simple, where they come cheaply."""
-        if self._surveyed is not None or not self.stability.poles:
+    def simple_eigenvectors(self) -> dict[Eigenvalue, Array]:
+        """Unit eigenvectors of the simple eigenvalues that do not decay, if the system is small."""
+        if self._searched is not None or not self.stability.eigenvalues:
             return {}
         values, vectors = np.linalg.eig(self.operator.toarray())
-        apart, result = _INDEPENDENT**2 * np.abs(values).max(), {}
-        for pole in self.stability.poles:
-            if len(near := np.flatnonzero(np.abs(values + pole) <= apart)) == 1:
-                result[pole] = vectors[:, near]
+        apart, result = _LEAST_SEPARATION * np.abs(values).max(), {}
+        for value in self.stability.eigenvalues:
+            if len(near := np.flatnonzero(np.abs(values + value) <= apart)) == 1:
+                result[value] = vectors[:, near]
         return result
 
 
-class Eigenspace(NamedTuple):
-    """A pole, and orthonormal eigenvectors for it."""
-
-    pole: complex
-    vectors: Array
-
-
-def _lasting(values: Array, fastest: float) -> list[Pole]:
-    """The poles that do not decay, from eigenvalues of M⁻¹A."""
-    noise = _ON_AXIS * fastest
+def _not_decaying(values: Array, fastest: float) -> list[Eigenvalue]:
+    """The system's eigenvalues that do not decay, from those of M⁻¹A, which have the other sign."""
+    noise = _ON_THE_AXIS * fastest
     real, imag = (np.where(np.abs(z) <= noise, 0, z) for z in (-values.real, np.abs(values.imag)))
-    poles = {Pole(x, y) for x, y in zip(real, imag, strict=True) if x >= 0}
-    return sorted(poles, key=lambda pole: (-pole.real, pole.imag))
+    found = {Eigenvalue(x, y) for x, y in zip(real, imag, strict=True) if x >= 0}
+    return sorted(found, key=lambda value: (-value.real, value.imag))
 
 
 def with_feedback(problem: Problem, X: LowRank) -> Operator:
@@ -205,11 +157,11 @@ def with_feedback(problem: Problem, X: LowRank) -> Operator:
 
 
 def closed_loop(problem: Problem, X: LowRank, thorough: bool = False) -> Stability:
-    """The poles of A - X S and of D - S X."""
+    """The stability of A - X S and of D - S X together."""
     sides = [(problem, X)]
     if not problem.symmetric:
         mass = None if problem.N is None else problem.N.T
         sides.append((problem.derived(A=right_operator(problem), S=problem.S.T, M=mass), X.T))
-    found = [Dynamics(p, with_feedback(p, Z), p.M, thorough).stability for p, Z in sides]
-    poles = sorted({pole for side in found for pole in side.poles}, key=lambda pole: -pole.real)
-    return Stability(poles, all(side.complete for side in found))
+    found = [LinearSystem(p, with_feedback(p, Z), p.M, thorough).stability for p, Z in sides]
+    values = sorted({z for side in found for z in side.eigenvalues}, key=lambda z: -z.real)
+    return Stability(values, all(side.complete for side in found))

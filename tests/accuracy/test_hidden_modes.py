@@ -15,7 +15,8 @@ from ndre.linalg.explicit import SparseOperator
 from ndre.linalg.foreign import as_operator
 from ndre.methods.projection.audit import ErrorTest
 from ndre.problems import lqr
-from ndre.spectrum.search import survey
+from ndre.spectrum.criterion import Criterion
+from ndre.spectrum.modes import find_modes
 from oracles import convection_diffusion, error
 from reference import by_modes, by_newton
 
@@ -108,17 +109,17 @@ def test_the_residual_alone_stops_a_false_agreement(monkeypatch):
 
 
 @pytest.mark.parametrize("driven", [True, False])
-def test_a_survey_names_the_modes_that_grow_or_ring_and_are_driven(driven):
+def test_the_finder_names_the_modes_that_grow_or_ring_and_are_driven(driven):
     A = blocks(convection_diffusion(30, (10, 20)), rotation(-0.5, 700), rotation(1e-3, 40))
     start = np.r_[np.ones(900), 1e-15 * driven, 0, 1e-9, 0][:, None]
-    found = survey(SPACES[0], "A", Factorised(as_operator(A, "A")), start, 100.0, 100)
+    found = find_modes(Factorised(as_operator(A, "A")), Criterion(100.0), SPACES[0], start)
     assert found.exhaustive and found.columns < 60
-    assert found.suspects == pytest.approx([-0.5 + 700j, 1e-3 + 40j][not driven :])
+    assert found.values == pytest.approx([-0.5 + 700j, 1e-3 + 40j][not driven :])
     V = found.vectors
     assert V.shape[1] == 2 + 2 * driven and la.norm(A @ V - V @ (V.T @ (A @ V))) < 1e-10
 
 
-def test_a_proof_of_decay_spares_the_survey():
+def test_a_proof_of_decay_saves_the_search():
     heat = lqr(-convection_diffusion(12, (0, 0)), np.ones(144), np.arange(144))
     flow = lqr(sp.eye_array(144) - convection_diffusion(12, (0, 90)), np.ones(144), np.arange(144))
     problems = heat, ndre.problems.transport(300, 0.9, 0.1), flow
@@ -137,12 +138,12 @@ def test_a_far_shift_at_hand_does_not_hide_a_slow_mode_from_the_check():
     rates, R = np.r_[1e-3, np.linspace(5, 500, 99)], np.r_[0.1, np.ones(99)][:, None]
     operator = Factorised(SparseOperator(sp.diags_array(rates)))
     operator.solver(1.0)
-    assert correction.response(operator, R, 1e-3)[0, 0] == pytest.approx(50)
+    assert correction.approximate_resolvent(operator, R, 1e-3)[0, 0] == pytest.approx(50)
 
 
 def test_a_defective_mode_is_not_taken_for_undriven():
     """Inverse iteration from the forcing ends beside its eigenvector, and not on it."""
     A = sp.block_diag([[[-1.0, 1], [0, -1]], sp.diags_array(np.linspace(1, 50, 80))], format="csr")
     start = np.r_[1e-6, 1e-6, np.ones(80)][:, None]
-    found = survey(ndre.RationalKrylov(), "A", Factorised(as_operator(A, "A")), start, 16.0, 100)
-    assert len(found.suspects) and np.abs(found.suspects + 1).max() < 1e-3
+    found = find_modes(Factorised(as_operator(A, "A")), Criterion(16.0), SPACES[0], start)
+    assert len(found.values) and np.abs(found.values + 1).max() < 1e-3

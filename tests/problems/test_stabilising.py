@@ -64,11 +64,11 @@ def with_hidden(block, n, mass=False):
 
 def test_the_limit_from_zero_stays_and_warns():
     problem = lqr(**BLIND)
-    with pytest.warns(ndre.StabilityWarning, match=r"pole at \+1,.*stabilising=True") as seen:
+    with pytest.warns(ndre.StabilityWarning, match=r"eigenvalue at \+1,.*stabilising=True") as seen:
         sol = ndre.steady_state(problem)
     assert seen[0].filename == __file__ and sol.stats["stable"] is False
     assert_allclose(problem.gain(sol.X[0]), [[0, 2**0.5 - 1]], atol=1e-14)
-    assert problem.stability(sol.X[0]).poles == [1]
+    assert problem.stability(sol.X[0]).eigenvalues == problem.stability(sol.X[0]).poles == [1]
     sol = ndre.steady_state(problem, stabilising=True)
     assert_allclose(problem.gain(sol.X[0]), [[1 + 2**0.5, 0]], atol=1e-14)
     assert sol.stats["stable"] and problem.stability(sol.X[0]).stable

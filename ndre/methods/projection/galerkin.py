@@ -11,7 +11,8 @@ from ndre.accuracy.growth import Growth
 from ndre.accuracy.sampled import Projector
 from ndre.coefficients.sampled import Term, Terms
 from ndre.integrators.small import Factors, Perturbation, SmallProblem
-from ndre.krylov.basis import Basis, Space, Subspace
+from ndre.krylov.basis import Basis, Space
+from ndre.krylov.subspace import Subspace
 from ndre.linalg.checks import Array
 from ndre.linalg.composite import Factorised, mass_solver
 from ndre.linalg.lowrank import LowRank, frobenius
@@ -19,7 +20,7 @@ from ndre.linalg.operators import Spectrum
 from ndre.linalg.solve_tolerance import SolveTolerance
 from ndre.linalg.threads import parallel_map
 from ndre.problem import Problem, Side, claimed_structure
-from ndre.spectrum.finder import ModeSearch
+from ndre.spectrum.search import ModeSearch
 
 
 class Subspaces(NamedTuple):

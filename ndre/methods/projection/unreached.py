@@ -11,14 +11,14 @@ from ndre.accuracy.correction import SKETCHES, Outside, ResidualSide
 from ndre.accuracy.growth import LARGEST_EXPONENT, Growth
 from ndre.accuracy.sampled import Sampled
 from ndre.accuracy.scales import DECAY_NOISE, Errors, Norm, SolutionPath
-from ndre.krylov.basis import Subspace
+from ndre.krylov.subspace import Subspace
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.threads import parallel_map
 from ndre.methods.projection.galerkin import Bases, Subspaces
 from ndre.methods.projection.stopping import StartOver
 from ndre.residuals import RESIDUAL_NOISE
-from ndre.spectrum.search import grows_or_rings
+from ndre.spectrum.criterion import grows_or_rings
 
 # Every third halving of the interval is enough, as the bands of rates are wider than that.
 _THINNING = 3
@@ -109,7 +109,7 @@ class Unreached:
             (i, found)
             for i, search in enumerate(self.galerkin.searches)
             for found in search.found.values()
-            if len(found.carried_for) and not self.projectors[i].is_full
+            if found.transient is not None and not self.projectors[i].is_full
         ]
         unit, factors = path.uniform(1.0), np.ones(1 + len(path.outputs))
         if not carried:
@@ -119,12 +119,13 @@ class Unreached:
         between = (path.scales(path.samples) / (path.peaks(path.samples) + TINY)).min()
         deepest = -np.log(np.r_[between, np.clip(left, DECAY_NOISE, between)])[:, None]
         for i, found in carried:
-            times = found.carried_for
+            assert found.transient is not None
+            times, vectors = found.transient
             exponents = np.minimum(growth.decay * times, deepest)
             exponents -= (growth.lowest[1 - i] + found.cutoff) * times
-            sizes = np.linalg.norm(self.projectors[i].outside(found.carried), axis=0)
+            sizes = np.linalg.norm(self.projectors[i].outside(vectors), axis=0)
             gains = (sizes * np.exp(np.minimum(exponents, LARGEST_EXPONENT))).max(axis=1)
-            clear = gains > _AMPLIFIED * len(found.carried) ** 0.5
+            clear = gains > _AMPLIFIED * len(vectors) ** 0.5
             factors = np.maximum(factors, np.where(clear, gains, 1.0))
         return Errors(float(factors[0]), factors[1:] * unit.outputs)
 
@@ -247,7 +248,7 @@ class Unreached:
         for side, search in enumerate(self.galerkin.searches):
             missed = [np.empty(0, complex)]
             for i, found in search.found.items() if not self.projectors[side].is_full else ():
-                suspects = found.suspects
+                suspects = found.values
                 if found.band:  # a Ritz value nearby may then be another mode's
                     missed.append(suspects[suspects.real < found.cutoff])
                 if len(suspects):

@@ -17,15 +17,16 @@ from ndre.accuracy.correction import BAND, approximate_resolvent
 from ndre.accuracy.sampled import Projector
 from ndre.coefficients.expansion import Expansion
 from ndre.errors import SingularError
-from ndre.krylov.basis import Basis, Space, Subspace
+from ndre.krylov.basis import Basis, Space
 from ndre.krylov.orthogonalise import orthonormalise, unit_rows
+from ndre.krylov.subspace import Subspace
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised, Pencil, mass_solver
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.operators import Factoriser
 from ndre.linalg.sums import multiples, operator_sum
 from ndre.problem import Side
-from ndre.spectrum.finder import ModeSearch
+from ndre.spectrum.search import ModeSearch
 
 #: Columns of a greedy basis that count as one step. It is also the least that a basis grows by.
 STEP_COLUMNS = 6
@@ -93,7 +94,7 @@ class VaryingSide:
         """Begin the basis with these. If any mode grows, the faintest part of Q may drive it."""
         if not self.greedy:
             return self.basis.restart(eigenvectors, self._start)
-        faint = any(len(found.suspects) for found in self.search.found.values())
+        faint = any(len(found.values) for found in self.search.found.values())
         tolerance = _DEPENDENT if faint else max(_SOURCE_SHARE * self._rtol, _DEPENDENT)
         self.basis.restart(eigenvectors, np.hstack([self.initial, self._source_range(tolerance)]))
         self.basis.steps = math.ceil(self.basis.size / STEP_COLUMNS)

@@ -6,7 +6,8 @@ from ndre.coefficients.sampled import Terms
 from ndre.fitted import FittedEquation
 from ndre.integrators.small import Factors, random_perturbation
 from ndre.integrators.small_varying import VaryingProblem
-from ndre.krylov.basis import Space, Subspace
+from ndre.krylov.basis import Space
+from ndre.krylov.subspace import Subspace
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.methods.projection.galerkin import Bases, Subspaces
