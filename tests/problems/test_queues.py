@@ -194,8 +194,8 @@ def test_the_level_of_a_large_queue_is_found_as_that_of_a_small_one(most_likely,
     (T, k), x = sources(100), [0, 0.5, 30, 100]
     small = queue_level(T, k - 39)
     monkeypatch.setattr("ndre.problems.queues.levels._MOST_LIKELY", most_likely)
-    for name in ("levels.MOST_BY_ENTRIES", "queues.MOST_BY_ENTRIES", "chains._MOST_DENSE"):
-        monkeypatch.setattr(f"ndre.problems.{name}", 0)
+    for name in ("levels.MOST_BY_ENTRIES", "equation.MOST_BY_ENTRIES", "chains._MOST_DENSE"):
+        monkeypatch.setattr(f"ndre.problems.queues.{name}", 0)
     large = queue_level(T, k - 39)
     assert_allclose(large.tail(x), small.tail(x), rtol=1e-8)
     assert_allclose([large.empty, large.mean], [small.empty, small.mean], rtol=1e-8)
