@@ -1,3 +1,4 @@
+import pickle
 import types
 import warnings
 
@@ -175,6 +176,23 @@ def test_sampled_plants_and_outputs():
     assert error(control.gain(0), by_ode(p, (0, 1), 0 * A)(0)[0]) < 1e-9
 
 
+@pytest.mark.parametrize("span", [None, (0, 1)])
+def test_the_plant_keeps_its_own_copy_of_each_matrix(span):
+    p = plant(5) | {"A": full(plant(5)["A"])}
+    A, control = p["A"].copy(), regulator(**p, t_span=span)
+    assert np.array_equal(p["A"], A)
+    expected = control.simulate(np.ones(5), [0, 1]).inputs
+    for name in "ABQRN":
+        p[name] *= 2
+    copy = pickle.loads(pickle.dumps(control))
+    assert_allclose(copy.simulate(np.ones(5), [0, 1]).inputs, expected, rtol=1e-7)
+
+
+def test_a_real_operator_of_a_complex_type_can_be_pickled():
+    control = regulator(aslinearoperator(DOUBLE[0] + 0j), DOUBLE[1], C=[1, 0])
+    assert_allclose(pickle.loads(pickle.dumps(control)).gain(), [[1, 2**0.5]])
+
+
 def test_a_state_space():
     (A, B), C, D = DOUBLE, np.array([[1.0, 2]]), np.array([[0.5]])
     theirs = types.SimpleNamespace(A=A, B=B, C=C, D=D, dt=0)  # as python-control has it
@@ -199,6 +217,7 @@ def test_a_state_space():
         (lambda: lqr(*DOUBLE, [1, 0], 2), "fourth argument is E.*R="),
         (lambda: regulator(*DOUBLE, Q=1, terminal=1), "^terminal is given"),
         (lambda: regulator(*DOUBLE, Q=np.cos), "^Q varies"),
+        (lambda: regulator(*DOUBLE, Q=1, N=np.cos, t_span=(0, 1)), "^N at t = 1 has shape"),
         (lambda: regulator(*DOUBLE, Q=1, t_span=(5, 0)), "^t_span"),
         (lambda: regulator(*DOUBLE, Q=1, R=np.cos, t_span=(0, 6)), "R at t = .* not symmetric pos"),
         (lambda: regulator(*DOUBLE, Q=1, t_span=(0, 1)).gain(), "^t is missing"),

@@ -1,28 +1,27 @@
-"""The linear-quadratic regulator's equation, in the time to go:
+"""The linear-quadratic regulator's equation as a `Problem`, in the time to go:
 
     Eᵀ X' E = AᵀX E + EᵀX A - (EᵀX B + N) R⁻¹ (EᵀX B + N)ᵀ + Q.
 
-It is the equation without N for the plant A - B R⁻¹Nᵀ and the weight Q - N R⁻¹Nᵀ.
+`Plant` forms its terms.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from ndre.coefficients.checks import coefficient, mass_matrix
+from ndre.coefficients.checks import coefficient
 from ndre.linalg.checks import Array, require_shape
-from ndre.linalg.foreign import as_operator, written_out
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.sparse_solver import SparseSolver
-from ndre.linalg.updated import with_update
 from ndre.problem import Problem
-from ndre.problems.control import call_warnings, weights
+from ndre.problems.control import call_warnings
+from ndre.problems.control.feedback import GainFormula
+from ndre.problems.control.plant import Plant
 from ndre.registry import register
 from ndre.steady.stability import Stability, closed_loop
 
-DESCRIPTOR = (
+_SINGULAR_E_MESSAGE = (
     "E is singular, which makes this a descriptor system, and those are not supported; "
     "eliminate the algebraic equations first"
 )
@@ -39,12 +38,22 @@ class LQR(Problem):
         As it was given; or a factor of the weight Q = CᵀC, unless that is indefinite.
     cross : ndarray or None
         The cross term, which `lqr` calls N.
+
+    Examples
+    --------
+    `lqr` makes one. For x' = x + u and the cost ∫ x² + u², the gain is 1 + √2:
+
+    >>> import ndre
+    >>> problem = ndre.problems.lqr(1, 1, Q=1)
+    >>> X = ndre.steady_state(problem).X[0]
+    >>> print(f"{problem.gain(X)[0, 0]:.6f}", problem.stability(X).stable)
+    2.414214 True
     """
 
     symmetric = True
     pole_free = True
     _regulates = True
-    _if_singular = DESCRIPTOR
+    _if_singular = _SINGULAR_E_MESSAGE
     B: Array
     R: Array
     C: Any = None
@@ -53,39 +62,35 @@ class LQR(Problem):
     def gain(self, X: LowRank | Array) -> Array:
         """``K = R⁻¹ (BᵀX E + Nᵀ)``; the optimal input is u = -K x."""
         require_shape(X.shape, self.shape, "X")
-        return self._with_cross(self._with_mass(np.linalg.solve(self.R, self.B.T @ X)))
+        return self._gain_formula().gain(X)
 
     def gains(self, X: Sequence[LowRank]) -> Array:
         """The gains for a solution's ``X``, with time as the first axis.
 
-        It is faster than `gain` at each time, since those share their bases.
+        It is faster than calling `gain` at each time, since a solution's X share their bases.
         """
         if not (len(X) and all(isinstance(Z, LowRank) and Z.shares_bases(X[0]) for Z in X)):
             return np.reshape([self.gain(Z) for Z in X], (len(X), *self.B.T.shape))
         require_shape(X[0].shape, self.shape, "X")
-        weighted = np.linalg.solve(self.R, self.B.T @ X[0].V)
-        cores, Wt = np.vstack([weighted @ Z.Y for Z in X]), X[0].W.T
-        K = cores @ self._with_mass(Wt) if len(cores) > len(Wt) else self._with_mass(cores @ Wt)
-        return self._with_cross(K.reshape(len(X), *self.B.T.shape))
+        return self._gain_formula().gains_on_shared_bases(X)
 
     def stability(self, X: LowRank) -> Stability:
-        """Whether the gain of X stabilises: `stable`, and the `poles` that do not decay."""
+        """Whether the gain of X stabilises: `stable`, and in `poles` the eigenvalues of the
+        closed loop that do not decay."""
         require_shape(X.shape, self.shape, "X")
         with np.errstate(all="ignore"):
             return closed_loop(self.derived(_factorise=SparseSolver()), X)
 
     def review_span(self, t0: float, t1: float) -> None:
+        """Warn of a backward interval from a terminal cost, since t is already the time to go."""
         if t1 < t0 and self.X0.rank:
             call_warnings.warn_of_backward_time(t0, t1)
 
-    def _with_mass(self, K: Array) -> Array:
-        return K if self.N is None else K @ self.N
-
-    def _with_cross(self, K: Array) -> Array:
-        return K if self.cross is None else K + np.linalg.solve(self.R, self.cross.T)
+    def _gain_formula(self) -> GainFormula:
+        return GainFormula(B=self.B, R=self.R, N=self.cross, E=self.N)
 
 
-@call_warnings.watched
+@call_warnings.warns_of_positional_weights
 def lqr(
     A: Any,
     B: Any,
@@ -120,46 +125,41 @@ def lqr(
     -----
     UsageWarning
         If C or E is given by position, and looks like the Q or R of another library's `lqr`.
+
+    Examples
+    --------
+    The double integrator with a cost on its position has the gain (1, √2). A horizon of 20 is
+    long enough to reach it:
+
+    >>> import ndre
+    >>> problem = ndre.problems.lqr([[0, 1], [0, 0]], [0, 1], C=[1, 0])
+    >>> X = ndre.solve(problem, (0, 20)).X[-1]
+    >>> print(*(f"{k:.6f}" for k in problem.gain(X)[0]))
+    1.000000 1.414214
     """
     return assembled(coefficient(A, "A"), B, C, E, R, terminal, Q, N)
 
 
 def assembled(A: Any, B: Any, C: Any, E: Any, R: Any, terminal: Any, Q: Any, N: Any) -> LQR:
-    """`lqr` for a checked A, which it takes over: a large full matrix is then held only twice."""
-    n = A.shape[0]
-    B = weights.thin(B, n, "B", 0)
-    weights.require_one(C, Q)
-    C = None if C is None else weights.outputs(C, n)
-    R = weights.input_weight(R, B.shape[1])
-    E = mass_matrix(E, n, "E")
-    state = weights.Form.of_outputs(C) if Q is None else weights.quadratic(Q, n, "Q")
-    final = weights.quadratic(0 if terminal is None else terminal, n, "terminal")
-    extras = {"B": B, "C": state.outputs() if C is None else C, "R": R}
-    L = weights.over_root(B, R)
-    if (entries := written_out(A)) is not None:
-        A = _plus(entries.matrix, entries.U, entries.V)
-    if N is not None:
-        extras["cross"] = weights.cross_term(N, B.shape)
-        Z = weights.over_root(extras["cross"], R)
-        A, state = _plus(A, -L, Z), state.minus(Z)
-    problem = LQR.__new__(LQR)  # the terms are checked already
-    problem.A, problem.D = _negated(A)
-    problem.S, problem.Q, problem.X0 = LowRank(-L, L), state.matrix(), final.matrix()
-    problem.M, problem.N = None if E is None else sp.csr_array(E.T), E
-    problem.pole_free = state.definite and final.definite
+    """`lqr` for a checked A, which it overwrites: a large full matrix is then held only twice."""
+    plant = Plant(A, B, C=C, Q=Q, R=R, N=N, E=E, terminal=terminal, check_A=False)
+    return _as_lqr(plant, overwrite_A=True)
+
+
+def riccati_equation(plant: Plant) -> Problem:
+    """A constant plant's LQR in the time to go, or a varying plant's Problem in its own time."""
+    if plant.varies():
+        return Problem(**plant.riccati_terms()).derived(_if_singular=_SINGULAR_E_MESSAGE)
+    return _as_lqr(plant)
+
+
+def _as_lqr(plant: Plant, overwrite_A: bool = False) -> LQR:
+    """The equation of a constant plant, with the matrices that are saved beside it."""
+    problem = LQR.__new__(LQR)  # the constructor would check and copy the terms again
+    vars(problem).update(plant.riccati_terms(overwrite_A), pole_free=plant.pole_free)
+    if (C := plant.C(0)) is None:
+        assert plant.state_weight is not None
+        C = plant.state_weight.outputs()
+    extras = {"B": plant.B(0), "C": C, "R": plant.R(0), "cross": plant.N(0)}
     vars(problem).update({name: value for name, value in extras.items() if value is not None})
     return problem
-
-
-def _plus(A: Any, U: Array, V: Array) -> Any:
-    return A + U @ V.T if isinstance(A, np.ndarray) else with_update(as_operator(A, "A"), U, V)
-
-
-def _negated(A: Any) -> tuple[Any, Any]:
-    """-Aᵀ and -A."""
-    if isinstance(A, np.ndarray):
-        return -A.T, np.negative(A, out=A)
-    try:
-        return coefficient(-A.T, "A"), coefficient(-A, "A")
-    except NotImplementedError:
-        raise ValueError("A is a LinearOperator without rmatvec; its transpose is needed") from None

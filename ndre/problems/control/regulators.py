@@ -3,41 +3,37 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from ndre.coefficients.functions import is_function
 from ndre.errors import AccuracyWarning, warn_caller
 from ndre.linalg.checks import EPS, Array, real_array, real_number, require_shape, within
-from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank, frobenius
-from ndre.linalg.updated import with_update
-from ndre.problem import Problem
-from ndre.problems.control.equation import LQR, lqr
-from ndre.problems.control.plant import Parts, Specification
+from ndre.problems.control.horizon import checked_horizon, solve_plant
+from ndre.problems.control.plant import Plant
+from ndre.problems.control.simulation import (
+    Response,
+    constant_closed_loop,
+    simulated_states,
+    varying_closed_loop,
+)
+from ndre.problems.control.state_space import unpack_state_space
 from ndre.solution import Solution
-from ndre.solving import Options, find_limit, integrate, solve
 from ndre.trajectory import Trajectory
 
-# A simulation cannot be more accurate than its gain, so it runs at 100 × rtol.
-_SIMULATION_RTOL_FACTOR = 100.0
-# The range of that tolerance. A tighter one would only resolve the rounding of the gain.
-_SIMULATION_RTOLS = 1e-8, 1e-2
-# A second solve for a cost is at least 100 times tighter, so that it serves other states too.
-_LEAST_TIGHTENING = 100.0
-# The tightest tolerance that is worth asking for. Rounding stops most solves there.
-_TIGHTEST_SOLVE = 1e-13
-# Error / rtol that the promise allows at the rounding floor.
-_PROMISED = 10.0
-# Ratio of the gain nearby to that at t, beyond which the solver has not judged the latter.
-_STEEP_GAIN = 10.0
-
-
-class Response(NamedTuple):
-    """The closed loop's `states` and `inputs`, each with a row for every time."""
-
-    states: Array
-    inputs: Array
+# Least ratio of rtol to the tolerance that a cost's second solve must reach, and the further ratio
+# by which it is tightened, so that it serves other states too.
+_RTOL_TIGHTENING = 100.0
+# Tightest tolerance that is worth asking for. Rounding stops most solves there.
+_TIGHTEST_RTOL = 1e-13
+# Error / rtol beyond which a gain or a cost gets a warning. A solve is allowed as much where
+# rounding limits it.
+_WARNING_ERROR_RATIO = 10.0
+# ‖K‖ in the middle of a piece of the trajectory / ‖K(t)‖, beyond which the solver's error control
+# does not cover K(t).
+_SMALL_GAIN_RATIO = 10.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -51,13 +47,25 @@ class Regulator:
         the stabilising root.
     t_span : (float, float) or None
         None for an infinite horizon.
+
+    Examples
+    --------
+    For x' = u and the cost ∫ x² + u² up to t = 1, both K(t) and the cost from x = 1 are
+    tanh(1 - t):
+
+    >>> import ndre
+    >>> control = ndre.problems.regulator(0, 1, Q=1, t_span=(0, 1))
+    >>> print(f"{control.gain(0.5)[0, 0]:.6f} {control.cost(1):.6f}")
+    0.462117 0.761594
     """
 
     solution: Solution
     t_span: tuple[float, float] | None
-    _parts: Parts
+    _parts: Plant  # the name is released; the methods read it as `_plant`
     _rtol: float
+    #: The tightest solve that `cost` has made, by its tolerance. None if it was no better.
     _tighter_solutions: dict[float, Solution | None] = dataclasses.field(default_factory=dict)
+    #: ‖K‖ in the middle of each piece of the trajectory that `gain` has looked at.
     _middle_gains: dict[int, float] = dataclasses.field(default_factory=dict)
 
     def gain(self, t: Any = None) -> Array:
@@ -70,38 +78,41 @@ class Regulator:
             raise ValueError(f"t is missing; expected a time in the horizon {self.t_span}")
         if np.ndim(t):
             return np.array([self.gain(time) for time in real_array(t, "t")])
-        K = self._interpolated_gain(t := self._time(t))
+        t = self._checked_time(t)
+        K = self._interpolated_gain(t)
         if self.t_span is None or t == self.t_span[1]:
             return K
-        if not 0 < _STEEP_GAIN * frobenius(K) < self._gain_nearby(t):
+        if not 0 < _SMALL_GAIN_RATIO * frobenius(K) < self._gain_norm_nearby(t):
             return K
-        again = _solved(self._parts, (t, self.t_span[1]), self._rtol, "return")
+        # The gain is far below that nearby. A solve that ends at t controls its error.
+        again = solve_plant(self._plant, (t, self.t_span[1]), self._rtol, "return")
         error = again.stats.get("gain_error", 0.0) if again.converged else 1.0
-        if error > _PROMISED * self._rtol and not self.solution.message:
+        if error > _WARNING_ERROR_RATIO * self._rtol and not self.solution.message:
             warn_caller(
                 f"the gain at t = {t:.9g} is far below that at nearby times, and may have a "
                 f"relative error of up to {min(error, 1):.0e}",
                 AccuracyWarning,
             )
-        return self._parts.gain(t, again.X[0]) if again.converged else K
+        return self._plant.gain(t, again.X[0]) if again.converged else K
 
     def _interpolated_gain(self, t: float) -> Array:
-        """Its error is relative to the gain at nearby times."""
-        t = self._time(t)
-        return self._parts.gain(t, self._X(t))
+        """K(t) from the stored solution. Its error is relative to the gain at nearby times."""
+        t = self._checked_time(t)
+        return self._plant.gain(t, self._X(t))
 
     @functools.cached_property
-    def _pieces(self) -> Array:
-        """Increasing times between which X has no features."""
+    def _breaks(self) -> Array:
+        """Increasing times that cut the horizon into pieces on which X is smooth."""
         assert self.t_span is not None
-        assert isinstance(trajectory := self.solution.trajectory, Trajectory)
+        trajectory = self.solution.trajectory
+        assert isinstance(trajectory, Trajectory)
         return np.union1d(np.clip(self.t_span[1] - trajectory.pieces(), *self.t_span), self.t_span)
 
-    def _gain_nearby(self, t: float) -> float:
-        """The gain's norm in the middle of t's piece, where the solver has judged it."""
-        k = max(int(np.searchsorted(self._pieces, t)), 1)
+    def _gain_norm_nearby(self, t: float) -> float:
+        """‖K‖ in the middle of t's piece, where the solver has controlled its error."""
+        k = max(int(np.searchsorted(self._breaks, t)), 1)
         if k not in self._middle_gains:
-            middle = self._pieces[k - 1 : k + 1].mean()
+            middle = self._breaks[k - 1 : k + 1].mean()
             self._middle_gains[k] = frobenius(self._interpolated_gain(middle))
         return self._middle_gains[k]
 
@@ -111,19 +122,21 @@ class Regulator:
         A cost that is far below ‖X‖‖x0‖² takes a second, tighter solve. If rounding hides it even
         then, there is an `AccuracyWarning`.
         """
-        x, E, t = self._state(x0), self._parts.E, self._time(t)
-        x = x if E is None else E @ x
+        x, t = self._checked_state(x0), self._checked_time(t)
+        if self._plant.E is not None:
+            x = self._plant.E @ x
         cost, condition, rounding = _quadratic_form(self._X(t), x)
         if self.solution.error_estimate * condition <= self._rtol and not self.solution.message:
             return cost
-        if (tight := self._tighter(condition)) is None:
+        if (tight := self._tighter_solution(condition)) is None:
             better, error = cost, self.solution.error_estimate * condition
         else:
             better = _quadratic_form(tight.X[0] if self.t_span is None else tight(t), x)[0]
-            # The difference is the first one's error, and the second is better by its estimate.
-            gain = min(tight.error_estimate / self.solution.error_estimate, 1.0) ** 0.5
-            error = gain * abs(better - cost) / (abs(better) or 1.0)
-        if max(error, rounding) > _PROMISED * self._rtol:
+            # The difference of the two costs is the first one's error. The second one's is taken
+            # to be smaller by the square root of the ratio of their estimates.
+            reduction = min(tight.error_estimate / self.solution.error_estimate, 1.0) ** 0.5
+            error = reduction * abs(better - cost) / (abs(better) or 1.0)
+        if max(error, rounding) > _WARNING_ERROR_RATIO * self._rtol:
             warn_caller(
                 f"this cost is {1 / condition:.0e} of ‖X‖‖x0‖², and rounding leaves it a relative "
                 f"error of up to {min(max(error, rounding), 1):.0e}",
@@ -131,12 +144,12 @@ class Regulator:
             )
         return better
 
-    def _tighter(self, factor: float) -> Solution | None:
-        """A solution that is that much more accurate, as far as one can be found."""
-        wanted = max(self._rtol / max(factor, _LEAST_TIGHTENING), _TIGHTEST_SOLVE)
+    def _tighter_solution(self, factor: float) -> Solution | None:
+        """A solution for the tolerance rtol / `factor` or near it, or None if none was found."""
+        wanted = max(self._rtol / max(factor, _RTOL_TIGHTENING), _TIGHTEST_RTOL)
         if wanted < min(self._tighter_solutions, default=self._rtol):
-            rtol = max(wanted / _LEAST_TIGHTENING, _TIGHTEST_SOLVE)
-            found = _solved(self._parts, self.t_span, rtol, "return")
+            rtol = max(wanted / _RTOL_TIGHTENING, _TIGHTEST_RTOL)
+            found = solve_plant(self._plant, self.t_span, rtol, "return")
             better = found.X and found.status != "blow_up" and found.error_estimate <= self._rtol
             self._tighter_solutions.clear()
             self._tighter_solutions[rtol] = found if better else None
@@ -147,30 +160,32 @@ class Regulator:
 
         `t_eval` are increasing times. The error aimed for is 100 times `rtol`, and 1e-8 at best.
         """
-        x, times = self._state(x0), np.atleast_1d(real_array(t_eval, "t_eval"))
+        x, times = self._checked_state(x0), np.atleast_1d(real_array(t_eval, "t_eval"))
         start, end = self.t_span or (0.0, max(0.0, times.max(initial=0)))
         if times.ndim != 1 or not (times.size and within(times, start, end)):
             raise ValueError(f"t_eval is not a vector of times in the horizon {self._horizon}")
         if (times := np.clip(times, start, end)).max() == start or not x.any():
             states = np.tile(x.T, (len(times), 1))
         else:
-            loop = Problem(self._closed_loop(), 0, 0, 0, LowRank(x, 1), self._parts.E)
-            rtol = float(np.clip(_SIMULATION_RTOL_FACTOR * self._rtol, *_SIMULATION_RTOLS))
-            solution = solve(loop, (start, times.max()), times, rtol=rtol)
-            states = np.array([X.toarray()[:, 0] for X in solution.X])
+            loop = self._closed_loop()
+            states = simulated_states(loop, self._plant.E, x, start, times, self._rtol)
         return Response(states, -np.einsum("tmn,tn->tm", self.gain(times), states))
 
     def _closed_loop(self) -> Any:
-        parts = self._parts
-        if self.t_span is not None:
-            return parts.closed_loop(self._interpolated_gain, self._pieces)
-        return -with_update(as_operator(parts.A, "A"), -parts.B(0), self.gain().T)
+        if self.t_span is None:
+            return constant_closed_loop(self._plant, self.gain())
+        return varying_closed_loop(self._plant, self._interpolated_gain, self._breaks)
+
+    @property
+    def _plant(self) -> Plant:
+        return self._parts
 
     @property
     def _horizon(self) -> tuple[float, float]:
         return self.t_span or (0.0, math.inf)
 
-    def _time(self, t: Any) -> float:
+    def _checked_time(self, t: Any) -> float:
+        """A time in the horizon, which is its start for None."""
         start, end = self._horizon
         t = start if t is None else real_number(t, "t")
         if self.t_span is not None and not within(t, start, end):
@@ -180,24 +195,27 @@ class Regulator:
     def _X(self, t: float) -> LowRank:
         return self.solution.X[0] if self.t_span is None else self.solution(t)
 
-    def _state(self, x0: Any) -> Array:
+    def _checked_state(self, x0: Any) -> Array:
+        """x0 as a column."""
         x = np.atleast_1d(real_array(x0, "x0").squeeze())
-        require_shape(x.shape, (self._parts.n,), "x0")
+        require_shape(x.shape, (self._plant.n,), "x0")
         return x[:, None]
 
     def __repr__(self) -> str:
-        sizes = f"{self._parts.n} states and {self._parts.m} inputs"
+        sizes = f"{self._plant.n} states and {self._plant.m} inputs"
         return f"<Regulator of {sizes} on {self._horizon}>"
 
 
 def _quadratic_form(X: LowRank, x: Array) -> tuple[float, float, float]:
-    """xᵀX x, the ratio of ‖X‖‖x‖² to it, and its relative rounding."""
+    """xᵀX x, its condition number ‖X‖‖x‖² / |xᵀX x|, and its relative rounding error."""
     value = float((x.T @ (X @ x)).item())
     if not (X.rank and x.any() and (size := X.norm())):
         return value, 0.0, 0.0
-    terms = (abs(X.V.T @ x).T @ abs(X.Y) @ abs(X.W.T @ x)).item()
-    least = max(abs(value), EPS * terms)
-    return value, size * frobenius(x) ** 2 / (least or math.inf), EPS * terms / (least or 1.0)
+    rounding = EPS * (abs(X.V.T @ x).T @ abs(X.Y) @ abs(X.W.T @ x)).item()
+    magnitude = max(abs(value), rounding)
+    if not magnitude:
+        return value, 0.0, 0.0
+    return value, size * frobenius(x) ** 2 / magnitude, rounding / magnitude
 
 
 def regulator(
@@ -236,42 +254,25 @@ def regulator(
     ------
     ConvergenceError
         If no gain stabilises the plant, with the mode that is to blame; or if `rtol` was not met.
+
+    Examples
+    --------
+    The double integrator with a cost on its position has the gain (1, √2):
+
+    >>> import ndre
+    >>> control = ndre.problems.regulator([[0, 1], [0, 0]], [0, 1], C=[1, 0])
+    >>> print(*(f"{k:.6f}" for k in control.gain()[0]))
+    1.000000 1.414214
     """
-    given, span = Specification(A, B, C, Q, R, N, E, terminal).unpacked(), _horizon(t_span)
-    if span is None and given.varying:
-        raise ValueError(f"{given.varying[0]} varies in time; expected a finite t_span with it")
-    if span is None and terminal is not None:
-        raise ValueError("terminal is given, but the horizon has no end; expected a t_span with it")
-    parts = Parts(given, span or (0.0, 0.0))
-    return Regulator(_solved(parts, span, rtol), span, parts, rtol)
-
-
-def _solved(
-    parts: Parts, span: tuple[float, float] | None, rtol: float, on_failure: str = "raise"
-) -> Solution:
-    problem = parts.equation(parts.span[1]) if parts.given.varying else _constant(parts)
-    options = Options.checked(problem, rtol=rtol, on_failure=on_failure)
-    options = options._replace(gain=parts.judged_gain())
-    if span is None:
-        return find_limit(problem, options, stabilising=True)
-    if parts.given.varying:
-        return integrate(problem, span[::-1], None, options)
-    solution = integrate(problem, (0, span[1] - span[0]), None, options)
-    # A solution is a function of the time elapsed, which here is the time to go.
-    slopes = [-X for X in solution.X_dot]
-    return dataclasses.replace(solution, t=np.array(span[:1]), t_span=span[::-1], X_dot=slopes)
-
-
-def _constant(parts: Parts) -> LQR:
-    given = parts.given
-    weights = {"C": given.C, "Q": given.Q, "R": parts.R(0), "N": parts.N(0)}
-    return lqr(given.A, given.B, E=given.E, terminal=given.terminal, **weights)
-
-
-def _horizon(t_span: Any) -> tuple[float, float] | None:
-    if t_span is None or np.array_equal(t_span, (0, math.inf)):
-        return None
-    span = real_array(t_span, "t_span")
-    if span.shape != (2,) or span[0] >= span[1]:
-        raise ValueError(f"t_span is {t_span}; expected the start of the horizon, and then its end")
-    return float(span[0]), float(span[1])
+    given = unpack_state_space(A, B, C, Q) | {"R": R, "N": N, "E": E, "terminal": terminal}
+    horizon = checked_horizon(t_span)
+    if horizon is None:
+        for name, value in given.items():
+            if is_function(value):
+                raise ValueError(f"{name} varies in time; expected a finite t_span with it")
+        if terminal is not None:
+            raise ValueError(
+                "terminal is given, but the horizon has no end; expected a t_span with it"
+            )
+    plant = Plant(**given, horizon=horizon)
+    return Regulator(solve_plant(plant, horizon, rtol), horizon, plant, rtol)
