@@ -1,4 +1,4 @@
-"""The paper's Example 4, which it takes from Guo."""
+"""A test problem with a cyclic matrix: the paper's Example 4, which it takes from Guo."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,7 +9,7 @@ from ndre.linalg.machine import require_memory
 from ndre.problem import Problem
 from ndre.registry import register
 
-# The sparse matrices with their copies, and F and G.
+# Floats of memory for each state: the sparse matrices with their copies, and F and G.
 _NUMBERS_PER_STATE = 30.0
 
 
@@ -19,6 +19,15 @@ def cyclic(n: int, seed: int = 0) -> Problem:
 
     F and then G, both n×2, are drawn uniformly from [0, 1) by ``numpy.random.default_rng(seed)``.
     For many seeds the solution has a pole between t = 3 and t = 10.
+
+    Examples
+    --------
+    >>> import ndre
+    >>> problem = ndre.problems.cyclic(100)
+    >>> problem
+    <Problem 100×100, Q of rank 2>
+    >>> ndre.solve(problem, (0, 1), rtol=1e-6).converged
+    True
     """
     n = whole_number(n, "n", 2)
     require_memory(_NUMBERS_PER_STATE * n, f"the cyclic problem with n = {n}")

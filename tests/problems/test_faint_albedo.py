@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ndre.problems import slab
-from ndre.problems.scattering import graded
+from ndre.problems.scattering import albedo, graded
 
 
 @pytest.mark.parametrize(
@@ -20,12 +20,12 @@ from ndre.problems.scattering import graded
 )
 def test_the_profile(c, tau):
     depths = tau * np.random.default_rng(0).random(200)
-    found = graded.profile_of(c, tau, 1e-11)(tau - depths)[:, 0]
+    found = albedo.profile_of(c, tau, 1e-11)(tau - depths)[:, 0]
     assert found == pytest.approx([c(d) for d in depths], rel=2e-11, abs=0)
 
 
 def test_an_albedo_that_ends_in_rounding_noise():
-    profile = graded.profile_of(lambda d: (1 - np.tanh(3 * d - 3)) / 2, 9, 1e-11)
+    profile = albedo.profile_of(lambda d: (1 - np.tanh(3 * d - 3)) / 2, 9, 1e-11)
     heights = np.linspace(0, 9, 500)
     assert np.abs(profile(heights)[:, 0] - (1 - np.tanh(24 - 3 * heights)) / 2).max() < 1e-14
     assert len(profile.series) < 40

@@ -98,7 +98,7 @@ def test_a_thick_slabs_transmission_keeps_its_digits(tau):
     assert light.spherical_transmission == pytest.approx(4 / 3 / (tau + EXTRAPOLATION), 1e-11, 0)
 
 
-def test_and_so_does_one_that_absorbs():
+def test_an_absorbing_slabs_transmission_keeps_its_digits():
     """It falls as exp(-kτ), where c artanh k = k."""
     k = 0.5
     thin, thick = slab(k / math.atanh(k), [100, 500]).spherical_transmission
@@ -166,7 +166,7 @@ def test_the_critical_thickness():
 
 
 def test_a_peak_that_is_too_sharp_says_what_can_be_reached(monkeypatch):
-    monkeypatch.setattr("ndre.problems.scattering.light._MOST_NODES", 90)
+    monkeypatch.setattr("ndre.problems.scattering.refinement._MAX_NODES", 90)
     with pytest.raises(ndre.ConvergenceError, match=r"too sharp .* about \d.* can be reached"):
         slab(0.9, 1, [0.5], g=0.99)
     assert slab(0.9, 1, n=8, g=0.9).spherical_albedo == pytest.approx(

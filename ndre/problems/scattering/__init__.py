@@ -8,6 +8,8 @@ with M = diag(1/μ), W = diag(2 μ w), and p± a quarter of the phase function w
 hemispheres. The transmission follows a linear equation beside it. Entries that are tiny or grazing
 need their own digits, which an error in norm does not give, so these modules work entry by entry.
 
-`phase` and `rules` discretise the directions. `layers` has the exact flow for a constant albedo, by
-doubling, and `graded` integrates a varying one. `light` refines all that until it meets `rtol`.
+`phase`, `rules` and `quadrature` discretise the directions. `layers` has the exact flow for a
+constant albedo, by doubling. `albedo` fits a varying one, and `graded` integrates through it.
+`light` sums the Fourier modes, and `refinement` repeats that until it meets `rtol`. `slabs` is the
+front end. Apart from these, `radiative` states the isotropic equation as a `Problem`.
 """

@@ -20,30 +20,36 @@ from scipy.special import exprel
 from ndre.linalg.checks import EPS, Array
 from ndre.problems.scattering.phase import Mode
 
-# A thinner layer makes no ill-conditioned inverse. A thicker one has no direct beam to speak of.
-_THICK = 32.0
-# Beyond this, a slab that loses nothing reflects what a half-space does, less what it transmits.
-_DIFFUSIVE = 2.0**24
-# With the least absorption that a float can hold, nothing gets through this.
-_OPAQUE = 2.0**34
-# A transmission below this adds nothing to the reflection.
-_DARK = 1e-12
-# Bound on the chance that a thin layer scatters light again, over its thickness.
-_MULTIPLE = 20.0
-# Rounding grows with each doubling from here on, so that a thinner start gains nothing.
-_THINNEST = 1e-19
-# Largest number of thicknesses that are cheaper one by one than from the binary digits of each.
-_FEW = 2
-# Thicknesses are evenly spaced if they are so but for rounding.
-_EVEN = 8 * EPS
+# Optical thickness from which a layer's lost digits are restored by the flux balance. A thinner
+# layer makes no ill-conditioned inverse, and a thicker one has a negligible direct beam.
+_THICK_LAYER = 32.0
+# Thickness beyond which a slab without absorption reflects what a half-space does, less what it
+# transmits.
+_DIFFUSIVE_THICKNESS = 2.0**24
+# Thickness that no light gets through, even with the least absorption that a float can hold.
+_OPAQUE_THICKNESS = 2.0**34
+# Transmitted fraction below which more thickness adds nothing to the reflection.
+_NEGLIGIBLE_TRANSMISSION = 1e-12
+# Bound on (the probability that a thin layer scatters light again) / (its thickness).
+_RESCATTERING_BOUND = 20.0
+# Least thickness from which doubling starts. Rounding grows with each doubling, so that a thinner
+# start gains nothing.
+_MIN_START_THICKNESS = 1e-19
+# Largest number of thicknesses that are cheaper one by one than from shared doubled layers.
+_MAX_SEPARATE_THICKNESSES = 2
+# Relative distance from an even spacing that thicknesses may have by rounding alone.
+_EVEN_SPACING_TOLERANCE = 8 * EPS
 
 
 class Critical(Exception):
-    """The light between two layers multiplies without end."""
+    """The stack is at or beyond criticality: the light between two layers grows without bound."""
 
 
 class Layer(NamedTuple):
-    """The same from either side. `absorbed` is a share of the beam from each direction."""
+    """A homogeneous layer, which reflects (R) and transmits (T) alike from either side.
+
+    `absorbed` is the fraction that it absorbs of a beam from each direction.
+    """
 
     R: Array
     T: Array
@@ -52,9 +58,17 @@ class Layer(NamedTuple):
 
 
 class Stack(NamedTuple):
-    """Layers over a floor. `T` has the user's directions as rows, for the light at the floor.
+    """Layers over a floor, lit from above.
 
-    `through` is the share of each beam that gets there, and `lost` the share that never returns.
+    Attributes
+    ----------
+    R : ndarray
+        The reflection function.
+    T : ndarray
+        The diffuse light at the floor, with rows for the user's directions only.
+    through, lost : ndarray
+        The fractions of each beam that reach the floor, and that never return to the top.
+    thickness : float
     """
 
     R: Array
@@ -72,56 +86,74 @@ class Stack(NamedTuple):
 
 
 class Medium:
-    """One mode with the albedo c. Its thicknesses leave out the peak; its errors are below tol."""
+    """Builds layers and stacks for one Fourier mode and the albedo c, with errors below `tol`.
+
+    Light in the forward peak counts as not scattered. So the thickness of a Layer or a Stack is the
+    optical thickness times `extinction`. Only `stacks` and `critical_thickness` use optical ones.
+    """
 
     def __init__(self, mode: Mode, c: float, tol: float) -> None:
         self.mode, self.n, self.tol = mode, len(mode.W), tol
-        #: What turns an optical thickness into the medium's own.
+        #: The medium's own thickness / optical thickness.
         self.extinction = 1 - c * mode.peak
         if self.extinction <= 0:
             raise Critical
         self.albedo, self.absorbing = c / self.extinction, (1 - c) / self.extinction
         self.multiplies = c > 1 and mode.m == 0
         self._rates, self._eye = 1 / mode.mu, np.eye(self.n)
-        self._second_order = _MULTIPLE * (_MULTIPLE + self._rates[self.n :].max(initial=0))
+        self._second_order_error = _RESCATTERING_BOUND * (
+            _RESCATTERING_BOUND + self._rates[self.n :].max(initial=0)
+        )
 
-    def thin(self, h: float) -> Layer:
-        """Single scattering exactly, and double scattering as if it were even across the layer."""
-        mode, n, x = self.mode, self.n, h * self._rates
-        escapes, scale = exprel(-x), self.albedo * np.outer(x, self._rates)
-        caught = self.albedo * mode.W * self._rates[:n] * (1 - escapes[:n])
+    def thin_layer(self, h: float) -> Layer:
+        """The layer of a small thickness h, with which doubling starts.
+
+        Single scattering is exact. Double scattering is taken to be uniform across the layer.
+        """
+        mode, n = self.mode, self.n
+        x = h * self._rates  # the optical path in each direction
+        escaping = exprel(-x)
+        scale = self.albedo * np.outer(x, self._rates)
+        rescattered = self.albedo * mode.W * self._rates[:n] * (1 - escaping[:n])
         once = np.stack([mode.across, mode.within])
-        again = caught[:, None] * once[:, :n] * escapes
-        twice = escapes[:, None] * (mode.within[:, :n] @ again + mode.across[:, :n] @ again[::-1])
+        again = rescattered[:, None] * once[:, :n] * escaping
+        twice = escaping[:, None] * (mode.within[:, :n] @ again + mode.across[:, :n] @ again[::-1])
         R = mode.across * exprel(-np.add.outer(x, x)) + twice[0]
         T = mode.within * np.exp(-np.minimum.outer(x, x)) * exprel(-np.abs(x[:, None] - x))
-        absorbed = self.absorbing * x * (escapes + again.sum(axis=(0, 1)))
+        absorbed = self.absorbing * x * (escaping + again.sum(axis=(0, 1)))
         return Layer(scale * R, scale * (T + twice[1]), absorbed, h)
 
-    def thinnest(self, thickness: float) -> float:
-        """Where doubling has to start. Its error counts in a thin slab, and adds up in a thick.
+    def start_thickness(self, thickness: float) -> float:
+        """The thickness of the thin layer from which a slab of this thickness is doubled.
 
-        That is of second order, except for the light of cosines below the start's thickness.
+        The thin layer's error counts directly in a thin slab, and adds up in a thick one. It is of
+        second order, except for light whose cosine is below the thin layer's thickness.
         """
         strength = self.albedo * self.mode.strength
         tol = self.tol / (max(strength * min(strength, 1), self.tol) * max(1, thickness))
-        h = max(tol / _MULTIPLE, math.sqrt(tol / self._second_order), _THINNEST)
+        h = max(
+            tol / _RESCATTERING_BOUND,
+            math.sqrt(tol / self._second_order_error),
+            _MIN_START_THICKNESS,
+        )
         return h * min(1, thickness)
 
     def layer(self, thickness: float, whole: float = 0.0) -> Layer:
-        """Accurate enough to make up a slab of the `whole` thickness."""
-        start = min(self.thinnest(thickness), self.thinnest(whole or thickness))
+        """A layer by doubling, accurate enough to be part of a slab of the `whole` thickness."""
+        start = min(self.start_thickness(thickness), self.start_thickness(whole or thickness))
         count = max(math.ceil(math.log2(thickness) - math.log2(start)), 0)
-        layer = self.thin(math.ldexp(thickness, -count))
+        layer = self.thin_layer(math.ldexp(thickness, -count))
         for _ in range(count):
             layer = self.doubled(layer)
         return layer
 
     def doubled(self, layer: Layer) -> Layer:
+        """Two copies of the layer, one on the other."""
         R, T, absorbed, h = layer
         n, W, E = self.n, self.mode.W, np.exp(-h * self._rates)
         TW = T[:, :n] * W
-        D, U = self._between(layer, R, E, absorbed + W @ T[:n] + E if h > _THICK else None)
+        lost = absorbed + W @ T[:n] + E if h > _THICK_LAYER else None
+        D, U = self._light_between(layer, R, E, lost)
         more = (absorbed[:n] * W) @ (D[:n] + U[:n])
         R = R + E[:, None] * U + TW @ U[:n]
         return Layer(R, E[:, None] * D + T * E + TW @ D[:n], absorbed * (1 + E) + more, 2 * h)
@@ -129,7 +161,8 @@ class Medium:
     def added(self, layer: Layer, stack: Stack) -> Stack:
         """The stack with the layer on top."""
         n, W, E = self.n, self.mode.W, np.exp(-layer.thickness * self._rates)
-        D, U = self._between(layer, stack.R, E, stack.lost if layer.thickness > _THICK else None)
+        lost = stack.lost if layer.thickness > _THICK_LAYER else None
+        D, U = self._light_between(layer, stack.R, E, lost)
         WD, WU = W[:, None] * D[:n], W[:, None] * U[:n]
         direct = np.exp(-stack.thickness * self._rates[n:, None])
         return Stack(
@@ -140,15 +173,19 @@ class Medium:
             stack.thickness + layer.thickness,
         )
 
-    def _between(
+    def _light_between(
         self, top: Layer, below: Array, E: Array, lost: Array | None
     ) -> tuple[Array, Array]:
-        """D and U. They are balanced if it is given what the part below loses."""
+        """The diffuse light going down (D) and up (U) between `top` and the reflection `below`.
+
+        If `lost` gives the fraction of each beam that the part below never returns, D and U are
+        scaled to conserve the flux.
+        """
         n, W = self.n, self.mode.W
         Q = (top.R[:, :n] * W) @ below[:n]
         QW, D = Q[:, :n] * W, top.T + Q * E
         lu, pivots, D[:n], info = la.lapack.dgesv(self._eye - QW[:n], D[:n])
-        # The bounces sum to something positive for as long as they converge.
+        # The series of repeated reflections has a positive sum for as long as it converges.
         if info or (self.multiplies and la.lapack.dgetrs(lu, pivots, np.ones(n))[0].min() <= 0):
             raise Critical
         D[n:] += QW[n:] @ D[:n]
@@ -156,31 +193,36 @@ class Medium:
         if lost is not None and self.mode.m == 0:
             passed = W @ top.T[:n] + E
             leaving = ((passed + top.absorbed)[:n] * W) @ U[:n] + (lost[:n] * W) @ D[:n]
-            seen = np.abs(leaving) > np.finfo(float).tiny
-            factor = np.divide(passed - lost * E, leaving, np.ones(len(E)), where=seen)
+            nonzero = np.abs(leaving) > np.finfo(float).tiny
+            factor = np.divide(passed - lost * E, leaving, np.ones(len(E)), where=nonzero)
             D, U = D * factor, U * factor
         return D, U
 
     def stacks(self, below: Stack, depths: list[float]) -> list[Stack]:
-        """`below` under each of these optical thicknesses, which may be 0 or inf."""
+        """The stack `below` under a layer of each optical thickness, which may be 0 or inf."""
         own = {depth: depth * self.extinction for depth in depths if 0 < depth < math.inf}
-        if len(own) > _FEW:
+        if len(own) > _MAX_SEPARATE_THICKNESSES:
             own = dict(sorted(own.items()))
-            found = dict(zip(own, self._many(below, list(own.values())), strict=True))
+            found = dict(zip(own, self._many_stacks(below, list(own.values())), strict=True))
         else:
-            found = {depth: self._over(below, thickness) for depth, thickness in own.items()}
+            found = {depth: self._one_stack(below, thickness) for depth, thickness in own.items()}
         if math.inf in depths:
             found[math.inf] = self._half_space(below)
         return [found.get(depth, below) for depth in depths]
 
-    def _over(self, below: Stack, thickness: float) -> Stack:
-        if self.multiplies or thickness < _OPAQUE or not self.absorbing:
+    def _one_stack(self, below: Stack, thickness: float) -> Stack:
+        """The stack `below` under one layer, which is a half-space if it is opaque."""
+        if self.multiplies or thickness < _OPAQUE_THICKNESS or not self.absorbing:
             return self.added(self.layer(thickness), below)
         return self._half_space(below)
 
-    def ladder(self, start: float, least: float, top: float) -> list[Layer]:
-        """Doubled layers from `start` to `top` or the last subcritical, for slabs from `least`."""
-        layers = [self.thin(min(self.thinnest(top), self.thinnest(least)))]
+    def _doublings(self, start: float, least: float, top: float) -> list[Layer]:
+        """Layers that each have twice the thickness of the one before.
+
+        They run from about the thickness `start` up to `top`, or to the last that is subcritical.
+        They are accurate enough for slabs whose thickness is `least` or more.
+        """
+        layers = [self.thin_layer(min(self.start_thickness(top), self.start_thickness(least)))]
         with contextlib.suppress(Critical):
             while 2 * layers[-1].thickness <= top:
                 layers.append(self.doubled(layers[-1]))
@@ -188,52 +230,62 @@ class Medium:
                     del layers[0]
         return layers
 
-    def _many(self, below: Stack, thicknesses: list[float]) -> list[Stack]:
-        """Increasing thicknesses. Evenly spaced ones take one layer each."""
+    def _many_stacks(self, below: Stack, thicknesses: list[float]) -> list[Stack]:
+        """A stack for each of the increasing thicknesses. If evenly spaced, each adds one layer."""
         first, *_, last = thicknesses
         step = (last - first) / (len(thicknesses) - 1)
         even = first + step * np.arange(len(thicknesses))
-        if (np.abs(thicknesses - even) > _EVEN * even).any() or last >= _OPAQUE:
-            return self._by_digits(below, thicknesses)
-        layer, result = self.layer(step, last), [self._over(below, first)]
+        is_uneven = (np.abs(thicknesses - even) > _EVEN_SPACING_TOLERANCE * even).any()
+        if is_uneven or last >= _OPAQUE_THICKNESS:
+            return self._stacks_by_binary_digits(below, thicknesses)
+        layer, result = self.layer(step, last), [self._one_stack(below, first)]
         for _ in thicknesses[1:]:
             result.append(self.added(layer, result[-1]))
         return result
 
-    def _by_digits(self, below: Stack, thicknesses: list[float]) -> list[Stack]:
-        """The lowest digits are one thin layer, whose error is an order higher if it is inside."""
-        rest = max(math.sqrt(self.tol / _MULTIPLE), math.cbrt(self.tol / self._second_order))
-        rests = [rest * min(t, 1) for t in thicknesses]
-        least, result = thicknesses[0], []
-        ladder = self.ladder(min(*rests, least / 4), least, thicknesses[-1] / 2)
-        for thickness, rest in zip(thicknesses, rests, strict=True):
-            usable = [layer for layer in ladder if 2 * layer.thickness <= thickness]
+    def _stacks_by_binary_digits(self, below: Stack, thicknesses: list[float]) -> list[Stack]:
+        """A stack for each of the increasing thicknesses, from one set of doubled layers.
+
+        Each binary digit of a thickness is one of those layers. The lowest digits together are one
+        thin layer. It goes inside the stack, where its error is of one order higher.
+        """
+        max_remainder = max(
+            math.sqrt(self.tol / _RESCATTERING_BOUND),
+            math.cbrt(self.tol / self._second_order_error),
+        )
+        remainders = [max_remainder * min(t, 1) for t in thicknesses]
+        least = thicknesses[0]
+        doublings = self._doublings(min(*remainders, least / 4), least, thicknesses[-1] / 2)
+        result = []
+        for thickness, remainder in zip(thicknesses, remainders, strict=True):
+            usable = [layer for layer in doublings if 2 * layer.thickness <= thickness]
             if not usable or 4 * usable[-1].thickness <= thickness:
-                result.append(self._over(below, thickness))
+                result.append(self._one_stack(below, thickness))
                 continue
             stack, left = below, thickness - usable[-1].thickness
             for layer in reversed(usable):
-                while left >= layer.thickness and (left > rest or stack is below):
+                while left >= layer.thickness and (left > remainder or stack is below):
                     stack, left = self.added(layer, stack), left - layer.thickness
-            result.append(self.added(usable[-1], self.added(self.thin(left), stack)))
+            result.append(self.added(usable[-1], self.added(self.thin_layer(left), stack)))
         return result
 
     def _half_space(self, below: Stack) -> Stack:
+        """An infinitely thick layer, by doubling until more thickness changes nothing."""
         if self.multiplies:
             raise Critical
         conservative = self.mode.m == 0 and not self.absorbing
-        layer, n, W = self.thin(self.thinnest(_OPAQUE)), self.n, self.mode.W
-        while layer.thickness < _THICK or (W @ layer.T[:n]).max() > _DARK:
-            if conservative and layer.thickness > _DIFFUSIVE:
+        layer, n, W = self.thin_layer(self.start_thickness(_OPAQUE_THICKNESS)), self.n, self.mode.W
+        while layer.thickness < _THICK_LAYER or (W @ layer.T[:n]).max() > _NEGLIGIBLE_TRANSMISSION:
+            if conservative and layer.thickness > _DIFFUSIVE_THICKNESS:
                 break
             layer = self.doubled(layer)
         R = layer.R + layer.T * conservative
         return Stack(R, 0 * below.T, 0 * below.through, 1 - W @ R[:n], math.inf)
 
     def critical_thickness(self, below: Stack) -> float:
-        """The optical thickness above `below` at which R has its first pole, digit by digit."""
+        """The optical thickness above `below` at which R has its first pole, by bisection."""
         stack = below
-        for layer in reversed(self.ladder(0.0, 1.0, _OPAQUE)):
+        for layer in reversed(self._doublings(0.0, 1.0, _OPAQUE_THICKNESS)):
             with contextlib.suppress(Critical):
                 stack = self.added(layer, stack)
         return (stack.thickness - below.thickness) / self.extinction

@@ -11,39 +11,42 @@ from ndre.linalg.checks import Array, real_array, real_number
 from ndre.problems.scattering.rules import Rule
 
 # Remainder / least value of the phase function at which Henyey and Greenstein's series is cut.
-_NEGLIGIBLE = 1e-14
-# No rule bears more terms than this.
-_MOST_TERMS = 20_000
-# Printed coefficients are this near to their bounds.
-_PRINTED = 1e-6
-# A cosine of zero is replaced by this, whose square and reciprocals are still in range.
-_GRAZING = 1e-140
-# Terms that are tested for being moments. In later ones, 2l + 1 magnifies printed rounding.
+_SERIES_TOLERANCE = 1e-14
+# Largest number of terms of Henyey and Greenstein's series. No quadrature rule resolves more.
+_MAX_TERMS = 20_000
+# Largest |β₀ - 1| that is put down to the rounding of printed coefficients.
+_NORMALISATION_TOLERANCE = 1e-6
+# The cosine that is used in place of zero. Its square and their reciprocals are still in range.
+_MIN_COSINE = 1e-140
+# Number of terms that are tested for being moments. In later ones, 2l + 1 magnifies the rounding
+# of printed values.
 _TESTED_TERMS = 33
 # Length up to which a series is a whole phase function, as Rayleigh's is, and not the start of one.
 _RAYLEIGH_TERMS = 3
-# Length below which a series that has died away is whole too. A longer one shows its sign as it is.
-_SHORT_SERIES = 8
-# Size of a last coefficient that has died away: 5% of the first.
-_DIED_AWAY = 0.05
-# Negative value of a phase function of mean 1 that moments with three printed digits can cause.
-_PRINTED_DIP = 0.05
+# Length below which a series that has decayed counts as whole too. A longer one can be tested as
+# it is.
+_SHORT_SERIES_TERMS = 8
+# Last coefficient / first coefficient, below which a series has decayed.
+_DECAYED_RATIO = 0.05
+# Depth of the negative values that moments with three printed digits can give a phase function of
+# mean 1.
+_NEGATIVE_PHASE_TOLERANCE = 0.05
 # Absolute distance within which printed coefficients are the powers of one number.
 _POWERS_TOLERANCE = 1e-4
 
 
 def coefficients(g: Any, legendre: Any) -> Array:
-    """The βₗ, with β₀ = 1."""
+    """The checked βₗ, with β₀ = 1, from a user's `legendre` or Henyey–Greenstein asymmetry g."""
     if not -1 < (g := real_number(g, "g")) < 1:
         raise ValueError(f"g is {g}; expected -1 < g < 1")
     if legendre is None:
-        size = math.log(_NEGLIGIBLE * (1 - abs(g)) ** 3) / math.log(abs(g)) if g else 1
-        degrees = np.arange(min(math.ceil(size), _MOST_TERMS))
+        size = math.log(_SERIES_TOLERANCE * (1 - abs(g)) ** 3) / math.log(abs(g)) if g else 1
+        degrees = np.arange(min(math.ceil(size), _MAX_TERMS))
         return (2 * degrees + 1) * g**degrees
     if g:
         raise ValueError("g and legendre are both given; expected one phase function")
     beta = np.atleast_1d(real_array(legendre, "legendre"))
-    if beta.ndim != 1 or not beta.size or abs(beta[0] - 1) > _PRINTED:
+    if beta.ndim != 1 or not beta.size or abs(beta[0] - 1) > _NORMALISATION_TOLERANCE:
         raise ValueError("legendre does not start with 1; expected the βₗ of Σ βₗ Pₗ, from l = 0")
     if (np.abs(beta[1:]) >= 2 * np.arange(1, len(beta)) + 1).any():
         raise ValueError("legendre has some |βₗ| ≥ 2l + 1; expected those of a phase function")
@@ -69,29 +72,35 @@ def _looks_like_moments(beta: Array) -> bool:
         return False
     if _are_powers(beta) or _are_powers(beta / factors):
         return _are_powers(beta)
-    whole = count == _RAYLEIGH_TERMS or (count < _SHORT_SERIES and abs(beta[-1]) < _DIED_AWAY)
+    decayed = count < _SHORT_SERIES_TERMS and abs(beta[-1]) < _DECAYED_RATIO
+    whole = count == _RAYLEIGH_TERMS or decayed
     size = ((_TESTED_TERMS if whole else count) + 1) // 2
     mu, weights = np.polynomial.legendre.leggauss(_TESTED_TERMS)
     P = _legendre(0, size, mu) * np.sqrt(np.arange(size) + 0.5)[:, None]
     phase = (factors * beta) @ _legendre(0, count, mu)
-    return bool(np.linalg.eigvalsh((P * weights * phase) @ P.T)[0] >= -_PRINTED_DIP)
+    return bool(np.linalg.eigvalsh((P * weights * phase) @ P.T)[0] >= -_NEGATIVE_PHASE_TOLERANCE)
 
 
 def _are_powers(terms: Array) -> bool:
+    """Whether the terms are 1, g, g², …, as Henyey and Greenstein's moments are."""
     return bool(np.abs(terms - terms[1] ** np.arange(len(terms))).max() <= _POWERS_TOLERANCE)
 
 
 class Mode(NamedTuple):
-    """One Fourier mode. The quadrature's n directions come first, and the user's after them.
+    """One Fourier mode of the phase function, on a set of directions.
 
     Attributes
     ----------
+    m : int
+        The mode varies as cos mφ. Mode 0 is the mean over the azimuth.
+    mu : ndarray
+        The quadrature's n cosines, and after them the user's.
     W : ndarray, shape (n,)
         2μw, which sums a reflection function to a flux.
     within, across : ndarray
         A quarter of the phase function, into the same and into the other hemisphere.
     peak : float
-        The share of scattered light that is taken to go straight on (Wiscombe's delta-M).
+        The fraction of scattered light that is taken to go straight on (Wiscombe's delta-M).
     strength : float
         The largest eigenvalue of scattering, which is 1 for the mean.
     """
@@ -106,22 +115,26 @@ class Mode(NamedTuple):
 
 
 def fourier_mode(m: int, beta: Array, rule: Rule, directions: Array) -> Mode:
-    """Terms that the rule cannot bear go into the peak."""
-    mu, used = np.concatenate([rule.nodes, np.maximum(directions, _GRAZING)]), rule.terms
+    """Mode m on the rule's nodes and the user's cosines. Unresolved terms go into the peak."""
+    mu = np.concatenate([rule.nodes, np.maximum(directions, _MIN_COSINE)])
+    used = rule.terms
     moments = beta[: used + 2] / (2 * np.arange(min(used + 2, len(beta))) + 1)
     # A backward peak has moments of both signs, and is only cut off.
-    peak = max(moments[used:].min(), 0.0) and moments[used] if used < len(beta) else 0.0
+    has_forward_peak = used < len(beta) and moments[used:].min() > 0
+    peak = moments[used] if has_forward_peak else 0.0
     degrees = np.arange(m, used)
-    b, P = (moments[m:used] - peak) * (2 * degrees + 1) / 4, _legendre(m, used, mu)
+    factors = (moments[m:used] - peak) * (2 * degrees + 1) / 4
+    P = _legendre(m, used, mu)
     if m == 0:  # so that the sums lose no light, however thick the slab is
         P[2::2] -= (P[2::2, : len(rule.nodes)] @ rule.weights)[:, None]
-    within, across = ((P.T * Z) @ P for Z in (b, b * (-1.0) ** (degrees - m)))
+    within = (P.T * factors) @ P
+    across = (P.T * (factors * (-1.0) ** (degrees - m))) @ P
     strength = np.abs(moments[m:used] - peak).max()
     return Mode(m, mu, 2 * rule.nodes * rule.weights, within, across, peak, strength)
 
 
 def _legendre(m: int, terms: int, mu: Array) -> Array:
-    """√((l - m)!/(l + m)!) Pₗᵐ(μ) for l from m on, by rows."""
+    """√((l - m)!/(l + m)!) Pₗᵐ(μ) for m ≤ l < terms, with a row for each l."""
     P = np.zeros((terms - m, len(mu)))
     P[0] = math.prod((1 - 0.5 / k) ** 0.5 for k in range(1, m + 1)) * (1 - mu * mu) ** (m / 2)
     for k in range(1, terms - m):

@@ -19,54 +19,68 @@ from ndre.linalg.checks import EPS, Array
 
 # Number of nodes at each end beyond which Stieltjes's series reaches rounding before it diverges.
 _END_NODES = 8
-# Working digits for the series in s, which cancels up to eleven at those nodes; and its terms.
-_DIGITS, _END_TERMS = 40, 60
-# The first guess has three digits at the ends, and eight inside. Newton's method doubles them.
-_END_STEPS, _INNER_STEPS = 4, 2
-# Ratio by which each range of nodes is longer than all before it. Later ones need fewer terms.
-_STRETCH = 8
+# Decimal digits with which the series in s is summed. It cancels up to eleven at the end nodes.
+_END_DIGITS = 40
+# Largest number of terms of the series in s. With too few, the end nodes would lose digits.
+_END_TERMS = 60
+# Newton steps for an end node. Its first guess has three digits, and each step doubles them.
+_END_NEWTON_STEPS = 4
+# Newton steps for an inner node, whose first guess has eight digits.
+_INNER_NEWTON_STEPS = 2
+# Ratio of the last to the first index in a batch of inner nodes. A batch shares one number of
+# terms, and later batches need fewer.
+_BATCH_RATIO = 8
 
 
 def gauss_legendre(n: int) -> tuple[Array, Array]:
     """The decreasing nodes and the weights of the rule with n points."""
     half = (n + 1) // 2
-    parts, done = [_near_the_end(n, min(half, _END_NODES))], _END_NODES
+    parts = [_end_nodes(n, min(half, _END_NODES))]
+    done = _END_NODES
     while done < half:
-        parts.append(_inside(n, np.arange(done, min(half, _STRETCH * done)) + 1))
-        done *= _STRETCH
+        parts.append(_inner_nodes(n, np.arange(done, min(half, _BATCH_RATIO * done)) + 1))
+        done *= _BATCH_RATIO
     s, w = (np.concatenate(part) for part in zip(*parts, strict=True))
     return np.r_[1 - s[: n // 2], s[::-1]], np.r_[w[: n // 2], w[::-1]]
 
 
-def _angles(n: int, k: Array) -> tuple[Array, Array]:
-    """The zeros of cos(νθ - π/4), and those of Pₙ to the next order."""
-    plain = (k - 1 / 4) * (math.pi / (n + 0.5))
-    return plain, plain + 1 / (8 * (n + 0.5) ** 2 * np.tan(plain))
+def _approximate_angles(n: int, k: Array) -> tuple[Array, Array]:
+    """The k-th zeros θ of Pₙ(cos θ), to leading order (cos(νθ - π/4) = 0) and to the next."""
+    leading = (k - 1 / 4) * (math.pi / (n + 0.5))
+    return leading, leading + 1 / (8 * (n + 0.5) ** 2 * np.tan(leading))
 
 
-def _inside(n: int, k: Array) -> tuple[Array, Array]:
-    (plain, theta), nu, h = _angles(n, k), n + 0.5, [1.0]
-    while h[-1] > EPS / 2 * (2 * math.sin(plain[0])) ** (len(h) - 1):
+def _inner_nodes(n: int, k: Array) -> tuple[Array, Array]:
+    """The k-th nodes and their weights, by Newton's method on Stieltjes's series."""
+    leading, theta = _approximate_angles(n, k)
+    nu = n + 0.5
+    h = [1.0]
+    while h[-1] > EPS / 2 * (2 * math.sin(leading[0])) ** (len(h) - 1):
         h.append(h[-1] * (len(h) - 0.5) ** 2 / (len(h) * (nu + len(h))))
     series = np.array(h[::-1])
-    for _ in range(_INNER_STEPS):
+    for _ in range(_INNER_NEWTON_STEPS):
         z = (1 - 1j / np.tan(theta)) / 2
         F = np.polyval(series, z)
         slope = nu + (np.polyval(np.polyder(series), z) / F).real / (2 * np.sin(theta) ** 2)
-        theta -= (nu * (theta - plain) + np.angle(F)) / slope
+        theta -= (nu * (theta - leading) + np.angle(F)) / slope
     return np.sin(theta / 2) ** 2, math.pi / 2 * np.sin(theta) / slope
 
 
-def _near_the_end(n: int, count: int) -> tuple[Array, Array]:
-    """Newton's method on Pₙ(1 - 2s) = Σ cₘ sᵐ, with cₘ₊₁ = -cₘ (n - m)(n + m + 1)/(m + 1)²."""
-    nodes, weights = np.sin(_angles(n, np.arange(count) + 1)[1] / 2) ** 2, np.empty(count)
-    with decimal.localcontext(decimal.Context(prec=_DIGITS)):
+def _end_nodes(n: int, count: int) -> tuple[Array, Array]:
+    """The `count` nodes nearest to zero, and their weights.
+
+    They come from Newton's method on Pₙ(1 - 2s) = Σ cₘ sᵐ, cₘ₊₁ = -cₘ (n - m)(n + m + 1)/(m + 1)².
+    """
+    _, theta = _approximate_angles(n, np.arange(count) + 1)
+    nodes = np.sin(theta / 2) ** 2
+    weights = np.empty(count)
+    with decimal.localcontext(decimal.Context(prec=_END_DIGITS)):
         series = [decimal.Decimal(1)]
         for m in range(min(n, _END_TERMS)):
             series.append(-series[-1] * ((n - m) * (n + m + 1)) / (m + 1) ** 2)
         for k, guess in enumerate(nodes.tolist()):
             s = decimal.Decimal(guess)
-            for _ in range(_END_STEPS):
+            for _ in range(_END_NEWTON_STEPS):
                 value = slope = decimal.Decimal(0)
                 for c in reversed(series):
                     value, slope = value * s + c, slope * s + value

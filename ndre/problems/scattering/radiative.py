@@ -12,7 +12,7 @@ from ndre.problem import Problem
 from ndre.problems.scattering.quadrature import gauss_legendre
 from ndre.registry import register
 
-# The factors of A, D, S and Q, and the work space of the quadrature.
+# Floats of memory for each node: the factors of A, D, S and Q, and the quadrature's work space.
 _NUMBERS_PER_STATE = 20.0
 
 
@@ -25,6 +25,17 @@ class Transport(Problem):
     nodes, weights : ndarray
         The direction cosines and their quadrature weights.
     c, alpha : float
+        The albedo of single scattering, and the angular shift.
+
+    Examples
+    --------
+    `transport` makes one. For c = 0.5, Chandrasekhar's H(1) is 1.251260:
+
+    >>> import ndre
+    >>> problem = ndre.problems.transport(32, 0.5, 0, extra_nodes=[1])
+    >>> X = ndre.steady_state(problem).X[0]
+    >>> print(f"{problem.h_function(X)[-1]:.6f}")
+    1.251260
     """
 
     nodes: Array
@@ -39,12 +50,12 @@ class Transport(Problem):
         return LowRank.from_core(X.V / scale, X.Y, X.W / scale)
 
     def plane_albedo(self, X: LowRank) -> Array:
-        """The reflected share of a beam from each direction."""
+        """The fraction that is reflected of a beam from each direction."""
         require_shape(X.shape, self.shape, "X")
         return (X @ self.weights) / (2 * self.nodes)
 
     def spherical_albedo(self, X: LowRank) -> float:
-        """The reflected share of isotropic light, which is wᵀ X w."""
+        """The fraction that is reflected of isotropic light, which is wᵀ X w."""
         require_shape(X.shape, self.shape, "X")
         return float(self.weights @ (X @ self.weights))
 
@@ -69,6 +80,16 @@ def transport(n: int, c: float, alpha: float, extra_nodes: Any = ()) -> Transpor
         The angular shift, in [0, 1).
     extra_nodes : array_like
         Further directions in (0, 1]. They come last, with weight zero, and change nothing else.
+
+    Examples
+    --------
+    For c = 0.8, τ = 2, μ = 0.5 and μ₀ = 1, van de Hulst's table has the reflection 0.28616:
+
+    >>> import ndre
+    >>> problem = ndre.problems.transport(32, 0.8, 0, extra_nodes=[0.5, 1])
+    >>> X = ndre.solve(problem, (0, 0.8 * 2)).X[-1]
+    >>> print(f"{problem.reflection(X)[-2, -1]:.5f}")
+    0.28616
     """
     n, c, alpha = whole_number(n, "n"), real_number(c, "c"), real_number(alpha, "alpha")
     if not 0 < c <= 1:
@@ -76,7 +97,7 @@ def transport(n: int, c: float, alpha: float, extra_nodes: Any = ()) -> Transpor
     if not 0 <= alpha < 1:
         raise ValueError(f"alpha is {alpha}; expected 0 ≤ alpha < 1")
     require_memory(_NUMBERS_PER_STATE * n, f"the transport problem with n = {n}")
-    extra = directions(extra_nodes, "extra_nodes").ravel()
+    extra = _checked_cosines(extra_nodes, "extra_nodes").ravel()
     nodes, weights = gauss_legendre(n)
     nodes, weights = np.append(nodes, extra), np.append(weights, np.zeros(len(extra)))
     e, q = np.ones(len(nodes)), weights / (2 * nodes)
@@ -90,8 +111,7 @@ def transport(n: int, c: float, alpha: float, extra_nodes: Any = ()) -> Transpor
     return problem
 
 
-def directions(value: Any, name: str) -> Array:
-    """Check direction cosines."""
+def _checked_cosines(value: Any, name: str) -> Array:
     mu = real_array(value, name)
     if ((mu <= 0) | (mu > 1)).any():
         raise ValueError(f"{name} runs from {mu.min()} to {mu.max()}; expected cosines in (0, 1]")

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from ndre.linalg.checks import EPS, Array, real_array, real_number, tolerance, whole_number
-from ndre.problems.scattering.graded import profile_of
+from ndre.problems.scattering.albedo import profile_of
 from ndre.problems.scattering.layers import Medium, Stack
-from ndre.problems.scattering.light import Light, Setting, critical, refined, rules, solved
+from ndre.problems.scattering.light import Light, SlabProblem, find_critical_thickness, solve_slab
 from ndre.problems.scattering.phase import coefficients, fourier_mode
+from ndre.problems.scattering.refinement import refined, rule_sequence
 from ndre.problems.scattering.rules import Rule
 
-# The cosine of a computed right angle may be this far to the wrong side of zero.
+# Distance below zero at which rounding can leave the cosine of a computed right angle.
 _COSINE_ROUNDING = 2 * EPS
 
 
@@ -29,11 +30,22 @@ class Slab:
         reaches the floor with μⱼ F T(μᵢ, μⱼ). An array of azimuths adds its axes before these two.
         R(0, 0) is infinite.
     plane_albedo, plane_transmission : ndarray, shape (m,)
-        The shares of each beam that are reflected, and that reach the floor, directly or not.
+        The fractions of each beam that are reflected, and that reach the floor, directly or not.
     spherical_albedo, spherical_transmission : float
-        The same for isotropic light.
+        The fractions of isotropic light that are reflected, and that reach the floor.
     error_estimate : float
         The largest estimated error of any of these numbers, relative to that number.
+
+    Examples
+    --------
+    A slab that does not absorb reflects whatever it does not transmit:
+
+    >>> import ndre
+    >>> light = ndre.problems.slab(1, 2, mu=[0.5, 1])
+    >>> light.reflection.shape
+    (2, 2)
+    >>> print(f"{light.spherical_albedo + light.spherical_transmission:.6f}")
+    1.000000
     """
 
     mu: Array
@@ -77,7 +89,7 @@ def slab(
     g : float
         The asymmetry of a Henyey–Greenstein phase function.
     legendre : array_like, optional
-        In its place, the βₗ of the phase function Σ βₗ Pₗ(cos Θ), with β₀ = 1. They include the
+        In place of g, the βₗ of the phase function Σ βₗ Pₗ(cos Θ), with β₀ = 1. They include the
         factor 2l + 1; moments that seem to lack it get a `UsageWarning`.
     floor : float
         The albedo of a Lambert surface below.
@@ -90,28 +102,49 @@ def slab(
         Beyond the critical thickness, which is its `time`. It is a ValueError too.
     ConvergenceError
         If `rtol` is out of reach. The message says what can be reached.
+
+    Examples
+    --------
+    For c = 0.8, τ = 2, μ = 0.5 and μ₀ = 1, van de Hulst's table has the reflection 0.28616:
+
+    >>> import ndre
+    >>> light = ndre.problems.slab(0.8, 2, mu=[0.5, 1])
+    >>> print(f"{light.reflection[0, 1]:.5f}")
+    0.28616
     """
-    mu, (depths, shape) = _cosines(mu).ravel(), _thicknesses(tau)
-    beta, (n, rtol) = coefficients(g, legendre), _accuracy(n, rtol)
+    mu = _cosines(mu).ravel()
+    depths, shape = _thicknesses(tau)
+    beta = coefficients(g, legendre)
+    n, rtol = _nodes_and_tolerance(n, rtol)
     if not 0 <= (floor := real_number(floor, "floor")) <= 1:
         raise ValueError(f"floor is {floor}; expected an albedo in [0, 1]")
     angles = None if azimuth is None else real_array(azimuth, "azimuth")
     albedos: list[Any]
     if not callable(c):
-        albedos, shape = (values := _albedos(c)).ravel().tolist(), values.shape + shape
+        values = _albedos(c)
+        albedos, shape = values.ravel().tolist(), values.shape + shape
     elif math.inf in depths:
         raise ValueError("tau is inf; expected a finite thickness for an albedo that varies")
     else:
         albedos = [{depth: profile_of(c, depth, rtol) for depth in set(depths) if depth}]
-    flat = None if angles is None else angles.ravel()
-    results = [solved(Setting(each, depths, mu, beta, floor, flat), n, rtol) for each in albedos]
-    light = Light(*map(np.array, zip(*(result for result, _ in results), strict=True)))
-    pairs = (*shape, *(() if angles is None else angles.shape), len(mu), len(mu))
-    R, T = light.reflection.reshape(pairs), light.transmission.reshape(pairs)
+    azimuths = None if angles is None else angles.ravel()
+    problems = [SlabProblem(each, depths, mu, beta, floor, azimuths) for each in albedos]
+    lights, errors = zip(*(solve_slab(problem, n, rtol) for problem in problems), strict=True)
+    light = Light(*map(np.array, zip(*lights, strict=True)))  # with the albedo as a first axis
+    matrix_shape = (*shape, *(() if angles is None else angles.shape), len(mu), len(mu))
+    R = light.reflection.reshape(matrix_shape)
+    # A cosine of zero was replaced by a tiny one, which leaves R(0, 0) huge but finite.
     R[(R > 1 / EPS) & np.outer(mu == 0, mu == 0)] = math.inf
-    plane = [Z.reshape(*shape, len(mu)) for Z in (light.plane_albedo, light.plane_transmission)]
-    whole = [Z.reshape(shape)[()] for Z in (light.spherical_albedo, light.spherical_transmission)]
-    return Slab(mu, R, plane[0], whole[0], T, plane[1], whole[1], max(e for _, e in results))
+    return Slab(
+        mu=mu,
+        reflection=R,
+        plane_albedo=light.plane_albedo.reshape(*shape, len(mu)),
+        spherical_albedo=light.spherical_albedo.reshape(shape)[()],
+        transmission=light.transmission.reshape(matrix_shape),
+        plane_transmission=light.plane_transmission.reshape(*shape, len(mu)),
+        spherical_transmission=light.spherical_transmission.reshape(shape)[()],
+        error_estimate=max(errors),
+    )
 
 
 def critical_thickness(c: Any, *, g: float = 0.0, legendre: Any = None, rtol: float = 1e-10) -> Any:
@@ -119,14 +152,36 @@ def critical_thickness(c: Any, *, g: float = 0.0, legendre: Any = None, rtol: fl
 
     `c` is the number of particles that leave a collision, or an array of them. For c ≤ 1 the
     result is inf. The other arguments are those of `slab`.
+
+    Examples
+    --------
+    For c = 1.4, Sood, Forster and Parsons give the half-thickness 0.73660355:
+
+    >>> import ndre
+    >>> print(f"{ndre.problems.critical_thickness(1.4) / 2:.6f}")
+    0.736604
     """
-    c, beta, (_, rtol) = _albedos(c), coefficients(g, legendre), _accuracy(None, rtol)
-    found = [critical(each, beta, 0.0, None, rtol) if each > 1 else math.inf for each in c.flat]
+    c, beta, rtol = _albedos(c), coefficients(g, legendre), tolerance(rtol)
+    found = [
+        find_critical_thickness(each, beta, 0.0, None, rtol) if each > 1 else math.inf
+        for each in c.flat
+    ]
     return np.reshape(found, c.shape)[()]
 
 
 def h_function(c: float, mu: Any, n: int | None = None, rtol: float = 1e-11) -> Any:
-    """Chandrasekhar's H(μ) for isotropic scattering with albedo c, at cosines in [0, 1]."""
+    """Chandrasekhar's H(μ) for isotropic scattering with albedo c, at cosines in [0, 1].
+
+    `n` and `rtol` are those of `slab`.
+
+    Examples
+    --------
+    Without absorption, the tabulated H(1) is 2.9078105:
+
+    >>> import ndre
+    >>> print(f"{ndre.problems.h_function(1, 1):.7f}")
+    2.9078105
+    """
     if not 0 <= (c := real_number(c, "c")) <= 1:
         raise ValueError(f"c is {c}; expected 0 ≤ c ≤ 1")
     mu, beta = _cosines(mu), np.ones(1)
@@ -135,15 +190,16 @@ def h_function(c: float, mu: Any, n: int | None = None, rtol: float = 1e-11) -> 
         mode = fourier_mode(0, beta, rule, np.empty(0))
         (half_space,) = Medium(mode, c, tol).stacks(Stack.floor(mode, 0), [math.inf])
         H = 1 + 2 * rule.nodes * (half_space.R @ rule.weights)
-        # Its own equation carries it to any other cosine.
+        # H's integral equation gives its value at any cosine from those at the nodes.
         terms = zip(rule.nodes, c / 2 * rule.weights * rule.nodes * H, strict=True)
         return (1 / (math.sqrt(1 - c) + sum(weight / (mu + node) for node, weight in terms)),)
 
     def distance(new: tuple[Array], old: tuple[Array]) -> float:
         return float(np.max(np.abs(new[0] / old[0] - 1), initial=0))
 
-    n, rtol = _accuracy(n, rtol)
-    return np.where(mu == 0, 1.0, refined(values, distance, rules(1, n), 1, rtol)[0][0])[()]
+    n, rtol = _nodes_and_tolerance(n, rtol)
+    (H,), _ = refined(values, distance, rule_sequence(1, n), 1, rtol)
+    return np.where(mu == 0, 1.0, H)[()]
 
 
 def _cosines(value: Any) -> Array:
@@ -160,14 +216,15 @@ def _albedos(value: Any) -> Array:
 
 
 def _thicknesses(tau: Any) -> tuple[list[float], tuple[int, ...]]:
+    """The checked optical thicknesses as a flat list, which may hold inf, and their shape."""
     given = np.asarray(tau)
-    endless = given == math.inf
-    depths = real_array(np.where(endless, 0, given) if endless.any() else given, "tau")
+    infinite = given == math.inf
+    depths = real_array(np.where(infinite, 0, given) if infinite.any() else given, "tau")
     if (depths < 0).any() or not depths.size:
         raise ValueError(f"tau is {tau}; expected optical thicknesses of zero or more")
-    return np.where(endless, math.inf, depths).ravel().tolist(), given.shape
+    return np.where(infinite, math.inf, depths).ravel().tolist(), given.shape
 
 
-def _accuracy(n: Any, rtol: Any) -> tuple[int | None, float]:
+def _nodes_and_tolerance(n: Any, rtol: Any) -> tuple[int | None, float]:
     rtol = tolerance(rtol)
     return None if n is None else whole_number(n, "n"), rtol
