@@ -78,7 +78,9 @@ def test_saved_loaded_and_pickled(problem, end, tmp_path):
     assert same(loaded(end / 3), copied(loaded)(end / 3))
 
 
-@pytest.mark.parametrize("way", [(), ["MOST_BY_ENTRIES"], ["MOST_BY_ENTRIES", "_MOST_LIKELY"]])
+@pytest.mark.parametrize(
+    "way", [(), ["MOST_BY_ENTRIES"], ["MOST_BY_ENTRIES", "_MAX_LIKELY_STATES"]]
+)
 def test_a_queues_level(way, monkeypatch):
     for name in way:
         monkeypatch.setattr(levels, name, 0)

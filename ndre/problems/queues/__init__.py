@@ -1,4 +1,4 @@
-"""Markov-modulated fluid queues: their Riccati equation, and the law of their level."""
+"""Markov-modulated fluid queues: their Riccati equation, and the distribution of their level."""
 
 from ndre.problems.queues.equation import FluidQueue, fluid_queue
 
