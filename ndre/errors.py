@@ -67,10 +67,6 @@ class Supercritical(BlowUpError, ValueError):
     """A slab is thicker than its critical thickness, which is `time`."""
 
 
-class GaveUp(ConvergenceError):
-    """The work ran out, which more digits would not change."""
-
-
 class StabilityWarning(UserWarning):
     """A gain for an infinite horizon does not stabilise, or could not be shown to.
 

@@ -124,6 +124,7 @@ def integrate(problem: Problem, t_span: Any, t_eval: Any, options: Options) -> S
     problem = _solving_by(problem.verified(), options.linear_solver)
     if problem.varies:
         method.require_varying()
+        options = options._replace(method=method._for_varying())
     given = UserEquation(problem, problem.at(t0 + (t1 - t0) / 2), t0, sign)
     forwards = problem if sign > 0 or problem.varies else problem.backwards()  # a fit reverses time
     task = options.task(forwards, duration, elapsed)

@@ -31,8 +31,6 @@ _MOST_TIMES = 256
 _MOST_TIMES_IF_DEAR = 24
 # Fresh times at a second look, over which noise averages out to a twentieth or so.
 _AVERAGED_TIMES = 512
-# Stride among the halvings of the interval. The bands of rates are wider than three halvings.
-_THINNING = 3
 # Random sums in each band at a second look. One suffices where it shows less than rtol.
 _SUMS_IN_DOUBT = 4
 # The method's own estimates use the seed 0.
@@ -82,7 +80,7 @@ def _times(
 ) -> Array:
     """Where the residual is taken. No step crosses a piece of a fit, so each piece has a time."""
     if not path.flow.problem.varies:
-        return path.samples[::-_THINNING][::-1]
+        return path.thinned_samples
     ends = np.r_[0.0, path.flow.landmarks if len(path.flow.landmarks) else path.samples]
     count = max(most, len(ends) - 1) if subdivide else min(most, len(ends) - 1)
     places = np.linspace(0, len(ends) - 1, count + 1)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ndre.accuracy.scales import DECAY_NOISE, UNDERFLOW, SolutionPath
 from ndre.linalg.checks import Array
+from ndre.linalg.lowrank import frobenius
 
 #: Factor by which an error may gain on X unseen. A projection's estimates have this to spare.
 HARMLESS_GAIN = 3.0
@@ -19,6 +20,12 @@ HARMLESS_GAIN = 3.0
 LARGEST_EXPONENT = 300
 # Times at which a varying closed loop is frozen to find its lowest eigenvalue.
 _FROZEN_TIMES = 5
+# Time at which a steady state is reached to rounding / the time in which X does most of its moving.
+_SETTLING_RATIO = 16
+# Relative distance from its last value within which X has stopped moving.
+_AT_REST = 1e-9
+# Largest ratio of X0 to the answer for which the tolerance is promised.
+_LARGEST_START = 1e12
 
 
 class Growth(NamedTuple):
@@ -110,3 +117,16 @@ def _lowest_at(path: SolutionPath, times: Array, feedback: float = 1.0) -> Array
         loops = [small.A - Y @ small.S, small.D - small.S @ Y][: 2 - small.symmetric]
         lowest.append([np.linalg.eigvals(np.nan_to_num(Z)).real.min() for Z in loops])
     return np.array(lowest)
+
+
+def time_in_motion(path: SolutionPath) -> float:
+    """The time for which the solution goes on moving, which is its slowest time scale."""
+    if path.flow.duration == math.inf:
+        return path.flow.settling_time / _SETTLING_RATIO
+    values = path.values(path.samples)
+    size = max(frobenius(Y) for Y in values)
+    if path.flow.problem.Y0.any():  # a large start says nothing of the scale of the answer
+        size = max(frobenius(values[-1]), size / _LARGEST_START)
+    pairs = zip(path.samples[::-1], values[::-1], strict=True)
+    moving = (t for t, Y in pairs if frobenius(Y - values[-1]) > _AT_REST * size)
+    return float(next(moving, path.samples[0]))

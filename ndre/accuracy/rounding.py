@@ -25,9 +25,6 @@ _EXTENDED_COST = 15.0
 _OVERHEAD_ORDER = 50
 # The number of doublings that is supposed of a solve that failed.
 _TYPICAL_DOUBLINGS = 60
-# Size of a perturbation, in units in the last place, that stands out from the arithmetic's
-# rounding.
-_MAGNIFIED = 1024.0
 # Ratio of a measured error to the true one that chance alone can give.
 _LUCK = 0.25
 # One that is this far below rtol would have to be out by 300, which has a chance of 0.3%.
@@ -78,17 +75,10 @@ def affordable(order: int, doublings: float | None, error: float, rtol: float) -
     return work <= (_OPTIONAL_WORK if error <= FLOOR_SLACK * rtol else _MOST_WORK)
 
 
-def can_extend(
-    problem: SmallProblem, doublings: float | None = None, error: float = math.inf, rtol: float = 0
-) -> bool:
-    """Whether double-double arithmetic is still to be tried, and affordable."""
-    cost = _EXTENDED_COST * (doublings or _TYPICAL_DOUBLINGS)
-    return not problem.extended and affordable(max(problem.Y0.shape), cost, error, rtol)
-
-
-def is_inherent(path: SolutionPath, perturbed: PerturbedProblem, error: float, rtol: float) -> bool:
-    """Whether the data's last bits account for an error, so that more digits are of no use."""
-    moved = _moved(path, perturbed(random_perturbation(0, _MAGNIFIED)), math.inf)
-    sensitivity = report(path, moved).estimate / _MAGNIFIED
-    same_verdict = (error <= FLOOR_SLACK * rtol) == (sensitivity <= FLOOR_SLACK * rtol)
-    return same_verdict and _LUCK * error < sensitivity < math.inf
+def wants_more_digits(path: SolutionPath, measured: Errors, rtol: float) -> bool:
+    """Whether double-double arithmetic is called for, still to be tried, and affordable."""
+    error, problem = report(path, measured).estimate, path.flow.problem
+    if problem.extended or not needs_more_precision(error, rtol):
+        return False
+    cost = _EXTENDED_COST * (path.flow.doublings or _TYPICAL_DOUBLINGS)
+    return affordable(max(problem.Y0.shape), cost, error, rtol)

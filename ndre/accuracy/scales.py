@@ -33,8 +33,8 @@ _DYING_PACE = 0.7
 _EIGHTHS = np.arange(3, 9) / 8
 # Even an equation that is not stiff is sampled down to this fraction of the interval.
 _LEAST_DEPTH = 16.0
-# A fall by powers of t is smooth in log t, so that every third halving is enough for it.
-_POWER_LAW_STRIDE = 3
+# Number of halvings of t between samples of a quantity that is smooth in log t, such as a residual.
+_LOG_TIME_STRIDE = 3
 # X that grows by more than this as t doubles outpaces its error, which may be linear in t.
 _STEEP = 3.0
 # Least number of times that are evaluated together, which is cheaper if they are evenly spaced.
@@ -214,7 +214,7 @@ class SolutionPath:
         # Feedback brings a large X0 down sooner than that, by powers of t.
         collapse = duration * frobenius(problem.S) * frobenius(problem.Y0)
         deepest = math.ceil(math.log2(min(max(collapse, 1.0), 1 / TINY)))
-        early = np.arange(deepest, depth, -_POWER_LAW_STRIDE)
+        early = np.arange(deepest, depth, -_LOG_TIME_STRIDE)
         times = duration * np.concatenate([0.5**early, 0.5 ** np.arange(depth, 1, -1), late])
         times = np.union1d(times, self._steep_start(times[0]))
         if not problem.varies:
@@ -223,6 +223,11 @@ class SolutionPath:
         ends = np.r_[0, self.flow.landmarks]
         middles = (ends[1:] + ends[:-1]) / 2
         return np.union1d(times, middles[:: 1 + len(middles) // _MOST_STEPS_SAMPLED])
+
+    @property
+    def thinned_samples(self) -> Array:
+        """Enough of the samples for a quantity that is smooth in log t. The last is among them."""
+        return self.samples[::-_LOG_TIME_STRIDE][::-1]
 
     def _steep_start(self, earliest: float) -> list[float]:
         """More halvings, where X starts as a high power of t, down to the floor of the scale.

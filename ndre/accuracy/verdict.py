@@ -83,11 +83,3 @@ def report(path: SolutionPath, errors: Errors) -> Verdict:
     visible = path.norms(path.outputs) >= DECAY_NOISE * path.peaks(path.outputs)
     estimate = float(errors.outputs[visible].max(initial=max(errors.interval, errors.gain)))
     return Verdict(True, "", estimate, errors.outputs, errors.gain)
-
-
-def with_steps(verdict: Verdict, exact: SolutionPath, stepping: Errors) -> Verdict:
-    """Add the error of fixed time steps, which rtol does not govern."""
-    steps = report(exact, stepping)
-    return verdict._replace(
-        estimate=verdict.estimate + steps.estimate, errors=verdict.errors + steps.errors
-    )

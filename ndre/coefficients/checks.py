@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ndre.coefficients.expansion import Check
+from ndre.coefficients.expansion import ValueCheck
 from ndre.coefficients.functions import Varying, checked_matrix, is_function
 from ndre.linalg.checks import explicit_matrix, real_array, real_operator, require_shape
 from ndre.linalg.compress import as_lowrank
@@ -79,7 +79,7 @@ def _shape(name: str, orders: tuple[int | None, int | None]) -> tuple[int, int] 
     return None if rows is None or columns is None else (rows, columns)
 
 
-def term_check(name: str, shape: tuple[int, int] | None) -> Check:
+def term_check(name: str, shape: tuple[int, int] | None) -> ValueCheck:
     """A function that checks one value of the varying term `name`, and returns its stored form."""
 
     def check(value: Any, label: str) -> Any:

@@ -98,10 +98,10 @@ class Expansion(NamedTuple):
 
 
 #: Checks a value of one term and returns its stored form. The string names it in an error message.
-Check = Callable[[Any, str], Any]
+ValueCheck = Callable[[Any, str], Any]
 
 
-def evaluated(function: Callable[[float], Any], t: float, name: str, check: Check) -> Any:
+def evaluated(function: Callable[[float], Any], t: float, name: str, check: ValueCheck) -> Any:
     """The checked value of a user's function at t. Any error names the term and the time."""
     try:
         value = function(t)
@@ -114,7 +114,9 @@ def evaluated(function: Callable[[float], Any], t: float, name: str, check: Chec
         return check(value, f"{name} at t = {t:.9g}")
 
 
-def expand(term: Any, name: str, check: Check, shape: tuple[int, int], span: Span) -> Expansion:
+def expand(
+    term: Any, name: str, check: ValueCheck, shape: tuple[int, int], span: Span
+) -> Expansion:
     """The expansion of a constant or varying term on the interval."""
     if not isinstance(term, Varying):
         profile = Piecewise.constant(np.ones(1), span.start, span.end)
@@ -186,7 +188,7 @@ def _from_scalar(weight: Any, name: str, breaks: Array, span: Span) -> Expansion
 
 
 def _from_function(
-    given: Any, name: str, check: Check, shape: tuple[int, int], breaks: Array, span: Span
+    given: Any, name: str, check: ValueCheck, shape: tuple[int, int], breaks: Array, span: Span
 ) -> Expansion:
     """The expansion of a matrix function, with the shortest sketches that miss no term."""
 
@@ -213,7 +215,7 @@ def _from_function(
 
 
 def _from_samples(
-    samples: Samples, name: str, check: Check, shape: tuple[int, int], span: Span
+    samples: Samples, name: str, check: ValueCheck, shape: tuple[int, int], span: Span
 ) -> Expansion:
     """The expansion of interpolated samples, whose parts are a few of those samples."""
     samples.require_cover(span.start, span.end, name)

@@ -82,7 +82,7 @@ class Iteration(abc.ABC, Generic[_Check]):
     def decide(self, check: _Check) -> Decision:
         """The policy. It changes neither the bases nor the iteration."""
 
-    def restart(self, remedy: Any) -> None:
+    def restart(self, remedy: Any, check: _Check) -> None:
         """Apply a remedy. Only an iteration whose policy asks for restarts needs this."""
         raise NotImplementedError
 
@@ -101,6 +101,6 @@ def iterate(iteration: Iteration[_Check], first_steps: float) -> tuple[_Check, A
                 iteration.grow(steps, previous := check)
             case Restart(remedy):
                 previous = None
-                iteration.restart(remedy)
+                iteration.restart(remedy, check)
             case _:
                 return check, decision

@@ -60,6 +60,10 @@ class Method(abc.ABC):
             "or Projection(RationalKrylov(), Radau())"
         )
 
+    def _for_varying(self) -> "Method":
+        """The method without those options that mean nothing for varying coefficients."""
+        return self
+
     @abc.abstractmethod
     def run(self, task: Task) -> Answer:
         """Return the best answer even if it has failed, or raise a SolverError if there is none."""

@@ -8,13 +8,13 @@ import numpy as np
 
 from ndre.accuracy import rounding, verdict
 from ndre.accuracy.scales import Errors, SolutionPath
-from ndre.accuracy.time_error import exact_path, stepping_errors
+from ndre.accuracy.time_error import exact_path, with_time_steps
 from ndre.answer import Answer
-from ndre.errors import ConvergenceError, GaveUp
 from ndre.integrators.base import Integrator, flow_by, require_varying
 from ndre.integrators.doubling import Doubling
 from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.linalg.machine import threads_for
+from ndre.logs import logger
 from ndre.methods.base import Method, best_attempt, require_kind
 from ndre.methods.dense_varying import solve_dense
 from ndre.reductions.full_matrices import full_projectors, in_full, perturbed_in_full, require_room
@@ -22,14 +22,6 @@ from ndre.registry import register
 from ndre.steady.newton import polished_path
 from ndre.task import Record, Task, as_columns
 from ndre.trajectory import Lifted
-
-
-class Measured(NamedTuple):
-    """A flow, what rounding costs it, and whether that is down to the data's last bits."""
-
-    path: SolutionPath
-    rounding: Errors
-    inherent: bool
 
 
 @register
@@ -40,6 +32,16 @@ class Dense(Method):
     With a fixed-step integrator `rtol` is not used; the error of the steps is in the solution's
     `error_estimate`. Where rounding comes near `rtol`, a steady state gets Newton corrections, and
     doubling is repeated in double-double arithmetic.
+
+    Examples
+    --------
+    x' = 1 - x² has the solution tanh t. Ten steps of implicit Euler miss it, and say by how much.
+
+    >>> import math
+    >>> import ndre
+    >>> sol = ndre.solve(ndre.Problem(0, 0, -1, 1), (0, 1), method=ndre.Dense(ndre.BDF(1, 0.1)))
+    >>> print(f"{sol.error_estimate:.3f} {1 - sol.X[0][0, 0] / math.tanh(1):.3f}")
+    0.023 0.023
     """
 
     integrator: Integrator = dataclasses.field(default_factory=Doubling)
@@ -57,59 +59,51 @@ class Dense(Method):
     def run(self, task: Task) -> Answer:
         if task.equation is not None:
             return solve_dense(task, task.equation, self.integrator)
-        return best_attempt(task, self.integrator, lambda attempt: Dense(attempt)._run(task))
+        return best_attempt(task, self.integrator, functools.partial(_solve, task))
 
-    def _run(self, task: Task) -> Answer:
-        n, p = task.problem.shape
-        require_room(task)
-        with threads_for(max(n, p)):
-            small = in_full(task.problem)
-            if self.integrator.exact:
-                measured = self._exactly(task, small)
-            else:
-                path = self._path(task, small)
-                measured = Measured(path, path.uniform(0.0), inherent=False)
-            result = self._verdict(task, measured)
-            records: list[Record] = []
-            task.report(records, step=1, dimension=max(n, p), error_estimate=result.estimate)
-            path, errors, _ = measured
-            lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=errors.interval)
-            return lifted.answer(
-                path, result, full_projectors(task.problem, small), history=as_columns(records)
-            )
 
-    def _path(self, task: Task, small: SmallProblem) -> SolutionPath:
-        return SolutionPath(flow_by(self.integrator, small, task.duration), task.times, task.norm)
+class _Measured(NamedTuple):
+    """A flow and its rounding errors, which are `inherent` if due to the data's last bits alone."""
 
-    def _verdict(self, task: Task, measured: Measured) -> verdict.Verdict:
-        path, errors, inherent = measured
-        if (exact := exact_path(path)) is not path:
-            errors, inherent = errors + stepping_errors(exact, path.values(task.times)), False
-        if self.integrator.exact and self.integrator.safe:
-            return verdict.judge(exact, errors, task.rtol, inherent)
-        return verdict.report(exact, errors)
+    path: SolutionPath
+    rounding: Errors
+    inherent: bool = False
 
-    def _exactly(self, task: Task, small: SmallProblem) -> Measured:
-        """Solve, measure the rounding, and try the remedies if that matters."""
-        perturbed = functools.partial(perturbed_in_full, task.problem, small)
-        extended = dataclasses.replace(small, extended=True)
-        try:
-            exact = exact_path(path := self._path(task, small))
-        except ConvergenceError as error:
-            if isinstance(error, GaveUp) or not rounding.can_extend(small):
-                raise
-            return self._exactly(task, extended)
-        errors = rounding.rounding_errors(exact, perturbed, task.rtol)
-        worst = verdict.report(exact, errors).estimate
-        if small.extended or not rounding.needs_more_precision(worst, task.rtol):
-            return Measured(path, errors, inherent=small.extended)
-        if (
-            task.steady
-            and (mended := polished_path(path, perturbed(random_perturbation(0)))) is not None
-        ):
-            return Measured(*mended, inherent=True)
-        if rounding.is_inherent(exact, perturbed, worst, task.rtol):
-            return Measured(path, errors, inherent=True)
-        if rounding.can_extend(small, exact.flow.doublings, worst, task.rtol):
-            return self._exactly(task, extended)
-        return Measured(path, errors, inherent=False)
+
+def _solve(task: Task, integrator: Integrator) -> Answer:
+    n, p = task.problem.shape
+    require_room(task)
+    with threads_for(max(n, p)):
+        small = in_full(task.problem)
+        path, errors, inherent = _measured(task, integrator, small)
+        exact, binding = exact_path(path), integrator.exact and integrator.safe
+        result = (
+            verdict.judge(exact, errors, task.rtol, inherent)
+            if binding
+            else verdict.report(exact, errors)
+        )
+        result = with_time_steps(result, path, exact, task.rtol if binding else None)
+        records: list[Record] = []
+        task.report(records, step=1, dimension=max(n, p), error_estimate=result.estimate)
+        lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=errors.interval)
+        return lifted.answer(
+            path, result, full_projectors(task.problem, small), history=as_columns(records)
+        )
+
+
+def _measured(task: Task, integrator: Integrator, small: SmallProblem) -> _Measured:
+    """Solve, measure the rounding, and lower that if it is near rtol."""
+    path = SolutionPath(flow_by(integrator, small, task.duration), task.times, task.norm)
+    if not integrator.exact:  # the error of fixed steps is far larger
+        return _Measured(path, path.uniform(0.0))
+    exact, perturbed = exact_path(path), functools.partial(perturbed_in_full, task.problem, small)
+    errors = rounding.rounding_errors(exact, perturbed, task.rtol)
+    worst = verdict.report(exact, errors).estimate
+    if task.steady and not small.extended and rounding.needs_more_precision(worst, task.rtol):
+        logger.info("rounding errors are %.1e, so Newton's method corrects the steady state", worst)
+        if (corrected := polished_path(path, perturbed(random_perturbation(0)))) is not None:
+            return _Measured(*corrected, inherent=True)
+    if rounding.wants_more_digits(exact, errors, task.rtol):
+        logger.info("rounding errors are %.1e, so doubling is repeated with 30 digits", worst)
+        return _measured(task, integrator, dataclasses.replace(small, extended=True))
+    return _Measured(path, errors, inherent=small.extended)

@@ -11,7 +11,7 @@ from ndre.integrators.small_varying import VaryingProblem
 from ndre.linalg.composite import mass_solver
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory, threads_for
-from ndre.methods.step_refinement import judged, settled
+from ndre.methods.step_refinement import judged, refined
 from ndre.reductions.full_matrices import full_projectors
 from ndre.task import Record, Task, as_columns
 from ndre.trajectory import Lifted
@@ -30,7 +30,7 @@ def solve_dense(task: Task, equation: FittedEquation, integrator: Integrator) ->
         "use the default method",
     )
     with threads_for(max(n, p)):
-        found = settled(_full(equation), task, task.norm)
+        found = refined(_full(equation), task, task.norm)
         path, result = judged(found, integrator, task)
         records: list[Record] = []
         task.report(records, step=1, dimension=max(n, p), error_estimate=result.estimate)

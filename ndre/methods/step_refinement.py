@@ -4,6 +4,8 @@ It is solved again with a tighter tolerance, and with the last bits of its data 
 solutions agree. Their distance then shows the errors of the steps, of rounding and of the fit.
 """
 
+import dataclasses
+import itertools
 import math
 from typing import NamedTuple
 
@@ -11,7 +13,8 @@ import numpy as np
 
 from ndre.accuracy import verdict
 from ndre.accuracy.scales import PEAK_FRACTION, Errors, Norm, SolutionPath
-from ndre.accuracy.time_error import stepping_errors
+from ndre.accuracy.time_error import stepping_errors, with_time_steps
+from ndre.accuracy.verdict import Verdict
 from ndre.errors import BlowUpError
 from ndre.integrators.base import Integrator, flow_by
 from ndre.integrators.radau import Radau
@@ -19,74 +22,87 @@ from ndre.integrators.radau.flow import RadauFlow
 from ndre.integrators.radau.step import TIGHTEST
 from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.linalg.lowrank import frobenius
+from ndre.logs import logger
 from ndre.task import Task
 
-#: Step tolerance / rtol for the first solution of a pair; and the loosest step tolerance.
-FIRST_SHARE, LOOSEST = 0.5, 1e-4
-#: Ratio of the first solution's tolerance to the second's. Their distance is then the first's
-#: error.
-_TIGHTER = 30.0
-# Factor by which every other flow is looser at the tightest tolerance, so that their steps differ.
-_ALTERNATE = 3.0
-# Ratio of successive distances above which tighter steps have stopped helping, so that rounding is
-# the cause; and the distance above which the steps have simply not yet resolved the flow.
-_CLEAR_GAIN, _UNRESOLVED = 0.2, 1e-2
+#: Step tolerance / rtol for the first solution of a pair, whose error is then about rtol.
+FIRST_STEP_TOLERANCE = 0.5
+#: Loosest step tolerance. Looser steps would save little, at Radau's order.
+LOOSEST_STEP_TOLERANCE = 1e-4
 #: Step tolerance that gives the time of a blow-up to the seven digits that are reported.
 BLOW_UP_STEP_TOLERANCE = 1e-8
+# Ratio of the first solution's tolerance to the second's. Their distance is then the first's error.
+_TIGHTENING = 30.0
+# Factor by which every other flow is looser at the tightest tolerance, so that their steps differ.
+_ALTERNATION = 3.0
+# Ratio of two successive distances above which tighter steps have stopped helping.
+_STALL_RATIO = 0.2
+# Distance above which that is not put down to rounding: the steps have not yet resolved the flow.
+_UNRESOLVED_DISTANCE = 1e-2
 
 
-class Settled(NamedTuple):
-    """A flow, its errors, and the effect of the last bits on it where that is all that is left."""
+class RefinedFlow(NamedTuple):
+    """A flow, its errors, and the effect of rounding on it where that is all that is left."""
 
     path: SolutionPath
     errors: Errors
     rounding: float = 0.0
 
 
+@dataclasses.dataclass(frozen=True)
 class Refinements:
-    """Those between successive flows, each with tighter steps than the last."""
+    """The distances between successive flows, each with tighter steps than the last.
 
-    def __init__(self) -> None:
-        self._found: list[Errors] = []
-        self._at_tightest = 0
+    `at_tightest` is the number of those flows that had the tightest steps there are.
+    """
 
-    def add(self, errors: Errors, path: SolutionPath) -> Errors:
+    distances: tuple[Errors, ...] = ()
+    at_tightest: int = 0
+
+    def after(self, distance: Errors, path: SolutionPath) -> "Refinements":
+        """With one more flow, at this distance from the last."""
+        return Refinements(
+            (*self.distances, distance), self.at_tightest + is_tightest(tolerance_of(path))
+        )
+
+    def error(self, path: SolutionPath) -> Errors:
         """The error of the latest flow.
 
-        A distance made by rounding can be small by luck, and so can one between flows whose
-        steps the breaks have forced.
+        A distance that is made by rounding can be small by luck, and so can one between flows
+        whose steps were forced by the jumps of the coefficients.
         """
         assert isinstance(path.flow, RadauFlow)
-        self._found.append(errors := errors | path.cancellation)
-        self._at_tightest += is_tightest(tolerance_of(path))
-        errors |= path.uniform(path.flow.local_error)
-        return errors | self._found[-2] if any(self._stalls()) else errors
-
-    def _stalls(self) -> list[bool]:
-        worst = [errors.worst for errors in self._found]
-        pairs = [*zip(worst, worst[1:], strict=False)][-2:]
-        return [_CLEAR_GAIN * old < new < _UNRESOLVED for old, new in pairs]
+        errors = self.distances[-1] | path.uniform(path.flow.local_error)
+        return errors | self.distances[-2] if self._stalls() else errors
 
     @property
     def at_floor(self) -> bool:
-        return self._at_tightest > 2 or sum(self._stalls()) + (self._at_tightest > 1) >= 2
+        """Whether tighter steps gain nothing. It takes two signs of that, as one can be chance."""
+        return self._stalls() + max(self.at_tightest - 1, 0) >= 2
+
+    def _stalls(self) -> int:
+        """How many of the last two refinements have failed to lower the distance."""
+        pairs = itertools.pairwise(distance.worst for distance in self.distances[-3:])
+        return sum(_STALL_RATIO * old < new < _UNRESOLVED_DISTANCE for old, new in pairs)
 
 
 def radau_path(
     small: SmallProblem, task: Task, norm: Norm, tol: float, floor: float
 ) -> SolutionPath:
     """The flow with steps of this tolerance."""
-    flow = flow_by(Radau(min(max(tol, TIGHTEST), LOOSEST), floor), small, task.duration)
+    flow = flow_by(
+        Radau(min(max(tol, TIGHTEST), LOOSEST_STEP_TOLERANCE), floor), small, task.duration
+    )
     return SolutionPath(flow, task.times, norm)
 
 
 def tighter(tol: float) -> float:
-    """The tolerance of the flow that is to be compared with one of this."""
-    return _ALTERNATE * tol if tol == TIGHTEST else max(tol / _TIGHTER, TIGHTEST)
+    """The step tolerance for the flow that is to be compared with one of tolerance `tol`."""
+    return _ALTERNATION * tol if tol == TIGHTEST else max(tol / _TIGHTENING, TIGHTEST)
 
 
 def is_tightest(tol: float) -> bool:
-    return tol <= _ALTERNATE * TIGHTEST
+    return tol <= _ALTERNATION * TIGHTEST
 
 
 def tolerance_of(path: SolutionPath) -> float:
@@ -95,7 +111,7 @@ def tolerance_of(path: SolutionPath) -> float:
 
 
 def floor_from(path: SolutionPath) -> float:
-    """A norm of Y below which the promise asks for no relative accuracy, with a factor to spare.
+    """A norm of Y below which no relative accuracy is promised, with a margin.
 
     It is no higher than a dip of Y, since growth out of that would amplify the errors.
     """
@@ -107,19 +123,24 @@ def floor_from(path: SolutionPath) -> float:
     return float(dips.min(initial=PEAK_FRACTION * min(map(frobenius, path.values(outputs)))))
 
 
-def settled(small: SmallProblem, task: Task, norm: Norm) -> Settled:
+def refined(small: SmallProblem, task: Task, norm: Norm) -> RefinedFlow:
     """The flow to within rtol, or as near to it as rounding allows."""
-    old = _flow_or_blow_up(small, task, norm, FIRST_SHARE * task.rtol, 0.0)
-    seed, distances = 0, Refinements()
+    old = _flow_or_blow_up(small, task, norm, FIRST_STEP_TOLERANCE * task.rtol, 0.0)
+    refinements = Refinements()
     while True:
-        last, seed = tolerance_of(old), seed + 1
-        perturbed = small.perturbed(random_perturbation(seed))
-        new = _flow_or_blow_up(perturbed, task, norm, tighter(last), floor_from(old))
-        errors = distances.add(new.errors(new.distances_from(old.values)), new)
+        perturbed = small.perturbed(random_perturbation(1 + len(refinements.distances)))
+        new = _flow_or_blow_up(perturbed, task, norm, tighter(tolerance_of(old)), floor_from(old))
+        distance = new.errors(new.distances_from(old.values)) | new.cancellation
+        errors = (refinements := refinements.after(distance, new)).error(new)
+        logger.info(
+            "time steps: a tolerance of %.1e leaves an error of %.1e",
+            tolerance_of(new),
+            errors.worst,
+        )
         if errors.worst <= task.rtol:
-            return Settled(new, errors)
-        if distances.at_floor:
-            return Settled(new, errors, errors.interval)
+            return RefinedFlow(new, errors)
+        if refinements.at_floor:
+            return RefinedFlow(new, errors, errors.interval)
         old = new
 
 
@@ -135,19 +156,22 @@ def _flow_or_blow_up(
     return radau_path(small, task, norm, BLOW_UP_STEP_TOLERANCE, floor)
 
 
-def judged(
-    found: Settled, integrator: Integrator, task: Task
-) -> tuple[SolutionPath, verdict.Verdict]:
-    """The integrator's own flow of the settled equation, with its errors against that."""
+def judged(found: RefinedFlow, integrator: Integrator, task: Task) -> tuple[SolutionPath, Verdict]:
+    """The integrator's own flow of the same equation, with its errors against the refined one."""
     exact, errors = found.path, found.errors
+    result = verdict.judge(exact, errors, task.rtol)
     if integrator == Radau():
-        return exact, verdict.judge(exact, errors, task.rtol)
+        return exact, result
     path = SolutionPath(
         flow_by(integrator, exact.flow.problem, task.duration), task.times, exact.norm
     )
-    stepping = stepping_errors(exact, path.values(task.times))
     if integrator.exact:
-        return path, verdict.judge(exact, errors + stepping, task.rtol)
-    worthless = not errors.worst < max(stepping.worst, task.rtol) < math.inf
-    result = verdict.judge(exact, errors, task.rtol) if worthless else verdict.report(exact, errors)
-    return path, verdict.with_steps(result, exact, stepping)
+        return path, with_time_steps(result, path, exact, task.rtol)
+    # With fixed steps the refined flow need not meet rtol. It only has to be the better of the two.
+    if (
+        errors.worst
+        < max(stepping_errors(exact, path.values(task.times)).worst, task.rtol)
+        < math.inf
+    ):
+        result = verdict.report(exact, errors)
+    return path, with_time_steps(result, path, exact, None)

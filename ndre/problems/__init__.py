@@ -1,7 +1,8 @@
 """Equations from transport theory, control and fluid queues."""
 
 from ndre.problems.control.equation import LQR, lqr
-from ndre.problems.control.regulators import Regulator, Response, regulator
+from ndre.problems.control.regulators import Regulator, regulator
+from ndre.problems.control.simulation import Response
 from ndre.problems.guo import cyclic
 from ndre.problems.queues.equation import FluidQueue, fluid_queue
 from ndre.problems.queues.levels import QueueLevel, queue_level

@@ -115,14 +115,14 @@ def find_modes(
         ritz = with_growing_modes(ritz, find, operator, v, criterion)
     resolution = criterion.resolution(operator)
     growing, sought = criterion.grows(ritz.values, resolution), _sought(ritz, criterion, resolution)
-    refined = _refined(operator, ritz, sought, criterion, v if start is None else start)
+    exact = _made_exact(operator, ritz, sought, criterion, v if start is None else start)
     transient, band = None, False
     if criterion.horizon < math.inf:
         band = _is_band(ritz.values, ritz.residuals * (growing & sought), criterion.horizon)
         if ritz.exhaustive:
-            inexact = np.r_[refined.inexact, np.conj(refined.inexact)]
+            inexact = np.r_[exact.inexact, np.conj(exact.inexact)]
             transient = _transient(ritz, growing & ~np.isin(ritz.values, inexact), criterion)
-    found = refined.values, refined.vectors, ritz.exhaustive, refined.undecided
+    found = exact.values, exact.vectors, ritz.exhaustive, exact.undecided
     return Modes(*found, band, criterion.cutoff, transient, columns, ritz.solves)
 
 
@@ -141,7 +141,7 @@ def _sought(ritz: RitzPairs, criterion: Criterion, resolution: float) -> Array:
     return sought & (values.imag >= 0)
 
 
-class _Refined(NamedTuple):
+class _ExactModes(NamedTuple):
     """Three fields of Modes, and those of the values for which there is no eigenvector."""
 
     values: Array
@@ -150,9 +150,9 @@ class _Refined(NamedTuple):
     inexact: Array
 
 
-def _refined(
+def _made_exact(
     operator: Factorised, ritz: RitzPairs, sought: Array, criterion: Criterion, start: Array
-) -> _Refined:
+) -> _ExactModes:
     """Make the Ritz pairs exact, the fastest growing first, and keep those that then count."""
     resolution, undecided = criterion.resolution(operator), False
     values: list[complex] = []
@@ -174,7 +174,9 @@ def _refined(
             undecided = True
     rows = np.hstack(vectors).T.copy()
     independent = orthonormalise(rows, rows[:0], LEAST_INDEPENDENCE)[1].T
-    return _Refined(np.array(values + inexact, complex), independent, undecided, np.array(inexact))
+    return _ExactModes(
+        np.array(values + inexact, complex), independent, undecided, np.array(inexact)
+    )
 
 
 def _is_band(values: Array, residuals: Array, horizon: float) -> bool:

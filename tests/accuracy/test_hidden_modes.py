@@ -13,7 +13,7 @@ from ndre.accuracy import correction
 from ndre.linalg.composite import Factorised
 from ndre.linalg.explicit import SparseOperator
 from ndre.linalg.foreign import as_operator
-from ndre.methods.projection.audit import ErrorTest
+from ndre.methods.projection.error_estimator import ErrorEstimator
 from ndre.problems import lqr
 from ndre.spectrum.criterion import Criterion
 from ndre.spectrum.modes import find_modes
@@ -96,11 +96,11 @@ def test_products_tell_an_undriven_mode_from_one_that_is_driven_below_rounding(f
 
 
 def test_the_residual_alone_stops_a_false_agreement(monkeypatch):
-    """Even if all bases seemed to agree, the audit would go on to the tolerance."""
+    """Even if all bases seemed to agree, the estimate from the residual would not."""
     monkeypatch.setattr(
-        "ndre.methods.projection.candidate.Candidate.distances_from", lambda *_: np.zeros_like
+        "ndre.methods.projection.check.Projected.distances_from", lambda *_: np.zeros_like
     )
-    monkeypatch.setattr(ErrorTest, "next_steps", lambda self: self.galerkin.steps + 2)
+    monkeypatch.setattr(ErrorEstimator, "next_steps", lambda self, check: check.steps + 2)
     A, f = blocks(np.geomspace(1, 1e6, 400)), np.ones(400)
     problem = lyapunov(A, f, 2)[0]
     sol = ndre.solve(problem, (0, 2), method=PROJECTIONS[1], rtol=1e-8)

@@ -17,7 +17,8 @@ from ndre import LowRank, Problem, Varying
 from ndre.accuracy import check
 from ndre.coefficients import expansion
 from ndre.methods import dense
-from ndre.methods.projection import candidate, galerkin, unreached
+from ndre.methods.projection import error_estimator, galerkin, iteration, schedule
+from ndre.methods.projection.check import Projected
 from ndre.reductions import balancing, compression, penalties, units
 from ndre.reductions import fitting as equation
 from ndre.reductions.compression.octaves import OctaveBasis
@@ -187,11 +188,11 @@ def a_truncated_start(patch):
 
 
 def an_early_stop(patch):
-    patch.setattr(unreached.Unreached, "audit", lambda self, *_, **__: self.path.uniform(0.0))
-    patch.setattr(candidate.Candidate, "distances_from", lambda self, old: np.zeros_like)
-    patch.setattr("ndre.methods.projection.loop._FIRST_CHECK", 1)
-    patch.setattr("ndre.methods.projection.audit.first_check", lambda test: 1)
-    patch.setattr("ndre.methods.projection.audit.next_check", lambda test: 2)
+    patch.setattr(error_estimator, "missed_errors", lambda residual, _: residual.path.uniform(0.0))
+    patch.setattr(Projected, "distances_from", lambda self, older: np.zeros_like)
+    patch.setattr(iteration, "_FIRST_CHECK_STEPS", 1)
+    patch.setattr(schedule, "first_check", lambda task, bases: 1)
+    patch.setattr(schedule, "next_check", lambda task, check: 2)
 
 
 BAD_UNITS = [name for name in CASES if "units" in name]

@@ -13,7 +13,6 @@ from ndre.linalg import factorise, fill, multigrid, sparse_solver
 from ndre.linalg.multigrid import Multigrid
 from ndre.linalg.solve_tolerance import SolveTolerance
 from ndre.linalg.sparse_solver import SparseSolver
-from ndre.methods.projection import audit
 from oracles import by_ode, convection_diffusion, error, lowrank, oscillators
 
 RNG = np.random.default_rng(0)
@@ -69,7 +68,7 @@ def test_the_error_and_its_estimate(rtol):
 def test_solves_that_are_too_rough_are_found_out_and_done_again(monkeypatch):
     """Two checks then agree, on an answer that is wrong."""
     applied = SolveTolerance.applied
-    monkeypatch.setattr(audit, "_LEEWAY", 0.5)
+    monkeypatch.setattr("ndre.methods.projection._SOLVE_TOLERANCE_RATIO", 0.5)
     monkeypatch.setattr(
         SolveTolerance,
         "applied",

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ndre.errors import BlowUpError, ConvergenceError, GaveUp, Overflow
+from ndre.errors import BlowUpError, ConvergenceError, Overflow
 from ndre.integrators.base import KEPT_BYTES, Flow
 from ndre.integrators.doubling.poles import marks_pole
 from ndre.integrators.doubling.sequence import MAX_CANCELLATION, DoublingSequence
@@ -91,7 +91,7 @@ class ExactFlow(Flow):
             raise ConvergenceError(f"rounding errors swamp X(t) near t = {t:.6g}")
         self.amplifies = True
         if len(self._segments) > _MAX_RESTARTS:
-            raise GaveUp(
+            raise ConvergenceError(
                 f"X(t) could not be followed beyond t = {t:.6g}: it keeps swinging widely, and "
                 f"doubling gave up after {_MAX_RESTARTS} restarts"
             )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndre.errors import BlowUpError, ConvergenceError, GaveUp, Overflow
+from ndre.errors import BlowUpError, ConvergenceError, Overflow
 from ndre.integrators.radau import tableau
 from ndre.integrators.radau.jacobian import Jacobian
 from ndre.integrators.radau.step import Measure, Stages, take_step
@@ -189,7 +189,7 @@ class AdaptiveSteps:
         """Count a step as rejected until it is accepted. Raises if steps run out or vanish."""
         self.counts["rejected_steps"] += 1
         if self.counts["rejected_steps"] + self.counts["time_steps"] > self._max_steps:
-            raise GaveUp(
+            raise ConvergenceError(
                 f"X(t) could not be followed beyond {t:.6g} after the start: "
                 f"Radau gave up after {self._max_steps} steps"
             )

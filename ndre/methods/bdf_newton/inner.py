@@ -34,7 +34,7 @@ class SylvesterResult(NamedTuple):
     iterations: int
 
 
-class _Check(NamedTuple):
+class _SylvesterCheck(NamedTuple):
     """The small solution, the relative residual, and a sketch of each side's residual."""
 
     Y: Array
@@ -42,7 +42,7 @@ class _Check(NamedTuple):
     sketches: list[Array]
 
 
-class _Sylvester(Iteration[_Check]):
+class _Sylvester(Iteration[_SylvesterCheck]):
     """Bases for A and Dᵀ that start from the factors of C and of a guess.
 
     Most columns of such a first block are all but invariant. After each check only the
@@ -61,28 +61,28 @@ class _Sylvester(Iteration[_Check]):
     def is_last(self) -> bool:
         return self.steps >= self.most_steps or (self.left.complete and self.right.complete)
 
-    def grow(self, steps: float, previous: _Check | None) -> None:
+    def grow(self, steps: float, previous: _SylvesterCheck | None) -> None:
         if previous is not None:
             floor = self.tol * self.scale * _NEGLIGIBLE_DIRECTION
             for basis, sketch in zip((self.left, self.right), previous.sketches, strict=True):
                 _grow_along(basis, sketch, floor, int(steps) - self.steps)
         self.steps = int(steps)
 
-    def check(self, previous: _Check | None) -> _Check:
+    def check(self, previous: _SylvesterCheck | None) -> _SylvesterCheck:
         left, right, core = self.left, self.right, self.core
         known = np.pad(core, ((0, left.size - len(core)), (0, right.size - core.shape[1])))
         Y = schur_solver(left.projected(), right.projected().T)(known)
         if not np.isfinite(Y).all():
-            return _Check(Y, math.inf, [])
+            return _SylvesterCheck(Y, math.inf, [])
         sketches = [
             basis.arnoldi_residual(_sketch(Z, self.rng)) for basis, Z in ((left, Y), (right, Y.T))
         ]
         residual = math.hypot(*map(frobenius, sketches)) / self.scale
         if residual <= self.tol or self.is_last:
             residual = _residual_norm(left, right, Y) / self.scale
-        return _Check(Y, residual, sketches)
+        return _SylvesterCheck(Y, residual, sketches)
 
-    def decide(self, check: _Check) -> Decision:
+    def decide(self, check: _SylvesterCheck) -> Decision:
         if not check.sketches:
             return Stop(Cause.FAILURE, "the small equation is singular")
         reason = f"the residual is {check.residual:.1e}"

@@ -7,8 +7,11 @@ X = V Y Wᵀ, and ask that the residual R satisfy VᵀR W = 0. That leaves the p
 
 which is the paper's (3.4). With mass matrices the first terms are (VᵀM V)⁻¹VᵀA V and its like.
 
-`galerkin` forms it, and `loop` grows the bases until a test in `stopping` or `audit` is met.
-`schedule` says when the latter is made.
+`galerkin` forms it. `iteration` runs the loop, in which an `estimator` makes a `check` of each
+small equation, and the `policy` decides what comes next.
+
+Where the coefficients vary, each term is a sum Σ φₖ(t) Aₖ. One pair of bases serves the whole
+interval, and each Aₖ is projected once; the modules for that begin with `varying_`.
 """
 
 import dataclasses
@@ -22,20 +25,22 @@ from ndre.linalg.checks import whole_number
 from ndre.linalg.machine import threads_for
 from ndre.linalg.threads import helper_threads
 from ndre.methods.base import Method, best_attempt, require_kind
-from ndre.methods.projection.audit import ErrorTest
+from ndre.methods.projection.error_estimator import ErrorEstimator
+from ndre.methods.projection.estimator import Estimator
 from ndre.methods.projection.galerkin import Galerkin
-from ndre.methods.projection.loop import Loop
-from ndre.methods.projection.stopping import ConstantTest, ResidualTest
+from ndre.methods.projection.iteration import ProjectionRun
+from ndre.methods.projection.residual_estimator import ResidualEstimator
+from ndre.methods.projection.varying_estimator import VaryingEstimator
 from ndre.methods.projection.varying_galerkin import VaryingGalerkin
-from ndre.methods.projection.varying_policy import VaryingTest
 from ndre.problem import is_shareable
 from ndre.registry import register
 from ndre.task import Task
 from ndre.trajectory import zero_solution
 
-_TESTS: dict[str, type[ConstantTest]] = {"error": ErrorTest, "residual": ResidualTest}
-# Work on a thin basis of length n gains from threads as work on a square of order n/8 does.
-_THINNESS = 8
+# Length n of a thin basis / the order of a square matrix that gains as much from BLAS's threads.
+_LENGTH_PER_ORDER = 8
+# Relative residual / rtol that an iterative solve may leave. About as much ends up in X.
+_SOLVE_TOLERANCE_RATIO = 0.1
 
 
 @register
@@ -58,6 +63,17 @@ class Projection(Method):
         Test at every so many steps. By default the tests are placed by extrapolation.
     max_dimension : int
         Give up once a basis has this many columns.
+
+    Examples
+    --------
+    The paper's method: extended Krylov spaces, implicit Euler, and a test on the residual.
+
+    >>> import ndre
+    >>> problem = ndre.problems.transport(200, 0.5, 0.5)
+    >>> method = ndre.Projection(ndre.ExtendedKrylov(), ndre.BDF(1, 0.01), stop="residual")
+    >>> sol = ndre.solve(problem, (0, 1), method=method)
+    >>> print(ndre.residual(problem, sol) < 1e-9, f"{sol.error_estimate:.0e}")
+    True 7e-04
     """
 
     space: Space
@@ -69,14 +85,14 @@ class Projection(Method):
     def __post_init__(self) -> None:
         require_kind(self.space, Space, "space", "RationalKrylov()")
         require_kind(self.integrator, Integrator, "integrator", "Doubling()")
-        if self.stop not in _TESTS:
+        if self.stop not in ("error", "residual"):
             raise ValueError(f"stop is {self.stop!r}; expected 'error' or 'residual'")
         for name in ["max_dimension"] + ([] if self.check_every is None else ["check_every"]):
             object.__setattr__(self, name, whole_number(getattr(self, name), name))
 
     @property
     def balances(self) -> bool:
-        return _TESTS[self.stop].bounds_error
+        return self.stop == "error"
 
     @property
     def factorises(self) -> bool:
@@ -85,24 +101,38 @@ class Projection(Method):
     def require_varying(self) -> None:
         require_varying(self.integrator)
 
+    def _for_varying(self) -> Method:
+        return dataclasses.replace(self, stop="error", check_every=None)
+
     def run(self, task: Task) -> Answer:
         shared = task.equation is None and self.space.shareable and is_shareable(task.problem)
-        with helper_threads() if shared else threads_for(max(task.problem.shape) // _THINNESS):
+        with (
+            helper_threads()
+            if shared
+            else threads_for(max(task.problem.shape) // _LENGTH_PER_ORDER)
+        ):
             if task.equation is not None:
                 return self._run_varying(task, task.equation)
-            if not _TESTS[self.stop].bounds_error:
+            if self.stop == "residual":
                 return self._run(task, next(self.integrator.attempts(task.rtol)))
             return best_attempt(task, self.integrator, functools.partial(self._run, task))
 
     def _run_varying(self, task: Task, equation: FittedEquation) -> Answer:
         if not (equation.constant.X0.norm() or any(Q.norm() for Q in equation.Q.parts)):
             return zero_solution(task)
-        test = VaryingTest(task, VaryingGalerkin(equation, self.space, task.duration, task.rtol))
-        return Loop(test, self.integrator, None, self.max_dimension).finish()
+        bases = VaryingGalerkin(equation, self.space, task.duration, task.rtol)
+        return ProjectionRun(
+            VaryingEstimator(task, bases, self.integrator), None, self.max_dimension
+        ).answer()
 
     def _run(self, task: Task, integrator: Integrator) -> Answer:
-        galerkin = Galerkin(task.problem, self.space, task.duration)
-        if not (galerkin.left.size and galerkin.right.size):
+        bases = Galerkin(task.problem, self.space, task.duration)
+        if not (bases.left.size and bases.right.size):
             return zero_solution(task)
-        test = _TESTS[self.stop](task, galerkin)
-        return Loop(test, integrator, self.check_every, self.max_dimension).finish()
+        estimator: Estimator[Galerkin]
+        if self.stop == "residual":
+            estimator = ResidualEstimator(task, bases, integrator)
+        else:
+            bases.allow_inexact_solves(_SOLVE_TOLERANCE_RATIO * task.rtol)
+            estimator = ErrorEstimator(task, bases, integrator)
+        return ProjectionRun(estimator, self.check_every, self.max_dimension).answer()

@@ -74,28 +74,48 @@ class Bases(abc.ABC):
             "survey_solves": sum(search.solves for search in self.searches),
         }
 
-    def survey(self, ringing: bool, growth: Growth | None = None) -> bool:
-        """Seek the modes that grow, or also ring, and say whether a basis began again with some."""
-        restarted = False
+    @property
+    def inexact(self) -> bool:
+        """Whether some column came from an inexact solve, or from a product in place of a solve."""
+        return any(basis.solve_tolerance.used or basis.spared for basis in self.bases)
+
+    def search_modes(self, ringing: bool, growth: Growth | None = None) -> tuple[int, ...]:
+        """Search for the modes that grow, and if asked those that ring, if not yet done.
+
+        The bases stay as they are. Returns the sides for which this has found eigenvectors.
+        """
         parallel_map(lambda search: search.spectra, self.searches)
+        sides = []
         for i, (basis, search) in enumerate(zip(self.bases, self.searches, strict=True)):
             if search.run(basis, ringing, 0.0 if growth is None else growth.cutoff(i)):
-                self.restart(i, search.vectors)
-                restarted = True
-        return restarted
+                sides.append(i)
+            if growth is not None:
+                search.keep_up(basis)
+        return tuple(sides)
+
+    def add_modes(self, sides: tuple[int, ...]) -> None:
+        """Begin the bases of these sides again, with all the eigenvectors found as first columns."""
+        for i in sides:
+            self.restart(i, self.searches[i].vectors)
+
+    def begin_exactly(self) -> None:
+        """Begin all bases again, with solves that are accurate to rounding."""
+        for i, basis in enumerate(self.bases):
+            basis.solve_tolerance = SolveTolerance()
+            self.restart(i, basis.V[:, : basis.invariant].copy())
 
     def projectors(self, pair: Subspaces, centre: float) -> tuple[Projector, Projector]:
-        """For the estimates from the residual."""
+        """Both sides' projectors, for the estimates from the residual."""
         left = self.projector(0, pair.left, centre)
         return left, left if len(self.bases) == 1 else self.projector(1, pair.right, -centre)
 
     @abc.abstractmethod
     def projector(self, side: int, subspace: Subspace, centre: float) -> Projector:
-        """One of them."""
+        """The projector of one side, which is 0 for A and 1 for D."""
 
     @abc.abstractmethod
     def terms(self, times: Array) -> Terms:
-        """What the residual is taken in."""
+        """The terms in which the residual is taken."""
 
     @abc.abstractmethod
     def restart(self, side: int, eigenvectors: Array) -> None:
@@ -103,7 +123,7 @@ class Bases(abc.ABC):
 
     @abc.abstractmethod
     def grow_to(self, steps: int) -> None:
-        """Add columns."""
+        """Add columns, until the larger basis has this many steps."""
 
     @abc.abstractmethod
     def subspaces(self, rotated: bool = False) -> Subspaces:
@@ -154,25 +174,9 @@ class Galerkin(Bases):
         terms = A, Dt, self.problem.S, LowRank.zeros(*self.problem.shape)
         return Terms(*(Term.constant(Z, len(times)) for Z in terms))
 
-    @property
-    def inexact(self) -> bool:
-        """Whether some column came from a solve that left more than rounding."""
-        return any(basis.solve_tolerance.used for basis in self.bases)
-
-    @property
-    def spared(self) -> bool:
-        return any(basis.spared for basis in self.bases)
-
-    def allow(self, share: float) -> None:
-        """Let iterative solves leave this share of their right-hand sides."""
+    def allow_inexact_solves(self, relative_residual: float) -> None:
         for basis in self.bases:
-            basis.solve_tolerance.relative_residual = share
-
-    def begin_exactly(self) -> None:
-        """Start the bases again, with solves that are accurate to rounding, and none spared."""
-        for basis, side in zip(self.bases, self.sides, strict=False):
-            basis.solve_tolerance = SolveTolerance()
-            basis.restart(basis.V[:, : basis.invariant].copy(), side.start)
+            basis.solve_tolerance.relative_residual = relative_residual
 
     def subspaces(self, rotated: bool = False) -> Subspaces:
         subspaces = parallel_map(lambda basis: basis.subspace(rotated), self.bases)

@@ -6,51 +6,77 @@ The last check but one should just meet the tolerance, and the last one shows th
 import math
 
 from ndre.linalg.checks import TINY
-from ndre.methods.projection.progress import furthest_check
-from ndre.methods.projection.stopping import ConstantTest, fall_for
+from ndre.methods.projection.check import Check
+from ndre.methods.projection.comparison import fall_for
+from ndre.methods.projection.galerkin import Bases
+from ndre.task import Task
 
-# Steps before the first check / those that the spectrum suggests, so that the second check is
-# nearly enough; and a cap on the columns, which take a twentieth of a second to check.
-_FIRST_SHARE, _MOST_UNCHECKED = 0.45, 144
-# Least number of steps, and least relative growth, between checks, so that two solutions differ.
-_LEAST_STEPS, _LEAST_GROWTH = 3, 0.12
-# Nor before the error should have fallen tenfold, so that the change is mostly the older one's.
+# Steps before the first check / the steps that the spectrum suggests for the whole solve. The
+# second check is then nearly enough.
+_FIRST_CHECK_FRACTION = 0.45
+# Largest number of columns at the first check, which then takes a twentieth of a second.
+_MOST_UNCHECKED_COLUMNS = 144
+# Least number of steps between two checks, so that their solutions differ.
+_LEAST_STEPS = 3
+#: Least relative growth of the bases between two checks, for the same reason.
+LEAST_GROWTH = 0.12
+#: Largest relative growth between two checks. An extrapolation is not to be trusted further.
+MOST_GROWTH = 0.6
+# Number of steps by which small bases may grow all the same.
+_MOST_EARLY_STEPS = 5
+# Least expected fall of the error's logarithm between checks. With a tenfold fall, the change is
+# mostly the error of the older solution.
 _LEAST_FALL = 2.3
-# Error / rtol at which the next check aims, as one that just fails costs another check.
-_AIM = 0.5
-# With no rate to go by, a change below this may be at the floor, and the bases grow only by little.
-_NEAR_FLOOR, _CAUTIOUS_STEPS, _CAUTIOUS_GROWTH = 1e-8, 4, 1.2
+# Error / rtol at which the next check aims, since one that just fails costs another check.
+_AIMED_ERROR = 0.5
+# Error below which a solve that shows no rate of convergence may be at its rounding floor.
+_NEAR_THE_FLOOR = 1e-8
+# Least number of steps by which the bases grow there. It is small, as more may gain nothing.
+_CAUTIOUS_STEPS = 4
+# Factor by which they grow there, if that is more.
+_CAUTIOUS_GROWTH = 1.2
+# Factor by which the bases grow after a failure of the small equation, which shows no trend.
+_GROWTH_AFTER_FAILURE = 1.4
 
 
-def first_check(test: ConstantTest) -> float:
+def first_check(task: Task, bases: Bases) -> float:
     """The number of steps before which a check would decide nothing, going by the first few."""
-    galerkin, task = test.galerkin, test.task
     if task.steady:  # each solution is a guess that makes the next one cheap
         return 0.0
-    width = galerkin.dimension / galerkin.steps
-    expected = max(basis.expected_steps(task.rtol) for basis in galerkin.bases)
-    columns = min(_FIRST_SHARE * expected * width, _MOST_UNCHECKED)
-    return 0.0 if _is_cheap(test, columns) else columns / width
+    width = bases.dimension / bases.steps
+    expected = max(basis.expected_steps(task.rtol) for basis in bases.bases)
+    columns = min(_FIRST_CHECK_FRACTION * expected * width, _MOST_UNCHECKED_COLUMNS)
+    return 0 if _is_cheap(task, columns) else math.floor(columns / width)
 
 
-def next_check(test: ConstantTest) -> float:
-    """The number of steps at which to look again."""
-    steps, changes, rtol = test.galerkin.steps, test.changes, test.task.rtol
+def next_check(task: Task, check: Check) -> float:
+    """The number of steps at which to check again."""
+    steps, changes = check.steps, check.changes
     rate = changes.overall_rate() if len(changes.values) == 1 else changes.rate(2)
-    most = furthest_check(steps)
     if not rate:
-        far = test.latest is None or test.latest.value > _NEAR_FLOOR
-        return most if far else max(steps + _CAUTIOUS_STEPS, _CAUTIOUS_GROWTH * steps)
-    least = steps + max(_LEAST_STEPS, _LEAST_GROWTH * steps, _LEAST_FALL / rate)
-    # The next check reveals this solution's error. If that is too large for any credit, or if
-    # checks are cheap, aim for a solution that the check after it will pass.
-    error = changes.values[-1] * math.exp(-rate * (steps - changes.steps[-1])) + TINY
-    fall = fall_for(_AIM * rtol / error)
-    if fall == math.inf or _is_cheap(test, test.galerkin.dimension):
-        fall = math.log(error / rtol)
-    return min(most, max(least, steps + fall / rate))
+        if check.error > _NEAR_THE_FLOOR:
+            return latest_check(steps)
+        return max(steps + _CAUTIOUS_STEPS, _CAUTIOUS_GROWTH * steps)
+    earliest = steps + max(_LEAST_STEPS, LEAST_GROWTH * steps, _LEAST_FALL / rate)
+    # The next check reveals this solution's error. If that is too large for the next solution to
+    # pass, or if checks are cheap, aim for a solution that the check after it will pass.
+    error = changes.values[-1] * math.exp(-rate * (steps - changes.sizes[-1])) + TINY
+    fall = fall_for(_AIMED_ERROR * task.rtol / error)
+    if fall == math.inf or _is_cheap(task, check.dimension):
+        fall = math.log(error / task.rtol)
+    return min(latest_check(steps), max(earliest, steps + fall / rate))
 
 
-def _is_cheap(test: ConstantTest, columns: float) -> bool:
-    """Whether a check, at k³, costs less than a few steps, at n k each or more."""
-    return columns**2 < max(test.task.problem.shape)
+def latest_check(steps: int) -> float:
+    """The largest number of steps at which the next check may come."""
+    return max(steps + _MOST_EARLY_STEPS, (1 + MOST_GROWTH) * steps)
+
+
+def after_failure(steps: int) -> float:
+    """The number of steps at which to try again, if the small equation has failed."""
+    return _GROWTH_AFTER_FAILURE * steps + 2
+
+
+def _is_cheap(task: Task, columns: float) -> bool:
+    """Whether a check, at k³ operations, costs less than a few steps, at n k each or more."""
+    return columns**2 < max(task.problem.shape)

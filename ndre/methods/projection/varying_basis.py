@@ -5,8 +5,6 @@ holds the solution, as it does in the constant case. Otherwise the basis grows g
 leading directions of the estimated error.
 """
 
-import itertools
-import math
 from typing import Any
 
 import numpy as np
@@ -25,11 +23,10 @@ from ndre.linalg.composite import Factorised, Pencil, mass_solver
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.operators import Factoriser
 from ndre.linalg.sums import multiples, operator_sum
+from ndre.methods.projection.greedy_basis import COLUMNS_PER_STEP, GreedyBasis
 from ndre.problem import Side
 from ndre.spectrum.search import ModeSearch
 
-#: Columns of a greedy basis that count as one step. It is also the least that a basis grows by.
-STEP_COLUMNS = 6
 # Shifts at which the residual is solved with, which is as many as factorisations are kept.
 _SHIFTS = 8
 # A Krylov space with wider blocks than this outgrows the greedy one.
@@ -38,19 +35,10 @@ _WIDEST_BLOCK = 16
 _DEPENDENT = 256 * EPS
 # Relative size / rtol below which Q's directions are left out. Stiffness can make X far below Q t.
 _SOURCE_SHARE = 1e-4
-# Singular value / the largest one down to which the Gram matrix is accurate enough.
-_LEADING = 1e-4
 # Number of samples from which the mean over time is taken.
 _MEAN_SAMPLES = 64
 # Relative asymmetry within which a matrix counts as symmetric when a basis is rotated.
 _SYMMETRIC = 1e-10
-
-
-class _GreedyBasis(Basis):
-    """It grows by the columns that it is given."""
-
-    def extend(self, remaining: int) -> None:
-        """There is no recurrence to go on with."""
 
 
 class VaryingSide:
@@ -83,7 +71,9 @@ class VaryingSide:
         ratio = max(BAND, (2 * self.typical.radius() * horizon) ** (1 / (_SHIFTS - 1)))
         self._rates = ratio ** np.arange(_SHIFTS) / horizon
         if self.greedy:
-            self.basis: Basis = _GreedyBasis(self.typical)
+            self.basis: Basis = GreedyBasis(
+                self.typical, self._random_product, self._solved_with, self._random_images
+            )
         else:
             self.basis = space.begin(constant.name, self.typical, self._start, horizon)
             self.basis.favours_fast = True  # the variation keeps them from coming to rest
@@ -97,7 +87,6 @@ class VaryingSide:
         faint = any(len(found.values) for found in self.search.found.values())
         tolerance = _DEPENDENT if faint else max(_SOURCE_SHARE * self._rtol, _DEPENDENT)
         self.basis.restart(eigenvectors, np.hstack([self.initial, self._source_range(tolerance)]))
-        self.basis.steps = math.ceil(self.basis.size / STEP_COLUMNS)
 
     def frozen(self, weights: Array) -> Factorised:
         """M⁻¹ Σ wₖ Aₖ."""
@@ -106,8 +95,9 @@ class VaryingSide:
         A = A.solving_by(self._factorise)
         return Factorised(A if self._pencil is None else self._pencil.with_base(A))
 
-    def product(self, weights: Array, Z: Array) -> Array:
-        """The same times Z, without forming the sum."""
+    def _random_product(self, Z: Array) -> Array:
+        """M⁻¹A(t) Z for a random t, without forming the sum."""
+        weights = self._weights[self._rng.integers(len(self._weights))]
         pairs = zip(weights, self.term.parts, strict=True)
         return self.solved(sum((w * (A @ Z) for w, A in pairs if w), 0 * Z))
 
@@ -155,35 +145,16 @@ class VaryingSide:
         U, sigma, _ = la.svd(columns, full_matrices=False)
         return U[:, sigma > tolerance * sigma[0]]
 
-    def grow(self, share: float, errors: Array) -> None:
-        """Grow by this share. `errors` are samples of what the basis is estimated to miss."""
+    def grow(self, growth: float, error_samples: Array) -> None:
+        """Grow by the fraction `growth`. The samples show what the basis is estimated to miss."""
         basis = self.basis
-        if not self.greedy:
-            return basis.grow_to(round(basis.steps * (1 + share)))
-        columns = max(math.ceil(share * basis.size), STEP_COLUMNS)
-        target = basis.size + columns
-        block = errors - basis.V @ (basis.V.T @ errors)
-        if size := frobenius(block):
-            squares, Z = np.linalg.eigh((block / size).T @ (block / size))
-            leading = np.flatnonzero(squares > _LEADING**2 * squares[-1])[::-1][:columns]
-            block = block @ Z[:, leading]
-        # An error of low rank is continued as in a Krylov space, by A at random times.
-        shifts = itertools.cycle([s for s in self.typical.solvers if not s.imag] or [None])
-        while (before := basis.size) < target - columns // 2 and not basis.complete:
-            basis.append(block[:, : target - before])
-            block = basis.V[:, before:]
-            if basis.size == before:
-                block = self._escaping(target - before)
-                basis.append(block)
-                basis.complete = basis.size == before
-                block = basis.V[:, before:]
-            basis.complete |= basis.size == basis.n
-            block = self.product(self._weights[self._rng.integers(len(self._weights))], block)
-            if (shift := next(shifts)) is not None and block.size:
-                block = self._solved_with(shift, block)
-        basis.steps = math.ceil(basis.size / STEP_COLUMNS)
+        if isinstance(basis, GreedyBasis):
+            basis.error_samples = error_samples
+            basis.extend(max(round(growth * basis.size / COLUMNS_PER_STEP), 1))
+        else:
+            basis.grow_to(round(basis.steps * (1 + growth)))
 
-    def _escaping(self, count: int) -> Array:
+    def _random_images(self, count: int) -> Array:
         """Random images of the basis and the sources, which stay in it only if it is invariant."""
         V, forcing = self.basis.V, np.hstack([Q.left for Q in self.sources])
         mixes = [V @ self._rng.standard_normal((V.shape[1], count)) for _ in self.term.parts]

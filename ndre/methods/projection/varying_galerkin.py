@@ -1,5 +1,7 @@
 """One pair of bases for the whole interval, and the varying equation projected onto them."""
 
+from collections.abc import Sequence
+
 from ndre.accuracy.correction import Outside
 from ndre.accuracy.sampled import Projector
 from ndre.coefficients.sampled import Terms
@@ -13,12 +15,12 @@ from ndre.linalg.lowrank import LowRank
 from ndre.methods.projection.galerkin import Bases, Subspaces
 from ndre.methods.projection.varying_basis import VaryingSide
 
-# Ratio to the other side's error below which a side is left as it is for now.
-_MINOR = 0.03
+# One side's error / the other's, below which that side does not grow for now.
+_NEGLIGIBLE_SIDE = 0.03
 
 
 class VaryingGalerkin(Bases):
-    """`missed` has each side's error at the last check, from which the bases grow."""
+    """`projections` counts the small equations so far, and seeds the perturbation of the next."""
 
     def __init__(self, equation: FittedEquation, space: Space, horizon: float, rtol: float) -> None:
         self.equation, self.space, self.rtol = equation, space, rtol
@@ -31,7 +33,6 @@ class VaryingGalerkin(Bases):
         self.bases = [side.basis for side in self.sides]
         self.operators = [side.typical for side in self.sides]
         self.searches = [side.search for side in self.sides]
-        self.missed: list[Outside] = []
         self.projections = 0
 
     def projector(self, side: int, subspace: Subspace, centre: float) -> Projector:
@@ -42,19 +43,18 @@ class VaryingGalerkin(Bases):
 
     def restart(self, side: int, eigenvectors: Array) -> None:
         self.sides[side].restart(eigenvectors)
-        self.missed = []
 
-    def grow_to(self, steps: int) -> None:
-        """Each side that has much of the error grows in the proportion of the larger one."""
-        if not self.missed:
+    def grow_to(self, steps: int, errors: Sequence[Outside] = ()) -> None:
+        """Grow each side that has much of the `errors`, in the proportion of the larger basis."""
+        if not errors:
             for side in self.sides:
                 if not side.greedy:
                     side.basis.grow_to(steps)
             return
-        share, worst = steps / self.steps - 1, max(missed.error for missed in self.missed)
-        for side, missed in zip(self.sides, self.missed, strict=True):
-            if share > 0 and (missed.error >= _MINOR * worst or worst <= self.rtol):
-                side.grow(max(share, 1 / side.basis.steps), missed.samples)
+        growth, worst = steps / self.steps - 1, max(outside.error for outside in errors)
+        for side, outside in zip(self.sides, errors, strict=True):
+            if growth > 0 and (outside.error >= _NEGLIGIBLE_SIDE * worst or worst <= self.rtol):
+                side.grow(max(growth, 1 / side.basis.steps), outside.samples)
 
     def subspaces(self, rotated: bool = False) -> Subspaces:
         """They are always rotated."""

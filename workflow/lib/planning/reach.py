@@ -5,7 +5,7 @@ tests/workflow/test_reach.py traces every kind of run, and fails if one executes
 """
 
 import enum
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ndre.coefficients.expansion import expand
@@ -17,9 +17,9 @@ from ndre.linalg.multigrid import Multigrid
 from ndre.methods.auto import Auto
 from ndre.methods.default import by_projection
 from ndre.methods.dense_varying import solve_dense
-from ndre.methods.projection.audit import ErrorTest
+from ndre.methods.projection.error_estimator import ErrorEstimator
+from ndre.methods.projection.varying_estimator import VaryingEstimator
 from ndre.methods.projection.varying_galerkin import VaryingGalerkin
-from ndre.methods.projection.varying_policy import VaryingTest
 from ndre.problem import Problem
 from ndre.reductions.balancing import choose_units
 from ndre.reductions.compression import solve_compressed
@@ -46,13 +46,13 @@ class Need(enum.StrEnum):
 
 _REACHED_ONLY_WITH: dict[Need, tuple[Any, ...]] = {
     Need.VARYING: (
-        *(expand, fit, FittedEquation, VaryingGalerkin, VaryingTest),
+        *(expand, fit, FittedEquation, VaryingGalerkin, VaryingEstimator),
         *(solve_dense, compressed_parts, Radau),
     ),
     Need.SPARSE: (Multigrid,),
     Need.STEADY: (stabilising_root, small_regulator_root, by_entries),
     Need.DEFAULT_METHOD: (by_projection, solve_compressed),
-    Need.ERROR_CONTROL: (ErrorTest, choose_units, find_penalties),
+    Need.ERROR_CONTROL: (ErrorEstimator, choose_units, find_penalties),
 }
 # These run only where the config names them. The package itself takes the first where it is given
 # no method, and the second for an operator that has no entries, which no problem file can hold.
@@ -75,7 +75,7 @@ def code_of_problem(roots: tuple[str, ...], needs: Iterable[str]) -> dict[str, s
 
 
 def code_of_run(
-    scripts: tuple[str, ...], method: Any, steady: bool, of_problem: Iterable[str]
+    scripts: tuple[str, ...], method: Any, steady: bool, of_problem: Sequence[str]
 ) -> dict[str, str]:
     """A steady state may be checked by further solves. A plug-in may use any of the package."""
     parts = tuple(modules_of(method))
@@ -83,7 +83,7 @@ def code_of_run(
         return file_hashes((*scripts, *parts))
     own = {
         Need.STEADY: steady,
-        Need.ERROR_CONTROL: steady or method.balances,
+        Need.ERROR_CONTROL: steady or method.balances or Need.VARYING in of_problem,
         Need.DEFAULT_METHOD: isinstance(method, Auto),
     }
     needs = [*of_problem, *(need for need, needed in own.items() if needed)]

@@ -1,0 +1,41 @@
+"""Solve a projection's small equation with constant coefficients, and measure its rounding."""
+
+import functools
+
+from ndre.accuracy import rounding
+from ndre.accuracy.scales import Errors
+from ndre.accuracy.time_error import exact_path
+from ndre.integrators.base import Flow, Integrator, flow_by
+from ndre.integrators.doubling import reference_flow
+from ndre.integrators.small import SmallProblem
+from ndre.methods.projection.check import Check, Projected
+from ndre.methods.projection.galerkin import Galerkin, Subspaces
+from ndre.steady.newton import stable_root_near
+from ndre.task import Task
+
+
+def solve_small(
+    task: Task, integrator: Integrator, small: SmallProblem, pair: Subspaces, previous: Check
+) -> Flow:
+    """The integrator's flow; or a steady state by Newton's method from the last, if it can."""
+    last = previous.solution
+    one_root = task.steady and small.structure.has_one_stable_root and not small.extended
+    if one_root and last is not None and previous.error < 1 and not last.path.flow.amplifies:
+        guess = pair.carry(last.pair, last.path.values(task.times))[0]
+        if (root := stable_root_near(small, guess)) is not None:
+            return root
+    return flow_by(integrator, small, task.duration)
+
+
+def measured_rounding(solution: Projected, bases: Galerkin, rtol: float) -> Errors:
+    """How far the solution moves if it is projected and solved again with other last bits."""
+    perturbed = functools.partial(
+        bases.perturbed, solution.pair, solution.path.flow.problem.extended
+    )
+    return rounding.rounding_errors(exact_path(solution.path), perturbed, rtol)
+
+
+def require_no_hidden_pole(check: Check, rtol: float) -> None:
+    """Fixed steps can cross a pole unawares. Ask the exact flow before the loop ends or stalls."""
+    if check.solution is not None and (check.error <= rtol or check.trend.has_stalled):
+        reference_flow(check.solution.path.flow)
