@@ -38,8 +38,6 @@ class _Plan(NamedTuple):
 # The reductions that seldom go wrong.
 _SAFER = Reduction.UNITS | Reduction.PROJECTION
 _PLANS = _Plan(Reduction.ALL), _Plan(_SAFER), _Plan(_SAFER, 0.1), _Plan(Reduction.NONE)
-# The reductions that can make a method refuse a problem which has an answer.
-_MAY_MISLEAD = Reduction.PENALTIES | Reduction.LOOSE_FIT
 # Ratio of the tolerance that a message suggests to the error that noise has caused. The margin
 # covers the scatter of that error.
 _SUGGESTED_RTOL_FACTOR = 4.0
@@ -108,7 +106,9 @@ def _best_attempt(request: Request) -> _Attempt:
         if plan.tightening < 1 and latest.answer.failed:  # by a tolerance that nobody asked for
             continue
         found = latest
-        if not (wrong or _may_be_misled(found.answer, used)):
+        # A fit that has lost the digits of a small weight can cause a false blow-up or refusal.
+        unsolved = latest.answer.failed or latest.answer.blow_up is not None
+        if not (wrong or (unsolved and Reduction.LOOSE_FIT in used)):
             break
     else:
         found = _after_the_last_attempt(request, found)
@@ -130,14 +130,6 @@ def _attempt(request: Request, plan: _Plan) -> _Attempt:
         answer = confirmed(task, answer, follow, request.on_failure == "return" and not task.steady)
     answer.reductions |= used
     return _Attempt(answer, noisy)
-
-
-def _may_be_misled(answer: Answer, used: Reduction) -> bool:
-    """Whether a refusal or a blow-up may be the fault of a reduction."""
-    if answer.blow_up is not None:
-        # The check before the blow-up has seen what dropping penalties did.
-        return Reduction.LOOSE_FIT in used
-    return answer.failed and bool(used & _MAY_MISLEAD)
 
 
 def is_contradicted(request: Request, found: _Attempt) -> bool:

@@ -34,10 +34,6 @@ _LARGEST_SMALL_ORDER = 64
 _FEWEST_BLOCKS = 12
 # Cost of a typical solve by Radau, of 200 steps, counted in doublings.
 _RADAU_COST_IN_DOUBLINGS = 5000
-# Factor by which a projection's error has to be below the dense method's for its answer to be
-# taken. Measured rounding errors scatter by about 2, and in a tie the dense method is preferred as
-# it can tell whether the error is the problem's own.
-_CLEARLY_BETTER_FACTOR = 2.0
 
 
 def is_small(task: Task) -> bool:
@@ -69,13 +65,12 @@ def by_projection(task: Task) -> Answer:
     if answer.needs_full_space:
         answer = _by_cayley_doubling(task) or by_dense_method(task)
         answer.stats["changed_course"] = True
-    elif not (answer.X or answer.blow_up) and _can_afford_dense(task):
-        logger.info("the projection gave no answer: %s", answer.message)
-        answer = by_dense_method(task)
-    elif answer.X and _is_worth_a_second_try(answer, task):
-        logger.info("the projection's error, %.1e, is above rtol", _error(answer))
+    elif _is_worth_a_second_try(answer, task):
+        logger.info("the projection has missed rtol, so the dense method is tried")
         with contextlib.suppress(TooLargeError):
-            answer = _better(answer, by_dense_method(task))
+            dense = by_dense_method(task)
+            if not dense.failed or (answer.failed and len(dense.X) >= len(answer.X)):
+                answer = dense
     answer.reductions |= Reduction.PROJECTION
     return answer
 
@@ -102,17 +97,13 @@ def _space(task: Task) -> Space:
     return RationalOrBlockKrylov() if any(solves) or equation is not None else BlockKrylov()
 
 
-def _error(answer: Answer) -> float:
-    return max(answer.error_estimate, answer.gain_error)
-
-
 def _is_worth_a_second_try(answer: Answer, task: Task) -> bool:
     """Whether a projection has missed rtol by more than the last digits, at an affordable order."""
-    if not (_error(answer) > task.rtol and needs_more_precision(_error(answer), 0)):
-        return False
-    trajectory = answer.trajectory
-    doublings = trajectory.flow.doublings if isinstance(trajectory, Lifted) else None
-    return _can_afford_dense(task, doublings, answer.error_estimate)
+    if not isinstance(trajectory := answer.trajectory, Lifted):
+        return answer.failed and answer.blow_up is None and _can_afford_dense(task)
+    error = max(answer.error_estimate, answer.gain_error)
+    missed = error > task.rtol and needs_more_precision(error, 0)
+    return missed and _can_afford_dense(task, trajectory.flow.doublings, answer.error_estimate)
 
 
 def _can_afford_dense(task: Task, doublings: float | None = None, error: float = math.inf) -> bool:
@@ -120,14 +111,6 @@ def _can_afford_dense(task: Task, doublings: float | None = None, error: float =
     if task.equation is not None:
         doublings = _RADAU_COST_IN_DOUBLINGS
     return affordable(max(task.problem.shape), doublings, error, task.rtol)
-
-
-def _better(projected: Answer, dense: Answer) -> Answer:
-    if dense.blow_up is not None:
-        return dense
-    if projected.failed != dense.failed or not dense.X:
-        return projected if dense.failed else dense
-    return projected if _CLEARLY_BETTER_FACTOR * _error(projected) < _error(dense) else dense
 
 
 @register

@@ -43,7 +43,7 @@ def mirrored(task: Task, solve: Solve, units: Scaling) -> Answer:
     """
     problem, rtol = task.problem, task.rtol
     try:
-        (first, rest), (again, other_rest) = (_first_term(problem, rtol, seed) for seed in (0, 1))
+        (first, rest), (again, _) = (_first_term(problem, rtol, seed) for seed in (0, 1))
     except ConvergenceError as failure:
         return Answer().refuse(str(failure))
     logger.info("reduction: a first feedback mirrors %d growing modes", first.rank)
@@ -52,13 +52,6 @@ def mirrored(task: Task, solve: Solve, units: Scaling) -> Answer:
     X = first + answer.X[0]
     size = X.norm() or 1.0
     moved = (first - again).norm() / size
-    # X₂ can make up for much of that.
-    if (
-        moved > rtol
-        and not answer.failed
-        and not (other := solve(task.replace(problem=other_rest))).failed
-    ):
-        moved = (X - again - other.X[0]).norm() / size
     error = answer.error_estimate * answer.X[0].norm() / size + moved
     answer.X, answer.error_estimate, answer.errors = [X], error, np.array([error])
     answer.stats["mirrored"], answer.trajectory = first.rank, None

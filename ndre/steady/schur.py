@@ -5,15 +5,12 @@
 Newton's method then takes it to its last bits.
 """
 
-import contextlib
-
 import numpy as np
 import scipy.linalg as la
 
 from ndre.accuracy import verdict
 from ndre.accuracy.scales import SolutionPath
 from ndre.answer import Answer
-from ndre.errors import ConvergenceError
 from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.linalg.checks import Array
 from ndre.linalg.machine import threads_for
@@ -35,48 +32,29 @@ def by_schur(task: Task) -> Answer:
     """The stabilising root, or a refusal."""
     logger.info("route: the Schur method, for X of shape %d×%d", *task.problem.shape)
     require_room(task)
-    found = []
-    # The diagonal can hide the need for other units. Without it, entries that are only rounding
-    # can ask for absurd ones.
-    for with_diagonal in (True, False):
-        with contextlib.suppress(ConvergenceError):
-            found.append(_attempt(task, with_diagonal))
-            if not found[-1].failed:
-                break
-    if not found:
-        return Answer().refuse(_NOT_FOUND)
-    return min(found, key=lambda solution: solution.error_estimate)
-
-
-def _attempt(task: Task, with_diagonal: bool) -> Answer:
     n, p = task.problem.shape
-    with threads_for(max(n, p)), np.errstate(all="ignore"):
-        units = _balanced(in_full(task.problem), with_diagonal)
+    with threads_for(max(n, p)):
+        units = _balanced(in_full(task.problem))
         task = units.apply(task)
-        small = in_full(task.problem)
-        guess = SolutionPath(Equilibrium(small, _root(small), 1.0), task.times, task.norm)
-        measured = polished_path(
-            guess, perturbed_in_full(task.problem, small, random_perturbation(0))
-        )
+        small, measured = in_full(task.problem), None
+        if (root := _root(small)) is not None:
+            guess = SolutionPath(Equilibrium(small, root, 1.0), task.times, task.norm)
+            perturbed = perturbed_in_full(task.problem, small, random_perturbation(0))
+            measured = polished_path(guess, perturbed)
         if measured is None:
-            raise ConvergenceError(_NOT_FOUND)
+            return Answer().refuse(_NOT_FOUND)
         path, errors = measured
         lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=errors.interval)
         result = verdict.judge(path, errors, task.rtol, inherent=True)
-        solution = lifted.answer(path, result, full_projectors(task.problem, small))
-    units.restore(solution)
-    solution.stats.update(method="Schur method", path="dense")
-    return solution
+        answer = lifted.answer(path, result, full_projectors(task.problem, small))
+    units.restore(answer)
+    answer.stats.update(method="Schur method", path="dense")
+    return answer
 
 
-def _hamiltonian(small: SmallProblem) -> Array:
-    return np.block([[small.D, -small.S], [small.Q, -small.A]])
-
-
-def _balanced(small: SmallProblem, with_diagonal: bool) -> Units:
-    H, p = _hamiltonian(small), len(small.D)
-    if not with_diagonal:
-        np.fill_diagonal(H, 0)
+def _balanced(small: SmallProblem) -> Units:
+    """The units in which LAPACK balances the Hamiltonian."""
+    H, p = small.hamiltonian(), len(small.D)
     exponents = np.log2(la.matrix_balance(H, permute=False, separate=True)[1][0])
     rows, columns = exponents[p:], -exponents[:p]
     if small.symmetric:
@@ -85,13 +63,14 @@ def _balanced(small: SmallProblem, with_diagonal: bool) -> Units:
     return Units(left, left if small.symmetric else right)
 
 
-def _root(small: SmallProblem) -> Array:
+def _root(small: SmallProblem) -> Array | None:
+    """The root from the Schur vectors of the right half-plane; None if there is no such graph."""
     p = len(small.D)
     try:
-        _, Z, count = la.schur(_hamiltonian(small), sort="rhp")
+        _, Z, count = la.schur(small.hamiltonian(), sort="rhp")
         Y = np.linalg.solve(Z[:p, :p].T, Z[p:, :p].T).T
     except np.linalg.LinAlgError:
-        raise ConvergenceError(_NOT_FOUND) from None
+        return None
     if count != p or not np.isfinite(Y).all():
-        raise ConvergenceError(_NOT_FOUND)
+        return None
     return (Y + Y.T) / 2 if small.symmetric else Y

@@ -1,8 +1,8 @@
 """The routes for a regulator's limit, and for the root with which A - X S and D - S X are stable.
 
 The limit from zero is that stabilising root, unless the cost does not see a mode that grows.
-`hautus` finds such modes, and `schur` and `mirror` then give the root, for small and for large
-problems.
+`hautus` finds such modes, and `mirror` then gives the root. `schur` is the last resort, and also
+serves where X(t) has no limit.
 """
 
 from ndre.answer import Answer, Solve
@@ -14,9 +14,8 @@ from ndre.steady.schur import by_schur
 from ndre.steady.stability import Eigenvalue, Stability, closed_loop
 from ndre.task import Task
 
-# Order up to which the Schur method takes a second, and so is tried first.
-_LARGEST_QUICK_SCHUR = 200
-# Order up to which it takes about a minute, and so is tried if nothing else has worked.
+# Order up to which the Schur method takes about a minute, and so is tried if nothing else has
+# worked.
 _LARGEST_SCHUR = 1000
 
 
@@ -55,8 +54,6 @@ def stabilising_root(task: Task, rest: Solve) -> Answer:
         return Answer().refuse(reason)
     if hautus is None or not hautus.weakly_observed():
         answer = _checked(task, rest(task))
-    elif order <= _LARGEST_QUICK_SCHUR:
-        return _with_warning(_checked(task, by_schur(task)))
     else:
         answer = _checked(task, mirrored(task, rest, hautus.system.scaling))
     if answer.failed and order <= _LARGEST_SCHUR:

@@ -143,7 +143,6 @@ def a_state_taken_for_a_penalty(patch):
 
 def few_polynomials(patch):
     patch.setattr(compression, "_terms", lambda *_: 2)
-    patch.setattr(compression, "_lost", lambda path, *_: path.uniform(0.0))
 
 
 def a_compressed_diagonal(patch):

@@ -24,17 +24,11 @@ import dataclasses
 
 import numpy as np
 
-from ndre.errors import BlowUpError, ConvergenceError, Overflow
+from ndre.errors import ConvergenceError
 from ndre.integrators.base import Flow, Integrator, flow_by
 from ndre.integrators.doubling.flow import ExactFlow
 from ndre.integrators.small import SmallProblem
 from ndre.registry import register
-
-# Fraction of a known pole's time up to which an earlier pole is sought. The remainder is the
-# accuracy of that time.
-_SEARCH_FRACTION = 0.999
-# Least number of steps in the search, enough for the few periods that one long step can cross.
-_MIN_SEARCH_STEPS = 48
 
 
 @register
@@ -61,7 +55,7 @@ class Doubling(Integrator):
 
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:
         try:
-            return _first_pole_or_flow(problem, duration)
+            return ExactFlow(problem, duration)
         except np.linalg.LinAlgError:
             raise ConvergenceError("doubling met a matrix that rounding made singular") from None
 
@@ -73,21 +67,3 @@ def reference_flow(flow: Flow) -> Flow:
     if flow.reference is None:
         flow.reference = flow_by(Doubling(), flow.problem, flow.duration)
     return flow.reference
-
-
-def _first_pole_or_flow(problem: SmallProblem, duration: float) -> Flow:
-    """The exact flow. If Y blows up, raises the BlowUpError of the earliest pole."""
-    try:
-        return ExactFlow(problem, duration)
-    except Overflow:
-        raise
-    except BlowUpError as error:
-        first = error
-    # Long steps through an oscillation can land on a later pole than the first.
-    while True:
-        try:
-            ExactFlow(problem, _SEARCH_FRACTION * first.time, first.time / _MIN_SEARCH_STEPS)
-        except BlowUpError as error:
-            first = error
-        else:
-            raise first

@@ -44,23 +44,21 @@ class ExactFlow(Flow):
     is_reference = True
     doublings: int
 
-    def __init__(
-        self, problem: SmallProblem, duration: float, longest_step: float = math.inf
-    ) -> None:
+    def __init__(self, problem: SmallProblem, duration: float) -> None:
         super().__init__(problem, duration)
         self.doublings = 0
         self._working = problem.in_working_precision()
         self._segments: list[_Segment] = []
         self._sequences: dict[int, DoublingSequence] = {}
-        self._cover_interval(longest_step)
+        self._cover_interval()
         self.counts = {"doublings": self.doublings, "restarts": len(self._segments) - 1}
 
-    def _cover_interval(self, longest_step: float) -> None:
+    def _cover_interval(self) -> None:
         """Add segments until the interval is covered or Y has settled."""
         t, Y = 0.0, self._working.Y0
         factors = (self.problem.Y0_factors or _trivial_factors(Y)) if Y.any() else None
         while True:
-            span = min(self.duration - t, longest_step)
+            span = self.duration - t
             rate = self._working.centred(Y).rate
             if not rate * max(1.0, min(span, _INFINITE_SPAN)) < 1 / TINY:
                 raise Overflow("overflows", t)

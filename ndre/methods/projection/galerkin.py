@@ -80,7 +80,7 @@ class Bases(abc.ABC):
         return any(basis.solve_tolerance.used or basis.spared for basis in self.bases)
 
     def search_modes(self, ringing: bool, growth: Growth | None = None) -> tuple[int, ...]:
-        """Search for the modes that grow, and if asked those that ring, if not yet done.
+        """Search for modes that grow, and if asked for those that ring, if not yet done.
 
         The bases stay as they are. Returns the sides for which this has found eigenvectors.
         """

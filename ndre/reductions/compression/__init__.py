@@ -4,7 +4,6 @@ With the block-diagonal bases P and Pᵣ of `octaves`, X = P Y Pᵣᵀ, and Y so
 PᵀA P, PᵣᵀD Pᵣ, PᵣᵀS P and PᵀQ Pᵣ. Its order is a few hundred, whatever n is.
 """
 
-import copy
 import dataclasses
 import math
 from collections.abc import Callable
@@ -15,13 +14,17 @@ import scipy.sparse as sp
 
 from ndre.accuracy.compressed import Compression, Embedding, strict_cutoff
 from ndre.accuracy.growth import Growth
-from ndre.accuracy.scales import Errors, Norm, SolutionPath, Weight, weighted
+from ndre.accuracy.scales import Errors as Errors
+from ndre.accuracy.scales import Norm, Weight
+from ndre.accuracy.scales import SolutionPath as SolutionPath
+from ndre.accuracy.scales import weighted as weighted
 from ndre.answer import Answer, Solve
 from ndre.errors import SolverError as SolverError
 from ndre.linalg.checks import Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.factor import Factor
-from ndre.linalg.lowrank import LowRank, triangular_factor
+from ndre.linalg.lowrank import LowRank
+from ndre.linalg.lowrank import triangular_factor as triangular_factor
 from ndre.linalg.machine import threads_for
 from ndre.linalg.operators import Operator
 from ndre.logs import logger
@@ -34,28 +37,23 @@ from ndre.trajectory import Lifted
 
 # Factor by which each degree lowers a polynomial's error on [1, 2], for a function that is analytic
 # for Re d > 0.
-_GAIN = 3 + 8**0.5
-# Number of terms that is exact to rounding; and the least number that a second attempt adds.
-_MOST_TERMS, _MORE_TERMS = 20, 6
-# Compressions that are tried: the first, one with more terms, and one that keeps what grows.
+_ERROR_RATIO_PER_DEGREE = 3 + 8**0.5
+# Number of terms an octave with which the compression is exact to rounding.
+_MOST_TERMS = 20
+# Number of compressions that are tried. A later one keeps the states that turned out to grow.
 _MOST_ATTEMPTS = 3
 # Fraction of its distance from the compressed states by which the cutoff may have been misjudged.
-_EDGE_ERROR = 0.2
+_CUTOFF_ERROR = 0.2
 # Logarithm of the factor by which a compressed state may gain on X. Two extra terms pay for it.
-_SPARE_EXPONENT = 2.0
-# The compressed order is 300 to 500, and has to be at most half of the full one to pay.
+_HARMLESS_EXPONENT = 2.0
+# Order up to which compression does not pay: it leaves 300 to 500 states, and has to halve them.
 _LEAST_ORDER = 1000
-# With more generators than this, the compressed order is beyond a few thousand.
+# Largest number of generators. With more, the compressed order is beyond a few thousand.
 _MOST_GENERATORS = 8
 # Time, in units of the slowest time scale, after which an error in the coefficients adds up.
-_FORGOTTEN_AFTER = 10
-# Rounding of the compression's long sums, in changes of the last bit; and the error up to which the
-# general path would do no better.
-_SUM_ROUNDINGS, _TOLERABLE_ROUNDING = 30, 1e-11
+_TIME_SCALES_OF_MEMORY = 10
 # Number of a basis's columns that are formed at a time, as the whole may not fit in memory.
 _CHUNK_COLUMNS = 32
-# The loss is smooth in log t, so that every third sample is enough for it.
-_THINNING = 3
 
 
 def is_worth_compressing(task: Task) -> bool:
@@ -75,10 +73,11 @@ def solve_compressed(task: Task, rest: Solve) -> Answer | None:
     terms = _terms(task, diagonals)
     starts = [np.hstack([problem.Q.left, problem.X0.left])]
     starts.append(np.hstack([problem.Q.right, problem.X0.right]))
-    edges = [-1 / task.duration] * len(forms)
+    stable = len(diagonals) == len(forms) and min(d.min() for d in diagonals) >= 0
+    cutoffs = [-1 / task.duration] * len(forms)
     for _ in range(_MOST_ATTEMPTS):
         with threads_for(0):
-            bases = [_basis(*side, terms) for side in zip(forms, starts, edges, strict=False)]
+            bases = [_basis(*side, terms) for side in zip(forms, starts, cutoffs, strict=False)]
             left, right = bases[0], bases[-1]
             if left is None and right is None:
                 return None
@@ -86,39 +85,36 @@ def solve_compressed(task: Task, rest: Solve) -> Answer | None:
         logger.info(
             "reduction: compressed with %d terms an octave, X is %d×%d", terms, *small.problem.shape
         )
-        if not (answer := rest(small)).X:
-            answer.stats["path"] = "structured"
-            return answer
-        if not isinstance(lifted := answer.trajectory, Lifted) or answer.evidence is None:
-            return None
-        stable = len(diagonals) == len(forms) and min(d.min() for d in diagonals) >= 0
+        answer = rest(small)
+        answer.stats.update(
+            path="structured", compressed_size=max(small.problem.shape), terms_per_octave=terms
+        )
+        if answer.evidence is None:
+            return None if answer.X else answer
+        # Only the solution shows which states grow relative to X, and so have to be kept whole.
         growth = Growth.of(answer.evidence.path, stable)
         needed = [strict_cutoff(growth, i, task.duration) for i in range(len(forms))]
-        harmful = [cutoff - _SPARE_EXPONENT / task.duration for cutoff in needed]
-        if any(map(_is_too_near, bases, edges, harmful)):
-            edges = [cutoff + 1 / task.duration for cutoff in needed]
-            continue
-        if (rounding := _SUM_ROUNDINGS * lifted.rounding) > max(task.rtol, _TOLERABLE_ROUNDING):
-            return None
-        lost = _lost(answer.evidence.path, lifted, small.norm, left, right)
-        if lost.interval <= max(task.rtol, answer.error_estimate) and (
-            (lost.outputs <= np.maximum(task.rtol, answer.errors)).all()
-        ):
-            answer.errors = np.maximum(answer.errors, lost.outputs)
-            within = lost.outputs[lost.outputs <= task.rtol].max(initial=lost.interval)
-            answer.error_estimate = max(answer.error_estimate, float(within), rounding)
-            answer.stats.update(compressed_size=max(small.problem.shape), terms_per_octave=terms)
-            factors = Factor(lifted.V, left), Factor(lifted.W, right)
-            Lifted(*factors, lifted.flow, rounding=lifted.rounding).take_over(answer)
-            embeddings = Embedding(_expansion(left)), Embedding(_expansion(right))
+        harmful = [cutoff - _HARMLESS_EXPONENT / task.duration for cutoff in needed]
+        if not any(map(_is_too_near, bases, cutoffs, harmful)):
             if task.unshifted is not None:  # the shift's terms cancel only between the two sides
-                small = _compressed(dataclasses.replace(task, problem=task.unshifted), left, right)
-            compression = Compression(embeddings, small.terms, small.problem.X0, growth)
-            answer.evidence = answer.evidence._replace(compression=compression)
-            answer.stats["path"] = "structured"
-            return answer
-        terms = max(terms + _MORE_TERMS, _MOST_TERMS)
+                small = _compressed(task.replace(problem=task.unshifted), left, right)
+            return _expanded(answer, small, left, right, growth)
+        cutoffs = [cutoff + 1 / task.duration for cutoff in needed]
     return None
+
+
+def _expanded(
+    answer: Answer, small: Task, left: OctaveBasis | None, right: OctaveBasis | None, growth: Growth
+) -> Answer:
+    """The answer to the compressed task in all the states, with what the final check needs."""
+    lifted = answer.trajectory
+    assert isinstance(lifted, Lifted) and answer.evidence is not None
+    factors = Factor(lifted.V, left), Factor(lifted.W, right)
+    Lifted(*factors, lifted.flow, rounding=lifted.rounding).take_over(answer)
+    embeddings = Embedding(_expansion(left)), Embedding(_expansion(right))
+    compression = Compression(embeddings, small.terms, small.problem.X0, growth)
+    answer.evidence = answer.evidence._replace(compression=compression)
+    return answer
 
 
 def _terms(task: Task, diagonals: list[Array]) -> int:
@@ -126,8 +122,8 @@ def _terms(task: Task, diagonals: list[Array]) -> int:
     if task.steady:
         return _MOST_TERMS
     slowest = max(np.abs(d).min() for d in diagonals)
-    growth = max(1.0, task.duration * slowest / _FORGOTTEN_AFTER)
-    return math.ceil(min(math.log(growth / task.rtol, _GAIN) + 2, _MOST_TERMS))
+    growth = max(1.0, task.duration * slowest / _TIME_SCALES_OF_MEMORY)
+    return math.ceil(min(math.log(growth / task.rtol, _ERROR_RATIO_PER_DEGREE) + 2, _MOST_TERMS))
 
 
 def _form(A: Operator) -> DiagonalPlusLowRank | None:
@@ -151,7 +147,7 @@ def _basis(
 
 def _is_too_near(basis: OctaveBasis | None, used: float, needed: float) -> bool:
     """Whether the cutoff is nearer to the compressed states than their octaves allow."""
-    return basis is not None and needed > used + _EDGE_ERROR * (basis.lowest - used)
+    return basis is not None and needed > used + _CUTOFF_ERROR * (basis.lowest - used)
 
 
 def _expansion(basis: OctaveBasis | None) -> Callable[[Array], Array]:
@@ -209,28 +205,3 @@ def _sandwich(S: Array, rows: OctaveBasis | None, columns: OctaveBasis) -> Array
     """The compressed form of a full or sparse S."""
     chunks = np.array_split(np.eye(columns.size), math.ceil(columns.size / _CHUNK_COLUMNS), axis=1)
     return np.hstack([_restricted(rows, S @ columns.expand(C)) for C in chunks])
-
-
-def _lost(
-    path: SolutionPath,
-    lifted: Lifted,
-    norm: Norm,
-    left: OctaveBasis | None,
-    right: OctaveBasis | None,
-) -> Errors:
-    """The error of the compression, from the weight of X on the highest polynomials."""
-    path = copy.copy(path)
-    path.samples = path.samples[::-_THINNING][::-1]
-    vars(path).pop("_peaks", None)
-    tails = []
-    if left is not None:
-        tail = triangular_factor(weighted(norm.left, left.tail(lifted.V)))
-        tails.append(path.norm._replace(left=tail))
-    if right is not None:
-        tail = triangular_factor(weighted(norm.right, right.tail(lifted.W)))
-        tails.append(path.norm._replace(right=tail))
-
-    def gaps(times: Array) -> Array:
-        return np.array([math.hypot(*(tail(Y) for tail in tails)) for Y in path.values(times)])
-
-    return path.errors(gaps) * (1 / _GAIN)

@@ -120,14 +120,6 @@ class OctaveBasis:
             )
         )
 
-    def tail(self, C: Array) -> Array:
-        """The part of C on the two highest degrees, which bounds what was left out."""
-        last, Z = 2 * self.width, np.zeros_like(C)
-        for b in self._blocks:
-            if b.Q is not None:
-                Z[b.columns] = b.rotation[-last:].T @ (b.rotation[-last:] @ C[b.columns])
-        return Z
-
 
 def _octaves(d: Array, cutoff: float) -> tuple[Array | slice, Array]:
     """An order that groups d by sign and binary exponent, with all below `cutoff` in one group."""
