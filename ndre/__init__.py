@@ -43,6 +43,8 @@ from ndre.residuals import residual
 from ndre.solution import Solution
 from ndre.solving import solve, steady_state
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Auto",
     "BDF",

@@ -76,6 +76,18 @@ class Problem:
     pole_free : bool
         Besides, -S, Q and X0 are semidefinite, which rules out a pole. A kind of problem may
         claim either flag. Each solve checks the claim against the terms.
+
+    Examples
+    --------
+    A sparse A, a small D, and S and Q in factors:
+
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> import ndre
+    >>> A = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(500, 500))
+    >>> u, v = np.ones(500), np.ones(2)
+    >>> ndre.Problem(A, np.eye(2), S=ndre.LowRank(-v, u), Q=ndre.LowRank(u, v))
+    <Problem 500×2, Q of rank 1>
     """
 
     A: Any

@@ -41,6 +41,13 @@ def residual(problem: Problem, solution: Solution) -> float:
     It is measured from the factors, with the derivative that the method saw, so it shows
     rounding and truncation but not the error of time steps. Where Q is zero, the scale is
     the norm of the right-hand side at X0.
+
+    Examples
+    --------
+    >>> import ndre
+    >>> problem = ndre.problems.transport(100, 0.5, 0.5)
+    >>> print(ndre.residual(problem, ndre.steady_state(problem)) < 1e-8)
+    True
     """
     if not solution.X:
         raise ValueError(f"solution holds no output time; its status is {solution.status!r}")

@@ -35,6 +35,15 @@ class Solution:
         The interval on which the solution can be called.
     errors : ndarray
         The estimated error at each output time, relative to that X itself; NaN if unknown.
+
+    Examples
+    --------
+    >>> import ndre
+    >>> sol = ndre.solve(ndre.Problem(A=0, D=0, S=-1, Q=1), (0, 2), t_eval=[1, 2])  # x = tanh t
+    >>> print(sol.t, sol.converged, sol.error_estimate < 1e-10)
+    [1. 2.] True True
+    >>> print(f"{sol.X[-1][0, 0]:.6f} {sol(0.5)[0, 0]:.6f}")
+    0.964028 0.462117
     """
 
     t: Array

@@ -1,4 +1,4 @@
-"""The entry points."""
+"""The entry points. They check their arguments, and hand a Request to `conclude`."""
 
 import math
 import time
@@ -18,6 +18,7 @@ from ndre.methods.auto import Auto
 from ndre.methods.base import Method, require_kind
 from ndre.methods.conclusion import Request, conclude
 from ndre.problem import Problem, require_constant
+from ndre.progress import with_progress_bar
 from ndre.solution import Solution
 from ndre.task import Record, Task
 
@@ -33,6 +34,7 @@ class Options(NamedTuple):
     callback: Callback | None
     on_failure: str
     linear_solver: LinearSolver | None
+    progress: bool = False
     gain: Gain | None = None
 
     @classmethod
@@ -44,6 +46,7 @@ class Options(NamedTuple):
         callback: Any = None,
         on_failure: str = "raise",
         linear_solver: LinearSolver | None = None,
+        progress: bool = False,
     ) -> "Options":
         require_kind(problem, Problem, "problem", "Problem(A, D, S, Q)")
         method = Auto() if method is None else method
@@ -52,7 +55,7 @@ class Options(NamedTuple):
             raise ValueError(f"callback is {callback!r}; expected a function of one argument")
         if on_failure not in ("raise", "return"):
             raise ValueError(f"on_failure is {on_failure!r}; expected 'raise' or 'return'")
-        return cls(method, tolerance(rtol), callback, on_failure, linear_solver)
+        return cls(method, tolerance(rtol), callback, on_failure, linear_solver, bool(progress))
 
     def task(self, problem: Problem, duration: float, times: Array) -> Task:
         named = None if type(self.method) is Auto else self.method
@@ -70,6 +73,7 @@ def solve(
     on_failure: str = "raise",
     *,
     linear_solver: LinearSolver | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Integrate the Riccati equation from X(t0) = problem.X0.
 
@@ -91,9 +95,11 @@ def solve(
     on_failure : {"raise", "return"}
         "return" hands back what was reached, with its `status` and `message`.
     linear_solver : {"superlu", "multigrid"} or callable, optional
-        By default multigrid where an LU would be dear and PyAMG is installed, and else SuperLU.
+        By default multigrid where an LU would be costly and PyAMG is installed, else SuperLU.
         A function takes a sparse matrix in CSC form, and returns a function that solves with it
         for an array of columns. It may be inexact, or for real matrices only.
+    progress : bool
+        Show a bar if the solve takes over a second, on a terminal or in a notebook.
 
     Returns
     -------
@@ -107,8 +113,18 @@ def solve(
         If `rtol` was not met. Its `solution` is the best answer.
     BlowUpError
         If X has a pole in the interval, or overflows. Its `time` says when.
+
+    Examples
+    --------
+    The scalar equation x' = 1 - x² with x(0) = 0 has the solution tanh t.
+
+    >>> import math
+    >>> import ndre
+    >>> sol = ndre.solve(ndre.Problem(A=0, D=0, S=-1, Q=1), (0, 2), t_eval=[1, 2])
+    >>> print(sol.status, f"{sol.X[0][0, 0]:.8f} {math.tanh(1):.8f}")
+    converged 0.76159416 0.76159416
     """
-    options = Options.checked(problem, method, rtol, callback, on_failure, linear_solver)
+    options = Options.checked(problem, method, rtol, callback, on_failure, linear_solver, progress)
     return integrate(problem, t_span, t_eval, options)
 
 
@@ -128,7 +144,8 @@ def integrate(problem: Problem, t_span: Any, t_eval: Any, options: Options) -> S
     given = UserEquation(problem, problem.at(t0 + (t1 - t0) / 2), t0, sign)
     forwards = problem if sign > 0 or problem.varies else problem.backwards()  # a fit reverses time
     task = options.task(forwards, duration, elapsed)
-    return conclude(Request(given, t1, times, task, options.on_failure, started))
+    with with_progress_bar(task, options.progress) as task:
+        return conclude(Request(given, t1, times, task, options.on_failure, started))
 
 
 def steady_state(
@@ -140,6 +157,7 @@ def steady_state(
     *,
     linear_solver: LinearSolver | None = None,
     stabilising: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """The limit of X(t) from X(0) = 0, which solves the algebraic Riccati equation.
 
@@ -160,8 +178,17 @@ def steady_state(
     ------
     BlowUpError, ConvergenceError
         If X(t) blows up, or has no limit for another reason, or `rtol` was not met.
+
+    Examples
+    --------
+    x' = 3 - 2x - x² rises from zero to its root at 1, and never sees the other root, at -3.
+
+    >>> import ndre
+    >>> sol = ndre.steady_state(ndre.Problem(A=1, D=1, S=-1, Q=3))
+    >>> print(sol.t, f"{sol.X[0][0, 0]:.8f}")
+    [inf] 1.00000000
     """
-    options = Options.checked(problem, method, rtol, callback, on_failure, linear_solver)
+    options = Options.checked(problem, method, rtol, callback, on_failure, linear_solver, progress)
     return find_limit(problem, options, stabilising)
 
 
@@ -174,7 +201,8 @@ def find_limit(problem: Problem, options: Options, stabilising: bool) -> Solutio
     problem, times = _solving_by(problem, options.linear_solver), np.array([math.inf])
     task = options.task(problem, math.inf, times).replace(stabilising=stabilising)
     given = UserEquation(problem, problem)
-    return conclude(Request(given, math.inf, times, task, options.on_failure, started))
+    with with_progress_bar(task, options.progress) as task:
+        return conclude(Request(given, math.inf, times, task, options.on_failure, started))
 
 
 def _solving_by(problem: Problem, linear_solver: LinearSolver | None) -> Problem:

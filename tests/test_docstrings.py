@@ -20,4 +20,5 @@ def test_the_example(name, tmp_path, monkeypatch):
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     for test in doctest.DocTestFinder().find(PUBLIC[name], name, globs={"__name__": "example"}):
         runner.run(test)
-    assert not runner.failures
+    assert runner.tries and not runner.failures
+    assert ">>>" in PUBLIC[name].__doc__

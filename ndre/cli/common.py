@@ -1,11 +1,7 @@
 """What the commands share."""
 
 import argparse
-import contextlib
 import os
-import sys
-import time
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -38,29 +34,6 @@ def check_output(path: Path, force: bool) -> None:
         raise ValueError(f"{path} exists; give --force to overwrite it")
     if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise ValueError(f"cannot write {path}: the folder {path.parent} is missing or read-only")
-
-
-@contextlib.contextmanager
-def progress() -> Iterator[Callable[[dict[str, float]], None] | None]:
-    """A callback that keeps one line up to date on a terminal; None elsewhere."""
-    if not sys.stderr.isatty():
-        yield None
-        return
-    started = time.perf_counter()
-
-    def draw(text: str) -> None:
-        print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
-
-    def update(record: dict[str, float]) -> None:
-        keys = ("step", "t", "dimension", "error_estimate")
-        parts = [f"{key.replace('_', ' ')} {record[key]:.3g}" for key in keys if key in record]
-        draw(f"solving: {', '.join(parts)}, {time.perf_counter() - started:.1f} s")
-
-    draw("solving")
-    try:
-        yield update
-    finally:
-        draw("")
 
 
 def print_rows(rows: dict[str, Any]) -> None:

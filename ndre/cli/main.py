@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+import ndre
 from ndre.cli import reproduce, show, solve
 from ndre.errors import SolverError
-from ndre.io.provenance import version
 
 # Exit statuses.
 _FAILED = 1
@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         prog="ndre",
         description="Solve large Riccati equations X' = -AX - XD + XSX + Q in low-rank form.",
     )
-    parser.add_argument("--version", action="version", version=f"ndre {version('ndre')}")
+    parser.add_argument("--version", action="version", version=f"ndre {ndre.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for module in (solve, show, reproduce):
         summary, _, details = str(module.__doc__).partition("\n\n")

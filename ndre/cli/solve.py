@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 
 from ndre.cli import gains
-from ndre.cli.common import add_plugins, check_output, load_plugins, print_rows, progress, summary
+from ndre.cli.common import add_plugins, check_output, load_plugins, print_rows, summary
 from ndre.cli.inputs import files_in_source, paths_in_expression, require_no_input
 from ndre.cli.methods import NAMES, method_from
 from ndre.coefficients.functions import INTERPOLATIONS
@@ -211,14 +211,11 @@ def _best_solution(
     """The solution or, if the solve fails, the best one reached, marked with its status."""
     # "return" follows X up to a blow-up, which is only worth it if that is to be kept.
     on_failure = "return" if args.keep_best else "raise"
-    sparse = {"linear_solver": args.linear_solver}
+    shared = {"linear_solver": args.linear_solver, "on_failure": on_failure, "progress": True}
     try:
-        with progress() as callback:
-            if times is None:
-                options = args.rtol, method, callback, on_failure
-                return steady_state(problem, *options, stabilising=args.stabilising, **sparse)
-            span = args.t_start, args.t_final
-            return solve(problem, span, times, method, args.rtol, callback, on_failure, **sparse)
+        if times is None:
+            return steady_state(problem, args.rtol, method, stabilising=args.stabilising, **shared)
+        return solve(problem, (args.t_start, args.t_final), times, method, args.rtol, **shared)
     except SolverError as error:
         if error.solution is None:
             raise

@@ -1,8 +1,8 @@
+import contextlib
 import os
 import pty
 import re
-import subprocess
-import sys
+import termios
 import warnings
 
 import numpy as np
@@ -105,10 +105,13 @@ def test_ctrl_c(monkeypatch):
     assert run(f"{LQR} 1 -o r.h5") == 130 and not os.path.exists("r.h5")
 
 
-def test_progress_shows_on_a_terminal():
+def test_progress_shows_on_a_terminal(monkeypatch):
+    monkeypatch.setattr("ndre.progress._DELAY_SECONDS", 0)
     ours, theirs = pty.openpty()
-    subprocess.run([sys.executable, "-m", "ndre", *f"{LQR} 1".split()], stderr=theirs, check=True)
-    assert b"solving: step 1" in os.read(ours, 4096)
+    termios.tcsetwinsize(theirs, (24, 80))
+    with open(theirs, "w") as terminal, contextlib.redirect_stderr(terminal):
+        assert run(f"{LQR} 1") == 0
+        assert b"solving:" in os.read(ours, 4096)
 
 
 def test_reproduce_keeps_the_users_edits(tmp_path):

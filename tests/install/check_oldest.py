@@ -20,6 +20,7 @@ TOOLS = (
 )
 # These need the workflow.
 SKIPPED = "--ignore", "tests/workflow", "-k", "not laid_over_the_smoke_sizes and not cores"
+SKIPPED += "-m", "not public and not slow_kind"
 
 if __name__ == "__main__":
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]

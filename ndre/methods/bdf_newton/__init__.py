@@ -2,7 +2,7 @@
 
     X₊ = Σ αᵢ X₋ᵢ + hβ (Q - A X₊ - X₊ D + X₊ S X₊)
 
-`loop` takes the steps, `newton` solves each, and `inner` has its large Sylvester equations.
+`time_loop` takes the steps, `newton` solves each, and `inner` has its large Sylvester equations.
 """
 
 import dataclasses
@@ -43,6 +43,15 @@ class BDFNewton(Method):
         The relative tolerance to which factors are recompressed after each solve.
     keep_steps : bool
         Keep every step. Otherwise ``sol(t)`` has to step again from the start.
+
+    Examples
+    --------
+    x' = 1 - x², whose solution is 0.7616 at t = 1, by ten steps of BDF2:
+
+    >>> import ndre
+    >>> sol = ndre.solve(ndre.Problem(0, 0, -1, 1), (0, 1), method=ndre.BDFNewton(2, 0.1))
+    >>> print(f"{sol.X[0][0, 0]:.2f}", sol.stats["time_steps"], sol.error_estimate < 1e-2)
+    0.76 10 True
     """
 
     order: int = 1

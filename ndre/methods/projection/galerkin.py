@@ -94,7 +94,7 @@ class Bases(abc.ABC):
         return tuple(sides)
 
     def add_modes(self, sides: tuple[int, ...]) -> None:
-        """Begin the bases of these sides again, with all the eigenvectors found as first columns."""
+        """Begin the bases of these sides again, with the eigenvectors as their first columns."""
         for i in sides:
             self.restart(i, self.searches[i].vectors)
 
