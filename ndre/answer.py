@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ndre.accuracy.check import Evidence
+from ndre.accuracy.final_check import Evidence
 from ndre.errors import BlowUpError
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank

@@ -12,7 +12,7 @@ from ndre.coefficients.piecewise import Piecewise, joined
 from ndre.coefficients.sampled import Term, Terms
 from ndre.coefficients.structure import Structure
 from ndre.linalg.checks import Array
-from ndre.linalg.sums import in_factors, operator_sum, weighted_sum
+from ndre.linalg.sums import operator_sum, sum_as_lowrank, weighted_sum
 from ndre.problem import Problem
 
 # Largest random relative change of a typical value's weights, so that no two terms cancel.
@@ -39,7 +39,7 @@ class FittedEquation:
     ) -> FittedEquation:
         """With X0, M and N from `rest`."""
         typical = {
-            name: in_factors(weighted_sum(_typical(term), term.parts), name)
+            name: sum_as_lowrank(weighted_sum(_typical(term), term.parts), name)
             for name, term in (("S", S), ("Q", Q))
         }
         left = operator_sum(_typical(A), A.parts)

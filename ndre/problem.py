@@ -27,9 +27,9 @@ from ndre.linalg.composite import Pencil
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.explicit import SparseOperator
 from ndre.linalg.factorise import DIRECT
-from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Factoriser, Operator
+from ndre.linalg.user_operators import as_operator
 from ndre.registry import Role, register
 
 # Below this order a sparse solve is so short that threads only wait for the interpreter's lock.

@@ -121,12 +121,12 @@ def arguments(part: Any) -> dict[str, Any]:
     return {name: getattr(part, name) for name in names}
 
 
-def spelled(value: Any) -> str:
+def as_text(value: Any) -> str:
     """A method or one of its parts as text, with every argument."""
     if not is_part(value):
         return repr(value.tolist() if hasattr(value, "tolist") else value)
     try:
-        listed = ", ".join(f"{key}={spelled(item)}" for key, item in arguments(value).items())
+        listed = ", ".join(f"{key}={as_text(item)}" for key, item in arguments(value).items())
     except ValueError:
         listed = "…"  # does not parse, so the part is never rebuilt with wrong arguments
     return f"{name_of(type(value))}({listed})"

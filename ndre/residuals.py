@@ -3,8 +3,8 @@
 import numpy as np
 
 from ndre.linalg.checks import EPS, require_shape
-from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
+from ndre.linalg.user_operators import as_operator
 from ndre.problem import Problem
 from ndre.solution import Solution
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.check import Evidence
+from ndre.accuracy.final_check import Evidence
 from ndre.accuracy.sampled import Projector
 from ndre.accuracy.scales import Norm, SolutionPath
 from ndre.accuracy.verdict import Verdict
@@ -18,7 +18,7 @@ from ndre.linalg.checks import Array
 from ndre.linalg.factor import Factor
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
-from ndre.registry import spelled
+from ndre.registry import as_text
 from ndre.task import Task
 
 
@@ -40,7 +40,7 @@ class Trajectory(abc.ABC):
         """V Y Wᵀ. Y may be a function that gives it when it is needed."""
 
     def recipe(self) -> Recipe:
-        return Recipe(self.flow.problem, self.flow.duration, spelled(self.flow.integrator))
+        return Recipe(self.flow.problem, self.flow.duration, as_text(self.flow.integrator))
 
     def __call__(self, t: float) -> LowRank:
         with threads_for(max(self.flow.problem.Y0.shape)), np.errstate(all="ignore"):

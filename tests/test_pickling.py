@@ -58,7 +58,7 @@ def test_a_solution(problem, method, options):
 
 @pytest.mark.parametrize("integrator", [*STEPPED, ndre.DavisonMaki(40)])
 def test_steps_that_are_computed_again_do_not_depend_on_earlier_calls(integrator, monkeypatch):
-    monkeypatch.setattr(stepping, "KEPT_BYTES", 1e4)
+    monkeypatch.setattr(stepping, "MAX_STORED_BYTES", 1e4)
     problem = ndre.Problem(*RNG.random((2, 8, 8)), -20 * np.eye(8), np.eye(8))
     solution, times = ndre.solve(problem, (0, 1), method=ndre.Dense(integrator)), RNG.random(20)
     copy = copied(solution)
@@ -79,7 +79,7 @@ def test_saved_loaded_and_pickled(problem, end, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "way", [(), ["MOST_BY_ENTRIES"], ["MOST_BY_ENTRIES", "_MAX_LIKELY_STATES"]]
+    "way", [(), ["MAX_ENTRYWISE_STATES"], ["MAX_ENTRYWISE_STATES", "_MAX_LIKELY_STATES"]]
 )
 def test_a_queues_level(way, monkeypatch):
     for name in way:

@@ -20,7 +20,7 @@ from ndre.coefficients.sampled import Term, Terms
 from ndre.integrators.base import Flow
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import EPS, TINY, Array
-from ndre.linalg.elimination import eliminated
+from ndre.linalg.elimination import complete_pivoting
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.sylvester import schur_solver
 from ndre.problem import Problem
@@ -113,7 +113,7 @@ class Reprojection:
                 weights = term.weights[: len(times)][batch]
                 sizes = abs(weights) @ bound
                 if term is terms.S and (cut := times[batch] < flow.cut_until).any():
-                    F, d, H = eliminated(theirs[cut], flow.cut_rank)
+                    F, d, H = complete_pivoting(theirs[cut], flow.cut_rank)
                     theirs[cut] = (F * d[:, None]) @ H.swapaxes(1, 2)
                     sizes[cut] = sizes[cut].max(axis=1, keepdims=True)
                 gap = weights @ value - theirs.reshape(len(weights), -1)

@@ -13,7 +13,7 @@ from ndre.coefficients.functions import Varying, is_function
 from ndre.coefficients.sampled import Term, Terms
 from ndre.linalg.checks import Array, real_number
 from ndre.linalg.compress import as_lowrank
-from ndre.linalg.foreign import as_operator
+from ndre.linalg.user_operators import as_operator
 from ndre.problem import Problem
 
 # Last bits of t by which a time has to be inside a step, to be on the right side of a jump.

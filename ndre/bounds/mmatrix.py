@@ -7,9 +7,9 @@ import scipy.sparse as sp
 
 from ndre.errors import SingularError
 from ndre.linalg.checks import EPS, Array
-from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Entries
+from ndre.linalg.user_operators import as_operator
 from ndre.problem import Problem, require_constant
 
 # Largest entry of the residual of a solve with a vector of ones. More shows a singular matrix.

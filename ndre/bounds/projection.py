@@ -15,9 +15,9 @@ import scipy.linalg as la
 from ndre.integrators.base import Flow
 from ndre.linalg.checks import Array, whole_number
 from ndre.linalg.compress import as_lowrank
-from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank, triangular_factor
 from ndre.linalg.machine import require_memory
+from ndre.linalg.user_operators import as_operator
 from ndre.problem import Problem, require_constant
 from ndre.solution import Solution
 from ndre.trajectory import Trajectory

@@ -13,10 +13,10 @@ from ndre.coefficients.functions import Varying, checked_matrix, is_function
 from ndre.linalg.checks import explicit_matrix, real_array, real_operator, require_shape
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.diagonal import DiagonalPlusLowRank
-from ndre.linalg.foreign import require_transpose
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
-from ndre.linalg.sums import in_factors
+from ndre.linalg.sums import sum_as_lowrank
+from ndre.linalg.user_operators import require_transpose
 
 TERMS = ("A", "D", "S", "Q", "X0", "M", "N")
 VARYING_TERMS = ("A", "D", "S", "Q")
@@ -88,7 +88,7 @@ def term_check(name: str, shape: tuple[int, int] | None) -> ValueCheck:
         if value is None:
             raise ValueError(f"{label} is None; expected a matrix")
         if name not in ("A", "D"):
-            value = in_factors(value, label)
+            value = sum_as_lowrank(value, label)
             if isinstance(value, Operator | LinearOperator):
                 raise ValueError(f"{label} is an operator; expected entries or a LowRank")
             if shape is None:

@@ -15,9 +15,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ndre.linalg.checks import TINY, Array
-from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
+from ndre.linalg.user_operators import as_operator
 
 # Number of random vectors, on each side, that a low-rank matrix or an operator is multiplied by.
 _RANDOM_VECTORS = 2

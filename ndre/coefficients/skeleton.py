@@ -12,7 +12,7 @@ import scipy.linalg as la
 from scipy.sparse.linalg import LinearOperator
 
 from ndre.linalg.checks import EPS, Array
-from ndre.linalg.foreign import as_operator
+from ndre.linalg.user_operators import as_operator
 
 # Norm of a sketch after orthogonalising / the largest norm, below which only rounding is left.
 _RANK_TOLERANCE = 16 * EPS

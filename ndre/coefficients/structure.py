@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 from ndre.linalg.checks import EPS
 from ndre.linalg.compress import as_lowrank
-from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.symmetric import symmetric_form
+from ndre.linalg.user_operators import as_operator
 
 # Relative departure from symmetry or semidefiniteness that is only rounding.
 _SYMMETRY_TOLERANCE = 64 * EPS

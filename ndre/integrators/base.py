@@ -13,7 +13,7 @@ from ndre.linalg.checks import Array
 from ndre.registry import Role
 
 #: Memory limit in bytes for a flow's stored steps. Steps that do not fit are computed again.
-KEPT_BYTES = 2e8
+MAX_STORED_BYTES = 2e8
 
 
 class Flow(abc.ABC):
@@ -131,7 +131,7 @@ def require_varying(integrator: Integrator) -> None:
         )
 
 
-def flow_by(integrator: Integrator, problem: SmallProblem, duration: float) -> Flow:
+def integrate_with(integrator: Integrator, problem: SmallProblem, duration: float) -> Flow:
     """The integrator's flow on [0, duration], with its `integrator` attribute set."""
     if problem.varies:
         require_varying(integrator)

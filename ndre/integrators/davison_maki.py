@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ndre.errors import UnsuitableError
-from ndre.integrators.base import Flow, flow_by
+from ndre.integrators.base import Flow, integrate_with
 from ndre.integrators.doubling import Doubling, reference_flow
 from ndre.integrators.doubling.sequence import MAX_CANCELLATION
 from ndre.integrators.small import SmallProblem
@@ -115,7 +115,7 @@ class DavisonMaki(FixedStep):
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:
         count = self.steps(problem, duration)
         # Sub-steps would cross a pole unnoticed, whereas doubling raises BlowUpError.
-        exact = flow_by(Doubling(), problem, duration)
+        exact = integrate_with(Doubling(), problem, duration)
         steps = np.r_[0, 2 ** np.arange(math.ceil(math.log2(count))), count]
         times = duration * (steps / count)
         values = exact.values(times) if problem.Y0.any() else []

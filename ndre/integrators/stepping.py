@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ndre.errors import ConvergenceError, UnsuitableError
-from ndre.integrators.base import KEPT_BYTES, Flow, Integrator
+from ndre.integrators.base import MAX_STORED_BYTES, Flow, Integrator
 from ndre.integrators.doubling import reference_flow
 from ndre.integrators.small import SmallProblem
 from ndre.integrators.small_varying import VaryingProblem
@@ -209,7 +209,9 @@ class SteppedFlow(Flow):
         self.counts = {"time_steps": self.count}
         self._history_length = max(_HISTORY_LENGTH, self.order + 1)
         # Steps between checkpoints. If not all are kept, each checkpoint holds several values.
-        self._stride = math.ceil(self.count * (problem.Y0.nbytes + _OVERHEAD_BYTES) / KEPT_BYTES)
+        self._stride = math.ceil(
+            self.count * (problem.Y0.nbytes + _OVERHEAD_BYTES) / MAX_STORED_BYTES
+        )
         if self._stride > 1:
             self._stride *= self._history_length
         try:

@@ -15,7 +15,7 @@ from ndre.coefficients.checks import TERMS, VARYING_TERMS
 from ndre.coefficients.piecewise import Piecewise
 from ndre.coefficients.structure import Structure
 from ndre.errors import UnknownPart
-from ndre.integrators.base import Flow, Integrator, flow_by
+from ndre.integrators.base import Flow, Integrator, integrate_with
 from ndre.integrators.small import FACTORS, MATRICES, SmallProblem
 from ndre.integrators.small_varying import VaryingProblem
 from ndre.io.atomic import PathLike
@@ -279,7 +279,7 @@ class _StoredTrajectory(Trajectory):
                 f"({error}); {_REGISTER_ADVICE}"
             ) from None
         with np.errstate(all="ignore"):
-            return flow_by(integrator, small, duration)
+            return integrate_with(integrator, small, duration)
 
     def lift(self, Y: Any) -> LowRank:
         return self._start.with_core(Y)

@@ -15,7 +15,7 @@ from ndre.krylov.basis import Basis, Space
 from ndre.krylov.shifts import PRODUCT, ShiftChooser, mild_growth
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised
-from ndre.linalg.operators import Operator, Solver, times
+from ndre.linalg.operators import Operator, Solver, complex_product
 from ndre.linalg.threads import parallel_map
 from ndre.registry import register
 
@@ -217,7 +217,7 @@ class _RationalBasis(Basis):
                 # X is then close to F/shift, for the block F that was solved with. Orthogonalising
                 # would cancel the slow modes' digits. A X = F - shift·X spans the same space
                 # without that loss.
-                X = times(self.operator, X)
+                X = complex_product(self.operator, X)
             blocks.append(np.hstack([X.real, X.imag]) if shift.imag else X)
         return blocks
 

@@ -25,7 +25,7 @@ class Subspace(NamedTuple):
     #: False where the rotation is not orthogonal, as may happen with a mass matrix.
     orthonormal: bool = True
 
-    def frozen(self, weights: Array) -> Array:
+    def operator_at(self, weights: Array) -> Array:
         """The projected operator for these values of the φₖ."""
         return np.tensordot(weights, self.parts, 1) if self.parts else self.T
 

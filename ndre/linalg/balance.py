@@ -53,7 +53,7 @@ def _similar(A: Any, x: Array) -> Any:
     return rescaled(A, np.exp(-x), np.exp(x)) if x.any() else A
 
 
-class Graph:
+class CouplingGraph:
     """The couplings (off-diagonal entries) of a sparse A and of its mass matrix M.
 
     M has a unit diagonal, or is None. `horizon` is the length of the time interval. In the methods,
@@ -89,13 +89,13 @@ class Graph:
         C = self.couplings
         return C.data * np.exp(x[C.col] - x[C.row])
 
-    def lopsided(self, x: Array) -> bool:
+    def is_imbalanced(self, x: Array) -> bool:
         """Whether some coupling is far above the rates of the states that it joins."""
         C = self.couplings
         limit = _LEAST_IMBALANCE * np.maximum(self.floor[C.row], self.floor[C.col])
         return bool((self._scaled_couplings(x) > limit).any())
 
-    def swept(self, x: Array) -> Array:
+    def after_osborne(self, x: Array) -> Array:
         """x after Osborne's iteration, run on all states at once.
 
         The floor is added to each row's and column's norm, or one-way couplings would be scaled
@@ -109,7 +109,7 @@ class Graph:
             x = x + np.log(rows / columns) * _STEP_EXPONENT
         return x
 
-    def levelled(self, x: Array) -> Array | None:
+    def without_drift(self, x: Array) -> Array | None:
         """x corrected for a slow drift of the scales; None if there is none to correct.
 
         No single entry shows such a drift, but the resolvent (A + shift·M)⁻¹ does. The mean of x
@@ -125,14 +125,14 @@ class Graph:
         B.eliminate_zeros()
         try:
             operator = self._operator(sp.csr_array(B))
-            step = by_probes(operator.solver(), operator.T.solver(), len(x))
+            step = scales_from_probes(operator.solver(), operator.T.solver(), len(x))
         except SingularError:
             return None
         if step is None:
             return None
         return x + step - (np.bincount(labels, step) / np.bincount(labels))[labels]
 
-    def by_loop(self, x: Array, driven: Array, seen: Array, loop: float) -> Array:
+    def with_balanced_loop(self, x: Array, driven: Array, seen: Array, loop: float) -> Array:
         """x corrected to balance the ports, as far as A's couplings allow.
 
         `driven` has the columns that drive the states, and `seen` those that observe them. `loop`
@@ -155,8 +155,8 @@ class Graph:
         if not gain > _PORT_IMBALANCE:
             return x
         sizes = (np.sqrt(np.bincount(labels, row_sizes(Z) ** 2)) for Z in (u, v))
-        step = np.maximum(by_ports(*sizes), -np.log(gain))[labels]
-        return self.swept(x + step) if step.any() else x
+        step = np.maximum(scales_from_ports(*sizes), -np.log(gain))[labels]
+        return self.after_osborne(x + step) if step.any() else x
 
 
 def _all_symmetric(*matrices: Any) -> bool:
@@ -185,7 +185,7 @@ class _NormEstimates(NamedTuple):
     total: float
 
 
-def by_probes(apply: Solver, transposed: Solver, n: int) -> Array | None:
+def scales_from_probes(apply: Solver, transposed: Solver, n: int) -> Array | None:
     """Log scales that balance an operator of order n; None if they would gain little.
 
     `apply` and `transposed` multiply by the operator and by its transpose. The norms of rows and
@@ -223,7 +223,7 @@ def row_sizes(*blocks: Array, weight: Array | float = 1.0) -> Array:
     return np.sqrt(squares, out=squares)
 
 
-def by_ports(u: Array, v: Array) -> Array:
+def scales_from_ports(u: Array, v: Array) -> Array:
     """Log scales that magnify the states that are weakly driven but strongly observed.
 
     uᵢ is the size of state i, and vᵢ the weight with which the feedback observes it. After scaling,

@@ -12,7 +12,7 @@ from ndre.linalg.checks import EPS, Array
 _NOISE_PIVOT_RATIO = 1e6 * EPS
 
 
-def eliminated(Z: Array, rank: int | None = None) -> tuple[Array, Array, Array]:
+def complete_pivoting(Z: Array, rank: int | None = None) -> tuple[Array, Array, Array]:
     """F, d and H with Z = F diag(d) Hᵀ, where F and H have entries of at most one.
 
     If Z's exact `rank` is given, further terms are left out as long as they are only rounding.

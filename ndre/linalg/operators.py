@@ -193,7 +193,7 @@ class Operator(abc.ABC):
 
     def guarded(self) -> Operator:
         """The operator, wrapped so that its results are checked if they come from a user's code."""
-        from ndre.linalg.foreign import Guarded
+        from ndre.linalg.user_operators import Guarded
 
         return Guarded(self) if self.as_entries() is None else self
 
@@ -241,7 +241,7 @@ class Operator(abc.ABC):
         return float(np.sqrt(size))
 
 
-def times(operator: Operator, X: Array) -> Array:
+def complex_product(operator: Operator, X: Array) -> Array:
     """``operator @ X`` for an X that may be complex, computed from real products."""
     if np.iscomplexobj(X):
         return operator @ X.real + 1j * (operator @ X.imag)

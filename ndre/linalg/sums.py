@@ -14,10 +14,10 @@ from ndre.linalg.checks import EPS, Array
 from ndre.linalg.composite import Wrapper
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.diagonal import DiagonalPlusLowRank
-from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Entries, Operator, Solver
 from ndre.linalg.updated import SparsePlusLowRank
+from ndre.linalg.user_operators import as_operator
 
 # Relative difference, entry by entry, that rounding leaves between multiples of one matrix.
 _PROPORTIONAL_RTOL = 16 * EPS
@@ -40,7 +40,7 @@ def weighted_sum(weights: Array, terms: Sequence[Any]) -> Any:
     return total.plus_low_rank(U, V) if U.size else total
 
 
-def in_factors(total: Any, name: str) -> Any:
+def sum_as_lowrank(total: Any, name: str) -> Any:
     """A `weighted_sum` for S or Q, as a LowRank if it came out as a SparsePlusLowRank."""
     if not isinstance(total, SparsePlusLowRank):
         return total
@@ -73,7 +73,7 @@ def _updates(weights: Array, terms: Sequence[Entries | DiagonalPlusLowRank]) -> 
     return U, V
 
 
-def multiples(matrices: Sequence[Any]) -> Array | None:
+def proportionality_factors(matrices: Sequence[Any]) -> Array | None:
     """Factors c with matrices[k] = c[k] × the largest matrix; None if there are no such factors."""
     if len({sp.issparse(Z) for Z in matrices if abs(Z).max()}) > 1:
         return None

@@ -11,7 +11,7 @@ from ndre.errors import BlowUpError, ConvergenceError, UnsuitableError
 from ndre.integrators.base import Integrator
 from ndre.logs import logger
 from ndre.problem import Problem
-from ndre.registry import Role, spelled
+from ndre.registry import Role, as_text
 from ndre.task import Task
 
 
@@ -71,7 +71,7 @@ class Method(abc.ABC):
 
 def run_method(method: Method, task: Task) -> Answer:
     """Run a method, and record in the answer any SolverError that it raises."""
-    logger.info("method: %s", name := spelled(method))
+    logger.info("method: %s", name := as_text(method))
     try:
         answer = Answer.of((task.steady and method.shortcut(task)) or method.run(task))
     except BlowUpError as error:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndre.accuracy import check, verdict
+from ndre.accuracy import final_check, verdict
 from ndre.accuracy.user_equation import UserEquation
 from ndre.answer import Answer
 from ndre.errors import BlowUpError, ConvergenceError, TooNoisy
@@ -141,7 +141,7 @@ def is_contradicted(request: Request, found: _Attempt) -> bool:
     order = 0 if compression else max(path.flow.problem.Y0.shape)
     shared = not (compression or projectors[0].is_full) and is_shareable(given.constant)
     with helper_threads() if shared else threads_for(order):
-        errors = check.measure(given, answer.evidence, rtol)
+        errors = final_check.measure(given, answer.evidence, rtol)
         if not errors.worst:
             logger.info("final check: the given equation shows no error beyond rounding")
             return False

@@ -14,8 +14,8 @@ from ndre.krylov.basis import Basis, Space
 from ndre.krylov.block import BlockKrylov
 from ndre.krylov.rational import RationalKrylov
 from ndre.linalg.checks import Array
-from ndre.linalg.foreign import as_operator
 from ndre.linalg.operators import Operator
+from ndre.linalg.user_operators import as_operator
 from ndre.logs import logger
 from ndre.methods.base import run_method
 from ndre.methods.dense import Dense

@@ -10,7 +10,7 @@ from ndre.accuracy import rounding, verdict
 from ndre.accuracy.scales import Errors, SolutionPath
 from ndre.accuracy.time_error import exact_path, with_time_steps
 from ndre.answer import Answer
-from ndre.integrators.base import Integrator, flow_by, require_varying
+from ndre.integrators.base import Integrator, integrate_with, require_varying
 from ndre.integrators.doubling import Doubling
 from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.linalg.machine import threads_for
@@ -93,7 +93,7 @@ def _solve(task: Task, integrator: Integrator) -> Answer:
 
 def _measured(task: Task, integrator: Integrator, small: SmallProblem) -> _Measured:
     """Solve, measure the rounding, and lower that if it is near rtol."""
-    path = SolutionPath(flow_by(integrator, small, task.duration), task.times, task.norm)
+    path = SolutionPath(integrate_with(integrator, small, task.duration), task.times, task.norm)
     if not integrator.exact:  # the error of fixed steps is far larger
         return _Measured(path, path.uniform(0.0))
     exact, perturbed = exact_path(path), functools.partial(perturbed_in_full, task.problem, small)

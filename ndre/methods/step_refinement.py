@@ -16,10 +16,10 @@ from ndre.accuracy.scales import PEAK_FRACTION, Errors, Norm, SolutionPath
 from ndre.accuracy.time_error import stepping_errors, with_time_steps
 from ndre.accuracy.verdict import Verdict
 from ndre.errors import BlowUpError
-from ndre.integrators.base import Integrator, flow_by
+from ndre.integrators.base import Integrator, integrate_with
 from ndre.integrators.radau import Radau
 from ndre.integrators.radau.flow import RadauFlow
-from ndre.integrators.radau.step import TIGHTEST
+from ndre.integrators.radau.step import MIN_STEP_TOLERANCE
 from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.linalg.lowrank import frobenius
 from ndre.logs import logger
@@ -90,19 +90,25 @@ def radau_path(
     small: SmallProblem, task: Task, norm: Norm, tol: float, floor: float
 ) -> SolutionPath:
     """The flow with steps of this tolerance."""
-    flow = flow_by(
-        Radau(min(max(tol, TIGHTEST), LOOSEST_STEP_TOLERANCE), floor), small, task.duration
+    flow = integrate_with(
+        Radau(min(max(tol, MIN_STEP_TOLERANCE), LOOSEST_STEP_TOLERANCE), floor),
+        small,
+        task.duration,
     )
     return SolutionPath(flow, task.times, norm)
 
 
 def tighter(tol: float) -> float:
     """The step tolerance for the flow that is to be compared with one of tolerance `tol`."""
-    return _ALTERNATION * tol if tol == TIGHTEST else max(tol / _TIGHTENING, TIGHTEST)
+    return (
+        _ALTERNATION * tol
+        if tol == MIN_STEP_TOLERANCE
+        else max(tol / _TIGHTENING, MIN_STEP_TOLERANCE)
+    )
 
 
 def is_tightest(tol: float) -> bool:
-    return tol <= _ALTERNATION * TIGHTEST
+    return tol <= _ALTERNATION * MIN_STEP_TOLERANCE
 
 
 def tolerance_of(path: SolutionPath) -> float:
@@ -163,7 +169,7 @@ def judged(found: RefinedFlow, integrator: Integrator, task: Task) -> tuple[Solu
     if integrator == Radau():
         return exact, result
     path = SolutionPath(
-        flow_by(integrator, exact.flow.problem, task.duration), task.times, exact.norm
+        integrate_with(integrator, exact.flow.problem, task.duration), task.times, exact.norm
     )
     if integrator.exact:
         return path, with_time_steps(result, path, exact, task.rtol)

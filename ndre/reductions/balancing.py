@@ -127,11 +127,14 @@ def _for_entries(
     if M is not None:
         states, equations = _mass_scales(A, M := submatrix(sp.csr_array(M), kept, kept))
         A, M = (rescaled(Z, equations, states) for Z in (A, M))
-    graph, x = balance.Graph(A, M, setting.horizon, setting.factoriser), np.zeros(len(states))
-    if graph.lopsided(x):
-        x = graph.swept(x)
-    if setting.factorise and (levelled := graph.levelled(x)) is not None:
-        x = graph.swept(levelled)
+    graph, x = (
+        balance.CouplingGraph(A, M, setting.horizon, setting.factoriser),
+        np.zeros(len(states)),
+    )
+    if graph.is_imbalanced(x):
+        x = graph.after_osborne(x)
+    if setting.factorise and (without_drift := graph.without_drift(x)) is not None:
+        x = graph.after_osborne(without_drift)
     if x.any() or np.ptp(states):
         # Only ratios within a component matter to A. No state is made smaller than the user's.
         labels = graph.components("weak")
@@ -143,7 +146,7 @@ def _for_entries(
         growth = frobenius(ports[0] / d) / frobenius(driven)
         growth *= frobenius(ports[1] * d) / frobenius(seen)
         # The other side can hide as large a factor as this one has shown, or its mass matrix.
-        x = graph.by_loop(x, *ports, setting.loop * max(growth, growth**2))
+        x = graph.with_balanced_loop(x, *ports, setting.loop * max(growth, growth**2))
     if not (x.any() or np.ptp(states) or np.ptp(equations)):
         return Scaling(n, kept)
     return Scaling(n, kept, states * np.exp(x), equations / np.exp(x))
@@ -198,7 +201,7 @@ def _for_diagonal(A: DiagonalPlusLowRank, driven: Array, seen: Array) -> Scaling
     response, d = typical / (size + typical), np.ones(())
     for _ in range(_PORT_ROUNDS):
         u = balance.row_sizes(A.U, driven, weight=response / d)
-        step = balance.by_ports(u, balance.row_sizes(A.V, seen, weight=response * d))
+        step = balance.scales_from_ports(u, balance.row_sizes(A.V, seen, weight=response * d))
         if not step.any():
             break
         d = d * np.exp(step)
@@ -212,9 +215,9 @@ def _for_products(A: Operator, driven: Array, seen: Array, setting: _BothSides) 
         transposed = A.T
     except NotImplementedError:
         return Scaling(n, slice(None))
-    x = balance.by_probes(A.__matmul__, transposed.__matmul__, n)
+    x = balance.scales_from_probes(A.__matmul__, transposed.__matmul__, n)
     u, v = balance.row_sizes(driven), balance.row_sizes(seen)
-    if n <= _LARGEST_FORMED and (x is not None or balance.by_ports(u, v).any()):
+    if n <= _LARGEST_FORMED and (x is not None or balance.scales_from_ports(u, v).any()):
         entries = Entries.of(A.toarray())
         found = _for_entries(entries, None, driven, seen, setting._replace(factorise=True))
         if isinstance(found.kept, slice):

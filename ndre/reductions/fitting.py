@@ -13,7 +13,7 @@ from ndre.coefficients.piecewise import Piecewise, joined
 from ndre.fitted import FittedEquation
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.compress import as_lowrank
-from ndre.linalg.foreign import as_operator
+from ndre.linalg.user_operators import as_operator
 from ndre.logs import logger
 from ndre.problem import Problem
 from ndre.task import Reduction

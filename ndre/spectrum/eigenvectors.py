@@ -8,7 +8,7 @@ import scipy.linalg as la
 from ndre.errors import SingularError
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.composite import Factorised
-from ndre.linalg.operators import Solver, times
+from ndre.linalg.operators import Solver, complex_product
 from ndre.spectrum.criterion import EIGENVALUE_ROUNDING
 
 # Number of factorisations for one eigenvalue. Each Rayleigh quotient squares the error of the
@@ -69,7 +69,7 @@ def eigenspace(
         if not np.isfinite(X).all():
             return None
         X[np.abs(X) < _STRAY_ENTRY] = 0
-        AX = times(operator, X)
+        AX = complex_product(operator, X)
         previous, value = value, complex(X[:, 0].conj() @ AX[:, 0])
         residuals = np.linalg.norm(AX - value * X, axis=0)
         exact, near = residuals <= tolerance, residuals <= _NEARLY_EXACT * abs(value)
@@ -80,7 +80,7 @@ def eigenspace(
         if converged:
             driven = X[:, 1:][:, exact[1:]]
             hidden = _hidden_copies(driven, solve)
-            errors = np.linalg.norm(times(operator, hidden) - value * hidden, axis=0)
+            errors = np.linalg.norm(complex_product(operator, hidden) - value * hidden, axis=0)
             return Eigenspace(value, np.c_[driven, hidden[:, errors <= tolerance]])
     return None
 

@@ -13,9 +13,9 @@ import scipy.linalg as la
 from ndre.answer import Answer, Solve
 from ndre.errors import SingularError
 from ndre.linalg.checks import EPS, Array
-from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
+from ndre.linalg.user_operators import as_operator
 from ndre.logs import logger
 from ndre.problem import Problem, left_operator, right_operator
 from ndre.task import Task

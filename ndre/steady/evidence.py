@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg as la
 
-from ndre.accuracy.check import Evidence
 from ndre.accuracy.correction import approximate_resolvent
+from ndre.accuracy.final_check import Evidence
 from ndre.accuracy.inside import Reprojection
 from ndre.accuracy.sampled import Projector
 from ndre.accuracy.scales import Norm, SolutionPath

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ndre.accuracy import verdict
-from ndre.accuracy.check import Evidence
+from ndre.accuracy.final_check import Evidence
 from ndre.answer import Answer, Solve
 from ndre.errors import ConvergenceError
 from ndre.linalg.checks import Array

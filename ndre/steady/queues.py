@@ -25,7 +25,7 @@ from ndre.steady.evidence import evidence_of_root
 from ndre.task import Record, Task, as_columns
 
 #: Largest number of states for which Ψ is computed entry by entry, which takes some seconds.
-MOST_BY_ENTRIES = 1024
+MAX_ENTRYWISE_STATES = 1024
 # Relative difference that rounding leaves between the sum of a row's rates and its diagonal entry.
 _ROW_SUM_ROUNDING = 64 * EPS
 # Ratios of the Cayley shift to the fastest rate in two runs. They differ so that the runs have no
@@ -65,7 +65,7 @@ def _as_chain(queue: Problem) -> tuple[Array, Array] | None:
     """The rates between states, and of loss; None if too large, or if the terms were replaced."""
     terms = queue.A, queue.Q, queue.S, queue.D
     explicit = all(isinstance(Z, np.ndarray | LowRank) or sp.issparse(Z) for Z in terms)
-    if sum(queue.shape) > MOST_BY_ENTRIES or queue.has_mass or not explicit:
+    if sum(queue.shape) > MAX_ENTRYWISE_STATES or queue.has_mass or not explicit:
         return None
     A, Q, S, D = (Z if isinstance(Z, np.ndarray) else Z.toarray() for Z in terms)
     jumps = np.block([[-A, Q], [S, -D]])

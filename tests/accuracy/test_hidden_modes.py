@@ -12,7 +12,7 @@ from ndre import LowRank, Problem
 from ndre.accuracy import correction
 from ndre.linalg.composite import Factorised
 from ndre.linalg.explicit import SparseOperator
-from ndre.linalg.foreign import as_operator
+from ndre.linalg.user_operators import as_operator
 from ndre.methods.projection.error_estimator import ErrorEstimator
 from ndre.problems import lqr
 from ndre.spectrum.criterion import Criterion

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 import ndre
 from ndre import LowRank, Problem, Varying
-from ndre.accuracy import check
+from ndre.accuracy import final_check
 from ndre.coefficients import expansion
 from ndre.methods import dense
 from ndre.methods.projection import error_estimator, galerkin, iteration, schedule
@@ -225,7 +225,9 @@ def pairs(table):
 def spoiled(spoil, case, monkeypatch):
     spoil(monkeypatch)
     with monkeypatch.context() as patch:
-        patch.setattr(check, "measure", lambda given, evidence, rtol: evidence.path.uniform(0.0))
+        patch.setattr(
+            final_check, "measure", lambda given, evidence, rtol: evidence.path.uniform(0.0)
+        )
         unchecked = case.solve()
     assert unchecked.converged and error(unchecked.X[0], case.right) > 10 * RTOL
     return case.solve()

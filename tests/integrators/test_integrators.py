@@ -90,7 +90,7 @@ def test_one_side_may_grow_without_bound_while_the_other_decays():
 
 def test_checkpoints_give_the_same_values_as_keeping_every_step(monkeypatch):
     kept = dense(PROBLEM, ndre.BDF(2, 0.01))
-    monkeypatch.setattr(stepping, "KEPT_BYTES", 1e4)
+    monkeypatch.setattr(stepping, "MAX_STORED_BYTES", 1e4)
     assert error(dense(PROBLEM, ndre.BDF(2, 0.01))(0.437), kept(0.437)) < 1e-12
     assert error(kept(0.437), by_ode(PROBLEM, [0.437])[0]) < 2e-3
 

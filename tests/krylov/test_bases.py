@@ -4,7 +4,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import ndre
-from ndre.linalg.foreign import as_operator
+from ndre.linalg.user_operators import as_operator
 from ndre.reductions.compression.octaves import OctaveBasis
 from ndre.reductions.compression.polynomials import Polynomials
 from oracles import banded, convection_diffusion, oscillators

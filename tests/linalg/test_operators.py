@@ -8,8 +8,8 @@ from ndre import DiagonalPlusLowRank, SparsePlusLowRank
 from ndre.linalg import factorise
 from ndre.linalg.composite import Pencil
 from ndre.linalg.explicit import SparseOperator
-from ndre.linalg.foreign import as_operator
 from ndre.linalg.sylvester import approximate_solver, schur_solver
+from ndre.linalg.user_operators import as_operator
 from oracles import OwnWithMass, banded, neumann
 
 rng = np.random.default_rng(0)

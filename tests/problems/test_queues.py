@@ -194,7 +194,11 @@ def test_the_level_of_a_large_queue_is_found_as_that_of_a_small_one(most_likely,
     (T, k), x = sources(100), [0, 0.5, 30, 100]
     small = queue_level(T, k - 39)
     monkeypatch.setattr("ndre.problems.queues.levels._MAX_LIKELY_STATES", most_likely)
-    for name in ("levels.MOST_BY_ENTRIES", "equation.MOST_BY_ENTRIES", "chains._MAX_DENSE_ORDER"):
+    for name in (
+        "levels.MAX_ENTRYWISE_STATES",
+        "equation.MAX_ENTRYWISE_STATES",
+        "chains._MAX_DENSE_ORDER",
+    ):
         monkeypatch.setattr(f"ndre.problems.queues.{name}", 0)
     large = queue_level(T, k - 39)
     assert_allclose(large.tail(x), small.tail(x), rtol=1e-8)

@@ -20,7 +20,7 @@ from ndre.io.expressions import build_method
 from ndre.io.hdf5 import load_metadata, load_problem, save
 from ndre.io.provenance import peak_bytes
 from ndre.problem import Problem
-from ndre.registry import spelled
+from ndre.registry import as_text
 from ndre.solution import Solution
 from ndre.solving import solve, steady_state
 from workflow.lib.planning.jobs import RunJob, listed
@@ -72,7 +72,7 @@ def run(job: RunJob, problem: Problem, output: str, origin: dict[str, str]) -> N
         cpu.append(time.process_time() - start[1])
         if not solution.converged:
             break
-    metadata: dict[str, Any] = {**record_of(job), **origin, "solver": spelled(method)}
+    metadata: dict[str, Any] = {**record_of(job), **origin, "solver": as_text(method)}
     metadata.update(rtol=job.rtol, solve_peak_memory=peak_bytes())
     metadata.update(time_limit=job.time_limit, timed_out=int(solution.status == "time_limit"))
     metadata.update(wall_seconds=np.array(wall), cpu_seconds=np.array(cpu))

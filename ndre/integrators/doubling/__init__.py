@@ -25,7 +25,7 @@ import dataclasses
 import numpy as np
 
 from ndre.errors import ConvergenceError
-from ndre.integrators.base import Flow, Integrator, flow_by
+from ndre.integrators.base import Flow, Integrator, integrate_with
 from ndre.integrators.doubling.flow import ExactFlow
 from ndre.integrators.small import SmallProblem
 from ndre.registry import register
@@ -65,5 +65,5 @@ def reference_flow(flow: Flow) -> Flow:
     if flow.is_reference:
         return flow
     if flow.reference is None:
-        flow.reference = flow_by(Doubling(), flow.problem, flow.duration)
+        flow.reference = integrate_with(Doubling(), flow.problem, flow.duration)
     return flow.reference

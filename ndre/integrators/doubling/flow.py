@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ndre.errors import BlowUpError, ConvergenceError, Overflow
-from ndre.integrators.base import KEPT_BYTES, Flow
+from ndre.integrators.base import MAX_STORED_BYTES, Flow
 from ndre.integrators.doubling.poles import marks_pole
 from ndre.integrators.doubling.sequence import MAX_CANCELLATION, DoublingSequence
 from ndre.integrators.doubling.uncentred import UncentredSequence
@@ -98,7 +98,7 @@ class ExactFlow(Flow):
         """The doubling sequence of a segment, from the cache or else built from its start."""
         if index not in self._sequences:
             maps = sum(len(sequence.maps) for sequence in self._sequences.values())
-            if maps * _MAP_BYTES * sum(self.problem.Y0.shape) ** 2 > KEPT_BYTES:
+            if maps * _MAP_BYTES * sum(self.problem.Y0.shape) ** 2 > MAX_STORED_BYTES:
                 self._sequences.popitem()
             _, Y, span, factors = self._segments[index]
             self._sequences[index] = (

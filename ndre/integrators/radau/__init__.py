@@ -18,7 +18,7 @@ from collections.abc import Iterator
 from ndre.errors import UnsuitableError
 from ndre.integrators.base import Flow, Integrator
 from ndre.integrators.radau.flow import RadauFlow
-from ndre.integrators.radau.step import TIGHTEST
+from ndre.integrators.radau.step import MIN_STEP_TOLERANCE
 from ndre.integrators.small import SmallProblem
 from ndre.integrators.small_varying import VaryingProblem
 from ndre.linalg.checks import positive_number, real_number
@@ -63,13 +63,17 @@ class Radau(Integrator):
 
     def __post_init__(self) -> None:
         if self.tol is not None:
-            object.__setattr__(self, "tol", max(positive_number(self.tol, "tol"), TIGHTEST))
+            object.__setattr__(
+                self, "tol", max(positive_number(self.tol, "tol"), MIN_STEP_TOLERANCE)
+            )
         object.__setattr__(self, "floor", real_number(self.floor, "floor"))
 
     def attempts(self, rtol: float) -> Iterator[Integrator]:
         if self.tol is not None:
             return iter([self])
-        tolerances = dict.fromkeys(max(rtol * ratio, TIGHTEST) for ratio in _TOLERANCE_RATIOS)
+        tolerances = dict.fromkeys(
+            max(rtol * ratio, MIN_STEP_TOLERANCE) for ratio in _TOLERANCE_RATIOS
+        )
         return (Radau(tol, self.floor) for tol in tolerances)
 
     def integrate(self, problem: SmallProblem, duration: float) -> Flow:

@@ -19,7 +19,7 @@ from ndre.integrators.radau.step import Measure
 from ndre.integrators.radau.tableau import STAGES
 from ndre.integrators.small_varying import Coefficients, VaryingProblem
 from ndre.linalg.checks import EPS, Array
-from ndre.linalg.elimination import eliminated
+from ndre.linalg.elimination import complete_pivoting
 from ndre.linalg.lowrank import frobenius
 
 # Largest scale for G's errors / G at the step's start, since Y depends on G⁻¹ all along the step.
@@ -45,7 +45,7 @@ class _BorderedProblem(VaryingProblem):
         """
         f = super().coefficients(weights)
         assert not isinstance(f.S, tuple)
-        columns, pivots, rows = eliminated(f.S, self.S_rank)
+        columns, pivots, rows = complete_pivoting(f.S, self.S_rank)
         return f._replace(S=(columns * pivots[..., None, :], rows))
 
 
@@ -72,7 +72,7 @@ class BorderedSteps(AdaptiveSteps):
     def carry(self, step: Step) -> tuple[Array, Step | None]:
         """Z for the next step, with G made diagonal. The old polynomial is then no guess for it."""
         K, L, R, G = blocks(step.Y + step.Z[-1], self.shape)
-        columns, pivots, rows = eliminated(G)
+        columns, pivots, rows = complete_pivoting(G)
         L, R = np.linalg.solve(rows, L.T).T, np.linalg.solve(columns, R)
         return _normalised(K, L, R, np.diag(pivots)), None
 

@@ -14,7 +14,7 @@ from ndre.integrators.small_varying import Coefficients
 from ndre.linalg.checks import EPS, Array
 
 #: The least tolerance of a step, which is about the rounding of its error estimate.
-TIGHTEST = 32 * EPS
+MIN_STEP_TOLERANCE = 32 * EPS
 # Tolerance of Newton's method / that of the step. It is small since Newton's error is carried to
 # the next step in full, and the polynomial's is not.
 _NEWTON_TOLERANCE_RATIO = 0.03

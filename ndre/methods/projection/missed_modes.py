@@ -166,7 +166,7 @@ def _missed_eigenvalues(residual: SampledResidual) -> list[Array]:
             if modes.band:  # a Ritz value nearby may then be another mode's
                 missed.append(values[values.real < modes.cutoff])
             if len(values):
-                ritz = np.linalg.eigvals(residual.pair[side].frozen(search.extremes[i]))
+                ritz = np.linalg.eigvals(residual.pair[side].operator_at(search.extremes[i]))
                 nearest = np.abs(values[:, None] - ritz).min(axis=1)
                 width = np.abs(values.real - modes.cutoff) + 1 / residual.path.flow.duration
                 missed.append(values[nearest > _SAME_EIGENVALUE * width + noise])

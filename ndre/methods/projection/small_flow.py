@@ -5,7 +5,7 @@ import functools
 from ndre.accuracy import rounding
 from ndre.accuracy.scales import Errors
 from ndre.accuracy.time_error import exact_path
-from ndre.integrators.base import Flow, Integrator, flow_by
+from ndre.integrators.base import Flow, Integrator, integrate_with
 from ndre.integrators.doubling import reference_flow
 from ndre.integrators.small import SmallProblem
 from ndre.methods.projection.check import Check, Projected
@@ -24,7 +24,7 @@ def solve_small(
         guess = pair.carry(last.pair, last.path.values(task.times))[0]
         if (root := stable_root_near(small, guess)) is not None:
             return root
-    return flow_by(integrator, small, task.duration)
+    return integrate_with(integrator, small, task.duration)
 
 
 def measured_rounding(solution: Projected, bases: Galerkin, rtol: float) -> Errors:

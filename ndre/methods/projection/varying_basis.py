@@ -22,7 +22,7 @@ from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised, Pencil, mass_solver
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.operators import Factoriser
-from ndre.linalg.sums import multiples, operator_sum
+from ndre.linalg.sums import operator_sum, proportionality_factors
 from ndre.methods.projection.greedy_basis import COLUMNS_PER_STEP, GreedyBasis
 from ndre.problem import Side
 from ndre.spectrum.search import ModeSearch
@@ -121,12 +121,14 @@ class VaryingSide:
 
         That only shifts the spectrum, and leaves the Krylov spaces as they are.
         """
-        if (factors := multiples(matrices)) is not None:
+        if (factors := proportionality_factors(matrices)) is not None:
             return factors
         mass = sp.eye_array(len(self.initial)) if self._pencil is None else self._pencil.M.matrix
         mass = sp.csr_array(mass)
-        shifts = [multiples([sp.csr_array(Z), mass]) is not None for Z in matrices]
-        return multiples([Z * (not shift) for Z, shift in zip(matrices, shifts, strict=True)])
+        shifts = [proportionality_factors([sp.csr_array(Z), mass]) is not None for Z in matrices]
+        return proportionality_factors(
+            [Z * (not shift) for Z, shift in zip(matrices, shifts, strict=True)]
+        )
 
     def _mean(self, horizon: float) -> Array:
         """The weights of the mean operator; or of its largest part, if only that has a solve."""

@@ -20,12 +20,12 @@ from scipy.sparse.linalg import LinearOperator
 from ndre.coefficients.checks import coefficient, mass_matrix
 from ndre.coefficients.expansion import Span, evaluated, known_breaks
 from ndre.coefficients.functions import Samples, Varying, is_function
-from ndre.coefficients.portable import portable
+from ndre.coefficients.picklable import picklable
 from ndre.linalg.checks import Array
-from ndre.linalg.foreign import as_operator, written_out
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.sums import weighted_sum
 from ndre.linalg.updated import with_update
+from ndre.linalg.user_operators import as_operator, entries_of
 from ndre.problems.control import weights
 from ndre.problems.control.feedback import GainFormula
 from ndre.problems.control.weights import FactoredWeight
@@ -111,7 +111,7 @@ class Plant:
         """The attributes, with a fit in place of each function that cannot be pickled."""
         if self.horizon is None:
             return vars(self)
-        functions = {name: portable(f, name, *self.horizon) for name, f in self._functions.items()}
+        functions = {name: picklable(f, name, *self.horizon) for name, f in self._functions.items()}
         return vars(self) | {"_functions": functions, "_jumps": {}}
 
     # The matrices at a time
@@ -212,7 +212,7 @@ class Plant:
         A = self.A
         if isinstance(A, np.ndarray) and not overwrite_A:
             A = A.copy(order="K")
-        elif (entries := written_out(A)) is not None:
+        elif (entries := entries_of(A)) is not None:
             A = _add_low_rank(entries.matrix, entries.U, entries.V)
         if not self.has_cross_term:
             return A

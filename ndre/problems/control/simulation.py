@@ -7,9 +7,9 @@ import numpy as np
 
 from ndre.coefficients.functions import Varying
 from ndre.linalg.checks import Array
-from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.updated import with_update
+from ndre.linalg.user_operators import as_operator
 from ndre.problem import Problem
 from ndre.problems.control.plant import Plant, summands
 from ndre.solving import solve

@@ -15,7 +15,7 @@ from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem
 from ndre.problems.queues.chains import Chain, stationary
 from ndre.registry import register
-from ndre.steady.queues import MOST_BY_ENTRIES
+from ndre.steady.queues import MAX_ENTRYWISE_STATES
 
 
 @register
@@ -81,13 +81,15 @@ def queue_of(chain: Chain) -> FluidQueue:
     jumps, loss, _ = chain.per_level
     L = sp.csr_array(jumps - sp.diags_array(jumps.sum(axis=1) + loss))
     Q = L[:n, n:]
-    if L.shape[0] <= MOST_BY_ENTRIES:  # factors of lower rank would round the small entries away
+    if (
+        L.shape[0] <= MAX_ENTRYWISE_STATES
+    ):  # factors of lower rank would round the small entries away
         entered = np.unique(Q.nonzero()[1])
         Q = LowRank(Q[:, entered].toarray(), np.eye(len(down))[:, entered])
     L = L if chain.sparse else L.toarray()
     problem = FluidQueue(-L[:n, :n], -L[n:, n:], L[n:, :n], Q)
     problem.up_states, problem.down_states, problem.loss = up, down, loss
-    large = L.shape[0] > MOST_BY_ENTRIES and chain.sparse and not loss.any()
+    large = L.shape[0] > MAX_ENTRYWISE_STATES and chain.sparse and not loss.any()
     if large and connected_components(jumps, connection="strong")[0] == 1:
         problem._flows = stationary(jumps)
     return problem

@@ -30,7 +30,7 @@ from ndre.problem import Problem
 from ndre.problems.queues.chains import Chain
 from ndre.problems.queues.equation import queue_of
 from ndre.solving import solve, steady_state
-from ndre.steady.queues import MOST_BY_ENTRIES
+from ndre.steady.queues import MAX_ENTRYWISE_STATES
 
 # Drift / the total flow in and out, below which the drift is only rounding.
 _DRIFT_TOLERANCE = 16 * EPS
@@ -119,7 +119,7 @@ def queue_level(generator: Any, rates: Any, rtol: float = 1e-10) -> QueueLevel:
         return QueueLevel(1.0, 0.0, Psi, np.zeros_like)
     likely = np.flatnonzero(flows[up] > _NEGLIGIBLE_FLOW_RATIO * flows[up].max())
     with threads_for(len(likely)):
-        if len(up) + len(down) <= MOST_BY_ENTRIES:
+        if len(up) + len(down) <= MAX_ENTRYWISE_STATES:
             distribution = _entrywise(chain, flows, Psi.toarray())
         elif len(likely) <= _MAX_LIKELY_STATES:
             distribution = _entrywise_on_likely_states(chain, flows, Psi, likely)

@@ -6,7 +6,7 @@ from ndre.coefficients.expansion import Expansion
 from ndre.linalg.checks import Array
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.operators import Operator
-from ndre.linalg.sums import multiples
+from ndre.linalg.sums import proportionality_factors
 from ndre.reductions.compression.octaves import OctaveBasis
 
 
@@ -16,7 +16,11 @@ def common_form(term: Expansion) -> DiagonalPlusLowRank | None:
     It must not change its sign, since octaves that grow are not compressed.
     """
     forms = [form for A in term.parts if (form := A.as_diagonal()) is not None]
-    factors = multiples([form.d for form in forms]) if len(forms) == len(term.parts) else None
+    factors = (
+        proportionality_factors([form.d for form in forms])
+        if len(forms) == len(term.parts)
+        else None
+    )
     if factors is None:
         return None
     scales = term.profile.at_nodes() @ factors

@@ -216,7 +216,7 @@ def _spelled_out(solver: str, *settings: tuple[str, float]) -> str:
     """With double quotes, which read better inside a shell's single ones."""
     method = build_method(solver, dict(settings))
     list(modules_of(method))  # raises if a part does not keep its arguments
-    return registry.spelled(method).replace("'", '"')
+    return registry.as_text(method).replace("'", '"')
 
 
 def _tried(kind: str, parameters: Entry, key: str) -> tuple[str, ...]:

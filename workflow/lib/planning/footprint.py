@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ndre.coefficients.checks import TERMS, VARYING_TERMS
-from ndre.linalg.foreign import as_operator
 from ndre.linalg.lowrank import LowRank
+from ndre.linalg.user_operators import as_operator
 from ndre.problem import Problem
 from workflow.lib.planning.resources import Footprint
 

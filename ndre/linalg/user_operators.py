@@ -13,7 +13,7 @@ from ndre.linalg.checks import Array, explicit_matrix, real_array
 from ndre.linalg.composite import Wrapper
 from ndre.linalg.explicit import DenseOperator, SparseOperator
 from ndre.linalg.factorise import translating_factorisation_errors
-from ndre.linalg.operators import Entries, Operator, Solver, Spectrum, times
+from ndre.linalg.operators import Entries, Operator, Solver, Spectrum, complex_product
 from ndre.linalg.user_solver import returned_block
 
 # Relative difference allowed between yᵀ(A x) and xᵀ(Aᵀ y), which admits single precision.
@@ -69,7 +69,7 @@ class MatrixFree(Operator):
         return self
 
 
-def written_out(operator: Any) -> Entries | None:
+def entries_of(operator: Any) -> Entries | None:
     """The entries of a LinearOperator that SciPy built as ``matrix + U Vᵀ``; otherwise None."""
     if not isinstance(operator, LinearOperator):
         return None
@@ -149,7 +149,7 @@ class Guarded(Wrapper):
             X = returned_block(solve(B.copy()), B.shape, f"the function from {source}")
             if not verified and np.isfinite(X).all():
                 verified = True
-                image = times(self, X) + shift * (mass[0] @ X if mass else X)
+                image = complex_product(self, X) + shift * (mass[0] @ X if mass else X)
                 residual = np.linalg.norm(image - B)
                 if residual > _WRONG_RESIDUAL * np.linalg.norm(B) and (
                     residual > _WRONG_BACKWARD_ERROR * self.radius() * np.linalg.norm(X)

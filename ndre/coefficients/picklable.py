@@ -11,7 +11,7 @@ from ndre.coefficients.piecewise import Piecewise
 from ndre.linalg.checks import can_be_pickled
 
 
-def portable(term: Any, name: str, start: float, end: float) -> Any:
+def picklable(term: Any, name: str, start: float, end: float) -> Any:
     """The term in a form that can be pickled: itself, or else its fit on [start, end].
 
     The fit is accurate to rounding.
