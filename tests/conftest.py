@@ -1,11 +1,8 @@
-import contextlib
-
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import ndre  # loads both BLAS libraries before they are limited
-from oracles import held_course
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -15,15 +12,6 @@ settings.load_profile("seeded")
 def one_blas_thread():
     """The tests run in two processes already."""
     with threadpool_limits(1):
-        yield
-
-
-@pytest.fixture(autouse=True)
-def course(request):
-    """Small problems stand in for large ones here, so their projections must not give way."""
-    with (
-        contextlib.nullcontext() if request.node.get_closest_marker("any_course") else held_course()
-    ):
         yield
 
 

@@ -6,9 +6,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import ndre
-from oracles import convection_diffusion, error
+from oracles import by_eigenvectors, convection_diffusion, error, oscillators
 
-pytestmark = pytest.mark.any_course
 M = 70
 A = sp.block_diag([[[0, w], [-w, -0.01 * w]] for w in np.linspace(1, 40, M)], format="csr")
 B, C = np.random.default_rng(0).standard_normal((2, 2 * M, 2))
@@ -49,3 +48,13 @@ def test_not_without_the_memory(monkeypatch):
 def test_not_if_a_projection_was_asked_for():
     method = ndre.Projection(ndre.RationalKrylov(), ndre.Doubling())
     assert "changed_course" not in ndre.steady_state(RINGING, method=method).stats
+
+
+def test_with_varying_coefficients_too():
+    """A factor of 1 + cos(2πt)/2 on every term leaves X(2) as it is."""
+    rng = np.random.default_rng(0)
+    p = ndre.Problem(oscillators(rng, 40, 1e-3, 90), 0.1, 0, rng.standard_normal(80))
+    pace = lambda t: 1 + np.cos(2 * np.pi * t) / 2  # noqa: E731
+    A, D, Q = (ndre.Varying([(pace, Z)]) for Z in (p.A, p.D, p.Q))
+    sol = ndre.solve(ndre.Problem(A, D, 0, Q), (0, 2), rtol=1e-6)
+    assert sol.stats["changed_course"] and error(sol.X[0], by_eigenvectors(p, [2])[0]) < 1e-6

@@ -23,8 +23,6 @@ from workflow.lib.planning.plan import Plan
 from workflow.lib.planning.syntax import summary
 from workflow.scripts.run_method import run
 
-pytestmark = pytest.mark.any_course
-
 
 @functools.cache
 def planned(*files):
