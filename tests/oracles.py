@@ -11,8 +11,8 @@ from scipy.sparse.linalg import splu
 import ndre
 
 
-def held_course():
-    """The default then keeps to a projection, as it has to on a large problem."""
+def without_dense_fallback():
+    """The default then keeps to its projection, as it has to on a problem of order above 2000."""
     return mock.patch("ndre.methods.default.has_room", lambda task: False)
 
 

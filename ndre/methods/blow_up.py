@@ -17,8 +17,9 @@ from ndre.logs import logger
 from ndre.methods.step_refinement import BLOW_UP_STEP_TOLERANCE
 from ndre.task import Task
 
-# Fraction of the blow-up's time up to which X is found. Nearer to a pole, X is too sensitive.
-_FRACTION_OF_THE_TIME = 0.99
+# Fractions of the blow-up's time up to which X is found. The second is for fixed steps, which can
+# fail close to a pole.
+_FRACTIONS_OF_THE_TIME = 0.99, 0.8
 # Loosest tolerance of that solve. Its small equation then gives the time to five digits or more.
 _LOOSEST_RTOL = 1e-5
 #: Relative error of X shortly before a blow-up above which the blow-up is not believed.
@@ -66,17 +67,17 @@ def in_doubt(blow_up: BlowUpError) -> str:
 
 
 def _solved_before(task: Task, time: float, solve: Solve, keep_outputs: bool) -> Answer:
-    duration = _FRACTION_OF_THE_TIME * time
-    outputs = task.times[(task.times <= duration) & keep_outputs]
-    answer = solve(
-        task.replace(
-            duration=duration,
-            times=np.append(outputs, duration),
-            rtol=min(task.rtol, _LOOSEST_RTOL) if keep_outputs else _LOOSEST_RTOL,
-            callback=task.callback if keep_outputs else None,
-        )
+    shorter = task.replace(
+        rtol=min(task.rtol, _LOOSEST_RTOL) if keep_outputs else _LOOSEST_RTOL,
+        callback=task.callback if keep_outputs else None,
     )
-    answer.reached = duration if answer.X else 0.0
+    for fraction in _FRACTIONS_OF_THE_TIME:
+        duration = fraction * time
+        outputs = task.times[(task.times <= duration) & keep_outputs]
+        answer = solve(shorter.replace(duration=duration, times=np.append(outputs, duration)))
+        if answer.blow_up is not None or len(answer.X) > len(outputs):
+            break
+    answer.reached = duration if len(answer.X) > len(outputs) else 0.0
     del answer.X[len(outputs) :], answer.X_dot[len(outputs) :]
     return answer
 

@@ -24,7 +24,7 @@ import kinds_stiff  # noqa: F401
 from cases import KINDS, VARYING
 from forms import AS_DRAWN, FORMS
 from judging import Answers, judged, solved
-from oracles import held_course
+from oracles import without_dense_fallback
 from outcomes import Outcome, misses, table
 
 TOLERANCES = 1e-3, 1e-5, 1e-6, 1e-8, 1e-10, 1e-10
@@ -114,7 +114,7 @@ def outcomes(kind, seed, names, answers=right_answers, limit=None):
         arguments = Outcome(kind, seed, allowed, "solved", name), written, found, times, is_output
         outcome = judged(*arguments, limit)
         if outcome.changed_course and outcome.verdict != "left out":
-            with held_course():
+            with without_dense_fallback():
                 held = judged(*arguments, limit)
             seconds = outcome.seconds + held.seconds
             outcome = dataclasses.replace(max(outcome, held, key=_badness), seconds=seconds)

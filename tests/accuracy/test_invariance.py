@@ -32,6 +32,7 @@ def solved(case):
     return sol
 
 
+@pytest.mark.usefixtures("as_if_large")
 @settings(max_examples=30)
 @given(kinds, seeds)
 def test_units_of_states_time_and_x(kind, seed):
@@ -48,6 +49,7 @@ def solved_closely(case):
     return case.oracle(case.equation, [case.horizon])[0]
 
 
+@pytest.mark.usefixtures("as_if_large")
 @few
 @given(kinds, seeds, st.integers(-40, 40), st.integers(-200, 200))
 def test_units_of_time_and_x_do_not_change_the_work(kind, seed, clock, size):
@@ -88,6 +90,7 @@ def test_splitting_the_interval(kind, seed, share):
     assert error(second.X[0], sol.X[0]) < 3 * RTOL
 
 
+@pytest.mark.usefixtures("as_if_large")
 @pytest.mark.parametrize("method", [None, ndre.Dense()], ids=repr)
 @pytest.mark.parametrize("omega", [1e4, 1e6])
 def test_a_spring_chain_in_si_units(omega, method):

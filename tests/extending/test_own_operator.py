@@ -34,7 +34,7 @@ def check(problem, plain, **options):
     ("kind", "plain"),
     [(Own, PLAIN), (Own, RINGING), (OwnWithMass, MASS), (updated, PLAIN), (updated, MASS)],
 )
-def test_forwards_backwards_and_steady(kind, plain):
+def test_forwards_backwards_and_steady(kind, plain, as_if_large):
     problem = plain.replace(A=kind(plain.A), D=kind(plain.D))
     check(problem, plain.replace(A=problem.A.toarray(), D=problem.D.toarray()))
 
@@ -125,7 +125,7 @@ def iterative(matrix):
     ("solver", "problem"),
     [(direct, MASS), (direct, RINGING), (single_and_real, RINGING), (single_and_real, MASS)],
 )
-def test_a_users_linear_solver_takes_superlus_place(solver, problem, monkeypatch):
+def test_a_users_linear_solver_takes_superlus_place(solver, problem, monkeypatch, as_if_large):
     monkeypatch.setattr(factorise, "splu", None)
     check(problem, problem, linear_solver=solver)
 

@@ -103,6 +103,8 @@ def test_a_child_does_not_inherit_another_threads_request(blas):
 
 def test_a_small_solve_is_balanced_on_one_thread(blas, monkeypatch):
     seen = []
-    monkeypatch.setattr("ndre.solving.choose_units", lambda *arguments: seen.append(blas.count))
+    monkeypatch.setattr(
+        "ndre.reductions.balancing.choose_units", lambda *arguments: seen.append(blas.count)
+    )
     ndre.solve(ndre.problems.transport(10, 0.5, 0.5), (0, 1))
     assert seen == [1] and blas.count == 4

@@ -1,4 +1,4 @@
-"""The default method's promise: an error of at most 10·rtol at all times, and a fair estimate."""
+"""A projection's promise: an error of at most 10·rtol at all times, and a fair estimate."""
 
 import functools
 
@@ -118,7 +118,8 @@ def worst_error(sol, problem, times, exact):
 @pytest.mark.parametrize("name", FAMILY)
 def test_error_is_within_the_tolerance_and_the_estimate(name, rtol):
     problem, times, exact = case(name)
-    sol = ndre.solve(problem, (0, times[-1]), rtol=rtol)
+    method = ndre.Projection(ndre.RationalKrylov(), ndre.Doubling())
+    sol = ndre.solve(problem, (0, times[-1]), method=method, rtol=rtol)
     worst = worst_error(sol, problem, times, exact)
     assert worst <= 10 * rtol
     assert worst <= 10 * sol.error_estimate + 3e-11  # the oracles are no better than this
@@ -126,7 +127,7 @@ def test_error_is_within_the_tolerance_and_the_estimate(name, rtol):
 
 @pytest.mark.parametrize("name", ["wind", "oscillators", "unstable", "faint-slow-mode"])
 @pytest.mark.parametrize("rtol", [1e-3, 1e-7])
-def test_products_only(name, rtol):
+def test_products_only(name, rtol, as_if_large):
     p, times, exact = case(name)
     problem = Problem(aslinearoperator(p.A), aslinearoperator(p.D), p.S, p.Q, p.X0)
     sol = ndre.solve(problem, (0, times[-1]), rtol=rtol)

@@ -117,7 +117,7 @@ class ErrorEstimator(Estimator[Galerkin]):
         solution, rtol = check.comparison.solution, self.task.rtol
         path, exact = solution.path, self.bases.complete and not check.failures
         errors = path.uniform(LEAST_ESTIMATE) if exact else check.comparison.errors(rtol)
-        errors |= missed_errors(residual, rtol)
+        errors |= missed_errors(residual, rtol) | path.cancellation
         # Successive bases share the eigenvectors at their head, and so the rounding of those.
         shares_rounding = path.flow.amplifies or any(basis.invariant for basis in self.bases.bases)
         measured = check.rounding

@@ -1,7 +1,7 @@
 """The errors that a comparison of two bases cannot see: those of modes which neither contains.
 
-Each is an estimate from the residual. A missed mode may decay, after some transient growth; it may
-ring, and so add up its source for a long time; or it may grow faster than X.
+Each is an estimate from the residual. A missed mode may decay, after some transient growth. It may
+ring or be very slow, and so add up its source for a long time. Or it may grow faster than X.
 """
 
 import itertools
@@ -21,10 +21,14 @@ from ndre.spectrum.criterion import EIGENVALUE_ROUNDING, grows_or_rings
 _UNSEEN_DAMPING_RATIO = 100.0
 # Distance / rate of decay within which a Ritz value stands for an eigenvalue that was found.
 _SAME_EIGENVALUE = 0.1
+# Relative difference of two frequencies within which they are taken to resonate.
+_RESONANCE_WIDTH = 0.1
 # Number of groups into which rates of growth are sorted. Each is given the highest of its rates.
 _RATE_GROUPS = 4
 # Growth of a random vector's norm that is taken for transient growth, and not for chance.
 _CLEAR_AMPLIFICATION = 3.0
+# Largest fraction of a residual that is taken to lie along a slow mode. Most is along fast ones.
+_SLOW_FRACTION = 0.1
 
 
 def sides_lacking_modes(residual: SampledResidual, rtol: float) -> tuple[int, ...]:
@@ -43,16 +47,13 @@ def sides_lacking_modes(residual: SampledResidual, rtol: float) -> tuple[int, ..
 
 
 def missed_errors(residual: SampledResidual, rtol: float, decaying: float | None = None) -> Errors:
-    """The largest of the three estimates. `decaying` is the `decaying_error`, if it is known."""
+    """The largest of the estimates. `decaying` is the `decaying_error`, if it is known."""
     path = residual.path
     decaying = decaying_error(residual.outside()) if decaying is None else decaying
     # What growth makes of mere rounding is measured by solving again.
     amplification = transient_growth(residual) if decaying > EPS else path.uniform(1.0)
-    return (
-        amplification * decaying
-        | path.uniform(ringing_error(residual, rtol))
-        | growing_errors(residual)
-    )
+    lasting = max(ringing_error(residual, rtol), slow_mode_error(residual))
+    return amplification * decaying | path.uniform(lasting) | growing_errors(residual)
 
 
 def decaying_error(sides: list[Outside]) -> float:
@@ -86,12 +87,22 @@ def transient_growth(residual: SampledResidual) -> Errors:
     return Errors(float(factors[0]), factors[1:] * path.uniform(1.0).outputs)
 
 
-def ringing_error(residual: SampledResidual, rtol: float) -> float:
-    """What a missed mode that rings on both sides adds up from the largest source it can have."""
-    if residual.problem.Q_factors is None:
+def slow_mode_error(residual: SampledResidual) -> float:
+    """Products reach a slow mode late, and it adds up its residual over the whole interval."""
+    if not any(basis.polynomial for basis in residual.bases.bases):
         return 0.0
-    duration = residual.path.flow.duration
-    lifetimes = [1 / max(z.real, TINY) for side in _missed_eigenvalues(residual) for z in side]
+    lifetime = residual.path.flow.duration
+    if lifetime == math.inf:  # the mode may be as slow as rounding can tell from zero
+        lifetime = 1 / (EIGENVALUE_ROUNDING * residual.problem.rate or 1.0)
+    return residual.relative(_SLOW_FRACTION * residual.norms(rounding_counts=False)[-1] * lifetime)
+
+
+def ringing_error(residual: SampledResidual, rtol: float) -> float:
+    """What a missed mode that rings adds up, in resonance with one on the other side."""
+    if residual.problem.Q_factors is None or not residual.problem.Q.any():
+        return 0.0
+    duration, missed = residual.path.flow.duration, _missed_eigenvalues(residual)
+    lifetimes = [1 / max(z.real, TINY) for side in missed for z in side]
     if any(search.may_ring_unseen for search in residual.bases.searches):
         endless = duration == math.inf
         lifetimes.append(
@@ -99,12 +110,24 @@ def ringing_error(residual: SampledResidual, rtol: float) -> float:
         )
     if not lifetimes:
         return 0.0
-    error = residual.relative(residual.undamped_source * min(max(lifetimes), duration))
+    whole, unseen = residual.source_sizes
+    source = unseen[0] * unseen[-1]  # if both modes are missed
+    for side in (0, 1) if len(missed) > 1 else ():
+        if len(missed[side]) and _resonate(missed[side], residual.ritz_values[1 - side]):
+            source += unseen[side] * whole[1 - side]
+    error = residual.relative(source * min(max(lifetimes), duration))
     if error <= rtol or duration == math.inf:
         return error
     # No resonance can do more than add up the whole residual.
     totals = np.maximum.accumulate(residual.norms(rounding_counts=True)) * residual.times
     return min(error, max(residual.relative(total, j) for j, total in enumerate(totals)))
+
+
+def _resonate(values: Array, opposite: Array) -> bool:
+    """Whether one of the eigenvalues nearly cancels one of the other side's."""
+    return bool(
+        (np.abs(values[:, None] + opposite) < _RESONANCE_WIDTH * np.abs(values[:, None])).any()
+    )
 
 
 def growing_errors(residual: SampledResidual) -> Errors:

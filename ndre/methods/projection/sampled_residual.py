@@ -94,17 +94,19 @@ class SampledResidual:
         return [np.linalg.eigvals(subspace.T) for subspace in self.pair[: len(self.sides)]]
 
     @functools.cached_property
-    def undamped_source(self) -> float:
-        """A bound on the part of Q that drives a pair of undamped modes, one outside each basis."""
-        if self.problem.Q_factors is None or not self.problem.Q.any():
-            return 0.0
+    def source_sizes(self) -> tuple[list[float], list[float]]:
+        """For each side, the norm of Q's factor, and a bound on its part along an undamped mode.
+
+        That mode lies outside the basis. The two factors are first scaled to equal norms.
+        """
+        assert self.problem.Q_factors is not None
         F, G = self.problem.Q_factors
         ratio = np.sqrt(np.linalg.norm(G, axis=0) + TINY) / np.sqrt(
             np.linalg.norm(F, axis=0) + TINY
         )
-        sides = zip(self.sides, self.pair, (F * ratio, G / ratio), strict=False)
-        bounds = [_undamped_component(*side) for side in sides]
-        return bounds[0] * bounds[-1]
+        factors = F * ratio, G / ratio
+        sides = zip(self.sides, self.pair, factors, strict=False)
+        return [frobenius(Z) for Z in factors], [_undamped_component(*side) for side in sides]
 
 
 def _undamped_component(side: ResidualSide, subspace: Subspace, F: Array) -> float:

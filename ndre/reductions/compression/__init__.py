@@ -52,6 +52,10 @@ _LEAST_ORDER = 1000
 _MOST_GENERATORS = 8
 # Time, in units of the slowest time scale, after which an error in the coefficients adds up.
 _TIME_SCALES_OF_MEMORY = 10
+# Rounding of the compression's long sums, in changes of the data's last bit.
+_SUM_ROUNDINGS = 30
+# Error from that rounding up to which the uncompressed equation would do no better.
+_TOLERABLE_ROUNDING = 1e-11
 # Number of a basis's columns that are formed at a time, as the whole may not fit in memory.
 _CHUNK_COLUMNS = 32
 
@@ -91,6 +95,9 @@ def solve_compressed(task: Task, rest: Solve) -> Answer | None:
         )
         if answer.evidence is None:
             return None if answer.X else answer
+        if _SUM_ROUNDINGS * _rounding(answer) > max(task.rtol, _TOLERABLE_ROUNDING):
+            logger.info("the problem is too sensitive for the rounding errors of a compression")
+            return None
         # Only the solution shows which states grow relative to X, and so have to be kept whole.
         growth = Growth.of(answer.evidence.path, stable)
         needed = [strict_cutoff(growth, i, task.duration) for i in range(len(forms))]
@@ -103,12 +110,18 @@ def solve_compressed(task: Task, rest: Solve) -> Answer | None:
     return None
 
 
+def _rounding(answer: Answer) -> float:
+    """The measured effect of the last bits of the compressed data."""
+    return answer.trajectory.rounding if isinstance(answer.trajectory, Lifted) else 0.0
+
+
 def _expanded(
     answer: Answer, small: Task, left: OctaveBasis | None, right: OctaveBasis | None, growth: Growth
 ) -> Answer:
     """The answer to the compressed task in all the states, with what the final check needs."""
     lifted = answer.trajectory
     assert isinstance(lifted, Lifted) and answer.evidence is not None
+    answer.error_estimate = max(answer.error_estimate, _SUM_ROUNDINGS * lifted.rounding)
     factors = Factor(lifted.V, left), Factor(lifted.W, right)
     Lifted(*factors, lifted.flow, rounding=lifted.rounding).take_over(answer)
     embeddings = Embedding(_expansion(left)), Embedding(_expansion(right))

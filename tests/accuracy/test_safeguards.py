@@ -1,0 +1,82 @@
+"""Inputs on which one safeguard alone stands between the user and a wrong `converged`.
+
+The family does not draw these: it leaves out a problem whose answer the data's last bits decide.
+"""
+
+import mpmath
+import numpy as np
+import pytest
+import scipy.linalg as la
+
+import ndre
+from cases import INF, blocks, equation, rotation
+from ndre import LowRank, Problem
+from ndre.accuracy import rounding
+from ndre.reductions.compression import solve_compressed
+from ndre.task import Task
+from oracles import error
+from reference import by_modes
+
+PRODUCTS = ndre.Projection(ndre.BlockKrylov(), ndre.Doubling())
+RATIONAL = ndre.Projection(ndre.RationalKrylov(), ndre.Doubling())
+
+
+def solved(A, D, f, g, end, method, rtol):
+    """The error of a linear problem's answer."""
+    problem = Problem(A, D, 0, LowRank(f, g))
+    if end == INF:
+        sol = ndre.steady_state(problem, rtol, method)
+    else:
+        sol = ndre.solve(problem, (0, end), method=method, rtol=rtol)
+    return error(sol.X[0], by_modes(equation(A, D, None, (f, g)), [end])[0])
+
+
+@pytest.mark.parametrize("end", [1e12, INF])
+@pytest.mark.parametrize(("rate", "source"), [(1e-12, 1e-6), (1e-9, 1e-5), (1e-6, 3e-4)])
+def test_products_wait_for_a_slow_mode_with_a_weak_source(rate, source, end):
+    A, f = blocks(np.r_[np.linspace(1, 10, 199), rate]), np.r_[np.ones(199) / 14, source]
+    assert solved(A, A, f, f, end, PRODUCTS, 1e-3) < 1e-3
+
+
+def test_a_resonance_with_more_ringing_modes_than_are_made_exact():
+    pairs = [rotation(2e-8 if frequency == 5 else 1e-8, frequency) for frequency in range(2, 21)]
+    A, Dt = (
+        blocks(np.linspace(1, 10, 150), rotation(1e-8, 5)),
+        blocks(np.linspace(1, 10, 150), *pairs),
+    )
+    f, g = np.r_[np.ones(150) / 12, 1, 0], np.r_[np.ones(150) / 12, np.tile([1e-6, 0], 19)]
+    assert solved(A, Dt.T, f, g, 1e8, RATIONAL, 1e-4) < 1e-4
+
+
+def test_an_output_just_beside_a_zero_of_x():
+    """x' = -1 - 1.3 x, from 0.7."""
+    sol = ndre.solve(Problem(1, 0.3, 0, -1, 0.7), (0, 1), [np.log(1.91) / 1.3 + 1e-11, 1])
+    assert "passes through zero" in sol.message and sol.errors[0] > 1e-8
+
+
+@pytest.mark.parametrize(
+    ("condition", "seed"), [(1e9, 0), (1e9, 4), (1e8, 12), (1e8, 43), (1e8, 89)]
+)
+def test_the_rounding_of_a_solve_with_an_ill_conditioned_mass(condition, seed):
+    """M x' = f. With the last three seeds, a single perturbation happens to show little."""
+    rng = np.random.default_rng(seed)
+    U = la.qr(rng.standard_normal((3, 3)))[0]
+    M, f = U @ np.diag([1, 1, 1 / condition]) @ U.T, rng.standard_normal(3)
+    sol = ndre.solve(Problem(np.zeros((3, 3)), 0, 0, f, M=M), (0, 1), on_failure="return")
+    with mpmath.workdps(50):
+        exact = np.array(mpmath.lu_solve(M.tolist(), f.tolist()).tolist(), float)
+    assert not sol.converged or error(sol.X[0], exact) < 1e-9
+
+
+def test_a_compression_gives_way_where_its_rounding_would_show():
+    """The long sums of the compression would move this slab's albedo by 2.5e-9."""
+    task = Task(ndre.problems.transport(1200, 1, 0), 1e6, np.array([1e6]), 1e-9)
+    assert solve_compressed(task, ndre.Dense().run) is None
+
+
+def test_newton_corrects_a_steady_state_that_is_too_large_for_more_digits(monkeypatch):
+    monkeypatch.setattr(rounding, "wants_more_digits", lambda *_: False)
+    A = np.array([[0, 1, 0, 0], [0, -0.18, 2.67, 0], [0, 0, 0, 1], [0, -0.45, 31.2, 0]])
+    B, C = np.array([[0], [1.82], [0], [4.55]]), np.diag([70.0, 0, 10, 0])
+    sol = ndre.steady_state(ndre.problems.lqr(A, B, C=C, R=1e-8), 1e-12, ndre.Dense())
+    assert sol.X[0][0, 0] == pytest.approx(2015.218992543, rel=1e-10)  # SciPy's value
