@@ -163,7 +163,7 @@ def test_an_unstable_loop_is_said_to_be(capsys):
     with warnings.catch_warnings(action="always"):
         assert run("solve p.npz --lqr --t-final inf") == 0
     out, err = capsys.readouterr()
-    assert "unstable, with a pole at +1" in out and "does not stabilise" in err
+    assert "unstable, with an eigenvalue at +1" in out and "does not stabilise" in err
     assert run("solve p.npz --lqr --t-final inf --stabilising") == 0
     assert re.search("closed loop: +stable", capsys.readouterr().out)
 
