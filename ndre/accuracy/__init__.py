@@ -1,1 +1,1 @@
-"""All that judges an answer: where it is sampled, what errors are relative to, and the checks."""
+"""Error estimates: where X is sampled, what errors are relative to, and the final check."""

@@ -1,9 +1,9 @@
-"""The check that every answer passes on its way out: its error in the user's own equation.
+"""The final check of every answer: its error in the user's own equation.
 
 A method judges the equation that it solved, which is a reduced one: in other units, compressed,
 with fitted functions, or taken to be symmetric. Here the residual is taken in the terms as they
-were given, at times that the method did not choose. `inside` has the error that it causes within
-the solution's bases, `correction` that outside them, and `compressed` that of a compression.
+were given, at times that the method did not choose. The modules `within_bases` and `outside_bases`
+turn its two parts into errors, and `compressed` does so for the part that a compression leaves out.
 """
 
 import math
@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndre.accuracy import inside
+from ndre.accuracy import within_bases
 from ndre.accuracy.compressed import Compression, compression_error
-from ndre.accuracy.correction import ResidualSide
-from ndre.accuracy.growth import watched_outputs
+from ndre.accuracy.growth import representative_outputs
+from ndre.accuracy.outside_bases import ResidualSide
 from ndre.accuracy.sampled import Projector, Sampled
 from ndre.accuracy.scales import Errors, Norm, SolutionPath
 from ndre.accuracy.user_equation import UserEquation
@@ -25,20 +25,21 @@ from ndre.linalg.threads import parallel_map
 
 # Factor by which a sum over bands and times overstates the error outside the bases, or scatters.
 _OVERSTATEMENT = 3.0
-# Fresh times at a first look: one in each of Radau's steps, up to this number.
+# Largest number of times in the first pass. Up to it, each of Radau's steps gets one.
 _MOST_TIMES = 256
-# The same where each brings new matrices that have to be multiplied by a long basis.
-_MOST_TIMES_IF_DEAR = 24
-# Fresh times at a second look, over which noise averages out to a twentieth or so.
+# Largest number of times if each is expensive, because it brings new matrices to multiply by a long
+# basis.
+_MOST_TIMES_IF_EXPENSIVE = 24
+# Number of times in a second pass, over which noise averages out to a twentieth or so.
 _AVERAGED_TIMES = 512
-# Random sums in each band at a second look. One suffices where it shows less than rtol.
+# Number of random sums in each band of rates, if a single one has shown an error above rtol.
 _SUMS_IN_DOUBT = 4
-# The method's own estimates use the seed 0.
+# Seed of the random numbers. It differs from the seed 0 of the method's own estimates.
 _SEED = 1
 
 
 class Evidence(NamedTuple):
-    """What the check needs of an answer X = V Y Wᵀ.
+    """What the final check needs of an answer X = V Y Wᵀ.
 
     The projectors are in the user's states, or with a `compression`, in the compressed ones.
     """
@@ -49,36 +50,46 @@ class Evidence(NamedTuple):
 
 
 def measure(given: UserEquation, evidence: Evidence, rtol: float) -> Errors:
-    """The errors that the user's own equation shows. It cannot see those of rounding."""
+    """The errors that the residual in the user's equation shows. Rounding is not among them."""
     path, projectors, compression = evidence
     small, rng = path.flow.problem, np.random.default_rng(_SEED)
-    if compression is None and projectors[0].is_full and projectors[1].is_full and not small.varies:
-        return _inside(given, evidence, given.at(path.samples[-1:]), path.samples[-1:])
-    dear = given.calls_matrices and not (projectors[0].is_full and projectors[1].is_full)
-    times = _times(given, path, _MOST_TIMES_IF_DEAR if dear or compression else _MOST_TIMES, rng)
+    full_bases = projectors[0].is_full and projectors[1].is_full
+    if compression is None and full_bases and not small.varies:
+        end = path.samples[-1:]
+        return _errors_within_bases(given, evidence, given.at(end), end)
+    expensive = given.calls_matrices and not full_bases
+    most_times = _MOST_TIMES_IF_EXPENSIVE if expensive or compression else _MOST_TIMES
+    times = _residual_times(given, path, most_times, rng)
     at = Sampled.of(path, times, times[:0] if small.varies else path.outputs[-1:])
     terms = given.at(at.times)
     if compression is not None:
         bases = projectors[0].V, projectors[1].V
         error = compression_error(compression, bases, at, terms, given.constant.X0)
         return path.uniform(error / _OVERSTATEMENT)
-    errors = _inside(given, evidence, terms, at.times)
+    errors = _errors_within_bases(given, evidence, terms, at.times)
     if small.varies and rtol < _OVERSTATEMENT * errors.worst < math.inf:
-        times = _times(given, path, _AVERAGED_TIMES // (8 if dear else 1), rng, subdivide=True)
-        errors = _inside(given, evidence, given.at(times), times)
-    if (outside := _outside(given, projectors, terms, at, 1)) > rtol:
-        outside = _outside(given, projectors, terms, at, _SUMS_IN_DOUBT)
+        # This may be noise in a function, which more times average out.
+        most_times = _AVERAGED_TIMES // (8 if expensive else 1)
+        times = _residual_times(given, path, most_times, rng, subdivide=True)
+        errors = _errors_within_bases(given, evidence, given.at(times), times)
+    if (outside := _error_outside_bases(given, projectors, terms, at, 1)) > rtol:
+        outside = _error_outside_bases(given, projectors, terms, at, _SUMS_IN_DOUBT)
     return errors | path.uniform(outside / _OVERSTATEMENT)
 
 
-def _times(
+def _residual_times(
     given: UserEquation,
     path: SolutionPath,
     most: int,
     rng: np.random.Generator,
     subdivide: bool = False,
 ) -> Array:
-    """Where the residual is taken. No step crosses a piece of a fit, so each piece has a time."""
+    """The times at which the residual is taken; for varying coefficients, random ones.
+
+    Each step gets one, up to `most` in all. With `subdivide` there are at least `most`, so that a
+    step may get several. No step crosses a break between the pieces of a fit, so a time in each
+    step is a time in each piece.
+    """
     if not path.flow.problem.varies:
         return path.thinned_samples
     ends = np.r_[0.0, path.flow.landmarks if len(path.flow.landmarks) else path.samples]
@@ -88,52 +99,59 @@ def _times(
     return times if len(times) else ends[-1:] / 2
 
 
-def _inside(given: UserEquation, evidence: Evidence, terms: Terms, times: Array) -> Errors:
+def _errors_within_bases(
+    given: UserEquation, evidence: Evidence, terms: Terms, times: Array
+) -> Errors:
+    """The errors from the difference between the projected `terms` and the small equation's."""
     path, small = evidence.path, evidence.path.flow.problem
-    reprojection = inside.Reprojection(evidence.projectors, given.constant)
+    reprojection = within_bases.Reprojection(evidence.projectors, given.constant)
     if path.flow.duration == math.inf:
-        return inside.steady_errors(reprojection, terms, path)
+        return within_bases.steady_errors(reprojection, terms, path)
     times = times if small.varies else times[:1]
-    gaps = reprojection.differences(terms, path.flow, times)
+    differences = reprojection.differences(terms, path.flow, times)
     start = reprojection.difference_at_start(small)
-    if not (start.any() or any(gaps)):
+    if not (start.any() or any(differences)):
         return path.uniform(0.0)
     between = (times[1:] + times[:-1]) / 2
-    known = path.samples, path.flow.landmarks, watched_outputs(path), between
+    known = path.samples, path.flow.landmarks, representative_outputs(path), between
     ends = np.unique(np.concatenate(known))
-    # Within a step of Radau's, only that step's own time says anything of the fit.
+    # Within one of Radau's steps, only a time in that step says anything about the fit.
     middles = ends - np.diff(ends, prepend=0.0) / 2
-    owners = _owners(middles, times, path.flow.landmarks)
-    return inside.integrated(path, ends, owners, gaps, start)
+    nearest = _nearest_times(middles, times, path.flow.landmarks)
+    return within_bases.integrated(path, ends, nearest, differences, start)
 
 
-def _owners(wanted: Array, times: Array, landmarks: Array) -> Array:
-    """The nearest of the times to each wanted one, and if possible one in the same step."""
+def _nearest_times(wanted: Array, times: Array, landmarks: Array) -> Array:
+    """For each wanted time, the index of the nearest of `times`, if possible in the same step.
+
+    `landmarks` are the ends of the steps.
+    """
     after = np.minimum(np.searchsorted(times, wanted), len(times) - 1)
     candidates = np.array([np.maximum(after - 1, 0), after])
-    apart = np.searchsorted(landmarks, times[candidates]) != np.searchsorted(landmarks, wanted)
-    distances = np.abs(times[candidates] - wanted) + apart * wanted[-1]
+    other_step = np.searchsorted(landmarks, times[candidates]) != np.searchsorted(landmarks, wanted)
+    distances = np.abs(times[candidates] - wanted) + other_step * wanted[-1]
     return np.asarray(candidates[distances.argmin(axis=0), np.arange(len(wanted))])
 
 
-def _outside(
+def _error_outside_bases(
     given: UserEquation,
     projectors: tuple[Projector, Projector],
     terms: Terms,
     at: Sampled,
     sums: int,
 ) -> float:
+    """The relative error from the residual outside the bases, by `sums` random sums a band."""
     constant = given.constant
     if constant.X0.rank:
-        # What is lost of X0 acts as a source of X0/t would. It is judged against X0's own size.
+        # The part of X0 outside the bases acts like a source X0/t. It is relative to X's peak.
         L, R, M, N = constant.X0.left, constant.X0.right, constant.M, constant.N
         X0 = LowRank.from_core(L if M is None else M @ L, None, R if N is None else N.T @ R)
         weights = at.scales / (at.path.peaks(at.times) + TINY) / at.times
         terms = terms._replace(Q=Term(np.c_[terms.Q.weights, weights], [*terms.Q.parts, X0]))
-    rights = [False] if constant.symmetric and projectors[0] is projectors[1] else [False, True]
-    rights = [right for right in rights if not projectors[right].is_full]
-    errors = parallel_map(
-        lambda right: ResidualSide(projectors, terms, at, Norm(), right).outside(_SEED, sums).error,
-        rights,
-    )
-    return math.hypot(*errors * (1 + constant.symmetric))
+
+    def error_of_side(right: bool) -> float:
+        return ResidualSide(projectors, terms, at, Norm(), right).outside(_SEED, sums).error
+
+    sides = [False] if constant.symmetric and projectors[0] is projectors[1] else [False, True]
+    errors = parallel_map(error_of_side, [side for side in sides if not projectors[side].is_full])
+    return math.hypot(*errors, *errors) if constant.symmetric else math.hypot(*errors)

@@ -1,6 +1,7 @@
-"""What rounding costs, measured by solving again with the last bits of the data changed.
+"""The effect of rounding, measured by solving again with the last bits of the data changed.
 
-Such a change is a *jitter*, as in stochastic arithmetic.
+The perturbations are random, as in stochastic arithmetic. The remedies for too large an effect are
+Newton's method, double-double arithmetic and the dense method; this module says when they pay.
 """
 
 import math
@@ -15,68 +16,74 @@ from ndre.errors import SolverError
 from ndre.integrators.doubling import Doubling
 from ndre.integrators.small import Perturbation, SmallProblem, random_perturbation
 
-# Doublings times the cube of the order that take about a minute in plain arithmetic.
+# Largest work, as doublings × order³, that a remedy may take to avert a refusal: about a minute in
+# double precision.
 _MOST_WORK = 1e11
-# An answer that would pass as it is gets a few seconds only.
+# Largest work for a remedy if the answer would pass as it is: a few seconds.
 _OPTIONAL_WORK = _MOST_WORK / 20
 # Cost of double-double arithmetic, relative to double precision.
 _EXTENDED_COST = 15.0
-# Below this order the overhead of a call outweighs its arithmetic.
+# Order below which the overhead of a call outweighs its arithmetic.
 _OVERHEAD_ORDER = 50
-# The number of doublings that is supposed of a solve that failed.
+# Number of doublings that is assumed where it is not known, as after a solve that failed.
 _TYPICAL_DOUBLINGS = 60
 # Ratio of a measured error to the true one that chance alone can give.
-_LUCK = 0.25
-# One that is this far below rtol would have to be out by 300, which has a chance of 0.3%.
-_MARGIN = 30.0
-# Up to this error, the remedies would gain too little for their price.
-_NOT_WORTH_MENDING = 1e-13
+_CHANCE_UNDERESTIMATE = 0.25
+# rtol / a measured error above which one measurement is enough. To hide an error of 10·rtol it
+# would have to be 300 times too low, which has a chance of 0.3%.
+_ONE_TRIAL_MARGIN = 30.0
+# Relative error up to which the remedies would gain too little for their cost.
+_ACCEPTABLE_ROUNDING = 1e-13
 
-#: Makes the equation again from data with changed last bits.
+#: Makes the small equation again, from data whose last bits the given perturbation changes.
 PerturbedProblem: TypeAlias = Callable[[Perturbation], SmallProblem]
 
 
 def rounding_errors(path: SolutionPath, perturbed: PerturbedProblem, rtol: float) -> Errors:
-    """How far an exact flow is from that of the `perturbed` equation.
+    """The relative distance of a path without time-stepping error from that of perturbed data.
 
-    One direction often carries all the error, and a single trial can miss it by luck. So where
-    that could change the verdict, this is the root of the mean square of three.
+    One direction often carries all the error, and a single trial can miss it by chance. So where
+    that could change the verdict, the result is the root mean square of three trials.
     """
-    trials = [_moved(path, perturbed(random_perturbation(0)), rtol)]
-    if rtol / _MARGIN < trials[0].worst < FLOOR_SLACK * rtol / _LUCK:
-        trials += [_moved(path, perturbed(random_perturbation(seed)), rtol) for seed in (1, 2)]
+    trials = [_one_trial(path, perturbed(random_perturbation(0)), rtol)]
+    if rtol / _ONE_TRIAL_MARGIN < trials[0].worst < FLOOR_SLACK * rtol / _CHANCE_UNDERESTIMATE:
+        trials += [_one_trial(path, perturbed(random_perturbation(seed)), rtol) for seed in (1, 2)]
     interval = np.hypot.reduce([errors.interval for errors in trials])
     outputs = np.hypot.reduce([errors.outputs for errors in trials])
     total = Errors(float(interval), outputs, math.hypot(*(errors.gain for errors in trials)))
     return total * len(trials) ** -0.5 | path.cancellation | path.uniform(LEAST_ESTIMATE)
 
 
-def _moved(path: SolutionPath, perturbed: SmallProblem, rtol: float) -> Errors:
+def _one_trial(path: SolutionPath, perturbed: SmallProblem, rtol: float) -> Errors:
+    """The distance of the path from the perturbed equation's flow; infinite if that fails."""
     try:
         other = Doubling().integrate(perturbed, path.flow.duration)
     except SolverError:
         return path.uniform(math.inf)
-    return path.errors(path.distances_from(other.values), _LUCK * rtol)
+    return path.errors(path.distances_from(other.values), _CHANCE_UNDERESTIMATE * rtol)
 
 
 def is_negligible(error: float, rtol: float) -> bool:
     """Whether one measurement of a rounding error settles that it is within rtol."""
-    return error <= rtol / _MARGIN
+    return error <= rtol / _ONE_TRIAL_MARGIN
 
 
 def needs_more_precision(error: float, rtol: float) -> bool:
-    """Whether a measured rounding error is too near the tolerance to be left."""
-    return not error <= max(_LUCK * rtol, _NOT_WORTH_MENDING)
+    """Whether a measured rounding error is near enough to rtol, or above it, to need a remedy."""
+    return not error <= max(_CHANCE_UNDERESTIMATE * rtol, _ACCEPTABLE_ROUNDING)
 
 
 def affordable(order: int, doublings: float | None, error: float, rtol: float) -> bool:
-    """Whether a remedy of so many doublings is worth it. Averting a refusal is worth more."""
+    """Whether a remedy that costs `doublings` at this order is worth its time.
+
+    It may take longer if `error`, the error without it, would be refused.
+    """
     work = (doublings or _TYPICAL_DOUBLINGS) * max(order, _OVERHEAD_ORDER) ** 3
     return work <= (_OPTIONAL_WORK if error <= FLOOR_SLACK * rtol else _MOST_WORK)
 
 
 def wants_more_digits(path: SolutionPath, measured: Errors, rtol: float) -> bool:
-    """Whether double-double arithmetic is called for, still to be tried, and affordable."""
+    """Whether double-double arithmetic is needed, not yet in use, and affordable."""
     error, problem = report(path, measured).estimate, path.flow.problem
     if problem.extended or not needs_more_precision(error, rtol):
         return False

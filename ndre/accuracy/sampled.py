@@ -1,4 +1,4 @@
-"""What an estimate from the residual is given: a solution and an equation at some times."""
+"""The inputs of an estimate from the residual: each side's basis, and Y at some times."""
 
 from __future__ import annotations
 
@@ -12,25 +12,26 @@ from ndre.linalg.checks import Array
 
 
 class Projector(NamedTuple):
-    """One side's basis V, and the solves that its method has at hand.
+    """One side's basis V, with the projection onto it and the solves that a method has at hand.
 
-    The solves only weigh a residual. If they are rough, so is the estimate, but it is not small.
+    The solves only turn a residual into an error. If they are inaccurate, so is the estimate, but
+    it does not become small.
 
     Attributes
     ----------
     coordinates : callable
-        The coefficients of the projection of a block of states onto V.
+        Z ↦ the coefficients of the projection of Z's columns onto V.
     solve_mass : callable
         R ↦ M⁻¹R.
     resolvent : callable
-        (R, σ, times) ↦ about (M⁻¹A - centre + σ)⁻¹R. R has equally many columns for each array
-        of times, and A is that of those times.
+        (R, σ, windows) ↦ about (M⁻¹A - centre + σ)⁻¹R. `windows` is a list of arrays of times.
+        R has a block of columns for each, all of one width, and a varying A is taken at its times.
     centre : float
-        A - centre and D + centre give the same equation. It is chosen so that neither grows.
+        The shift c in A - c and D + c, which give the same equation. See `Growth.centre`.
     rates : ndarray or None
-        The only σ to ask for, in geometric progression, where each has to be factorised.
-    plain : bool
-        V only selects and scales states, so that each entry of Y is one of X.
+        The only σ to ask for, in geometric progression, if each costs a factorisation.
+    selects_states : bool
+        V only selects and scales states, so that each entry of Y is a multiple of one of X.
     """
 
     V: Array
@@ -39,7 +40,7 @@ class Projector(NamedTuple):
     resolvent: Callable[[Array, float, list[Array]], Array]
     centre: float = 0.0
     rates: Array | None = None
-    plain: bool = False
+    selects_states: bool = False
 
     @property
     def is_full(self) -> bool:
@@ -50,14 +51,14 @@ class Projector(NamedTuple):
         return self.coordinates(self.solve_mass(R))
 
     def outside(self, Z: Array) -> Array:
-        """Z less its projection. That is taken twice, since slow modes magnify its rounding."""
+        """The part of Z outside V. It projects twice, since slow modes magnify the rounding."""
         Z = Z - self.V @ self.coordinates(Z)
         Z -= self.V @ self.coordinates(Z)
         return Z
 
 
 class Sampled(NamedTuple):
-    """A path at the times at which its residual is taken, and what errors are relative to there."""
+    """The times at which a residual is taken, with Y and the scale of the error at each."""
 
     path: SolutionPath
     times: Array
@@ -66,9 +67,9 @@ class Sampled(NamedTuple):
 
     @classmethod
     def of(cls, path: SolutionPath, times: Array, outputs: Array) -> Sampled:
-        """At these times, and at those of the outputs at which X has not died away."""
+        """Sample at `times`, and at those `outputs` at which X has not decayed."""
         outputs = outputs[(outputs > 0) & (outputs <= path.flow.duration)]
-        strict = outputs[~path.decayed(outputs)] if len(outputs) else outputs
-        times = np.union1d(times, strict)
-        own = np.isin(times, strict) | (path.norm.gain is not None)
+        undecayed = outputs[~path.decayed(outputs)] if len(outputs) else outputs
+        times = np.union1d(times, undecayed)
+        own = np.isin(times, undecayed) | (path.norm.gain is not None)
         return cls(path, times, path.values(times), path.scales(times, own))

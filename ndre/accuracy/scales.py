@@ -1,7 +1,8 @@
-"""What an error is relative to.
+"""What an error is relative to, and the times at which it is measured.
 
-At an output time it is ‖X(t)‖ itself. Between outputs it is ``max(‖X(t)‖, PEAK_FRACTION · peak)``.
-All norms are Frobenius norms in the user's units.
+The *scale* of an error is the norm by which it is divided. At an output time it is ‖X(t)‖ itself.
+Between outputs it is ``max(‖X(t)‖, PEAK_FRACTION · peak)``, where the peak is the largest ‖X‖ so
+far. All norms are Frobenius norms in the user's units.
 """
 
 from __future__ import annotations
@@ -20,33 +21,36 @@ from ndre.linalg.lowrank import frobenius, triangular_factor
 
 #: Least scale for errors between outputs, as a fraction of the peak of ‖X‖.
 PEAK_FRACTION = 1e-3
-#: No estimate claims more than this.
+#: Smallest relative error that is ever reported, since X itself is rounded.
 LEAST_ESTIMATE = 8 * EPS
-#: Below this norm the entries lose digits to underflow.
+#: Norm below which the entries of a matrix lose digits to underflow.
 UNDERFLOW = 1e-290
 #: ‖X‖ / its peak below which X is only the rounding of its earlier values.
 DECAY_NOISE = 1e-13
-# Ratio of t‖X'‖/‖X‖ to log(peak/‖X‖) above which X is dying away. Exponential decay gives at least
-# one, and the removal of a large X0 by feedback gives less.
-_DYING_PACE = 0.7
+# Ratio of t‖X'‖/‖X‖ to log(peak/‖X‖) above which X counts as decaying. Exponential decay gives at
+# least one, and the removal of a large X0 by feedback gives less.
+_DECAY_SPEED_RATIO = 0.7
 # The interval is sampled at its eighths, from the third on. Halvings cover its start.
 _EIGHTHS = np.arange(3, 9) / 8
-# Even an equation that is not stiff is sampled down to this fraction of the interval.
-_LEAST_DEPTH = 16.0
+# Least ratio of the interval to the earliest sample time, which holds if the equation is not stiff.
+_LEAST_TIME_RANGE = 16.0
 # Number of halvings of t between samples of a quantity that is smooth in log t, such as a residual.
 _LOG_TIME_STRIDE = 3
-# X that grows by more than this as t doubles outpaces its error, which may be linear in t.
-_STEEP = 3.0
-# Least number of times that are evaluated together, which is cheaper if they are evenly spaced.
-_STRIDED = 5
-# Of more steps than this, only every so-manyth is sampled.
+# Growth of ‖X‖ per doubling of t above which X rises steeply. Its error may be only linear in t, so
+# the relative error is then largest at early times.
+_STEEP_GROWTH = 3.0
+# Least number of times that are evaluated as one batch even if some are known already. A whole
+# batch may be evenly spaced, which is cheaper.
+_LEAST_BATCH = 5
+# Largest number of adaptive steps that are sampled, to limit the cost. They are evenly spread.
 _MOST_STEPS_SAMPLED = 200
-# Weights with this condition number cost fewer digits than the tightest tolerance can spare.
+# Condition number of a norm's weights up to which cancellation is ignored. It then costs fewer
+# digits than the tightest tolerance leaves unused.
 _HARMLESS_CONDITION = 1e4
 
 #: What takes a side's coordinates to the user's units: nothing, a diagonal or a matrix.
 Weight: TypeAlias = Array | None
-#: The absolute errors at the given times.
+#: A function that gives the absolute errors at an array of times.
 Distances: TypeAlias = Callable[[Array], Array]
 
 
@@ -59,9 +63,10 @@ def weighted(weight: Weight, Z: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Gain:
-    """What a front end returns of X: ``K(t)ᵀ = expand(Xᵀ inputs(t)) + offset(t)``.
+    """A feedback gain that is computed from X: ``K(t)ᵀ = expand(Xᵀ inputs(t)) + offset(t)``.
 
-    Where one is given, it and X are each judged relative to themselves at all times.
+    If a front end supplies one, the errors of K and of X are each relative to their own norms at
+    all times, and not only at the outputs.
     """
 
     inputs: Callable[[float], Array]
@@ -69,7 +74,7 @@ class Gain:
     offset: Callable[[float], Array | float]
 
     def on(self, restrict: Callable[[Array], Array], expand: Callable[[Array], Array]) -> Gain:
-        """The same of Y, where X = V Y Wᵀ. The two functions multiply by Vᵀ and by W."""
+        """The gain in terms of Y in X = V Y Wᵀ. `restrict` multiplies by Vᵀ, and `expand` by W."""
         last: list[Array] = []
 
         def inputs(t: float) -> Array:
@@ -80,10 +85,12 @@ class Gain:
 
         return Gain(inputs, lambda Z: self.expand(expand(Z)), self.offset)
 
-    def error(self, t: float, Y: Array, gap: Array) -> float:
-        """The relative change of K that comes of this change of Y."""
+    def error(self, t: float, Y: Array, difference: Array) -> float:
+        """The relative change of K(t) if `difference` is added to Y."""
         inputs = self.inputs(t)
-        K, change = np.split(self.expand(np.hstack([Y.T @ inputs, gap.T @ inputs])), 2, axis=1)
+        K, change = np.split(
+            self.expand(np.hstack([Y.T @ inputs, difference.T @ inputs])), 2, axis=1
+        )
         return frobenius(change) / max(frobenius(K + self.offset(t)), UNDERFLOW)
 
 
@@ -96,7 +103,7 @@ class Norm(NamedTuple):
 
     @property
     def T(self) -> Norm:
-        """The same for Yᵀ."""
+        """The norm for Yᵀ."""
         return Norm(self.right, self.left)
 
     def size_of_right(self, order: int) -> float:
@@ -109,17 +116,17 @@ class Norm(NamedTuple):
         return frobenius(weighted(self.right, weighted(self.left, Y).T))
 
     def rounding(self, Y: Array) -> float:
-        """What the last bits of Y are worth, which is much where its terms cancel in X."""
+        """The norm of Y's rounding errors. It is large where Y's entries cancel in X."""
         left, right = (None if weight is None else np.abs(weight) for weight in self[:2])
         return EPS * Norm(left, right)(np.abs(Y))
 
     def can_cancel(self) -> bool:
-        """Whether that can be far above the rounding of X itself."""
-        mixing = (np.linalg.cond(Z) for Z in self[:2] if Z is not None and Z.ndim == 2 and Z.size)
-        return math.prod(mixing) > _HARMLESS_CONDITION
+        """Whether the weights are so ill-conditioned that `rounding` can be far above eps ‖X‖."""
+        matrices = [Z for Z in self[:2] if Z is not None and Z.ndim == 2 and Z.size]
+        return math.prod(map(np.linalg.cond, matrices)) > _HARMLESS_CONDITION
 
     def on(self, V: Array, W: Array) -> Norm:
-        """The norm of V Y Wᵀ as one of Y, for orthonormal V and W."""
+        """The norm ``Y ↦ self(V Y Wᵀ)``, for orthonormal V and W."""
         left = None if self.left is None else triangular_factor(weighted(self.left, V))
         gain = self.gain and self.gain.on(V.T.__matmul__, W.__matmul__)
         if self.right is self.left and V is W:
@@ -130,9 +137,16 @@ class Norm(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Errors:
-    """Relative errors: the worst on the scale between outputs, and each output's on its own.
+    """The relative errors of a solution.
 
-    `gain` is the worst that a front end would return, where the norm has one.
+    Attributes
+    ----------
+    interval : float
+        The largest over the whole interval, on the scale between outputs.
+    outputs : ndarray
+        The error at each output time, relative to X there.
+    gain : float
+        The largest error of the feedback gain, if the norm has a `Gain`.
     """
 
     interval: float
@@ -144,7 +158,7 @@ class Errors:
         return float(self.outputs.max(initial=max(self.interval, self.gain)))
 
     def __or__(self, other: Errors) -> Errors:
-        """The larger of each."""
+        """The larger of the two errors, field by field."""
         interval, gain = max(self.interval, other.interval), max(self.gain, other.gain)
         return Errors(interval, np.maximum(self.outputs, other.outputs), gain)
 
@@ -163,21 +177,24 @@ class _FromOtherValues:
 
     def __init__(self, path: SolutionPath, other: Callable[[Array], list[Array]]) -> None:
         self.path, self.other = path, other
-        #: The relative error of what a front end returns, at each time that has been asked for.
+        #: The relative error of the gain, or of X if larger, at each time that was asked for.
         self.gain_errors: list[float] = []
 
     def __call__(self, times: Array) -> Array:
         path, sizes = self.path, []
         for t, Y, Z in zip(times.tolist(), path.values(times), self.other(times), strict=True):
-            sizes.append(path.norm(gap := Y - Z))
+            sizes.append(path.norm(difference := Y - Z))
             if path.norm.gain is not None and sizes[-1]:
                 of_X = sizes[-1] / max(path.norm(Y), UNDERFLOW)
-                self.gain_errors.append(max(path.norm.gain.error(t, Y, gap), of_X))
+                self.gain_errors.append(max(path.norm.gain.error(t, Y, difference), of_X))
         return np.fmin(sizes, math.inf)  # NaN becomes inf
 
 
 class SolutionPath:
-    """A flow, sampled once at each time, with the output times and the norm that judge it."""
+    """A small equation's flow Y(t), with the output times and the norm that define its errors.
+
+    It chooses the times at which errors are sampled, and caches Y and its norm at each.
+    """
 
     def __init__(self, flow: Flow, outputs: Array, norm: Norm) -> None:
         self.flow, self.outputs, self.norm = flow, outputs, norm
@@ -187,15 +204,14 @@ class SolutionPath:
     def values(self, times: Array) -> list[Array]:
         """Y at increasing times."""
         if missing := sorted({t for t in times.tolist() if t not in self._values}):
-            wanted = times if 2 * len(missing) > len(times) >= _STRIDED else np.array(missing)
-            self.remember(wanted, self.flow.values(wanted))
+            whole_batch = 2 * len(missing) > len(times) >= _LEAST_BATCH
+            wanted = times if whole_batch else np.array(missing)
+            for t, Y in zip(wanted.tolist(), self.flow.values(wanted), strict=True):
+                self._values.setdefault(t, Y)
         return [self._values[t] for t in times.tolist()]
 
-    def remember(self, times: Array, values: list[Array]) -> None:
-        for t, Y in zip(times.tolist(), values, strict=True):
-            self._values.setdefault(t, Y)
-
     def norms(self, times: Array) -> Array:
+        """‖X‖ at increasing times."""
         known, keys = self._norms, times.tolist()
         if not known.keys() >= set(keys):
             pairs = zip(keys, self.values(times), strict=True)
@@ -204,14 +220,14 @@ class SolutionPath:
 
     @functools.cached_property
     def samples(self) -> Array:
-        """Eighths of the interval, and halvings down to the fastest time scale."""
+        """The sample times: eighths of the interval, and halvings to the fastest time scale."""
         problem, duration = self.flow.problem, self.flow.duration
         if duration == math.inf:
             return np.array([math.inf])
-        depth = math.ceil(math.log2(max(duration * problem.rate, _LEAST_DEPTH)))
+        depth = math.ceil(math.log2(max(duration * problem.rate, _LEAST_TIME_RANGE)))
         # A solution that only rises hides nothing between samples.
         late = np.array([0.5, 1]) if problem.monotone else _EIGHTHS
-        # Feedback brings a large X0 down sooner than that, by powers of t.
+        # Feedback brings a large X0 down by a power of t, on a still shorter time scale.
         collapse = duration * frobenius(problem.S) * frobenius(problem.Y0)
         deepest = math.ceil(math.log2(min(max(collapse, 1.0), 1 / TINY)))
         early = np.arange(deepest, depth, -_LOG_TIME_STRIDE)
@@ -219,7 +235,7 @@ class SolutionPath:
         times = np.union1d(times, self._steep_start(times[0]))
         if not problem.varies:
             return times
-        # What varies can have features anywhere. The middles of its steps are their worst points.
+        # Varying coefficients can give Y features anywhere. A step's error peaks at its middle.
         ends = np.r_[0, self.flow.landmarks]
         middles = (ends[1:] + ends[:-1]) / 2
         return np.union1d(times, middles[:: 1 + len(middles) // _MOST_STEPS_SAMPLED])
@@ -230,18 +246,18 @@ class SolutionPath:
         return self.samples[::-_LOG_TIME_STRIDE][::-1]
 
     def _steep_start(self, earliest: float) -> list[float]:
-        """More halvings, where X starts as a high power of t, down to the floor of the scale.
+        """More halvings of t where X starts as a high power of t, until X is below its least scale.
 
-        It does so if the user's units favour states far from the source.
+        X starts in that way if the user's units give most weight to states far from the source.
         """
 
         def size(t: float) -> float:
             return float(self.norms(np.array([t]))[0])
 
-        if not size(2 * earliest) > _STEEP * size(earliest):
+        if not size(2 * earliest) > _STEEP_GROWTH * size(earliest):
             return []
         times, floor = [min(earliest, self._first_output)], PEAK_FRACTION * size(self._first_output)
-        while floor < size(times[-1]) < size(2 * times[-1]) / _STEEP:
+        while floor < size(times[-1]) < size(2 * times[-1]) / _STEEP_GROWTH:
             times.append(times[-1] / 2)
         return times
 
@@ -259,34 +275,38 @@ class SolutionPath:
         return np.maximum(peaks, max(least, self.norm(self.flow.problem.Y0)))
 
     def peaks(self, times: Array) -> Array:
+        """The largest ‖X‖ up to each time or the first output, whichever is later."""
         earlier = np.maximum(np.searchsorted(self.samples, times, side="right") - 1, 0)
         return np.maximum(self._peaks[earlier], self.norms(times))
 
     def scales(self, times: Array, own: Array | bool = False) -> Array:
-        """What the error at each time is relative to; where `own` is true, X's own norm."""
+        """The scale of the error at each time. Where `own` is true, it is X's own norm."""
         norms = self.norms(times)
         between = np.maximum(norms, PEAK_FRACTION * self.peaks(times))
         return np.maximum(np.where(own & (norms > UNDERFLOW), norms, between), TINY)
 
     def decayed(self, times: Array) -> Array:
-        """Where X is far below its peak because it dies away or passes through zero.
+        """Whether, at each time, X is far below its peak because it decays or passes through zero.
 
-        A large X0 that has given way to an answer which Q sustains does not count.
+        It does not count if feedback has brought a large X0 down to a value that Q sustains.
         """
         problem, norms, peaks = self.flow.problem, self.norms(times), self.peaks(times)
         result = norms < PEAK_FRACTION * peaks
-        for i in np.flatnonzero(result & (norms > DECAY_NOISE * peaks)) if problem.Q.any() else ():
+        if not problem.Q.any():
+            return result
+        for i in np.flatnonzero(result & (norms > DECAY_NOISE * peaks)):
             speed = self.norm(problem.at(times[i]).rhs(self.values(times[i : i + 1])[0]))
-            result[i] = times[i] * speed > _DYING_PACE * norms[i] * math.log(peaks[i] / norms[i])
+            fall = math.log(peaks[i] / norms[i])
+            result[i] = times[i] * speed > _DECAY_SPEED_RATIO * norms[i] * fall
         return result
 
     def distances_from(self, other: Callable[[Array], list[Array]]) -> Distances:
-        """The distances from other values in the same coordinates."""
+        """The distances of Y from the values that `other` gives, in the same coordinates."""
         return _FromOtherValues(self, other)
 
     @functools.cached_property
     def cancellation(self) -> Errors:
-        """The error of holding X in these coordinates. Two solutions can share it exactly."""
+        """The error from rounding Y where its entries cancel in X. No comparison need show it."""
         if not self.norm.can_cancel():
             return self.uniform(0.0)
         return self.errors(lambda times: np.array([*map(self.norm.rounding, self.values(times))]))
@@ -296,24 +316,25 @@ class SolutionPath:
         exact = (self.outputs == 0) & (not self.flow.problem.Y0.any())
         return Errors(error, np.where(exact, 0.0, error))
 
-    def errors(self, gaps: Distances, exact_above: float = 0.0) -> Errors:
+    def errors(self, distances: Distances, measure_above: float = 0.0) -> Errors:
         """Turn absolute errors into relative ones, over the samples and the outputs.
 
-        An output takes the error of the samples beside it, if that is at most `exact_above`
-        and X has no dip there. The others are measured.
+        To save work, an output takes the larger error of the two samples beside it, if that is at
+        most `measure_above` and ‖X‖ has no dip there. The other outputs are measured.
         """
         samples, outputs = self.samples, self.outputs
-        sampled, norms = gaps(samples), self.norms(samples)
+        sampled, norms = distances(samples), self.norms(samples)
         own = sampled / self.scales(samples, True)
         after = np.minimum(np.searchsorted(samples, outputs), len(samples) - 1)
         before = np.where(samples[after] == outputs, after, np.maximum(after - 1, 0))
         result = np.maximum(own[before], own[after])
         dip = 2 * self.norms(outputs) < np.minimum(norms[before], norms[after])
-        doubt = (result > exact_above) & (before != after) | dip | (outputs < samples[0])
+        too_large = (result > measure_above) & (before != after)
+        to_measure = too_large | dip | (outputs < samples[0])
         interval = float(np.max(sampled / self.scales(samples)))
-        if doubt.any():
-            measured = gaps(outputs[doubt])
-            result[doubt] = measured / self.scales(outputs[doubt], True)
-            interval = max(interval, float(np.max(measured / self.scales(outputs[doubt]))))
-        of_gain = gaps.gain_errors if isinstance(gaps, _FromOtherValues) else []
+        if to_measure.any():
+            measured = distances(outputs[to_measure])
+            result[to_measure] = measured / self.scales(outputs[to_measure], True)
+            interval = max(interval, float(np.max(measured / self.scales(outputs[to_measure]))))
+        of_gain = distances.gain_errors if isinstance(distances, _FromOtherValues) else []
         return Errors(interval, result, float(np.fmin(np.max(of_gain, initial=0), math.inf)))

@@ -14,7 +14,7 @@ def exact_path(path: SolutionPath) -> SolutionPath:
 
 
 def stepping_errors(exact: SolutionPath, values: list[Array]) -> Errors:
-    """How far the values are from the exact path, at every one of its outputs."""
+    """The errors of `values`, which has a Y for each output, against the exact path."""
     gaps = exact.distances_from(lambda _: values)(exact.outputs)
     interval = float((gaps / exact.scales(exact.outputs)).max())
     return Errors(interval, gaps / exact.scales(exact.outputs, True))
@@ -34,10 +34,7 @@ def with_time_steps(
     total = result._replace(
         estimate=result.estimate + steps.estimate, errors=result.errors + steps.errors
     )
-    if (
-        rtol is not None
-        and result.converged
-        and not (own := verdict.judge(exact, stepping, rtol)).converged
-    ):
-        return total.failed(own.message)
-    return total
+    if rtol is None or not result.converged:
+        return total
+    of_steps = verdict.judge(exact, stepping, rtol)
+    return total if of_steps.converged else total.failed(of_steps.message)

@@ -16,15 +16,17 @@ from ndre.linalg.compress import as_lowrank
 from ndre.linalg.user_operators import as_operator
 from ndre.problem import Problem
 
-# Last bits of t by which a time has to be inside a step, to be on the right side of a jump.
-_CLEAR_BITS = 1e4
+# Least width of a step that is sampled, in units of the last place of t. In a narrower one, a
+# rounded time could fall on the wrong side of a jump.
+_LEAST_STEP_ULPS = 1e4
 
 
 @dataclasses.dataclass(frozen=True)
 class UserEquation:
-    """`problem` in the time elapsed since `start`, forwards or backwards as `sign` says.
+    """The user's `problem` in the time elapsed since `start`. `sign` is -1 if t runs backwards.
 
-    `constant` has its shape, X0 and mass matrices, and its terms that do not vary.
+    `constant` is the problem frozen at one time. It supplies the shape, X0, the mass matrices and
+    the terms that do not vary.
     """
 
     problem: Problem
@@ -40,15 +42,16 @@ class UserEquation:
         return any(map(is_function, matrices))
 
     def fresh_times(self, ends: Array, rng: np.random.Generator) -> Array:
-        """A random time in each step that is long enough to have one of its own."""
+        """A random time in each of the steps between `ends`, except in those that are too short."""
         starts, widths = ends[:-1], np.diff(ends)
-        bits = np.spacing(np.abs(self.start + self.sign * ends[1:]))
+        ulps = np.spacing(np.abs(self.start + self.sign * ends[1:]))
         times = starts + widths * rng.uniform(0.1, 0.9, len(widths))
-        # Both equations have to be given the very same time.
-        return np.abs((self.start + self.sign * times) - self.start)[widths > _CLEAR_BITS * bits]
+        # Round them on the user's clock, so that the functions and their fits get the same times.
+        times = np.abs((self.start + self.sign * times) - self.start)
+        return times[widths > _LEAST_STEP_ULPS * ulps]
 
     def at(self, times: Array) -> Terms:
-        """The terms, from new calls of the user's functions."""
+        """The terms at the given elapsed times, from new calls of the user's functions."""
         A, D, S, Q = (self._term(name, times) for name in VARYING_TERMS)
         return Terms(
             Term(A.weights, [as_operator(Z, "A") for Z in A.parts]),
@@ -58,6 +61,7 @@ class UserEquation:
         )
 
     def _term(self, name: str, times: Array) -> Term:
+        """One term at the times. A function that returns matrices gives a part for each time."""
         term, value = getattr(self.problem, name), getattr(self.constant, name)
         if not isinstance(term, Varying):
             return Term(np.full((len(times), 1), self.sign), [value])
@@ -65,7 +69,7 @@ class UserEquation:
         columns: list[Array] = []
         parts: list[Any] = []
         for weight, matrix in term.terms:
-            weights = np.array([_number(weight, t, name) for t in clock])[:, None] * self.sign
+            weights = np.array([_weight_at(weight, t, name) for t in clock])[:, None] * self.sign
             if is_function(matrix):
                 columns.append(np.diag(weights[:, 0]))
                 parts += [evaluated(matrix, t, name, check) for t in clock]
@@ -75,7 +79,7 @@ class UserEquation:
         return Term(np.hstack(columns), parts)
 
 
-def _number(weight: Any, t: float, name: str) -> float:
+def _weight_at(weight: Any, t: float, name: str) -> float:
     if not callable(weight):
         return float(weight)
     return float(evaluated(weight, t, f"a weight of {name}", real_number))

@@ -1,4 +1,4 @@
-"""From estimated errors to a status, and the words that go with it."""
+"""From estimated errors to a status and its message."""
 
 import math
 from typing import NamedTuple
@@ -8,25 +8,26 @@ import numpy as np
 from ndre.accuracy.scales import DECAY_NOISE, LEAST_ESTIMATE, UNDERFLOW, Errors, SolutionPath
 from ndre.linalg.checks import Array
 
-#: Largest estimate / rtol that passes at the rounding floor. The estimate is a distance between two
-#: solutions, about √2 times the error of one, so the promise of 10·rtol holds.
+#: Largest estimate / rtol that passes at the rounding floor, where more work gains nothing. The
+#: estimate is a distance between two solutions, about √2 times the error of one, so the manual's
+#: promise of 10·rtol holds.
 FLOOR_SLACK = 7.0
-# A steady state that rounding moves by more than this may be made of rounding altogether.
-_UNRESOLVED = 1e-2
-_MADE_OF_ROUNDING = (
+# Relative rounding error above which a steady state may be an artefact of rounding altogether.
+_UNRESOLVED_LIMIT_ERROR = 1e-2
+_UNRESOLVED_LIMIT_MESSAGE = (
     "X(t) has no limit that double precision can resolve: the value at which it settles changes "
     "with the last bits of the data"
 )
 
 
 class Verdict(NamedTuple):
-    """What a solution says of its accuracy."""
+    """A status and its message, with the largest estimated error and the error at each output."""
 
     converged: bool
     message: str
     estimate: float
     errors: Array
-    #: The error of what a front end returns.
+    #: The relative error of the feedback gain, if the norm has a `Gain`.
     gain: float = 0.0
 
     def failed(self, reason: str) -> "Verdict":
@@ -34,10 +35,11 @@ class Verdict(NamedTuple):
         return self._replace(converged=False, message=reason)
 
 
-def judge(path: SolutionPath, errors: Errors, rtol: float, inherent: bool = False) -> Verdict:
-    """The verdict on errors that further work cannot lower.
+def judge(path: SolutionPath, errors: Errors, rtol: float, due_to_data: bool = False) -> Verdict:
+    """Compare with rtol errors that further work cannot lower.
 
-    `inherent` says that they were shown to come from the last bits of the data.
+    An output at which X has decayed is held only to the scale between outputs. `due_to_data` says
+    that the errors were shown to come from the last bits of the data.
     """
     errors |= path.uniform(LEAST_ESTIMATE)
     outputs = path.outputs
@@ -46,10 +48,10 @@ def judge(path: SolutionPath, errors: Errors, rtol: float, inherent: bool = Fals
     hidden = own > rtol
     hidden[hidden] = path.decayed(outputs[hidden]) if hidden.any() else False
     estimate = float(own[~hidden].max(initial=errors.interval))
-    if path.flow.duration == math.inf and not estimate <= _UNRESOLVED:
-        return Verdict(False, _MADE_OF_ROUNDING, estimate, own, errors.gain)
+    if path.flow.duration == math.inf and not estimate <= _UNRESOLVED_LIMIT_ERROR:
+        return Verdict(False, _UNRESOLVED_LIMIT_MESSAGE, estimate, own, errors.gain)
     if not estimate <= FLOOR_SLACK * rtol:
-        reason = out_of_reach(rtol, estimate, inherent=inherent)
+        reason = out_of_reach(rtol, estimate, due_to_data=due_to_data)
         return Verdict(False, reason, estimate, own, errors.gain)
     message = (
         f"X dies away or passes through zero at {hidden.sum()} of {len(outputs)} output times, "
@@ -59,26 +61,29 @@ def judge(path: SolutionPath, errors: Errors, rtol: float, inherent: bool = Fals
     return Verdict(True, message if hidden.any() else "", estimate, own, errors.gain)
 
 
-def hidden_gain(error: float) -> str:
-    """What a solution says where X meets rtol, and a front end's gain does not."""
+def gain_error_message(error: float) -> str:
+    """The message for a solution whose X meets rtol, and whose feedback gain does not."""
     return (
         "Rounding hides the gain where it is a small part of X, or where X is far below its peak. "
         f"There its relative error is up to {min(error, 1):.0e}. X itself meets rtol"
     )
 
 
-def out_of_reach(rtol: float, best: float, what: str = "error", inherent: bool = False) -> str:
-    """Why rtol was missed. Only an `inherent` error says anything about the problem itself."""
+def out_of_reach(rtol: float, best: float, what: str = "error", due_to_data: bool = False) -> str:
+    """The message for an rtol that rounding errors prevent. `best` is the `what` that was reached.
+
+    It blames the problem if the error is `due_to_data`, and otherwise the method.
+    """
     cause = (
         "the last bits of the data move X, so that this problem can be solved to about"
-        if inherent
+        if due_to_data
         else f"this method could not get its {what} below about"
     )
     return f"rounding errors put rtol = {rtol:.1e} out of reach: {cause} {best:.1e}; raise rtol"
 
 
 def report(path: SolutionPath, errors: Errors) -> Verdict:
-    """The errors as they are, where they do not decide the status."""
+    """A converged verdict that only reports the errors, for when they do not decide the status."""
     errors |= path.uniform(LEAST_ESTIMATE)
     visible = path.norms(path.outputs) >= DECAY_NOISE * path.peaks(path.outputs)
     estimate = float(errors.outputs[visible].max(initial=max(errors.interval, errors.gain)))

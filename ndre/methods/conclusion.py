@@ -183,7 +183,7 @@ def _solution(request: Request, found: _Attempt) -> Solution:
     elif too_noisy:
         message = _noise_message(noisy, answer.error_estimate, task.rtol)
     elif not answer.failed and answer.gain_error > task.rtol:
-        message = ". ".join(filter(None, [message, verdict.hidden_gain(answer.gain_error)]))
+        message = ". ".join(filter(None, [message, verdict.gain_error_message(answer.gain_error)]))
     if answer.gain_error:
         answer.stats["gain_error"] = answer.gain_error
     logger.info("result: %s, error estimate %.1e. %s", status, answer.error_estimate, message)

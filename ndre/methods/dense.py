@@ -63,11 +63,11 @@ class Dense(Method):
 
 
 class _Measured(NamedTuple):
-    """A flow and its rounding errors, which are `inherent` if due to the data's last bits alone."""
+    """A flow and its rounding errors, which are `due_to_data` if due to the data's last bits alone."""
 
     path: SolutionPath
     rounding: Errors
-    inherent: bool = False
+    due_to_data: bool = False
 
 
 def _solve(task: Task, integrator: Integrator) -> Answer:
@@ -75,10 +75,10 @@ def _solve(task: Task, integrator: Integrator) -> Answer:
     require_room(task)
     with threads_for(max(n, p)):
         small = in_full(task.problem)
-        path, errors, inherent = _measured(task, integrator, small)
+        path, errors, due_to_data = _measured(task, integrator, small)
         exact, binding = exact_path(path), integrator.exact and integrator.safe
         result = (
-            verdict.judge(exact, errors, task.rtol, inherent)
+            verdict.judge(exact, errors, task.rtol, due_to_data)
             if binding
             else verdict.report(exact, errors)
         )
@@ -102,8 +102,8 @@ def _measured(task: Task, integrator: Integrator, small: SmallProblem) -> _Measu
     if task.steady and not small.extended and rounding.needs_more_precision(worst, task.rtol):
         logger.info("rounding errors are %.1e, so Newton's method corrects the steady state", worst)
         if (corrected := polished_path(path, perturbed(random_perturbation(0)))) is not None:
-            return _Measured(*corrected, inherent=True)
+            return _Measured(*corrected, due_to_data=True)
     if rounding.wants_more_digits(exact, errors, task.rtol):
         logger.info("rounding errors are %.1e, so doubling is repeated with 30 digits", worst)
         return _measured(task, integrator, dataclasses.replace(small, extended=True))
-    return _Measured(path, errors, inherent=small.extended)
+    return _Measured(path, errors, due_to_data=small.extended)

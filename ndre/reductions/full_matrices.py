@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ndre.accuracy.correction import shifted_solve
+from ndre.accuracy.outside_bases import shifted_solve
 from ndre.accuracy.sampled import Projector
 from ndre.integrators.small import Factors, Perturbation, SmallProblem
 from ndre.linalg.checks import Array
@@ -65,7 +65,7 @@ def full_projectors(problem: Problem, small: SmallProblem) -> tuple[Projector, P
 
         solve_mass = solvers[right] if solvers else np.asarray
         return Projector(
-            np.eye(small.Y0.shape[right]), np.asarray, solve_mass, resolvent, plain=True
+            np.eye(small.Y0.shape[right]), np.asarray, solve_mass, resolvent, selects_states=True
         )
 
     left = projector(False)

@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.linalg as la
 
-from ndre.accuracy.correction import approximate_resolvent
 from ndre.accuracy.final_check import Evidence
-from ndre.accuracy.inside import Reprojection
+from ndre.accuracy.outside_bases import approximate_resolvent
 from ndre.accuracy.sampled import Projector
 from ndre.accuracy.scales import Norm, SolutionPath
 from ndre.accuracy.user_equation import UserEquation
+from ndre.accuracy.within_bases import Reprojection
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import Array
 from ndre.linalg.composite import Factorised, mass_solver

@@ -45,7 +45,7 @@ def by_schur(task: Task) -> Answer:
             return Answer().refuse(_NOT_FOUND)
         path, errors = measured
         lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=errors.interval)
-        result = verdict.judge(path, errors, task.rtol, inherent=True)
+        result = verdict.judge(path, errors, task.rtol, due_to_data=True)
         answer = lifted.answer(path, result, full_projectors(task.problem, small))
     units.restore(answer)
     answer.stats.update(method="Schur method", path="dense")

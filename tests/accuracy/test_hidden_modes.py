@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 import ndre
 from cases import INF, blocks, equation, regulator, rotation
 from ndre import LowRank, Problem
-from ndre.accuracy import correction
+from ndre.accuracy import outside_bases
 from ndre.linalg.composite import Factorised
 from ndre.linalg.explicit import SparseOperator
 from ndre.linalg.user_operators import as_operator
@@ -138,7 +138,7 @@ def test_a_far_shift_at_hand_does_not_hide_a_slow_mode_from_the_check():
     rates, R = np.r_[1e-3, np.linspace(5, 500, 99)], np.r_[0.1, np.ones(99)][:, None]
     operator = Factorised(SparseOperator(sp.diags_array(rates)))
     operator.solver(1.0)
-    assert correction.approximate_resolvent(operator, R, 1e-3)[0, 0] == pytest.approx(50)
+    assert outside_bases.approximate_resolvent(operator, R, 1e-3)[0, 0] == pytest.approx(50)
 
 
 def test_a_defective_mode_is_not_taken_for_undriven():

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ndre.accuracy import rounding, verdict
-from ndre.accuracy.growth import time_in_motion
+from ndre.accuracy.growth import slowest_time_scale
 from ndre.accuracy.scales import LEAST_ESTIMATE, SolutionPath
 from ndre.accuracy.time_error import exact_path, with_time_steps
 from ndre.integrators.small import SmallProblem
@@ -83,7 +83,7 @@ class ErrorEstimator(Estimator[Galerkin]):
             comparison=comparison,
             error=comparison.estimate,
             changes=comparison.changes,
-            stiffness=small.rate * time_in_motion(path),
+            stiffness=small.rate * slowest_time_scale(path),
         )
         if bases.complete or check.error <= task.rtol:
             residual = self._residual(comparison.solution)

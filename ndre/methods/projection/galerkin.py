@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.correction import approximate_resolvent
 from ndre.accuracy.growth import Growth
+from ndre.accuracy.outside_bases import approximate_resolvent
 from ndre.accuracy.sampled import Projector
 from ndre.coefficients.sampled import Term, Terms
 from ndre.integrators.small import Factors, Perturbation, SmallProblem

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ndre.accuracy.correction import Outside
-from ndre.accuracy.growth import LARGEST_EXPONENT, time_in_motion
+from ndre.accuracy.growth import LARGEST_EXPONENT, slowest_time_scale
+from ndre.accuracy.outside_bases import Outside
 from ndre.accuracy.scales import DECAY_NOISE, Errors
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.methods.projection.sampled_residual import SampledResidual
@@ -106,7 +106,7 @@ def ringing_error(residual: SampledResidual, rtol: float) -> float:
     if any(search.may_ring_unseen for search in residual.bases.searches):
         endless = duration == math.inf
         lifetimes.append(
-            _UNSEEN_DAMPING_RATIO * time_in_motion(residual.path) if endless else duration
+            _UNSEEN_DAMPING_RATIO * slowest_time_scale(residual.path) if endless else duration
         )
     if not lifetimes:
         return 0.0

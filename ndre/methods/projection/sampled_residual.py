@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ndre.accuracy.correction import SKETCHES, Outside, ResidualSide
 from ndre.accuracy.growth import Growth
+from ndre.accuracy.outside_bases import SUMS_PER_BAND, Outside, ResidualSide
 from ndre.accuracy.sampled import Sampled
 from ndre.accuracy.scales import Norm, SolutionPath
 from ndre.krylov.subspace import Subspace
@@ -57,7 +57,7 @@ class SampledResidual:
         """Each side's error in the modes that decay, with at least this many `samples` of it."""
         seed = self.bases.dimension if self.problem.varies else 0
         return parallel_map(
-            lambda side, count: side.outside(seed, max(count, SKETCHES), keep=count > 0),
+            lambda side, count: side.outside(seed, max(count, SUMS_PER_BAND), keep=count > 0),
             self.sides,
             samples[: len(self.sides)],
         )

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from ndre.accuracy.correction import BAND, approximate_resolvent
+from ndre.accuracy.outside_bases import BAND_RATIO, approximate_resolvent
 from ndre.accuracy.sampled import Projector
 from ndre.coefficients.expansion import Expansion
 from ndre.errors import SingularError
@@ -68,7 +68,7 @@ class VaryingSide:
         self.typical = self.frozen(self.typical_weights)
         self.solves = space.factorises and self.typical.has_solve
         # One set of rates for the whole run, so that its factorisations serve every check.
-        ratio = max(BAND, (2 * self.typical.radius() * horizon) ** (1 / (_SHIFTS - 1)))
+        ratio = max(BAND_RATIO, (2 * self.typical.radius() * horizon) ** (1 / (_SHIFTS - 1)))
         self._rates = ratio ** np.arange(_SHIFTS) / horizon
         if self.greedy:
             self.basis: Basis = GreedyBasis(

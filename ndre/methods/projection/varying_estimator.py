@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from ndre.accuracy.correction import SKETCHES, Outside
-from ndre.accuracy.growth import watched_outputs
+from ndre.accuracy.growth import representative_outputs
+from ndre.accuracy.outside_bases import SUMS_PER_BAND, Outside
 from ndre.accuracy.scales import Errors, Norm, SolutionPath
 from ndre.errors import BlowUpError
 from ndre.integrators.small import SmallProblem, random_perturbation
@@ -166,10 +166,10 @@ class VaryingEstimator(Estimator[VaryingGalerkin]):
     ) -> tuple[VaryingCheck, SampledResidual]:
         """The previous check, brought up to date with this path's error outside the bases."""
         bases = self.bases
-        residual = SampledResidual(bases, self.task.norm, path, pair, watched_outputs(path))
+        residual = SampledResidual(bases, self.task.norm, path, pair, representative_outputs(path))
         outside = residual.outside(
             [
-                side.greedy * (SKETCHES + side.basis.size // _COLUMNS_PER_SAMPLE)
+                side.greedy * (SUMS_PER_BAND + side.basis.size // _COLUMNS_PER_SAMPLE)
                 for side in bases.sides
             ]
         )

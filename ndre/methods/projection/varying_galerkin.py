@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ndre.accuracy.correction import Outside
+from ndre.accuracy.outside_bases import Outside
 from ndre.accuracy.sampled import Projector
 from ndre.coefficients.sampled import Terms
 from ndre.fitted import FittedEquation

@@ -1,11 +1,11 @@
-"""The error within the bases: what comes of a small equation that is not the user's, projected.
+"""The error within the bases, which arises if the small equation is not the user's, projected.
 
 The user's terms are projected anew. Where they differ from the small equation's by more than
 rounding, the residual is ``R = ΔA Y + Y ΔD - Y ΔS Y - ΔQ``, and the error's own equation
 
     E' = -(A - YS) E - E (D - SY) + R
 
-is integrated outright. So noise in a function averages out, and growth amplifies what is left.
+is integrated. So noise in a function averages out, and growth amplifies what is left.
 """
 
 import math
@@ -31,16 +31,18 @@ _ENTRY_ROUNDING = 256 * EPS
 _PROJECTION_ROUNDING = 1024 * EPS
 # Factor by which the rounding of a solve with a mass matrix can exceed one measurement of it.
 _MASS_SCATTER = 64.0
-# The most that solving with a mass matrix is taken to round by. More is a mistake.
+# Largest relative error of a solve with a mass matrix that is put down to rounding. A larger one
+# means that the method had the wrong mass matrix.
 _WORST_MASS_ROUNDING = 1e-4
 # Norm of h·A at which three terms of its exponential's series are good for a million steps.
 _SERIES_NORM = 1 / 32
-# Numbers in a stack of matrices, one for each time. Larger stacks would leave the cache.
-_STACK_NUMBERS = 200_000
+# Largest number of entries in a stack of matrices, with one matrix for each time. Larger stacks
+# would not fit in the cache.
+_STACK_ENTRIES = 200_000
 
 
 class Matrices(NamedTuple):
-    """A, D, S and Q in the bases."""
+    """A, D, S and Q in the bases, or the differences between two such sets."""
 
     A: Array
     D: Array
@@ -60,7 +62,7 @@ class _Product(NamedTuple):
 
     @property
     def bound(self) -> Array:
-        """The size of each entry's terms, by which it rounds."""
+        """|left| |right|ᵀ, to which the rounding of each entry is proportional."""
         return abs(self.left) if self.right is None else abs(self.left) @ abs(self.right.T)
 
 
@@ -70,7 +72,7 @@ class Reprojection:
     def __init__(self, projectors: tuple[Projector, Projector], constant: Problem) -> None:
         self.projectors, self.constant = projectors, constant
         #: Each entry keeps its own digits: nothing has been projected or solved for.
-        self.by_entries = projectors[0].plain and projectors[1].plain and not constant.has_mass
+        self.by_entries = all(side.selects_states for side in projectors) and not constant.has_mass
         self.rounding = _ENTRY_ROUNDING if self.by_entries else _PROJECTION_ROUNDING
         masses = constant.M, None if constant.N is None else constant.N.T
         for projector, mass in zip(projectors, masses, strict=True):
@@ -80,24 +82,28 @@ class Reprojection:
     def parts(self, terms: Terms, small: SmallProblem | None = None) -> list[Term]:
         """Each part of A, D, S and Q in the bases, as a _Product.
 
-        Where random vectors bear out the A or D of a constant `small` equation, that stands in.
+        The A or D of a constant `small` equation is taken as it is, if products with random vectors
+        confirm it.
         """
         left, right = self.projectors
         claims = (None, None) if small is None or small.varies else (small.A, small.D.T)
         A = self._operator(left, terms.A, claims[0])
         same = self.constant.symmetric and left is right
         Dt = A if same else self._operator(right, terms.Dt, claims[1])
-        S = [_sandwich(right.V, Z, left.V) for Z in terms.S.parts]
+        S = [_projected_S(right.V, Z, left.V) for Z in terms.S.parts]
         Q = [_Product(left.projected(Z.left), right.projected(Z.right)) for Z in terms.Q.parts]
         pairs = zip(terms, ([*map(_Product, A)], [_Product(Z.T) for Z in Dt], S, Q), strict=True)
         return [Term(term.weights, parts) for term, parts in pairs]
 
     def _operator(self, projector: Projector, term: Term, claim: Array | None) -> list[Array]:
-        """Projecting anew costs as much as the basis did, and two products far less."""
+        """The projected parts of A or Dᵀ; or `claim`, the small equation's, if it is confirmed.
+
+        Projecting anew costs as much as the basis did, and two products far less.
+        """
         if claim is not None and not self.by_entries:
             y = np.random.default_rng(0).standard_normal((len(claim), 2))
-            gap = projector.projected(term.product(0, projector.V @ y)) - claim @ y
-            if abs(gap).max() <= self.rounding * abs(claim).max():
+            difference = projector.projected(term.product(0, projector.V @ y)) - claim @ y
+            if abs(difference).max() <= self.rounding * abs(claim).max():
                 return [claim / term.weights[0, 0]]
         return [projector.projected(Z @ projector.V) for Z in term.parts]
 
@@ -109,23 +115,24 @@ class Reprojection:
         found: list[Matrices | None] = []
         for batch in _in_batches(len(times), small):
             gaps, stacks = [], small.stacks(times[batch])
-            for term, value, bound, theirs in zip(terms, values, bounds, stacks, strict=True):
+            for term, value, bound, of_small in zip(terms, values, bounds, stacks, strict=True):
                 weights = term.weights[: len(times)][batch]
                 sizes = abs(weights) @ bound
                 if term is terms.S and (cut := times[batch] < flow.cut_until).any():
-                    F, d, H = complete_pivoting(theirs[cut], flow.cut_rank)
-                    theirs[cut] = (F * d[:, None]) @ H.swapaxes(1, 2)
+                    # The integrator has truncated S at these times; see `Flow.cut_until`.
+                    F, d, H = complete_pivoting(of_small[cut], flow.cut_rank)
+                    of_small[cut] = (F * d[:, None]) @ H.swapaxes(1, 2)
                     sizes[cut] = sizes[cut].max(axis=1, keepdims=True)
-                gap = weights @ value - theirs.reshape(len(weights), -1)
-                gaps.append(self._beyond_rounding(gap, sizes).reshape(theirs.shape))
+                gap = weights @ value - of_small.reshape(len(weights), -1)
+                gaps.append(self._beyond_rounding(gap, sizes).reshape(of_small.shape))
             differ = np.any([gap.any(axis=(1, 2)) for gap in gaps], axis=0)
             found += [
-                Matrices(*Z) if any_ else None for any_, *Z in zip(differ, *gaps, strict=True)
+                Matrices(*Z) if differs else None for differs, *Z in zip(differ, *gaps, strict=True)
             ]
         return found
 
     def difference_at_start(self, small: SmallProblem) -> Array:
-        """The same for X0."""
+        """The user's X0 in the bases less the small equation's Y0, beyond rounding."""
         X0, (left, right) = self.constant.X0, self.projectors
         if not (X0.rank or small.Y0.any()):
             return small.Y0
@@ -134,29 +141,34 @@ class Reprojection:
         return self._beyond_rounding(gap, sizes).reshape(small.Y0.shape)
 
     def _beyond_rounding(self, gaps: Array, sizes: Array) -> Array:
-        """The gaps, with a matrix in each row, where they are not the rounding of these sizes."""
+        """`gaps` with zeros where they are only the rounding of entries of these `sizes`.
+
+        Each row of both arrays is a flattened matrix.
+        """
         sizes = sizes if self.by_entries else sizes.max(axis=-1, keepdims=True, initial=0)
         return gaps * ~(abs(gaps) <= self.rounding * sizes)
 
 
 def _mass_rounding(projector: Projector, mass: Any) -> float:
-    """What is lost in multiplying by the user's mass matrix and solving with the method's."""
+    """The relative rounding of a product with the user's mass matrix and the method's solve."""
     y = np.random.default_rng(0).standard_normal((projector.V.shape[1], 2))
     back = projector.projected(mass @ (projector.V @ y))
     lost = _MASS_SCATTER * frobenius(back - y) / (frobenius(y) + TINY)
     return lost if lost <= _WORST_MASS_ROUNDING else 0.0
 
 
-def _sandwich(W: Array, S: Any, V: Array) -> _Product:
+def _projected_S(W: Array, S: Any, V: Array) -> _Product:
+    """Wᵀ S V."""
     if isinstance(S, LowRank):
         return _Product(W.T @ S.left, V.T @ S.right)
     return _Product(W.T @ (S @ V))
 
 
 def steady_errors(reprojection: Reprojection, terms: Terms, path: SolutionPath) -> Errors:
-    """One step of Newton's method on the user's equation.
+    """The error of a steady state, from one step of Newton's method on the user's equation.
 
-    Its Jacobian is the small equation's, which is regular where a shift has made it so.
+    The Jacobian is the small equation's, which is nonsingular in a critical case too, since that
+    equation has been shifted.
     """
     Y, small = path.values(path.outputs)[0], path.flow.problem
     A, D, S, Q = (term.parts[0].value for term in reprojection.parts(terms, small))
@@ -171,28 +183,28 @@ def steady_errors(reprojection: Reprojection, terms: Terms, path: SolutionPath) 
 
 
 def _in_batches(count: int, small: SmallProblem) -> Iterator[slice]:
-    """The times in groups whose stacks stay in cache."""
-    size = max(_STACK_NUMBERS // max(small.Y0.shape) ** 2, 1)
+    """Slices that split `count` times into groups whose stacks of matrices fit in the cache."""
+    size = max(_STACK_ENTRIES // max(small.Y0.shape) ** 2, 1)
     return (slice(first, first + size) for first in range(0, count, size))
 
 
 def integrated(
-    path: SolutionPath, ends: Array, owners: Array, gaps: list[Any], start: Array
+    path: SolutionPath, ends: Array, nearest: Array, differences: list[Any], start: Array
 ) -> Errors:
-    """The error from `start`, over steps that end at `ends`, with all frozen at their middles.
+    """Integrate the error's equation from E(0) = -start, with steps that end at `ends`.
 
-    `gaps` are the `differences` at single times, and each step has that of its owner.
+    The coefficients are frozen at the middle of each step. `differences` come from
+    `Reprojection.differences`, and step j uses ``differences[nearest[j]]``.
     """
     small, widths = path.flow.problem, np.diff(ends, prepend=0.0)
-    middles, zero = (
-        ends - widths / 2,
-        Matrices(*(0 * Z for Z in (small.A, small.D, small.S, start))),
-    )
+    middles = ends - widths / 2
+    zero = Matrices(*(0 * Z for Z in (small.A, small.D, small.S, start)))
     E, errors = -start, []
     for batch in _in_batches(len(ends), small):
         Y = np.array(path.flow.values(middles[batch]))
         A, D, S, _ = small.stacks(middles[batch])
-        dA, dD, dS, dQ = map(np.array, zip(*(gaps[j] or zero for j in owners[batch]), strict=True))
+        of_steps = [differences[j] or zero for j in nearest[batch]]
+        dA, dD, dS, dQ = map(np.array, zip(*of_steps, strict=True))
         R = (dA - Y @ dS) @ Y + Y @ dD - dQ
         for U, K, Z in zip(*_linear_steps(A - Y @ S, D - S @ Y, R, widths[batch]), strict=True):
             errors.append(E := U @ E @ Z + K)
@@ -208,7 +220,7 @@ def integrated(
 def _linear_steps(A: Array, D: Array, R: Array, widths: Array) -> tuple[Array, Array, Array]:
     """U, K and Z for the steps E ↦ U E Z + K of ``E' = -A E - E D + R``, by doubling.
 
-    U and Z are kept less the identity, so that slow modes keep their digits beside fast ones.
+    It doubles U - I and Z - I, so that slow modes keep their digits beside fast ones.
     """
     left, right = np.eye(A.shape[1]), np.eye(D.shape[1])
     centres = (np.einsum("tii->ti", A).min(1) - np.einsum("tii->ti", D).min(1))[:, None, None] / 2
