@@ -109,7 +109,7 @@ class Lifted(Trajectory):
         answer.stats.update(rounding=self.rounding, **self.flow.counts, dimension=dimension)
         return answer
 
-    def take_over(self, answer: Answer) -> None:
+    def replace_bases_of(self, answer: Answer) -> None:
         """Put an answer from the same small flow on these bases."""
         answer.trajectory = self
         answer.X, answer.X_dot = ([self.lift(Z.core) for Z in X] for X in (answer.X, answer.X_dot))

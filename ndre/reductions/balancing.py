@@ -1,4 +1,9 @@
-"""The choice of units for each side of the equation. `linalg.balance` has the means."""
+"""The choice of units for each side of the equation, by the tools of `linalg.balance`.
+
+A side's *ports* are, as in systems theory, its inputs and outputs: the columns `driven`, by which Q
+and X0 drive its states, and the columns `seen`, through which S observes them. A vector x holds the
+logarithms of the states' scales.
+"""
 
 import functools
 import math
@@ -24,16 +29,18 @@ from ndre.task import Task
 
 # Largest / least diagonal entry of a mass matrix that is left unscaled, as on a graded mesh.
 _MASS_SPREAD = 1e4
-# Up to this order an operator that shows bad units is formed, to balance it by its entries.
-_LARGEST_FORMED = 2000
+# Largest order at which an operator without entries is formed in full, to balance it, if products
+# with it have shown bad units.
+_LARGEST_FORMED_ORDER = 2000
 # Number of a diagonal's entries from which its median is estimated.
 _MEDIAN_SAMPLES = 1000
-# The columns change their relative sizes with the scales, so one round of scaling may not do.
+# Number of rounds of scaling by the ports. One may not do, since the relative sizes of the columns
+# change with the scales.
 _PORT_ROUNDS = 3
 
 
 def in_better_units(task: Task, rest: Solve) -> Answer | None:
-    """Solve with rescaled states, and without those that nothing drives; None if all is well."""
+    """Solve with rescaled states, and without those that nothing drives; None if needless."""
     factorise = task.method is None or task.method.factorises
     if (units := choose_units(task.problem, task.duration, factorise)) is None:
         return None
@@ -52,17 +59,18 @@ def choose_units(problem: Problem, horizon: float, factorise: bool) -> Units | N
 
     Without `factorise`, only the entries are looked at.
     """
-    F, G = (np.hstack(Z) for Z in _factors(problem))
+    F, G = (np.hstack(Z) for Z in _driving_factors(problem))
     if not (F.any() and G.any()):
         return None
-    S, p = problem.S, problem
+    S = problem.S
     ports = (S.right, S.left) if isinstance(S, LowRank) else (S.T @ G, S @ F)
-    loop = _bound(S) * (_bound(p.Q) + _bound(p.X0) / horizon)
-    setting = _BothSides(horizon, factorise, p._factorise, loop)
-    sides = [(left_operator(p), p.M, F, ports[0])]
-    if not p.symmetric:
-        sides.append((right_operator(p), None if p.N is None else p.N.T, G, ports[1]))
-    with helper_threads(is_shareable(p)):
+    loop = _norm_bound(S) * (_norm_bound(problem.Q) + _norm_bound(problem.X0) / horizon)
+    setting = _BothSides(horizon, factorise, problem._factorise, loop)
+    sides = [(left_operator(problem), problem.M, F, ports[0])]
+    if not problem.symmetric:
+        mass = None if problem.N is None else problem.N.T
+        sides.append((right_operator(problem), mass, G, ports[1]))
+    with helper_threads(is_shareable(problem)):
         found = parallel_map(
             functools.partial(_scaling, setting=setting), *zip(*sides, strict=True)
         )
@@ -78,7 +86,11 @@ def scaling_of(A: Operator, M: Any, factoriser: Factoriser) -> Scaling:
 
 
 class _BothSides(NamedTuple):
-    """What both sides share. `loop` is about ‖S‖‖Q‖ in the user's units."""
+    """The settings that both sides share.
+
+    `factorise` says whether A may be factorised, which `factoriser` does. `loop` is about ‖S‖‖Q‖ in
+    the user's units, with X0 / horizon counted as part of Q.
+    """
 
     horizon: float
     factorise: bool
@@ -86,14 +98,15 @@ class _BothSides(NamedTuple):
     loop: float
 
 
-def _bound(Z: Any) -> float:
+def _norm_bound(Z: Any) -> float:
+    """An upper bound on the Frobenius norm of a full, sparse or low-rank matrix."""
     if isinstance(Z, LowRank):
         return frobenius(Z.V) * frobenius(Z.Y) * frobenius(Z.W)
     return frobenius(Z.data if sp.issparse(Z) else Z)
 
 
-def _factors(problem: Problem) -> tuple[list[Array], list[Array]]:
-    """What drives each side's equations. X0 does so through the mass matrix."""
+def _driving_factors(problem: Problem) -> tuple[list[Array], list[Array]]:
+    """The factors of Q and X0 that drive each side. X0 does so through the mass matrix."""
     Z1, Z2 = problem.X0.left, problem.X0.right
     return (
         [problem.Q.left, Z1 if problem.M is None else problem.M @ Z1],
@@ -102,8 +115,9 @@ def _factors(problem: Problem) -> tuple[list[Array], list[Array]]:
 
 
 def _scaling(A: Operator, M: Any, driven: Array, seen: Array, setting: _BothSides) -> Scaling:
+    """One side's scaling, by the way that suits the form of A."""
     if M is None and (diagonal := A.as_diagonal()) is not None:
-        if (written_out := _if_sparse(diagonal)) is not None:
+        if (written_out := _as_sparse(diagonal)) is not None:
             return _for_entries(Entries.of(written_out), None, driven, seen, setting)
         return _for_diagonal(diagonal, driven, seen)
     if (entries := A.as_entries()) is not None:
@@ -114,6 +128,7 @@ def _scaling(A: Operator, M: Any, driven: Array, seen: Array, setting: _BothSide
 def _for_entries(
     entries: Entries, M: Any, driven: Array, seen: Array, setting: _BothSides
 ) -> Scaling:
+    """The scaling of an A whose entries are known: by M, by A's couplings, then by the ports."""
     A, n = sp.csr_array(entries.matrix), len(driven)
     if entries.U.any() and entries.V.any():
         # The low-rank part is one more loop, from the states that V sees to those that U drives.
@@ -127,10 +142,8 @@ def _for_entries(
     if M is not None:
         states, equations = _mass_scales(A, M := submatrix(sp.csr_array(M), kept, kept))
         A, M = (rescaled(Z, equations, states) for Z in (A, M))
-    graph, x = (
-        balance.CouplingGraph(A, M, setting.horizon, setting.factoriser),
-        np.zeros(len(states)),
-    )
+    graph = balance.CouplingGraph(A, M, setting.horizon, setting.factoriser)
+    x = np.zeros(len(states))
     if graph.is_imbalanced(x):
         x = graph.after_osborne(x)
     if setting.factorise and (without_drift := graph.without_drift(x)) is not None:
@@ -145,7 +158,7 @@ def _for_entries(
         ports, d = (driven * equations[:, None], seen * states[:, None]), np.exp(x)[:, None]
         growth = frobenius(ports[0] / d) / frobenius(driven)
         growth *= frobenius(ports[1] * d) / frobenius(seen)
-        # The other side can hide as large a factor as this one has shown, or its mass matrix.
+        # The other side's units or mass matrix may hide as large a factor again, hence the square.
         x = graph.with_balanced_loop(x, *ports, setting.loop * max(growth, growth**2))
     if not (x.any() or np.ptp(states) or np.ptp(equations)):
         return Scaling(n, kept)
@@ -153,7 +166,11 @@ def _for_entries(
 
 
 def _reached(couplings: Any, forcing: Array) -> Array | slice:
-    """Rounding could excite the other states, and one that is unstable would then take over."""
+    """The states to which a chain of couplings leads from those that `forcing` drives.
+
+    The others stay zero. If they were kept, rounding could excite them, and an unstable one would
+    then take over.
+    """
     if (driven := forcing.any(axis=1)).all():
         return slice(None)
     couplings.eliminate_zeros()
@@ -162,13 +179,14 @@ def _reached(couplings: Any, forcing: Array) -> Array | slice:
 
 
 def _selection(kept: Any) -> Array | slice:
+    """A mask as indices, or as a slice if it selects everything."""
     return slice(None) if kept.all() else np.flatnonzero(kept)
 
 
 def _mass_scales(A: Any, M: Any) -> tuple[Array, Array]:
-    """Scales for states and equations that bring M's diagonal to one, if it is far from even.
+    """Scales of the states and of the equations that bring M's diagonal to one, if it is uneven.
 
-    The equations take all of that, unless sharing it with the states is more symmetric.
+    Only the equations are scaled, unless scaling both alike leaves A and M more symmetric.
     """
     diagonal = np.abs(M.diagonal())
     if not diagonal.all():
@@ -183,7 +201,7 @@ def _mass_scales(A: Any, M: Any) -> tuple[Array, Array]:
     return min((ones, 1 / diagonal), (diagonal**-0.5,) * 2, key=asymmetry)
 
 
-def _if_sparse(A: DiagonalPlusLowRank) -> Any:
+def _as_sparse(A: DiagonalPlusLowRank) -> Any:
     """A as a sparse matrix, if its low-rank part has no more entries than one factor can hold.
 
     Such factors only pick out rows or columns, and do not show how the states are coupled.
@@ -195,7 +213,7 @@ def _if_sparse(A: DiagonalPlusLowRank) -> Any:
 
 
 def _for_diagonal(A: DiagonalPlusLowRank, driven: Array, seen: Array) -> Scaling:
-    """The low-rank part couples the states as the forcing and the feedback do."""
+    """The scaling of diag(d) + U Vᵀ, in which U and V count as further ports."""
     size = np.abs(A.d)
     typical = np.median(size[:: 1 + len(size) // _MEDIAN_SAMPLES]) or size.max() or 1.0
     response, d = typical / (size + typical), np.ones(())
@@ -206,10 +224,13 @@ def _for_diagonal(A: DiagonalPlusLowRank, driven: Array, seen: Array) -> Scaling
             break
         d = d * np.exp(step)
     kept = slice(None) if u.all() else _selection(A.U.any(axis=1) | driven.any(axis=1))
-    return Scaling(len(size), kept, *((d[kept], 1 / d[kept]) if d.ndim else ()))
+    if not d.ndim:  # no round has scaled anything
+        return Scaling(len(size), kept)
+    return Scaling(len(size), kept, d[kept], 1 / d[kept])
 
 
 def _for_products(A: Operator, driven: Array, seen: Array, setting: _BothSides) -> Scaling:
+    """The scaling of an operator of which only products are known."""
     n = A.shape[0]
     try:
         transposed = A.T
@@ -217,7 +238,7 @@ def _for_products(A: Operator, driven: Array, seen: Array, setting: _BothSides) 
         return Scaling(n, slice(None))
     x = balance.scales_from_probes(A.__matmul__, transposed.__matmul__, n)
     u, v = balance.row_sizes(driven), balance.row_sizes(seen)
-    if n <= _LARGEST_FORMED and (x is not None or balance.scales_from_ports(u, v).any()):
+    if n <= _LARGEST_FORMED_ORDER and (x is not None or balance.scales_from_ports(u, v).any()):
         entries = Entries.of(A.toarray())
         found = _for_entries(entries, None, driven, seen, setting._replace(factorise=True))
         if isinstance(found.kept, slice):

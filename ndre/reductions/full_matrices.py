@@ -1,4 +1,4 @@
-"""The whole equation as a small one: full matrices, with the mass matrices solved for."""
+"""The whole equation as a SmallProblem: full matrices, multiplied through by M⁻¹ and N⁻¹."""
 
 import dataclasses
 
@@ -14,27 +14,29 @@ from ndre.linalg.machine import FLOAT_BYTES, memory_limit, require_memory
 from ndre.problem import Problem, claimed_structure
 from ndre.task import Task
 
-# About 60 matrices of order n + p are alive at once in a doubling of 30 levels.
-_MATRICES = 60
+# Number of matrices of order n + p that are in memory at once in a doubling of 30 levels.
+_STORED_MATRICES = 60
 
 
 def dense_numbers(n: int, p: int, outputs: int = 1) -> float:
-    """The float64s that the dense method holds at once."""
-    return _MATRICES * (n + p) ** 2 + 2.0 * outputs * n * p
+    """The number of floats that the dense method stores at once."""
+    return _STORED_MATRICES * (n + p) ** 2 + 2.0 * outputs * n * p
 
 
 def has_room(task: Task) -> bool:
+    """Whether the dense method fits in memory."""
     return FLOAT_BYTES * dense_numbers(*task.problem.shape, len(task.times)) <= memory_limit()
 
 
 def require_room(task: Task) -> None:
+    """Raise `TooLargeError` unless the dense method fits in memory."""
     n, p = task.problem.shape
     what = f"the dense method at n = {n}, p = {p}"
     require_memory(dense_numbers(n, p, len(task.times)), what, "use the default method")
 
 
 def in_full(problem: Problem) -> SmallProblem:
-    """The equation with full matrices, and with its mass matrices solved for."""
+    """The equation with full matrices, and with its mass matrices inverted into the terms."""
     left, right = problem.sides()
     S: Array | Factors = problem.S
     if not isinstance(S, np.ndarray):
@@ -45,7 +47,10 @@ def in_full(problem: Problem) -> SmallProblem:
 
 
 def perturbed_in_full(problem: Problem, small: SmallProblem, changed: Perturbation) -> SmallProblem:
-    """Solving with a mass matrix rounds too, by as much as its last bits are worth."""
+    """`small`, which is ``in_full(problem)``, with the last bits of its data changed.
+
+    The mass matrices are perturbed too, since solves with them have rounding errors of that size.
+    """
     if problem.has_mass:
         masses = {name: Z.copy() for name in "MN" if (Z := getattr(problem, name)) is not None}
         for mass in masses.values():
@@ -55,18 +60,17 @@ def perturbed_in_full(problem: Problem, small: SmallProblem, changed: Perturbati
 
 
 def full_projectors(problem: Problem, small: SmallProblem) -> tuple[Projector, Projector]:
-    """For the dense method, whose bases are identities."""
+    """Both sides' projectors for the dense method, whose bases are identity matrices."""
     solvers = [mass_solver(side.operator) for side in problem.sides()] if problem.has_mass else []
 
     def projector(right: bool) -> Projector:
-        def resolvent(R: Array, rate: float, times: list[Array]) -> Array:
-            frozen = small.at(times[-1][-1])
+        def resolvent(R: Array, rate: float, windows: list[Array]) -> Array:
+            frozen = small.at(windows[-1][-1])
             return shifted_solve(frozen.D.T if right else frozen.A, rate, R)
 
         solve_mass = solvers[right] if solvers else np.asarray
-        return Projector(
-            np.eye(small.Y0.shape[right]), np.asarray, solve_mass, resolvent, selects_states=True
-        )
+        identity = np.eye(small.Y0.shape[right])
+        return Projector(identity, np.asarray, solve_mass, resolvent, selects_states=True)
 
     left = projector(False)
     return left, left if problem.symmetric else projector(True)

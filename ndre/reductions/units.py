@@ -1,7 +1,7 @@
-"""The equation on the states that it reaches, in units in which they are of one size.
+"""A change of units, and the removal of states, as a map of the equation and of its answer.
 
-With ``X = P Y Pᵣᵀ`` for scaled selections P and Pᵣ, Y solves an equation of the same form. Errors
-are still measured on X.
+With ``X = P Y Pᵣᵀ``, where P and Pᵣ select states and scale them, Y solves an equation of the same
+form. Errors are still measured on X. `balancing` and `penalties` choose P and Pᵣ.
 """
 
 import dataclasses
@@ -25,37 +25,49 @@ from ndre.trajectory import Lifted
 
 
 class Scaling(NamedTuple):
-    """One side's kept states, and the factors of those states and of their equations.
+    """One side's P: the states that are kept, and their scales.
 
-    The others are zero, or else `followers` times the kept ones.
+    Attributes
+    ----------
+    n : int
+        The number of states before any are dropped.
+    kept : ndarray or slice
+        The indices of the kept states, or ``slice(None)`` for all.
+    states, equations : ndarray or None
+        A kept state is `states` times the new one, and its equation is multiplied by `equations`.
+    dropped_from_kept : sparse matrix or None
+        Gives the dropped states from the kept ones. With None they are zero.
     """
 
     n: int
     kept: Array | slice
     states: Array | None = None
     equations: Array | None = None
-    followers: Any = None
+    dropped_from_kept: Any = None
 
     @property
     def trivial(self) -> bool:
+        """Whether P is the identity."""
         return isinstance(self.kept, slice) and self.states is None
 
     def of_equations(self, Z: Array) -> Array:
+        """Columns of right-hand sides, such as Q's factor, in the new units."""
         return scaled_rows(Z, self.kept, self.equations)
 
     def of_states(self, Z: Array) -> Array:
+        """Columns of states, such as X0's factor, in the new units."""
         return scaled_rows(Z, self.kept, None if self.states is None else 1 / self.states)
 
     def of_duals(self, Z: Array) -> Array:
-        """Pᵀ Z, for vectors that act on states."""
+        """Pᵀ Z, for columns that act on states, such as S's factor."""
         kept = scaled_rows(Z, self.kept, self.states)
-        return kept if self.followers is None else kept + self.followers.T @ Z
+        return kept if self.dropped_from_kept is None else kept + self.dropped_from_kept.T @ Z
 
     def restore(self, V: Array) -> Array:
-        """P V."""
+        """P V, which is V in the user's states and units."""
         Z = np.zeros((self.n, V.shape[1]))
         Z[self.kept] = V if self.states is None else self.states[:, None] * V
-        return Z if self.followers is None else Z + self.followers @ V
+        return Z if self.dropped_from_kept is None else Z + self.dropped_from_kept @ V
 
     def of_operator(self, A: Operator) -> Operator:
         return A if self.trivial else A.in_units(self.kept, self.equations, self.states)
@@ -64,18 +76,20 @@ class Scaling(NamedTuple):
         return submatrix(M, self.kept, self.kept, self.equations, self.states)
 
     def of_projector(self, projector: Projector, V: Array) -> Projector:
-        """The same in all the states, where it has the basis V. A dropped state does not decay."""
+        """A projector of the new states as one of the user's, in which its basis is V.
+
+        The resolvent treats a dropped state as one that does not decay.
+        """
 
         def solve_mass(R: Array) -> Array:
             Z = R.copy()
             Z[self.kept] = self.restore(projector.solve_mass(self.of_equations(R)))[self.kept]
             return Z
 
-        def resolvent(R: Array, rate: float, times: list[Array]) -> Array:
+        def resolvent(R: Array, rate: float, windows: list[Array]) -> Array:
             Z = R / rate
-            Z[self.kept] = self.restore(projector.resolvent(self.of_states(R), rate, times))[
-                self.kept
-            ]
+            solved = projector.resolvent(self.of_states(R), rate, windows)
+            Z[self.kept] = self.restore(solved)[self.kept]
             return Z
 
         def coordinates(Z: Array) -> Array:
@@ -86,7 +100,7 @@ class Scaling(NamedTuple):
         )
 
     def of_embedding(self, embedding: Embedding) -> Embedding:
-        """A compression's P, followed by this one."""
+        """The embedding that applies a compression's P and then this one."""
 
         def dual(z: Array) -> Array:
             inner, result = embedding.dual(self.of_states(z[:, None])[:, 0]), np.zeros(self.n)
@@ -112,12 +126,14 @@ class Units(NamedTuple):
         return dataclasses.replace(task, problem=equation.constant, norm=norm, equation=equation)
 
     def of_feedback(self, S: Any) -> Any:
+        """S in these units."""
         left, right = self
         if isinstance(S, LowRank):
             return LowRank.from_core(right.of_duals(S.V), S.Y, left.of_duals(S.W))
         return submatrix(S, right.kept, left.kept, right.states, left.states)
 
     def of_source(self, Q: LowRank) -> LowRank:
+        """Q in these units."""
         left, right = self
         return LowRank.from_core(left.of_equations(Q.left), None, right.of_equations(Q.right))
 
@@ -127,30 +143,33 @@ class Units(NamedTuple):
         rest = self.of_problem(equation.constant)
         return FittedEquation.assembled(A, Dt, S, Q, rest, rest.symmetric)
 
-    def of_problem(self, p: Problem) -> Problem:
+    def of_problem(self, problem: Problem) -> Problem:
         left, right = self
-        A = left.of_operator(left_operator(p))
-        Dt = A if p.symmetric else right.of_operator(right_operator(p))
-        return p.derived(
+        A = left.of_operator(left_operator(problem))
+        Dt = A if problem.symmetric else right.of_operator(right_operator(problem))
+        return problem.derived(
             A=A,
             D=Dt.T,
-            S=self.of_feedback(p.S),
-            Q=self.of_source(p.Q),
-            X0=LowRank.from_core(left.of_states(p.X0.left), None, right.of_states(p.X0.right)),
-            M=None if p.M is None else left.of_mass(p.M),
-            N=None if p.N is None else sp.csr_array(right.of_mass(p.N.T).T),
+            S=self.of_feedback(problem.S),
+            Q=self.of_source(problem.Q),
+            X0=LowRank.from_core(
+                left.of_states(problem.X0.left), None, right.of_states(problem.X0.right)
+            ),
+            M=None if problem.M is None else left.of_mass(problem.M),
+            N=None if problem.N is None else sp.csr_array(right.of_mass(problem.N.T).T),
         )
 
     def restore(self, answer: Answer) -> None:
-        """Bring an answer to that task back to the user's states and units."""
+        """Map the answer to ``apply(task)`` back to the user's states and units, in place."""
         if not isinstance(inner := answer.trajectory, Lifted):
             n, p = self.left.n, self.right.n
             answer.X, answer.X_dot = ([LowRank.zeros(n, p)] * len(answer.X) for _ in range(2))
             return
         V = self.left.restore(inner.V)
         W = V if self.left is self.right and inner.V is inner.W else self.right.restore(inner.W)
-        plain = inner.orthonormal and self.left.states is None and self.right.states is None
-        Lifted.on(V, W, inner.flow, orthonormal=plain, rounding=inner.rounding).take_over(answer)
+        orthonormal = inner.orthonormal and self.left.states is None and self.right.states is None
+        lifted = Lifted.on(V, W, inner.flow, orthonormal=orthonormal, rounding=inner.rounding)
+        lifted.replace_bases_of(answer)
         if (evidence := answer.evidence) is None:
             return
         if (compression := evidence.compression) is not None:

@@ -138,11 +138,13 @@ def a_state_dropped(patch):
 
 
 def a_state_taken_for_a_penalty(patch):
-    patch.setattr(penalties, "_held", lambda task, A, term, right: np.arange(A.shape[0]) == 1)
+    patch.setattr(
+        penalties, "_penalised_states", lambda task, A, term, right: np.arange(A.shape[0]) == 1
+    )
 
 
 def few_polynomials(patch):
-    patch.setattr(compression, "_terms", lambda *_: 2)
+    patch.setattr(compression, "_terms_per_octave", lambda *_: 2)
 
 
 def a_compressed_diagonal(patch):

@@ -1,4 +1,4 @@
-"""The compression of varying coefficients, where each diagonal is a multiple of one."""
+"""The compression of a varying coefficient whose diagonal is at all times a multiple of one."""
 
 import numpy as np
 
@@ -11,17 +11,14 @@ from ndre.reductions.compression.octaves import OctaveBasis
 
 
 def common_form(term: Expansion) -> DiagonalPlusLowRank | None:
-    """The diagonal at its largest, with the low-rank parts of all times; None if there is none.
+    """The common diagonal at its largest, with the low-rank terms of all the parts; or None.
 
-    It must not change its sign, since octaves that grow are not compressed.
+    The multiple must not change its sign, since octaves that grow are not compressed.
     """
     forms = [form for A in term.parts if (form := A.as_diagonal()) is not None]
-    factors = (
-        proportionality_factors([form.d for form in forms])
-        if len(forms) == len(term.parts)
-        else None
-    )
-    if factors is None:
+    if len(forms) < len(term.parts):
+        return None
+    if (factors := proportionality_factors([form.d for form in forms])) is None:
         return None
     scales = term.profile.at_nodes() @ factors
     peak = scales[np.abs(scales).argmax()]
@@ -32,15 +29,17 @@ def common_form(term: Expansion) -> DiagonalPlusLowRank | None:
     return DiagonalPlusLowRank(peak * forms[int(np.abs(factors).argmax())].d, U, V)
 
 
-def compressed_parts(term: Expansion, basis: OctaveBasis, small: Array) -> Expansion:
-    """Each part on the basis, in which the common diagonal has become `small`."""
-    whole = basis.operator.d
-    place = np.abs(whole).argmax()
+def compressed_parts(term: Expansion, basis: OctaveBasis, compressed_diagonal: Array) -> Expansion:
+    """The term with each part projected onto the basis, given the common diagonal's projection."""
+    diagonal = basis.operator.d
+    largest = np.abs(diagonal).argmax()
 
     def compressed(A: Operator) -> Operator:
         form = A.as_diagonal()
         assert form is not None
-        factor = form.d[place] / (whole[place] or 1.0)
-        return DiagonalPlusLowRank(factor * small, basis.restrict(form.U), basis.restrict(form.V))
+        factor = form.d[largest] / (diagonal[largest] or 1.0)
+        return DiagonalPlusLowRank(
+            factor * compressed_diagonal, basis.restrict(form.U), basis.restrict(form.V)
+        )
 
     return term.map(compressed)

@@ -19,24 +19,36 @@ from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.reductions.compression.polynomials import Polynomials
 
 # Relative norm after orthogonalising below which a column is spanned by the earlier ones.
-_DEPENDENT = 64 * EPS
-# Lifts every binary exponent, which is at least -1074, above zero.
+_DEPENDENCE_TOLERANCE = 64 * EPS
+# Offset that makes every binary exponent positive. The least is -1074.
 _EXPONENT_BIAS = 1100
 
 
 class _Octave(NamedTuple):
+    """One diagonal block of P."""
+
     rows: slice
     columns: slice
-    Q: Polynomials | None  # None for an octave that is kept whole
+    Q: Polynomials | None  # None for an octave that is not compressed
     rotation: Array  # from the polynomials, by degree, to the eigenvectors of Qᵀ diag(d) Q
 
 
 class OctaveBasis:
     """A block-diagonal orthonormal P in which Pᵀ A P is again diagonal plus low rank.
 
-    States whose dᵢ is below `cutoff` can outgrow X, and are kept whole: polynomials could miss a
-    faint row there. A positive cutoff also takes the place of zero in counting octaves, as X is no
-    smoother than 1/(d - cutoff). `lowest` is the least dᵢ that is compressed.
+    `start` is the block F, and `terms` the number of polynomials per octave. The blocks of P are
+    built by the first call of `compressed`, which has to come before any product with P.
+
+    States whose dᵢ is below `cutoff` can outgrow X, and are not compressed: polynomials could miss
+    a weakly driven row there. If the cutoff is positive, the octaves are those of d - cutoff, as X
+    is no smoother than 1/(d - cutoff).
+
+    Attributes
+    ----------
+    size, width : int
+        The number of columns of P, and the number of generators.
+    lowest : float
+        The least dᵢ that is compressed.
     """
 
     def __init__(
@@ -45,13 +57,13 @@ class OctaveBasis:
         self.n, self.terms = len(A.d), terms
         self._order, self._edges = _octaves(A.d, cutoff)
         rows = unit_rows(np.hstack([A.U, start]))
-        self._generators = orthonormalise(rows, rows[:0], _DEPENDENT)[1].copy().T
+        self._generators = orthonormalise(rows, rows[:0], _DEPENDENCE_TOLERANCE)[1].copy().T
         self.operator, self.width = A, self._generators.shape[1]
         lengths, firsts = np.diff(self._edges), A.d[self._order][self._edges[:-1]]
-        self._whole = (lengths <= terms * self.width) | (firsts < cutoff)
-        self.size = int(np.where(self._whole, lengths, terms * self.width).sum())
+        self._uncompressed = (lengths <= terms * self.width) | (firsts < cutoff)
+        self.size = int(np.where(self._uncompressed, lengths, terms * self.width).sum())
         least = np.minimum.reduceat(A.d[self._order], self._edges[:-1])
-        self.lowest = float(least[~self._whole].min(initial=math.inf))
+        self.lowest = float(least[~self._uncompressed].min(initial=math.inf))
         self._blocks: list[_Octave] = []
 
     def compressed(self, A: DiagonalPlusLowRank | None = None) -> DiagonalPlusLowRank:
@@ -62,12 +74,14 @@ class OctaveBasis:
 
     @functools.cached_property
     def _diagonal(self) -> Array:
-        """Do the O(n) work, and return Pᵀ diag(d) P."""
+        """Build the blocks of P, which is O(n) work, and return the diagonal of Pᵀ diag(d) P."""
         d, B = self.operator.d[self._order], self._generators[self._order]
         diagonal, column = [], 0
-        for first, last, whole in zip(self._edges, self._edges[1:], self._whole, strict=False):
+        for first, last, uncompressed in zip(
+            self._edges, self._edges[1:], self._uncompressed, strict=False
+        ):
             rows, Q, values, rotation = slice(first, last), None, d[first:last], np.empty((0, 0))
-            if not whole:
+            if not uncompressed:
                 Q = Polynomials(d[rows], B[rows], self.terms)
                 values, rotation = np.linalg.eigh(Q.projected)
             self._blocks.append(_Octave(rows, slice(column, column + len(values)), Q, rotation))
@@ -122,7 +136,10 @@ class OctaveBasis:
 
 
 def _octaves(d: Array, cutoff: float) -> tuple[Array | slice, Array]:
-    """An order that groups d by sign and binary exponent, with all below `cutoff` in one group."""
+    """An order of the states that groups them by octave, and the edges of the groups in it.
+
+    All states below `cutoff` form one group.
+    """
     rates = d - cutoff if cutoff > 0 else d
     key = (np.sign(rates) * (np.frexp(rates)[1] + _EXPONENT_BIAS)).astype(np.int16)
     key[d < cutoff] = np.iinfo(key.dtype).min // 2
