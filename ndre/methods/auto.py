@@ -4,7 +4,7 @@ import dataclasses
 
 from ndre.answer import Answer
 from ndre.methods.base import Method
-from ndre.methods.full_rank import review_rank
+from ndre.methods.full_rank import warn_of_high_rank
 from ndre.methods.routes import follow, routes_from
 from ndre.problem import Problem
 from ndre.registry import register
@@ -44,7 +44,7 @@ class Auto(Method):
     def preview(self, problem: Problem) -> None:
         for name in () if problem.varies else ("Q", "X0"):
             term = getattr(problem, name)
-            review_rank(term, term.rank, name)
+            warn_of_high_rank(term, term.rank, name)
 
     def run(self, task: Task) -> Answer:
         """For other methods to call. `solve` itself goes down the whole table of routes."""

@@ -19,7 +19,7 @@ from ndre.linalg.user_operators import as_operator
 from ndre.logs import logger
 from ndre.methods.base import run_method
 from ndre.methods.dense import Dense
-from ndre.methods.full_rank import LARGEST_DENSE
+from ndre.methods.full_rank import LARGEST_DENSE_ORDER
 from ndre.methods.projection import Projection
 from ndre.reductions.full_matrices import has_room
 from ndre.registry import register
@@ -40,7 +40,7 @@ def is_small(task: Task) -> bool:
     """Whether the order is so low, or the rank so high, that no projection could gain."""
     problem, order = task.problem, max(task.problem.shape)
     rank = problem.Q.rank + problem.X0.rank if task.equation is None else 0
-    return order <= _LARGEST_SMALL_ORDER or order <= min(_FEWEST_BLOCKS * rank, LARGEST_DENSE)
+    return order <= _LARGEST_SMALL_ORDER or order <= min(_FEWEST_BLOCKS * rank, LARGEST_DENSE_ORDER)
 
 
 def suits_dense_method(task: Task) -> bool:
@@ -58,7 +58,7 @@ def by_dense_method(task: Task) -> Answer:
 def by_projection(task: Task) -> Answer:
     """A projection; or the dense method, where that is affordable and the projection fails."""
     logger.info("route: projection, for X of shape %d×%d", *task.problem.shape)
-    fallback = max(task.problem.shape) <= LARGEST_DENSE and has_room(task)
+    fallback = max(task.problem.shape) <= LARGEST_DENSE_ORDER and has_room(task)
     method = Projection(_space(task), _integrator(task))
     answer = run_method(method, task.replace(dense_fallback=fallback))
     answer.stats["path"] = "general"

@@ -63,7 +63,7 @@ class Dense(Method):
 
 
 class _Measured(NamedTuple):
-    """A flow and its rounding errors, which are `due_to_data` if due to the data's last bits alone."""
+    """A flow and its rounding errors, and whether those are due to the data's last bits alone."""
 
     path: SolutionPath
     rounding: Errors

@@ -11,27 +11,26 @@ from ndre.integrators.small_varying import VaryingProblem
 from ndre.linalg.composite import mass_solver
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory, threads_for
-from ndre.methods.step_refinement import judged, refined
+from ndre.methods.step_refinement import integrate_and_judge, refined_flow
 from ndre.reductions.full_matrices import full_projectors
 from ndre.task import Record, Task, as_columns
 from ndre.trajectory import Lifted
 
-# Rough number of arrays of all stages in a step: coefficients, values, residuals and corrections.
-_STACKS = 16
+# Rough number of matrices that a step stores for each stage: coefficients, values, residuals and
+# corrections.
+_MATRICES_PER_STAGE = 16
 
 
 def solve_dense(task: Task, equation: FittedEquation, integrator: Integrator) -> Answer:
-    """`integrator` on the full matrices."""
+    """Solve the varying equation by `integrator` on full matrices, and estimate the error."""
     n, p = equation.shape
     parts = equation.profile.series.shape[2]
-    require_memory(
-        (_STACKS * STAGES + 2.0 * parts) * max(n, p) ** 2 + 2.0 * len(task.times) * n * p,
-        f"the dense method at n = {n}, p = {p}",
-        "use the default method",
-    )
+    matrices = _MATRICES_PER_STAGE * STAGES + 2.0 * parts
+    floats = matrices * max(n, p) ** 2 + 2.0 * len(task.times) * n * p
+    require_memory(floats, f"the dense method at n = {n}, p = {p}", "use the default method")
     with threads_for(max(n, p)):
-        found = refined(_full(equation), task, task.norm)
-        path, result = judged(found, integrator, task)
+        found = refined_flow(_in_full(equation), task, task.norm)
+        path, result = integrate_and_judge(found, integrator, task)
         records: list[Record] = []
         task.report(records, step=1, dimension=max(n, p), error_estimate=result.estimate)
         lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=found.rounding)
@@ -39,7 +38,8 @@ def solve_dense(task: Task, equation: FittedEquation, integrator: Integrator) ->
         return lifted.answer(path, result, projectors, history=as_columns(records))
 
 
-def _full(equation: FittedEquation) -> VaryingProblem:
+def _in_full(equation: FittedEquation) -> VaryingProblem:
+    """The equation with full matrices, and with its mass matrices inverted into the terms."""
     left, right = (mass_solver(side.operator) for side in equation.constant.sides())
     A = [left(part.toarray()) for part in equation.A.parts]
     D = [right(part.toarray()).T for part in equation.Dt.parts]

@@ -1,7 +1,8 @@
-"""The error of a flow with varying coefficients, for which there is no exact one to compare with.
+"""The error of a flow with varying coefficients, which has no exact flow to compare with.
 
-It is solved again with a tighter tolerance, and with the last bits of its data changed, until two
-solutions agree. Their distance then shows the errors of the steps, of rounding and of the fit.
+The equation is solved again by Radau with a tighter step tolerance, and with the last bits of its
+data changed, until two solutions agree. Their distance then shows the errors of the steps, of
+rounding and of the fit.
 """
 
 import dataclasses
@@ -33,16 +34,18 @@ LOOSEST_STEP_TOLERANCE = 1e-4
 BLOW_UP_STEP_TOLERANCE = 1e-8
 # Ratio of the first solution's tolerance to the second's. Their distance is then the first's error.
 _TIGHTENING = 30.0
-# Factor by which every other flow is looser at the tightest tolerance, so that their steps differ.
-_ALTERNATION = 3.0
+# Factor by which every second flow's tolerance is loosened once the tightest is reached, so that
+# two successive flows take different steps.
+_LOOSENING_AT_TIGHTEST = 3.0
 # Ratio of two successive distances above which tighter steps have stopped helping.
 _STALL_RATIO = 0.2
-# Distance above which that is not put down to rounding: the steps have not yet resolved the flow.
+# Relative distance above which a stall is not put down to rounding: the steps have not yet resolved
+# the flow.
 _UNRESOLVED_DISTANCE = 1e-2
 
 
 class RefinedFlow(NamedTuple):
-    """A flow, its errors, and the effect of rounding on it where that is all that is left."""
+    """A flow and its errors. `rounding` is the error if only rounding is left, or else zero."""
 
     path: SolutionPath
     errors: Errors
@@ -60,7 +63,7 @@ class Refinements:
     at_tightest: int = 0
 
     def after(self, distance: Errors, path: SolutionPath) -> "Refinements":
-        """With one more flow, at this distance from the last."""
+        """The record with one more flow, `path`, which is at this distance from the last."""
         return Refinements(
             (*self.distances, distance), self.at_tightest + is_tightest(tolerance_of(path))
         )
@@ -77,7 +80,7 @@ class Refinements:
 
     @property
     def at_floor(self) -> bool:
-        """Whether tighter steps gain nothing. It takes two signs of that, as one can be chance."""
+        """Whether tighter steps gain nothing. That takes two signs, as one can be chance."""
         return self._stalls() + max(self.at_tightest - 1, 0) >= 2
 
     def _stalls(self) -> int:
@@ -89,37 +92,34 @@ class Refinements:
 def radau_path(
     small: SmallProblem, task: Task, norm: Norm, tol: float, floor: float
 ) -> SolutionPath:
-    """The flow with steps of this tolerance."""
-    flow = integrate_with(
-        Radau(min(max(tol, MIN_STEP_TOLERANCE), LOOSEST_STEP_TOLERANCE), floor),
-        small,
-        task.duration,
-    )
+    """The flow of ``Radau(tol, floor)``, with `tol` clipped to the useful range."""
+    tol = min(max(tol, MIN_STEP_TOLERANCE), LOOSEST_STEP_TOLERANCE)
+    flow = integrate_with(Radau(tol, floor), small, task.duration)
     return SolutionPath(flow, task.times, norm)
 
 
-def tighter(tol: float) -> float:
+def next_tolerance(tol: float) -> float:
     """The step tolerance for the flow that is to be compared with one of tolerance `tol`."""
-    return (
-        _ALTERNATION * tol
-        if tol == MIN_STEP_TOLERANCE
-        else max(tol / _TIGHTENING, MIN_STEP_TOLERANCE)
-    )
+    if tol == MIN_STEP_TOLERANCE:
+        return _LOOSENING_AT_TIGHTEST * tol
+    return max(tol / _TIGHTENING, MIN_STEP_TOLERANCE)
 
 
 def is_tightest(tol: float) -> bool:
-    return tol <= _ALTERNATION * MIN_STEP_TOLERANCE
+    """Whether `tol` is one of the two tolerances that alternate at the tight end of the range."""
+    return tol <= _LOOSENING_AT_TIGHTEST * MIN_STEP_TOLERANCE
 
 
 def tolerance_of(path: SolutionPath) -> float:
+    """The step tolerance with which Radau made the path."""
     assert isinstance(path.flow.integrator, Radau) and path.flow.integrator.tol is not None
     return path.flow.integrator.tol
 
 
-def floor_from(path: SolutionPath) -> float:
-    """A norm of Y below which no relative accuracy is promised, with a margin.
+def norm_floor(path: SolutionPath) -> float:
+    """Radau's `floor` for the next flow: the ‖Y‖ below which an absolute error is enough.
 
-    It is no higher than a dip of Y, since growth out of that would amplify the errors.
+    It is no higher than any dip of ‖Y‖, since growth out of the dip would amplify the errors.
     """
     if path.norm.gain is not None:
         return 0.0
@@ -129,15 +129,17 @@ def floor_from(path: SolutionPath) -> float:
     return float(dips.min(initial=PEAK_FRACTION * min(map(frobenius, path.values(outputs)))))
 
 
-def refined(small: SmallProblem, task: Task, norm: Norm) -> RefinedFlow:
+def refined_flow(small: SmallProblem, task: Task, norm: Norm) -> RefinedFlow:
     """The flow to within rtol, or as near to it as rounding allows."""
     old = _flow_or_blow_up(small, task, norm, FIRST_STEP_TOLERANCE * task.rtol, 0.0)
     refinements = Refinements()
     while True:
         perturbed = small.perturbed(random_perturbation(1 + len(refinements.distances)))
-        new = _flow_or_blow_up(perturbed, task, norm, tighter(tolerance_of(old)), floor_from(old))
+        tol = next_tolerance(tolerance_of(old))
+        new = _flow_or_blow_up(perturbed, task, norm, tol, norm_floor(old))
         distance = new.errors(new.distances_from(old.values)) | new.cancellation
-        errors = (refinements := refinements.after(distance, new)).error(new)
+        refinements = refinements.after(distance, new)
+        errors = refinements.error(new)
         logger.info(
             "time steps: a tolerance of %.1e leaves an error of %.1e",
             tolerance_of(new),
@@ -162,8 +164,10 @@ def _flow_or_blow_up(
     return radau_path(small, task, norm, BLOW_UP_STEP_TOLERANCE, floor)
 
 
-def judged(found: RefinedFlow, integrator: Integrator, task: Task) -> tuple[SolutionPath, Verdict]:
-    """The integrator's own flow of the same equation, with its errors against the refined one."""
+def integrate_and_judge(
+    found: RefinedFlow, integrator: Integrator, task: Task
+) -> tuple[SolutionPath, Verdict]:
+    """The flow by the user's `integrator`, and its verdict, with `found` as the reference."""
     exact, errors = found.path, found.errors
     result = verdict.judge(exact, errors, task.rtol)
     if integrator == Radau():
@@ -174,10 +178,7 @@ def judged(found: RefinedFlow, integrator: Integrator, task: Task) -> tuple[Solu
     if integrator.exact:
         return path, with_time_steps(result, path, exact, task.rtol)
     # With fixed steps the refined flow need not meet rtol. It only has to be the better of the two.
-    if (
-        errors.worst
-        < max(stepping_errors(exact, path.values(task.times)).worst, task.rtol)
-        < math.inf
-    ):
+    of_steps = stepping_errors(exact, path.values(task.times)).worst
+    if errors.worst < max(of_steps, task.rtol) < math.inf:
         result = verdict.report(exact, errors)
     return path, with_time_steps(result, path, exact, None)

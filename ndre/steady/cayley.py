@@ -1,4 +1,4 @@
-"""A guess at a regulator's steady state in a few doublings, and the means to judge it.
+"""A guess at a regulator's steady state in a few doublings, and a solver for its corrections.
 
 The Cayley transform of ℋ with the shift γ has ℋ's invariant subspaces, so its flow map has the
 equation's own limit, and γ can be a typical rate in place of the fastest (Chu, Fan and Lin, Linear
@@ -20,11 +20,15 @@ from ndre.linalg.operators import Solver
 # Largest number of doublings, enough for a mode that decays a million times more slowly than γ. A
 # slower one is too near the imaginary axis for this method.
 _MOST_DOUBLINGS = 24
-# A propagator of this norm leaves its square of the sum undone: of the root, and of a correction.
-_ROOT_REST, _CORRECTION_REST = 1e-7, 1e-2
+# Norm of the flow map's propagator E at which doubling ends. The relative error of the root is then
+# its square.
+_ROOT_PROPAGATOR_NORM = 1e-7
+# Norm of the propagator at which Smith's doubling ends. The relative error of a Newton correction
+# is then its square.
+_CORRECTION_PROPAGATOR_NORM = 1e-2
 # Largest effect of Q's rounding on the dual closed loop, relative to its slowest rate. At one,
 # rounding could be all that the cost sees of a growing mode.
-_PLAINLY_SEEN = 1e-3
+_LARGEST_ROUNDING_EFFECT = 1e-3
 
 
 class Guess(NamedTuple):
@@ -45,7 +49,10 @@ class Guess(NamedTuple):
 
 
 def cayley_guess(problem: SmallProblem) -> Guess | None:
-    """For a semidefinite equation. None unless the plant is plainly stabilisable and detectable."""
+    """A guess at the root of a semidefinite equation.
+
+    None unless the plant is clearly stabilisable and detectable.
+    """
     H, n = problem.hamiltonian(), len(problem.A)
     # Between the geometric and the quadratic mean of the rates, neither of which depends on units.
     typical = math.exp(np.linalg.slogdet(H)[1] / len(H))
@@ -68,35 +75,39 @@ def cayley_guess(problem: SmallProblem) -> Guess | None:
 
 
 def _limit(E: Array, J: Array, K: Array) -> tuple[Array, Array, int] | None:
-    """Double a symmetric flow map until E has died out. Its steps are too long for `FlowMap`."""
+    """Double a symmetric flow map until E has decayed; return J, K and the number of doublings.
+
+    None if E does not decay. The steps are too long for `FlowMap`.
+    """
     n, identity = len(E), np.eye(len(E))
     for doublings in range(1, _MOST_DOUBLINGS + 1):
         Z = np.linalg.solve(identity - J @ K, np.concatenate([E, J], axis=1))
         EZ = E @ Z
         E, J, K = EZ[:, :n], J + EZ[:, n:] @ E.T, K + E.T @ (K @ Z[:, :n])
-        if not _ROOT_REST < (size := frobenius(E)) < math.inf:
+        if not _ROOT_PROPAGATOR_NORM < (size := frobenius(E)) < math.inf:
             return ((J + J.T) / 2, (K + K.T) / 2, doublings) if size < 1 else None
     return None
 
 
 def _is_detectable(problem: SmallProblem, J: Array, K: Array, gamma: float, decay: float) -> bool:
-    """Rounding can show the cost a growing mode that it does not see, and so change the root.
+    """Whether the cost sees every growing mode by more than rounding.
 
-    -J solves the dual equation, and is huge along such a mode. Q's last bits must hardly move
-    the dual closed loop, in the given units or in those of K, and that loop has to be stable.
+    Rounding can show the cost a growing mode that it does not see, and so change the root. -J
+    solves the dual equation, and is huge along such a mode. Q's last bits must hardly move the dual
+    closed loop, in the given units or in those of K, and that loop has to be stable.
     """
     Q, units = problem.Q, K.diagonal() + TINY
     traces = J.diagonal() @ units, Q.diagonal() @ (1 / units)
-    blur = min(frobenius(J) * frobenius(Q), abs(float(traces[0] * traces[1])))
-    plain = EPS * blur < _PLAINLY_SEEN * decay
-    return plain and _lyapunov_solver(problem.D - J @ Q, gamma) is not None
+    sensitivity = min(frobenius(J) * frobenius(Q), abs(float(traces[0] * traces[1])))
+    above_rounding = EPS * sensitivity < _LARGEST_ROUNDING_EFFECT * decay
+    return above_rounding and _lyapunov_solver(problem.D - J @ Q, gamma) is not None
 
 
 def _lyapunov_solver(A: Array, gamma: float) -> Solver | None:
-    """What solves A H + H Aᵀ = C, or None unless -A is shown to be stable."""
+    """A function that solves A H + H Aᵀ = C for H; None unless -A is shown to be stable."""
     inverse = np.linalg.inv(plus_diagonal(A, gamma))
     powers = [plus_diagonal(-2 * gamma * inverse)]
-    while not frobenius(powers[-1]) < _CORRECTION_REST:
+    while not frobenius(powers[-1]) < _CORRECTION_PROPAGATOR_NORM:
         if len(powers) > _MOST_DOUBLINGS:
             return None
         powers.append(powers[-1] @ powers[-1])

@@ -20,8 +20,9 @@ from ndre.logs import logger
 from ndre.problem import Problem, left_operator, right_operator
 from ndre.task import Task
 
-# An eigenvalue this near to 1 is 1 but for the rounding of the sums that give it.
-_SINGULAR = 256 * EPS
+# Distance from 1 within which the eigenvalue in `_null_vectors` counts as 1. It allows for the
+# rounding of the sums that give it.
+_SINGULARITY_TOLERANCE = 256 * EPS
 # Negative entry of a null vector / its largest entry that is put down to rounding.
 _NEGATIVE_NOISE = 1e-10
 
@@ -46,10 +47,10 @@ def with_shift(task: Task, rest: Solve) -> Answer | None:
 
 
 def shifted(problem: Problem) -> Problem | None:
-    """An equation with the same steady state and a regular ℋ, or None if there is no need."""
+    """An equation with the same steady state and a nonsingular ℋ, or None if there is no need."""
     if problem.has_mass or problem.symmetric or not problem.Q.rank:
         return None
-    if not all(_has_m_signs(as_operator(Z, "A")) for Z in (problem.A, problem.D)):
+    if not all(_has_m_matrix_signs(as_operator(Z, "A")) for Z in (problem.A, problem.D)):
         return None
     A, Dt = left_operator(problem), right_operator(problem)
     try:
@@ -69,14 +70,17 @@ def shifted(problem: Problem) -> Problem | None:
 
 
 def _null_vectors(problem: Problem, A: Operator, Dt: Operator) -> _NullVectors | None:
-    """ℒ is singular exactly when the small matrix Gᵀ D⁻¹ S A⁻¹ F has the eigenvalue 1."""
+    """The null vectors of ℒ; None unless it is singular and they are nonnegative.
+
+    With Q = F Gᵀ, ℒ is singular exactly when the small matrix Gᵀ D⁻¹ S A⁻¹ F has the eigenvalue 1.
+    """
     AF, DG = A.solver()(problem.Q.left), Dt.solver()(problem.Q.right)
     C = DG.T @ (problem.S @ AF)
     if not np.isfinite(C).all():
         return None
     values, left, right = la.eig(C, left=True)
     k = np.argmax(values.real)
-    if abs(values[k] - 1) > _SINGULAR:
+    if abs(values[k] - 1) > _SINGULARITY_TOLERANCE:
         return None
     v2, u1 = (Z @ z[:, k].real for Z, z in ((AF, right), (DG, left)))
     v2, u1 = (z / z[np.argmax(np.abs(z))] for z in (v2, u1))
@@ -87,8 +91,8 @@ def _null_vectors(problem: Problem, A: Operator, Dt: Operator) -> _NullVectors |
     return _NullVectors(v1, v2, u1, u2)
 
 
-def _has_m_signs(A: Operator) -> bool:
-    """A cheap look at the signs, which spares most problems the factorisations."""
+def _has_m_matrix_signs(A: Operator) -> bool:
+    """Whether just the diagonal is positive. This saves most problems the factorisations."""
     if (entries := A.as_entries()) is None:
         return False
     matrix = entries.matrix
@@ -96,7 +100,11 @@ def _has_m_signs(A: Operator) -> bool:
 
 
 def _shift(Dt: Operator, v1: Array, v2: Array, G: Array, F: Array) -> tuple[Operator, Array]:
-    """Dᵀ and F of ℋ + η v (G c)ᵀ. A direction in the range of G leaves the rank of Q as it is."""
+    """The new Dᵀ and F after the rank-one change ℋ + v (G c)ᵀ.
+
+    It moves the zero eigenvalue to half of D's slowest rate. A direction G c in the range of G
+    leaves the rank of Q as it is.
+    """
     slowest = np.linalg.norm(v1) / np.linalg.norm(Dt.T.solver()(v1[:, None]))
     c = G.T @ v1
     c *= slowest / (2 * c @ c)

@@ -1,4 +1,4 @@
-"""What the check on the way out needs of answers that did not come from a projection."""
+"""The evidence for the final check of a steady state that was computed without bases."""
 
 import numpy as np
 import scipy.linalg as la
@@ -18,12 +18,16 @@ from ndre.steady.equilibrium import Equilibrium
 
 
 def evidence_of_root(problem: Problem, X: LowRank, decay: float, norm: Norm) -> Evidence:
-    """For a steady state that was put together from parts. `decay` is its slowest rate."""
+    """The evidence for a steady state X that is known only by its factors.
+
+    The equation is projected onto the ranges of the factors. `decay` is the closed loop's slowest
+    rate, or infinity if that is not known.
+    """
 
     def projector(side: Side, V: Array) -> Projector:
         operator = Factorised(side.operator) if side.operator.has_solve else None
 
-        def resolvent(R: Array, rate: float, times: list[Array]) -> Array:
+        def resolvent(R: Array, rate: float, windows: list[Array]) -> Array:
             return approximate_resolvent(operator, R, rate)
 
         return Projector(V, V.T.__matmul__, mass_solver(side.operator), resolvent)

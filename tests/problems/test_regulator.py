@@ -267,6 +267,6 @@ def test_a_weight_of_full_rank_is_refused_at_once(monkeypatch):
 
 
 def test_a_weight_of_full_rank_is_warned_of_where_the_dense_method_fits(monkeypatch):
-    monkeypatch.setattr("ndre.methods.full_rank.LARGEST_DENSE", 10)
+    monkeypatch.setattr("ndre.methods.full_rank.LARGEST_DENSE_ORDER", 10)
     with pytest.warns(ndre.UsageWarning, match="Q has rank 20, so X has no low-rank form"):
         assert ndre.steady_state(lqr(-np.eye(20), np.zeros(20), Q=2)).X[0][3, 3] == pytest.approx(1)

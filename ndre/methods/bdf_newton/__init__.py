@@ -2,7 +2,8 @@
 
     X₊ = Σ αᵢ X₋ᵢ + hβ (Q - A X₊ - X₊ D + X₊ S X₊)
 
-`time_loop` takes the steps, `newton` solves each, and `inner` has its large Sylvester equations.
+The module `time_loop` takes the steps, `newton` solves each, `inner` solves Newton's large
+Sylvester equations, and `reference` estimates the error.
 """
 
 import dataclasses
@@ -33,12 +34,16 @@ class BDFNewton(Method):
     ----------
     order : {1, 2, 3}
     step : float
-        Shortened where it does not divide the interval.
+        The time step. It is shortened if it does not divide the interval.
     space : BlockKrylov or ExtendedKrylov
-    newton_tol, max_newton : float, int
-        Newton's method ends when X changes by less than this, relatively, or after so many steps.
-    inner_tol, max_inner : float, int
-        The same for a Sylvester solve's relative residual and Arnoldi iterations.
+    newton_tol : float
+        The relative change of X below which Newton's method ends.
+    max_newton : int
+        The largest number of Newton iterations in a time step.
+    inner_tol : float
+        The relative residual at which a Sylvester solve ends.
+    max_inner : int
+        The largest number of Arnoldi iterations in a Sylvester solve.
     truncation : float
         The relative tolerance to which factors are recompressed after each solve.
     keep_steps : bool

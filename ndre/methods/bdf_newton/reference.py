@@ -14,8 +14,9 @@ from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem
 from ndre.task import Task
 
-# Relative size below which a direction of X is left out. Time errors are far larger.
-_NEGLIGIBLE = 1e-9
+# Relative size below which a direction of X is left out of the bases. The errors of the time steps
+# are far larger.
+_NEGLIGIBLE_DIRECTION = 1e-9
 
 
 class Reference:
@@ -28,26 +29,29 @@ class Reference:
         self.include(problem.X0.truncate())
 
     def include(self, X: LowRank) -> None:
+        """Enlarge the bases to span the columns and the rows of X."""
         if size := X.norm():
             self.V, self.W = _widened(self.V, X.left / size), _widened(self.W, X.T.left / size)
 
-    def verdict(self, task: Task, outputs: list[LowRank], inner: float) -> verdict.Verdict:
-        """The error of the time steps at the output times, with that of the inner solves."""
+    def verdict(self, task: Task, outputs: list[LowRank], inner_error: float) -> verdict.Verdict:
+        """The error of the time steps in `outputs`, plus the relative error of the inner solves."""
         exact = SolutionPath(self.flow(task.duration), task.times, Norm())
         stepping = stepping_errors(exact, [self.V.T @ (X @ self.W) for X in outputs])
-        return verdict.report(exact, stepping + exact.uniform(inner))
+        return verdict.report(exact, stepping + exact.uniform(inner_error))
 
     def flow(self, duration: float) -> Flow:
-        p, V, W = self.problem, self.V, self.W
-        A, D = V.T @ (p.A @ V), W.T @ (p.D @ W)
-        Q, X0 = ((V.T @ Z.left, W.T @ Z.right) for Z in (p.Q, p.X0))
+        """The exact flow of the equation projected onto the bases. It may raise BlowUpError."""
+        problem, V, W = self.problem, self.V, self.W
+        A, D = V.T @ (problem.A @ V), W.T @ (problem.D @ W)
+        Q, X0 = ((V.T @ Z.left, W.T @ Z.right) for Z in (problem.Q, problem.X0))
         return Doubling().integrate(
-            SmallProblem.from_factors(A, D, W.T @ (p.S @ V), Q, X0), duration
+            SmallProblem.from_factors(A, D, W.T @ (problem.S @ V), Q, X0), duration
         )
 
 
 def _widened(V: Array, Z: Array) -> Array:
+    """The orthonormal V, with further columns for the part of Z outside it."""
     for _ in range(2):
         Z = Z - V @ (V.T @ Z)
     U, sigma, _ = la.svd(Z, full_matrices=False)
-    return np.hstack([V, U[:, sigma > _NEGLIGIBLE]])
+    return np.hstack([V, U[:, sigma > _NEGLIGIBLE_DIRECTION]])

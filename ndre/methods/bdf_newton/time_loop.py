@@ -27,12 +27,12 @@ if TYPE_CHECKING:
 
 # The largest number of steps. Each takes milliseconds at the least, so these take an hour or more.
 _MOST_STEPS = 10**6
-# Its blocks are so narrow that threads gain on length n as they do on a square of order n/100.
-_THINNESS = 100
+# Length n of the thin blocks / the order of a square matrix that gains as much from BLAS's threads.
+_LENGTH_PER_ORDER = 100
 
 
 class TimeLoop:
-    """One run, and X at any time of it."""
+    """One run of BDF-Newton, of `count` steps of length h. Call it for X at any elapsed time."""
 
     def __init__(self, method: BDFNewton, problem: Problem, duration: float) -> None:
         self.method, self.problem, self.duration = method, problem, duration
@@ -49,17 +49,21 @@ class TimeLoop:
     def _all_steps(self) -> list[LowRank]:
         with self.threads(), np.errstate(all="ignore"):
             steps = self.steps(Newton(self.method, self.problem))
-            return [X for k, recent in steps for X in recent[-1 if k > 1 else 0 :]]
+            return [X for k, recent in steps for X in _new_values(k, recent)]
 
     def threads(self) -> contextlib.AbstractContextManager[None]:
-        """The same for every run, so that each rounds as the first did."""
-        return threads_for(max(self.problem.shape) // _THINNESS)
+        """The limit on threads. Every pass over the steps uses it, so that all round alike."""
+        return threads_for(max(self.problem.shape) // _LENGTH_PER_ORDER)
 
     def steps(self, newton: Newton) -> Iterator[tuple[int, list[LowRank]]]:
-        m, recent = self.method, [self.problem.X0.truncate(self.method.truncation)]
+        """After each step, its number k and the last few values of X, the newest last."""
+        method, recent = self.method, [self.problem.X0.truncate(self.method.truncation)]
         for k in range(1, self.count + 1):
-            X = bdf_step(newton.solve, recent, m.order, self.h, recent[-1])
-            recent = [*recent[-m.order :], X.truncate(m.truncation) if k < m.order else X]
+            X = bdf_step(newton.solve, recent, method.order, self.h, recent[-1])
+            recent = [
+                *recent[-method.order :],
+                X.truncate(method.truncation) if k < method.order else X,
+            ]
             yield k, recent
 
     def __call__(self, t: float) -> LowRank:
@@ -71,23 +75,23 @@ class TimeLoop:
             return interpolate(next(recent for k, recent in steps if k == last), x)
 
     def solution(self, task: Task) -> Answer:
+        """Take all the steps, and return X at the outputs with an estimate of its error."""
         require_few_steps(self.count, self.duration, _MOST_STEPS)
-        m, newton, reference = (
-            self.method,
-            Newton(self.method, self.problem),
-            Reference(self.problem),
-        )
-        stencils = collections.deque(stencil(t, self.h, self.count, m.order) for t in task.times)
+        order = self.method.order
+        newton, reference = Newton(self.method, self.problem), Reference(self.problem)
+        stencils = collections.deque(stencil(t, self.h, self.count, order) for t in task.times)
         result = Answer(trajectory=self)
         records: list[Record] = []
         try:
             for k, recent in self.steps(newton):
                 X = recent[-1]
                 reference.include(X)
-                self.kept += recent[-1 if k > 1 else 0 :] * m.keep_steps
+                if self.method.keep_steps:
+                    self.kept += _new_values(k, recent)
                 task.report(records, step=k, t=k * self.h, dimension=X.rank, **newton.record)
                 # Truncation would inflate the residual that is measured from the output.
-                window = [*recent[:-1], newton.untruncated if k >= m.order else X]
+                window = [*recent[:-1], newton.untruncated if k >= order else X]
+                # An output is interpolated once the last step of its stencil is taken.
                 while stencils and stencils[0][1] == k:
                     x = stencils.popleft()[2]
                     result.X.append(interpolate(window, x))
@@ -97,17 +101,22 @@ class TimeLoop:
             result.trajectory, result.history = None, as_columns(records)
             message = f"{error} (step {len(records) + 1}); try a smaller step than {self.h:.3g}"
             raise ConvergenceError(message, result) from None
-        inner = newton.defect / (X.norm() or 1.0)
-        steps = reference.verdict(task, result.X, inner)
-        result.error_estimate, result.errors = steps.estimate, steps.errors
+        inner_error = newton.accumulated_error / (X.norm() or 1.0)
+        verdict = reference.verdict(task, result.X, inner_error)
+        result.error_estimate, result.errors = verdict.estimate, verdict.errors
         result.history = as_columns(records)
         result.stats.update(
             dataclasses.asdict(newton.work), time_steps=self.count, dimension=X.rank
         )
-        result.stats["inner_error"] = inner
+        result.stats["inner_error"] = inner_error
         if short := newton.work.newton_solves_short:
             result.refuse(
                 f"Newton's method stopped above newton_tol in {short} of {self.count} time steps; "
                 "raise max_inner or max_newton, or use ExtendedKrylov()"
             )
         return result
+
+
+def _new_values(k: int, recent: list[LowRank]) -> list[LowRank]:
+    """The values that step k adds to a list of all steps. The first step brings X0 too."""
+    return recent[-1:] if k > 1 else recent

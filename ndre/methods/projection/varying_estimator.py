@@ -116,7 +116,7 @@ class VaryingEstimator(Estimator[VaryingGalerkin]):
             # If two solutions agree, only larger bases could lower what the residual shows.
             limited_by_rounding=at_floor or (levelled and distance.worst <= task.rtol),
             tolerance=steps.tolerance_of(path),
-            floor=steps.floor_from(path),
+            floor=steps.norm_floor(path),
             refinements=refinements,
             record={
                 "error_estimate": errors.worst if errors.worst < math.inf else check.outside_error
