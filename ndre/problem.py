@@ -1,4 +1,4 @@
-"""The equation, the paper's (1.1), with mass matrices."""
+"""The Riccati equation, which is the paper's (1.1) with mass matrices, and its two sides."""
 
 from __future__ import annotations
 
@@ -32,12 +32,17 @@ from ndre.linalg.operators import Factoriser, Operator
 from ndre.linalg.user_operators import as_operator
 from ndre.registry import Role, register
 
-# Below this order a sparse solve is so short that threads only wait for the interpreter's lock.
-_SHARED_ORDER = 4000
+# Least order at which helper threads are used. Below it a sparse solve is so short that threads
+# only wait for the interpreter's lock.
+_LEAST_THREADED_ORDER = 4000
 
 
 class Side(NamedTuple):
-    """What acts on the columns of X (M⁻¹A and M⁻¹F), or on its rows (N⁻ᵀDᵀ and N⁻ᵀG)."""
+    """What acts on the columns of X (M⁻¹A and M⁻¹F), or on its rows (N⁻ᵀDᵀ and N⁻ᵀG).
+
+    F and G are the factors of Q = F Gᵀ. `forcing` is M⁻¹F or N⁻ᵀG, and `initial` is this side's
+    factor of X0. `name` is "A" or "D", for messages.
+    """
 
     name: str
     operator: Operator
@@ -74,8 +79,8 @@ class Problem:
     symmetric : bool
         D = Aᵀ and N = Mᵀ, and S, Q and X0 are symmetric, so that one basis serves both sides.
     pole_free : bool
-        Besides, -S, Q and X0 are semidefinite, which rules out a pole. A kind of problem may
-        claim either flag. Each solve checks the claim against the terms.
+        It is symmetric, and -S, Q and X0 are semidefinite, which rules out a pole. A subclass may
+        set either flag. Each solve checks the flags against the terms.
 
     Examples
     --------
@@ -104,8 +109,9 @@ class Problem:
     _regulates = False
     #: Its terms are the blocks of a Markov chain's generator.
     _is_queue = False
+    #: The message for a singular mass matrix, with a place for its name.
     _if_singular = "{} is singular; expected an invertible mass matrix"
-    #: What factorises its sparse matrices. `solve` sets its own, or a user's, on a copy.
+    #: The solver for its sparse matrices. `solve` sets it on a copy, from `linear_solver`.
     _factorise: Factoriser = DIRECT
 
     def __init__(
@@ -128,7 +134,7 @@ class Problem:
         return any(map(self.is_varying, VARYING_TERMS))
 
     def is_varying(self, name: str) -> bool:
-        """Whether the term of this name does."""
+        """Whether the term of this name, such as "A", depends on time."""
         return is_function(getattr(self, name))
 
     def at(self, t: float) -> Problem:
@@ -147,14 +153,14 @@ class Problem:
 
     @classmethod
     def _restored(cls, terms: dict[str, Any], extras: dict[str, Any]) -> Self:
-        """A saved problem. A kind's own constructor may take other arguments than the terms."""
+        """A saved problem. It bypasses a subclass's constructor, which takes other arguments."""
         problem = cls.__new__(cls)
         Problem.__init__(problem, **terms)
         vars(problem).update(extras)
         return problem
 
     def sides(self) -> tuple[Side, Side]:
-        """The left and right halves of the equation, with the mass matrices solved for."""
+        """The left and right halves of the equation, multiplied through by M⁻¹ and N⁻¹."""
         require_constant(self, "sides")
         left = self._side("A", left_operator(self), self.Q.left, self.X0.left, self.M, "M")
         if self.symmetric:
@@ -179,12 +185,12 @@ class Problem:
         return Pencil(A, SparseOperator(mass, self._factorise), self._if_singular.format(name))
 
     def review_span(self, t0: float, t1: float) -> None:
-        """Warn of an interval that this kind of problem is unlikely to be meant for."""
+        """A subclass may warn here of an interval that is unlikely to be what the user meant."""
 
     def replace(self, **changes: Any) -> Problem:
         """A shallow copy with other terms or attributes.
 
-        `symmetric` and `pole_free` stay true only if the new terms bear them out.
+        `symmetric` and `pole_free` stay true only if the new terms confirm them.
         """
         other = self.derived(**changes)
         if self.varies or any(is_function(changes.get(name)) for name in TERMS):
@@ -209,8 +215,9 @@ class Problem:
         return other
 
     def verified(self) -> Problem:
-        """The problem without a flag that its terms do not bear out."""
-        if any(is_function(getattr(self, name)) for name in TERMS):  # it may have been assigned
+        """The problem with `symmetric` or `pole_free` cleared if its terms do not confirm it."""
+        # A function may have been assigned to a term, so `replace` checks them all again.
+        if any(is_function(getattr(self, name)) for name in TERMS):
             return self.replace(A=self.A)
         if not (claimed := claimed_structure(self)):
             return self
@@ -218,7 +225,7 @@ class Problem:
         return self if claimed in found else self.derived(**(claimed & found).flags())
 
     def recognised(self) -> Problem:
-        """The problem with every flag that its terms bear out, whether claimed or not."""
+        """The problem with `symmetric` and `pole_free` set by its terms, whatever they were."""
         return self.derived(**structure_of(*(getattr(self, name) for name in TERMS)).flags())
 
     def backwards(self) -> Problem:
@@ -248,13 +255,13 @@ def require_constant(problem: Problem, what: str) -> None:
 
 
 def claimed_structure(problem: Problem) -> Structure:
-    """What the problem's flags say, which is true once it is `verified`."""
+    """The structure that the problem's flags claim. It is true of a `verified` problem."""
     return Structure.from_flags(problem.symmetric, problem.pole_free)
 
 
 def is_shareable(problem: Problem) -> bool:
     """Whether helper threads may work on its coefficients, and would gain by it."""
-    if max(problem.shape) < _SHARED_ORDER:
+    if max(problem.shape) < _LEAST_THREADED_ORDER:
         return False
     return left_operator(problem).shareable and right_operator(problem).shareable
 

@@ -8,29 +8,32 @@ from ndre.linalg.user_operators import as_operator
 from ndre.problem import Problem
 from ndre.solution import Solution
 
-#: Rounding of a residual's own terms, relative to ‖A‖‖X‖.
+#: Rounding error of a computed residual, relative to ‖A‖‖X‖.
 RESIDUAL_NOISE = 10 * EPS
 
 
 def residual_matrix(problem: Problem, X: LowRank, X_dot: LowRank) -> LowRank:
-    """R, in factors."""
+    """The residual R of X and its derivative `X_dot`, in factors."""
     V, Y, W = X.V, X.Y, X.W
-    inner = -Y @ (W.T @ (problem.S @ V)) @ Y
-    shared = X_dot.shares_bases(X)
-    # Y goes in before A does: the large entries of A V would drown the result in rounding.
+    quadratic = -Y @ (W.T @ (problem.S @ V)) @ Y
+    same_bases = X_dot.shares_bases(X)
+    # A (V Y), and not (A V) Y, whose large terms would cancel and leave their rounding errors.
     AX, XD = as_operator(problem.A, "A") @ (V @ Y), as_operator(problem.D, "D").T @ (W @ Y.T)
     MV = V if problem.M is None else problem.M @ V
     NW = W if problem.N is None else problem.N.T @ W
-    left = [AX + MV @ (inner + X_dot.Y if shared else inner), MV, -problem.Q.left]
+    left = [AX + MV @ (quadratic + X_dot.Y if same_bases else quadratic), MV, -problem.Q.left]
     right = [NW, XD, problem.Q.right]
-    if not shared:
+    if not same_bases:
         left.append(X_dot.left if problem.M is None else problem.M @ X_dot.left)
         right.append(X_dot.right if problem.N is None else problem.N.T @ X_dot.right)
     return LowRank.from_core(np.hstack(left), None, np.hstack(right))
 
 
 def residual_scale(problem: Problem) -> float:
-    """‖Q‖_F; where Q is zero, the norm of the right-hand side at X0; where that is too, 1."""
+    """The norm that a residual is relative to.
+
+    It is the first that is not zero of: ‖Q‖_F, the norm of the right-hand side at X0, and 1.
+    """
     zero = LowRank.zeros(*problem.shape)
     return problem.Q.norm() or residual_matrix(problem, problem.X0, zero).norm() or 1.0
 

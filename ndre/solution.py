@@ -24,7 +24,8 @@ class Solution:
         X at those times, and its derivative as the method sees it.
     status, message : str
         "converged"; or "not_converged" or "blow_up", with the reason in `message`. A converged
-        solution has a message only if rounding hides X at some output.
+        solution has a message only if rounding limits the accuracy of X at an output where
+        it has decayed, or that of a regulator's gain.
     error_estimate : float
         The largest estimated relative Frobenius error, time-stepping error included.
     history : dict of ndarray
@@ -81,9 +82,9 @@ class Solution:
         return self.trajectory(min(abs(t - t0), abs(t1 - t0)))
 
     def truncated(self, rtol: float = 1e-12) -> Solution:
-        """A copy that holds only truncated factors at the output times.
+        """A copy that holds only the output times, with factors truncated at the relative `rtol`.
 
-        The derivatives are cut at √rtol, as their rounding noise has full rank.
+        The derivatives are truncated at √rtol, as their rounding noise has full rank.
         """
         return dataclasses.replace(
             self,

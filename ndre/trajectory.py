@@ -23,7 +23,7 @@ from ndre.task import Task
 
 
 class Recipe(NamedTuple):
-    """All that is needed to make a flow again. `integrator` is spelled out as text."""
+    """All that is needed to compute a flow again after loading. `integrator` is its text form."""
 
     problem: SmallProblem
     duration: float
@@ -40,6 +40,7 @@ class Trajectory(abc.ABC):
         """V Y Wᵀ. Y may be a function that gives it when it is needed."""
 
     def recipe(self) -> Recipe:
+        """What is saved of the flow."""
         return Recipe(self.flow.problem, self.flow.duration, as_text(self.flow.integrator))
 
     def __call__(self, t: float) -> LowRank:
@@ -47,15 +48,15 @@ class Trajectory(abc.ABC):
             return self.lift(self.flow.values(np.array([t]))[0])
 
     def pieces(self) -> Array:
-        """Times between which X has no features: the ends of its steps, or else halvings."""
+        """Times between which X is smooth: the ends of adaptive steps, or else its sample times."""
         if len(self.flow.landmarks):
             return self.flow.landmarks
         return SolutionPath(self.flow, np.array([self.flow.duration]), Norm()).samples
 
     def outputs(self, times: Array, values: list[Array]) -> tuple[list[LowRank], list[LowRank]]:
-        """X and X' at the times at which Y has these values.
+        """X and X' at the given times, from the `values` of Y there.
 
-        X' waits until it is used: with many outputs, most never are.
+        X' is computed only when it is used: with many outputs, most never are.
         """
         pairs = zip(times, values, strict=True)
         slopes = [self.lift(functools.partial(_slope, self.flow, t, Y)) for t, Y in pairs]
@@ -69,7 +70,10 @@ def _slope(flow: Flow, t: float, Y: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Lifted(Trajectory):
-    """A trajectory on given bases. `rounding` is the measured effect of the last bits on it."""
+    """A small flow, lifted to the full space by the bases V and W.
+
+    `rounding` is the measured relative effect on it of the data's last bits.
+    """
 
     left: Factor
     right: Factor
@@ -79,6 +83,7 @@ class Lifted(Trajectory):
 
     @classmethod
     def on(cls, V: Array, W: Array, flow: Flow, **more: Any) -> "Lifted":
+        """A trajectory on bases that are given as arrays."""
         return cls(Factor(V), Factor(W), flow, **more)
 
     @property
@@ -99,7 +104,10 @@ class Lifted(Trajectory):
         projectors: tuple[Projector, Projector] | None,
         **fields: Any,
     ) -> Answer:
-        """The answer at the path's outputs. Without `projectors` it promises no error."""
+        """The answer at the path's outputs, with any further `fields` of an Answer.
+
+        Without `projectors` it has no evidence, and so gets no final check.
+        """
         X, X_dot = self.outputs(path.outputs, path.values(path.outputs))
         fields.update(trajectory=self, gain_error=verdict.gain)
         failed, errors = not verdict.converged, verdict.errors
@@ -110,7 +118,7 @@ class Lifted(Trajectory):
         return answer
 
     def replace_bases_of(self, answer: Answer) -> None:
-        """Put an answer from the same small flow on these bases."""
+        """Give these bases to an answer that comes from the same small flow, in place."""
         answer.trajectory = self
         answer.X, answer.X_dot = ([self.lift(Z.core) for Z in X] for X in (answer.X, answer.X_dot))
 

@@ -96,7 +96,7 @@ class ModeSearch:
             chosen = list(dict.fromkeys(chosen + beyond))[:_MOST_SEARCHED_FOR_GROWTH]
         return sum(self._search(i, basis, DEFAULT_COLUMNS).vectors.size for i in chosen) > 0
 
-    def keep_up(self, basis: Basis) -> None:
+    def match_length(self, basis: Basis) -> None:
         """Products reach a mode late, so a search by products has to be as long as the basis."""
         for i, old in self.found.items():
             if basis.polynomial and not old.exhaustive and old.columns < basis.size:

@@ -30,7 +30,7 @@ class Subspaces(NamedTuple):
     right: Subspace
 
     def carry(self, old: "Subspaces", values: list[Array]) -> list[Array]:
-        """Matrices of an earlier pair, in this one's coordinates."""
+        """The matrices Y of the `old`, smaller pair of bases, in this pair's coordinates."""
         Ev, Ew = self.left.embedding(old.left), self.right.embedding(old.right)
         if self.left.rotation is not None or old.left.rotation is not None:
             return [Ev @ Y @ Ew.T for Y in values]
@@ -40,7 +40,10 @@ class Subspaces(NamedTuple):
 
 
 class Bases(abc.ABC):
-    """What a projection grows. Each list has two entries, or one for a symmetric problem."""
+    """The bases that a projection grows, with each side's operator and its search for modes.
+
+    Each list has an entry for A and one for Dᵀ, or only the first if the problem is symmetric.
+    """
 
     space: Space
     bases: list[Basis]
@@ -80,17 +83,18 @@ class Bases(abc.ABC):
         return any(basis.solve_tolerance.used or basis.spared for basis in self.bases)
 
     def search_modes(self, ringing: bool, growth: Growth | None = None) -> tuple[int, ...]:
-        """Search for modes that grow, and if asked for those that ring, if not yet done.
+        """Search for modes that grow, and if `ringing` for those that ring, unless done already.
 
-        The bases stay as they are. Returns the sides for which this has found eigenvectors.
+        `growth` gives each side's cutoff, which is zero without it. The bases stay as they are. The
+        result has the sides for which eigenvectors were newly found.
         """
-        parallel_map(lambda search: search.spectra, self.searches)
+        parallel_map(lambda search: search.spectra, self.searches)  # fills their caches
         sides = []
         for i, (basis, search) in enumerate(zip(self.bases, self.searches, strict=True)):
             if search.run(basis, ringing, 0.0 if growth is None else growth.cutoff(i)):
                 sides.append(i)
             if growth is not None:
-                search.keep_up(basis)
+                search.match_length(basis)
         return tuple(sides)
 
     def add_modes(self, sides: tuple[int, ...]) -> None:
@@ -98,7 +102,7 @@ class Bases(abc.ABC):
         for i in sides:
             self.restart(i, self.searches[i].vectors)
 
-    def begin_exactly(self) -> None:
+    def restart_with_exact_solves(self) -> None:
         """Begin all bases again, with solves that are accurate to rounding."""
         for i, basis in enumerate(self.bases):
             basis.solve_tolerance = SolveTolerance()
@@ -115,7 +119,7 @@ class Bases(abc.ABC):
 
     @abc.abstractmethod
     def terms(self, times: Array) -> Terms:
-        """The terms in which the residual is taken."""
+        """The coefficients at the given times, as the estimates from the residual need them."""
 
     @abc.abstractmethod
     def restart(self, side: int, eigenvectors: Array) -> None:
@@ -131,19 +135,26 @@ class Bases(abc.ABC):
 
     @abc.abstractmethod
     def project(self, pair: Subspaces, extended: bool = False) -> SmallProblem:
-        """``Y' = -VᵀAV Y - Y WᵀDW + Y WᵀSV Y + VᵀQW``, with ``Y(0) = VᵀX0 W``."""
+        """``Y' = -VᵀAV Y - Y WᵀDW + Y WᵀSV Y + VᵀQW``, with ``Y(0) = VᵀX0 W``.
+
+        With `extended`, it is to be solved in double-double arithmetic.
+        """
 
 
 class Galerkin(Bases):
-    """Krylov bases for a constant (A, F) and (Dᵀ, G), with X0's factors in their first blocks."""
+    """Krylov bases from (A, F) and (Dᵀ, G) for constant coefficients, where Q = F Gᵀ.
+
+    The factors of X0 are in their first blocks too.
+    """
 
     def __init__(self, problem: Problem, space: Space, horizon: float) -> None:
         self.problem, self.space, self.horizon = problem, space, horizon
         self.sides = problem.sides()
-        self.operators = [Factorised(s.operator) for s in self.sides[: 2 - problem.symmetric]]
+        distinct = self.sides[:1] if problem.symmetric else self.sides
+        self.operators = [Factorised(side.operator) for side in distinct]
         self.bases = parallel_map(
             lambda side, operator: space.begin(side.name, operator, side.start, horizon),
-            self.sides[: len(self.operators)],
+            distinct,
             self.operators,
         )
         self.left, self.right = self.bases[0], self.bases[-1]
@@ -162,19 +173,20 @@ class Galerkin(Bases):
     def projector(self, side: int, subspace: Subspace, centre: float) -> Projector:
         operator = None if self.bases[side].polynomial else self.operators[side]
 
-        def resolvent(R: Array, rate: float, times: list[Array]) -> Array:
+        def resolvent(R: Array, rate: float, windows: list[Array]) -> Array:
             return approximate_resolvent(operator, R, rate, centre)
 
         solve_mass = mass_solver(self.sides[side].operator)
         return Projector(subspace.V, subspace.coordinates, solve_mass, resolvent, centre)
 
     def terms(self, times: Array) -> Terms:
-        """Q is left out, as its factors are the first columns of the bases."""
+        """The coefficients with Q = 0, as Q's factors are in the bases and leave no residual."""
         A, Dt = (side.operator.pencil()[0] for side in self.sides)
         terms = A, Dt, self.problem.S, LowRank.zeros(*self.problem.shape)
         return Terms(*(Term.constant(Z, len(times)) for Z in terms))
 
     def allow_inexact_solves(self, relative_residual: float) -> None:
+        """Let the solves for new columns leave this relative residual."""
         for basis in self.bases:
             basis.solve_tolerance.relative_residual = relative_residual
 
@@ -183,7 +195,7 @@ class Galerkin(Bases):
         return Subspaces(subspaces[0], subspaces[-1])
 
     def perturbed(self, pair: Subspaces, extended: bool, changed: Perturbation) -> SmallProblem:
-        """The equation projected once more, so that all its rounding errors are new."""
+        """The equation projected again with perturbed bases and data, so that it rounds anew."""
         subspaces = [
             basis.reprojected(subspace._replace(V=changed(subspace.V)), oblique=True)
             for basis, subspace in zip(self.bases, pair, strict=False)
@@ -192,10 +204,12 @@ class Galerkin(Bases):
 
     def project(self, pair: Subspaces, extended: bool = False) -> SmallProblem:
         (left, right), problem, sides = pair, self.problem, self.sides
-        thin = isinstance(problem.S, LowRank)
-        seen = (problem.S.right, problem.S.left) if thin else (left.V[:, :0], right.V[:, :0])
-        (F, Z1, R), (G, Z2, L) = parallel_map(_projected, pair, sides, seen)
-        S: Array | Factors = (L, R) if thin else right.V.T @ (problem.S @ left.V)
+        low_rank = isinstance(problem.S, LowRank)
+        S_factors = (
+            (problem.S.right, problem.S.left) if low_rank else (left.V[:, :0], right.V[:, :0])
+        )
+        (F, Z1, R), (G, Z2, L) = parallel_map(_projected, pair, sides, S_factors)
+        S: Array | Factors = (L, R) if low_rank else right.V.T @ (problem.S @ left.V)
         return SmallProblem.from_factors(
             left.T,
             right.T.T,
@@ -208,15 +222,15 @@ class Galerkin(Bases):
         )
 
     def cheap_residual(self, Y: Array) -> float:
-        """The paper's Theorem 3.1, in the Frobenius norm: what A and Dᵀ carry out of the bases."""
+        """The residual's Frobenius norm from the Arnoldi relations: the paper's Theorem 3.1."""
         return math.hypot(_arnoldi_norm(self.left, Y), _arnoldi_norm(self.right, Y.T))
 
 
-def _projected(subspace: Subspace, side: Side, seen: Array) -> tuple[Array, Array, Array]:
-    """One side's factors of Q, X0 and S, in one pass over the basis."""
+def _projected(subspace: Subspace, side: Side, S_factor: Array) -> tuple[Array, Array, Array]:
+    """One side's factors of Q, X0 and S in its basis, from one pass over that basis."""
     start = side.start if subspace.mass is None else subspace.mass @ side.start
     widths = np.cumsum([side.forcing.shape[1], side.initial.shape[1]])
-    F, Z, R = np.split((np.hstack([start, seen]).T @ subspace.V).T, widths, axis=1)
+    F, Z, R = np.split((np.hstack([start, S_factor]).T @ subspace.V).T, widths, axis=1)
     return subspace.solve(F), subspace.solve(Z), R
 
 

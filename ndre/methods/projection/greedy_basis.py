@@ -18,7 +18,7 @@ _LEADING_SINGULAR_VALUE = 1e-4
 
 
 class GreedyBasis(Basis):
-    """Its next columns are the leading directions of `error_samples`, which its owner sets.
+    """A basis that grows by the leading directions of `error_samples`, which its caller sets.
 
     Parameters
     ----------
@@ -29,7 +29,7 @@ class GreedyBasis(Basis):
     shifted_solve : callable
         Takes a shift and a block, and solves with the typical operator.
     random_images : callable
-        Takes a number of columns, and gives random vectors that the equation makes of the basis.
+        Takes a number of columns, and gives random combinations of A(t) V and of Q's factor.
     """
 
     operator: Factorised
@@ -42,11 +42,8 @@ class GreedyBasis(Basis):
         random_images: Callable[[int], Array],
     ) -> None:
         super().__init__(operator)
-        self._product, self._shifted_solve, self._random_images = (
-            product,
-            shifted_solve,
-            random_images,
-        )
+        self._product, self._shifted_solve = product, shifted_solve
+        self._random_images = random_images
         self.error_samples = self.V
 
     def restart(self, invariant: Array, start: Array) -> None:
@@ -69,6 +66,7 @@ class GreedyBasis(Basis):
         self.steps = math.ceil(self.size / COLUMNS_PER_STEP)
 
     def _leading_errors(self, most: int) -> Array:
+        """Up to `most` leading singular directions of the samples' part outside the basis."""
         block = self.error_samples - self.V @ (self.V.T @ self.error_samples)
         if not (size := frobenius(block)):
             return block

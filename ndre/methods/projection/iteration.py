@@ -118,7 +118,7 @@ class ProjectionRun(Iteration[Check]):
             case Remedy.ADD_MODES:
                 self.bases.add_modes(check.sides_lacking_modes)
             case Remedy.SOLVE_EXACTLY:
-                self.bases.begin_exactly()
+                self.bases.restart_with_exact_solves()
             case Remedy.MORE_DIGITS:
                 self.extended = True
         self.grow(max(self.bases.steps, self._first_steps), None)

@@ -1,7 +1,7 @@
-"""One side's basis for the whole interval, and the projection of each Aₖ onto it.
+"""One side's basis for the whole interval, and the projection onto it of each Aₖ in Σ φₖ(t) Aₖ.
 
-If A(t) is a multiple of one matrix, plus a shift and a few columns, a Krylov space of one frozen A
-holds the solution, as it does in the constant case. Otherwise the basis grows greedily, by the
+If A(t) is a multiple of one matrix, plus a shift and a term of low rank, a Krylov space of A at one
+time contains the solution, as in the constant case. Otherwise the basis grows greedily, by the
 leading directions of the estimated error.
 """
 
@@ -27,22 +27,41 @@ from ndre.methods.projection.greedy_basis import COLUMNS_PER_STEP, GreedyBasis
 from ndre.problem import Side
 from ndre.spectrum.search import ModeSearch
 
-# Shifts at which the residual is solved with, which is as many as factorisations are kept.
-_SHIFTS = 8
-# A Krylov space with wider blocks than this outgrows the greedy one.
+# Number of shifts with which the residual is solved. It equals the number of factorisations that
+# are kept.
+_RESIDUAL_SHIFTS = 8
+# Largest number of columns in a Krylov block. With more, a greedy basis ends up smaller.
 _WIDEST_BLOCK = 16
 # Relative norm after orthogonalising below which a column is dependent, but for rounding.
-_DEPENDENT = 256 * EPS
-# Relative size / rtol below which Q's directions are left out. Stiffness can make X far below Q t.
-_SOURCE_SHARE = 1e-4
+_DEPENDENCE_TOLERANCE = 256 * EPS
+# Relative size / rtol below which a direction of Q is left out. It is small because stiffness can
+# make X far smaller than Q t.
+_SOURCE_TRUNCATION_RATIO = 1e-4
 # Number of samples from which the mean over time is taken.
 _MEAN_SAMPLES = 64
 # Relative asymmetry within which a matrix counts as symmetric when a basis is rotated.
-_SYMMETRIC = 1e-10
+_SYMMETRY_TOLERANCE = 1e-10
 
 
 class VaryingSide:
-    """`constant` is this side of the typical equation, and `sources` are Q's parts, from it."""
+    """One side of a varying equation, with its basis.
+
+    Parameters
+    ----------
+    term : Expansion
+        A, or Dᵀ.
+    constant : Side
+        This side of `FittedEquation.constant`, for the mass matrix and X0.
+    sources : list of LowRank
+        The parts of Q, transposed for the right side.
+
+    Attributes
+    ----------
+    greedy : bool
+        No Krylov space contains the solution, so that `basis` is a GreedyBasis.
+    typical : Factorised
+        The one value of M⁻¹A(t) that is solved with. Its φₖ are `typical_weights`.
+    """
 
     def __init__(
         self,
@@ -58,38 +77,42 @@ class VaryingSide:
         self._pencil = constant.operator if isinstance(constant.operator, Pencil) else None
         self._factorise, self._rng = factorise, np.random.default_rng(0)
         self._weights = term.profile.at_nodes()
-        self.solved, self._rtol = mass_solver(constant.operator), rtol
-        start = np.hstack([self.solved(np.hstack([Q.left for Q in sources])), self.initial])
+        self._solve_mass, self._rtol = mass_solver(constant.operator), rtol
+        start = np.hstack([self._solve_mass(np.hstack([Q.left for Q in sources])), self.initial])
         self.search = ModeSearch(constant.name, self._weights, self.frozen, space, start, horizon)
         self.search.run(None, ringing=True)
-        closed = self._closed(start)
-        self.greedy = closed is None
-        self.typical_weights, self._start = closed or (self._mean(horizon), start)
+        krylov = self._krylov_start(start)
+        self.greedy = krylov is None
+        self.typical_weights, self._start = krylov or (self._mean_weights(horizon), start)
         self.typical = self.frozen(self.typical_weights)
-        self.solves = space.factorises and self.typical.has_solve
+        self._can_solve = space.factorises and self.typical.has_solve
         # One set of rates for the whole run, so that its factorisations serve every check.
-        ratio = max(BAND_RATIO, (2 * self.typical.radius() * horizon) ** (1 / (_SHIFTS - 1)))
-        self._rates = ratio ** np.arange(_SHIFTS) / horizon
+        ratio = max(
+            BAND_RATIO, (2 * self.typical.radius() * horizon) ** (1 / (_RESIDUAL_SHIFTS - 1))
+        )
+        self._rates = ratio ** np.arange(_RESIDUAL_SHIFTS) / horizon
         if self.greedy:
             self.basis: Basis = GreedyBasis(
-                self.typical, self._random_product, self._solved_with, self._random_images
+                self.typical, self._random_product, self._shifted_solve, self._random_images
             )
         else:
             self.basis = space.begin(constant.name, self.typical, self._start, horizon)
-            self.basis.favours_fast = True  # the variation keeps them from coming to rest
+            self.basis.favours_fast = True  # the variation keeps exciting the fast modes
         if self.greedy or self.search.vectors.size:
             self.restart(self.search.vectors)
 
     def restart(self, eigenvectors: Array) -> None:
-        """Begin the basis with these. If any mode grows, the faintest part of Q may drive it."""
+        """Begin the basis again, with the eigenvectors as its first columns."""
         if not self.greedy:
             return self.basis.restart(eigenvectors, self._start)
-        faint = any(len(found.values) for found in self.search.found.values())
-        tolerance = _DEPENDENT if faint else max(_SOURCE_SHARE * self._rtol, _DEPENDENT)
+        has_modes = any(len(found.values) for found in self.search.found.values())
+        # If a mode grows, even the weakest part of Q may drive it.
+        truncation = 0.0 if has_modes else _SOURCE_TRUNCATION_RATIO * self._rtol
+        tolerance = max(truncation, _DEPENDENCE_TOLERANCE)
         self.basis.restart(eigenvectors, np.hstack([self.initial, self._source_range(tolerance)]))
 
     def frozen(self, weights: Array) -> Factorised:
-        """M⁻¹ Σ wₖ Aₖ."""
+        """The operator M⁻¹ Σ wₖ Aₖ for these weights w."""
         used = np.flatnonzero(weights) if weights.any() else [0]
         A = operator_sum(weights[used], [self.term.parts[k] for k in used])
         A = A.solving_by(self._factorise)
@@ -99,27 +122,28 @@ class VaryingSide:
         """M⁻¹A(t) Z for a random t, without forming the sum."""
         weights = self._weights[self._rng.integers(len(self._weights))]
         pairs = zip(weights, self.term.parts, strict=True)
-        return self.solved(sum((w * (A @ Z) for w, A in pairs if w), 0 * Z))
+        return self._solve_mass(sum((w * (A @ Z) for w, A in pairs if w), 0 * Z))
 
-    def _closed(self, start: Array) -> tuple[Array, Array] | None:
-        """The weights and the first block of a Krylov space that holds the solution, if any."""
+    def _krylov_start(self, start: Array) -> tuple[Array, Array] | None:
+        """The weights and first block of a Krylov space that contains the solution, or None."""
         entries = [found for A in self.term.parts if (found := A.as_entries()) is not None]
         factors: Array | None = np.ones(1)
         if len(self.term.parts) > 1:
             if len(entries) < len(self.term.parts):
                 return None
-            factors = self._factors([found.matrix for found in entries])
-            start = np.hstack([start, self.solved(np.hstack([found.U for found in entries]))])
+            factors = self._multiples([found.matrix for found in entries])
+            start = np.hstack([start, self._solve_mass(np.hstack([found.U for found in entries]))])
         rows = unit_rows(start)
-        kept = list(orthonormalise(rows, rows[:0], _DEPENDENT)[0])
+        kept = list(orthonormalise(rows, rows[:0], _DEPENDENCE_TOLERANCE)[0])
         if factors is None or len(kept) > _WIDEST_BLOCK:
             return None
         return self._weights[np.abs(self._weights @ factors).argmax()], start[:, kept]
 
-    def _factors(self, matrices: list[Any]) -> Array | None:
-        """Each part as a multiple of one matrix, where a multiple of M counts as zero.
+    def _multiples(self, matrices: list[Any]) -> Array | None:
+        """The factors by which the matrices are multiples of one matrix; None if they are not.
 
-        That only shifts the spectrum, and leaves the Krylov spaces as they are.
+        A multiple of M gets the factor zero, since it only shifts the spectrum, and leaves the
+        Krylov spaces as they are.
         """
         if (factors := proportionality_factors(matrices)) is not None:
             return factors
@@ -130,7 +154,7 @@ class VaryingSide:
             [Z * (not shift) for Z, shift in zip(matrices, shifts, strict=True)]
         )
 
-    def _mean(self, horizon: float) -> Array:
+    def _mean_weights(self, horizon: float) -> Array:
         """The weights of the mean operator; or of its largest part, if only that has a solve."""
         mean = self.term.profile((np.arange(_MEAN_SAMPLES) + 0.5) * horizon / _MEAN_SAMPLES)
         mean, parts = mean.mean(axis=0), self.term.parts
@@ -140,8 +164,9 @@ class VaryingSide:
         return mean * (np.arange(len(parts)) == sizes.argmax()) if sizes.any() else mean
 
     def _source_range(self, tolerance: float) -> Array:
+        """An orthonormal basis of the columns of all parts of M⁻¹Q, to a relative tolerance."""
         parts = [Q.truncate(EPS) for Q in self.sources]
-        columns = self.solved(np.hstack([Q.left / (Q.norm() or 1.0) for Q in parts]))
+        columns = self._solve_mass(np.hstack([Q.left / (Q.norm() or 1.0) for Q in parts]))
         if not columns.size:
             return columns
         U, sigma, _ = la.svd(columns, full_matrices=False)
@@ -157,74 +182,80 @@ class VaryingSide:
             basis.grow_to(round(basis.steps * (1 + growth)))
 
     def _random_images(self, count: int) -> Array:
-        """Random images of the basis and the sources, which stay in it only if it is invariant."""
+        """Random combinations of the Aₖ V and of Q. Only an invariant basis contains them."""
         V, forcing = self.basis.V, np.hstack([Q.left for Q in self.sources])
         mixes = [V @ self._rng.standard_normal((V.shape[1], count)) for _ in self.term.parts]
         images = [A @ Z for A, Z in zip(self.term.parts, mixes, strict=True)]
         images.append(forcing @ self._rng.standard_normal((forcing.shape[1], count)))
-        return self.solved(np.sum([Z / (frobenius(Z) or 1.0) for Z in images], axis=0))
+        return self._solve_mass(np.sum([Z / (frobenius(Z) or 1.0) for Z in images], axis=0))
 
     def projector(self, subspace: Subspace, centre: float) -> Projector:
-        """Its solves are with the typical A, and are scaled to the softest A of the times."""
+        """The projector. It solves with the typical A, and corrects for the slowest A(t)."""
 
-        def resolvent(R: Array, rate: float, stretches: list[Array]) -> Array:
-            if not self.solves:
+        def resolvent(R: Array, rate: float, windows: list[Array]) -> Array:
+            if not self._can_solve:
                 return R / rate
             # The errors of a greedy basis are its next columns, and have to be exact.
-            exact = self.greedy and not centre
-            E = (
-                self._solved_with(rate, R)
-                if exact
-                else approximate_resolvent(self.typical, R, rate, centre)
+            if self.greedy and not centre:
+                E = self._shifted_solve(rate, R)
+            else:
+                E = approximate_resolvent(self.typical, R, rate, centre)
+            blocks = zip(np.split(E, len(windows), axis=1), windows, strict=True)
+            return np.hstack(
+                [Z * self._slowest_time_factor(Z, times, rate, centre) for Z, times in blocks]
             )
-            blocks = zip(np.split(E, len(stretches), axis=1), stretches, strict=True)
-            return np.hstack([Z * self._softening(Z, times, rate, centre) for Z, times in blocks])
 
         return Projector(
-            subspace.V, subspace.coordinates, self.solved, resolvent, centre, self._rates
+            subspace.V, subspace.coordinates, self._solve_mass, resolvent, centre, self._rates
         )
 
-    def _softening(self, E: Array, times: Array, rate: float, centre: float) -> float:
-        """How much larger E is for the softest A of these times, as if E were a mode."""
+    def _slowest_time_factor(self, E: Array, times: Array, rate: float, centre: float) -> float:
+        """The factor by which the error E is larger with the slowest A(t) than with the typical A.
+
+        E is treated as an eigenvector, with its Rayleigh quotient at each of `times` as its rate.
+        """
         if not (size := frobenius(E)):
             return 1.0
         x, mass = E / size, self.typical.pencil()[1]
         quotients = np.array([np.vdot(x, part @ x) for part in self.term.parts])
         quotients /= 1.0 if mass is None else max(abs(np.vdot(x, mass @ x)), TINY)
-        softest = max(float((self.term.profile(times) @ quotients).min()) - centre, 0.0)
-        return float((abs(self.typical_weights @ quotients - centre) + rate) / (softest + rate))
+        slowest = max(float((self.term.profile(times) @ quotients).min()) - centre, 0.0)
+        return float((abs(self.typical_weights @ quotients - centre) + rate) / (slowest + rate))
 
-    def _solved_with(self, shift: complex, R: Array) -> Array:
+    def _shifted_solve(self, shift: complex, R: Array) -> Array:
         """(A + shift)⁻¹R for the typical A; or R/shift where there is no such solve."""
         try:
-            return self.typical.solver(shift)(R).real if self.solves else R / shift.real
+            return self.typical.solver(shift)(R).real if self._can_solve else R / shift.real
         except SingularError:
             return R / shift.real
 
     def subspace(self) -> Subspace:
-        """In coordinates that part slow from fast directions, and so make the typical A nearly
-        diagonal. Each entry then rounds at its own scale, and Radau's solves are cheap."""
+        """The basis, rotated so that the typical A is nearly diagonal in it.
+
+        That separates slow from fast directions. Each entry then rounds at its own scale, and
+        Radau's solves are cheap.
+        """
         basis = self.basis
-        plain = basis.subspace()
+        unrotated = basis.subspace()
         Z, orthonormal = np.eye(basis.size), True
-        gram = plain.gram
-        if gram is not None and not basis.invariant and _symmetric(gram):
-            stiffness = gram @ plain.T
+        gram = unrotated.gram
+        if gram is not None and not basis.invariant and _is_symmetric(gram):
+            stiffness = gram @ unrotated.T
             Z, orthonormal = la.eigh(stiffness + stiffness.T, gram)[1], False
         else:
             rest = slice(basis.invariant, None)
-            Z[rest, rest] = np.linalg.eigh((plain.T + plain.T.T)[rest, rest])[1]
+            Z[rest, rest] = np.linalg.eigh((unrotated.T + unrotated.T.T)[rest, rest])[1]
         V = basis.V @ Z
         # Without this, successive bases would share the rounding of their orthogonality.
-        gram = V.T @ (V if plain.mass is None else plain.mass @ V)
-        subspace = Subspace(V, plain.T, Z, plain.mass, gram, orthonormal=orthonormal)
+        gram = V.T @ (V if unrotated.mass is None else unrotated.mass @ V)
+        subspace = Subspace(V, unrotated.T, Z, unrotated.mass, gram, orthonormal=orthonormal)
         parts = tuple(self.coordinates(subspace, A @ V) for A in self.term.parts)
         return subspace._replace(T=np.tensordot(self.typical_weights, parts, 1), parts=parts)
 
     def coordinates(self, subspace: Subspace, Z: Array) -> Array:
         """The coefficients of the projection of M⁻¹Z."""
-        return subspace.solve(subspace.V.T @ (self.solved(Z) if subspace.mass is None else Z))
+        return subspace.solve(subspace.V.T @ (self._solve_mass(Z) if subspace.mass is None else Z))
 
 
-def _symmetric(Z: Array) -> bool:
-    return frobenius(Z - Z.T) <= _SYMMETRIC * frobenius(Z)
+def _is_symmetric(Z: Array) -> bool:
+    return frobenius(Z - Z.T) <= _SYMMETRY_TOLERANCE * frobenius(Z)

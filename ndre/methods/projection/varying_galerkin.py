@@ -15,16 +15,20 @@ from ndre.linalg.lowrank import LowRank
 from ndre.methods.projection.galerkin import Bases, Subspaces
 from ndre.methods.projection.varying_basis import VaryingSide
 
-# One side's error / the other's, below which that side does not grow for now.
-_NEGLIGIBLE_SIDE = 0.03
+# One side's error / the other's, below which that side's basis does not grow at this check.
+_NEGLIGIBLE_SIDE_RATIO = 0.03
 
 
 class VaryingGalerkin(Bases):
-    """`projections` counts the small equations so far, and seeds the perturbation of the next."""
+    """The bases for varying coefficients.
+
+    `projections` counts the small equations so far, and seeds the perturbation of the next.
+    """
 
     def __init__(self, equation: FittedEquation, space: Space, horizon: float, rtol: float) -> None:
         self.equation, self.space, self.rtol = equation, space, rtol
-        constant, sources = equation.constant, (equation.Q.parts, [Q.T for Q in equation.Q.parts])
+        constant = equation.constant
+        sources = equation.Q.parts, [Q.T for Q in equation.Q.parts]
         sides = [*zip((equation.A, equation.Dt), constant.sides(), sources, strict=True)]
         self.sides = [
             VaryingSide(term, side, parts, constant._factorise, space, horizon, rtol)
@@ -45,7 +49,10 @@ class VaryingGalerkin(Bases):
         self.sides[side].restart(eigenvectors)
 
     def grow_to(self, steps: int, errors: Sequence[Outside] = ()) -> None:
-        """Grow each side that has much of the `errors`, in the proportion of the larger basis."""
+        """Grow each side whose error matters by the ratio of `steps` to the present number.
+
+        Without `errors`, only Krylov bases grow, since a greedy one needs samples of its error.
+        """
         if not errors:
             for side in self.sides:
                 if not side.greedy:
@@ -53,25 +60,29 @@ class VaryingGalerkin(Bases):
             return
         growth, worst = steps / self.steps - 1, max(outside.error for outside in errors)
         for side, outside in zip(self.sides, errors, strict=True):
-            if growth > 0 and (outside.error >= _NEGLIGIBLE_SIDE * worst or worst <= self.rtol):
+            if growth > 0 and (
+                outside.error >= _NEGLIGIBLE_SIDE_RATIO * worst or worst <= self.rtol
+            ):
                 side.grow(max(growth, 1 / side.basis.steps), outside.samples)
 
     def subspaces(self, rotated: bool = False) -> Subspaces:
-        """They are always rotated."""
+        """The bases as they stand, rotated whatever `rotated` says; see `VaryingSide.subspace`."""
         subspaces = [side.subspace() for side in self.sides]
         return Subspaces(subspaces[0], subspaces[-1])
 
     def project(self, pair: Subspaces, extended: bool = False) -> VaryingProblem:
-        """Each time with other last bits, so that two solutions do not share their rounding."""
-        equation, (left, right), V, W = self.equation, pair, pair.left.V, pair.right.V
-        changed, self.projections = random_perturbation(self.projections), self.projections + 1
+        """The small equation, with new last bits each time, so that no two round alike."""
+        equation, (left, right) = self.equation, pair
+        V, W = left.V, right.V
+        changed = random_perturbation(self.projections)
+        self.projections += 1
 
         def factors(Z: LowRank) -> Factors:
-            """The last bits of a whole factor can be worth far more than its projection's."""
+            """Z's factors, perturbed before projecting, which can have a far larger effect."""
             F, G = Z.left, Z.right
             if not equation.constant.symmetric:
                 return changed(F), changed(G)
-            both = changed(0 * F + 1)
+            both = changed(0 * F + 1)  # the same for both factors, to keep the symmetry
             return F * both, G * both
 
         def feedback(S: Array | LowRank) -> Array | Factors:
