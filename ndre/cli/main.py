@@ -10,9 +10,11 @@ import ndre
 from ndre.cli import reproduce, show, solve
 from ndre.errors import SolverError
 
-# Exit statuses.
+# Exit status after a solve that has failed.
 _FAILED = 1
+# Exit status after bad input, as argparse has it.
 _BAD_INPUT = 2
+# Exit status after Ctrl-C: 128 + SIGINT, as in shells.
 _INTERRUPTED = 130
 
 

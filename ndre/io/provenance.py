@@ -9,6 +9,7 @@ from pathlib import Path
 import psutil
 from threadpoolctl import threadpool_info
 
+# Bytes in a kibibyte.
 _KIB = 1024
 
 

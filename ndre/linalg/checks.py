@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
 Array: TypeAlias = NDArray[Any]
+#: The machine epsilon of double precision, 2⁻⁵².
 EPS = float(np.finfo(float).eps)
 #: A positive number to add to a divisor or to a logarithm's argument. Its reciprocal is finite.
 TINY = 1e-300

@@ -16,7 +16,9 @@ from threadpoolctl import ThreadpoolController
 
 from ndre.errors import TooLargeError
 
+#: Bytes in a double-precision number.
 FLOAT_BYTES = 8
+#: Bytes in a gigabyte, the unit of sizes in messages.
 GIGABYTE = 1e9
 # Matrix order below which BLAS gets one thread, since waking more costs more than they save.
 _LEAST_THREADED_ORDER = 500

@@ -25,8 +25,9 @@ _MAX_ORDER_TO_RECOMPUTE = 16
 # fewer than four digits.
 _MAX_CONDITION = 1e6
 
-# DECOUPLE and RECOUPLE with real and imaginary parts side by side, so that the products are real.
+# DECOUPLE with real and imaginary parts side by side, so that the products are real.
 _REAL_DECOUPLE = np.ascontiguousarray(DECOUPLE.T).view(float)
+# The conjugate of RECOUPLE, with real and imaginary parts side by side.
 _REAL_RECOUPLE = np.ascontiguousarray(RECOUPLE.conj()).view(float)
 
 

@@ -22,9 +22,11 @@ def _points() -> Array:
 
 #: The Radau points cᵢ, as fractions of a step.
 POINTS = _points()
+# The nodes of the collocation polynomial: the step's start, and the Radau points.
 _NODES = np.r_[0, POINTS]
 # For each Radau point, a mask of the other nodes.
 _OTHERS = ~np.eye(len(_NODES), dtype=bool)[1:]
+# The denominators of the Lagrange polynomials of the Radau points.
 _DIVISORS = np.prod(POINTS[:, None] - _NODES, axis=1, where=_OTHERS)
 
 
@@ -52,7 +54,9 @@ AT_PROBES = lagrange(PROBES)
 #: Takes Z to the polynomial's slopes at the probes.
 SLOPES_AT_PROBES = slopes(PROBES)
 
+# W's eigenvectors decouple the stages.
 _values, _vectors = np.linalg.eig(W)
+# The indices of the eigenvalues in the upper half-plane. Their conjugates add nothing.
 _upper = np.flatnonzero(_values.imag >= 0)
 _upper = _upper[np.argsort(_values.imag[_upper])]
 #: W's real eigenvalue, and then one of each conjugate pair.

@@ -47,7 +47,6 @@ class _ArrayClass(enum.IntEnum):
 
     CELL = 1
     STRUCT = 2
-    OBJECT = 3
     CHAR = 4
     SPARSE = 5
     UINT64 = 15
