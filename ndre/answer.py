@@ -26,15 +26,15 @@ class Answer:
     failed : bool
         The method itself knows that it has missed the tolerance, for the reason in `message`.
     gain_error : float
-        The relative error of a front end's gain, if one was asked for.
+        The relative error of the feedback gain, if the task's norm has a `Gain`.
     evidence : Evidence or None
-        What the final check needs. None from a method that promises no error, such as the paper's.
+        What the final check needs. None if the method does not control its error, like the paper's.
     reductions : Reduction
         The reductions that the answer rests on.
     blow_up : BlowUpError or None
         The pole or overflow that the method met.
     reached : float
-        With a blow-up, the elapsed time up to which `X` and `trajectory` hold.
+        With a blow-up, the elapsed time up to which `X` and `trajectory` are valid.
     needs_full_space : bool
         A projection stopped without an answer, because X is not of low rank.
     """

@@ -17,7 +17,7 @@ _FORMAT = "solving: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
 
 def fraction_done(record: Record, task: Task) -> float:
-    """From a row of the history: the part of the interval, or else of the digits, that is done."""
+    """The fraction that is done, by a row of the history: of the interval, or of rtol's digits."""
     if "t" in record:
         return record["t"] / task.duration
     error = record.get("residual", record.get("error_estimate", math.inf))
@@ -26,7 +26,7 @@ def fraction_done(record: Record, task: Task) -> float:
 
 @contextlib.contextmanager
 def with_progress_bar(task: Task, wanted: bool) -> Iterator[Task]:
-    """The task with a callback that also moves a bar, on a terminal or in a notebook."""
+    """Yield the task with a callback that also moves a bar, on a terminal or in a notebook."""
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
     if not (wanted and (on_terminal or "ipykernel" in sys.modules)):
         yield task

@@ -48,6 +48,7 @@ class Options(NamedTuple):
         linear_solver: LinearSolver | None = None,
         progress: bool = False,
     ) -> "Options":
+        """The options of a call, or a ValueError that says which is wrong."""
         require_kind(problem, Problem, "problem", "Problem(A, D, S, Q)")
         method = Auto() if method is None else method
         require_kind(method, Method, "method", "Projection(ExtendedKrylov(), Doubling())")
@@ -58,6 +59,7 @@ class Options(NamedTuple):
         return cls(method, tolerance(rtol), callback, on_failure, linear_solver, bool(progress))
 
     def task(self, problem: Problem, duration: float, times: Array) -> Task:
+        """The task for these options. `Auto` itself counts as no named method."""
         named = None if type(self.method) is Auto else self.method
         norm = Norm(gain=self.gain)
         return Task(problem, duration, times, self.rtol, self.callback, norm, method=named)
@@ -129,7 +131,7 @@ def solve(
 
 
 def integrate(problem: Problem, t_span: Any, t_eval: Any, options: Options) -> Solution:
-    """`solve`, for the front ends."""
+    """`solve` with options that are already checked, which a front end can give a `gain`."""
     t0, t1 = _interval(t_span)
     times, method = _output_times(t_eval, t0, t1), options.method
     problem.review_span(t0, t1)
@@ -142,7 +144,8 @@ def integrate(problem: Problem, t_span: Any, t_eval: Any, options: Options) -> S
         method.require_varying()
         options = options._replace(method=method._for_varying())
     given = UserEquation(problem, problem.at(t0 + (t1 - t0) / 2), t0, sign)
-    forwards = problem if sign > 0 or problem.varies else problem.backwards()  # a fit reverses time
+    # A varying problem is reversed later, when it is fitted.
+    forwards = problem if sign > 0 or problem.varies else problem.backwards()
     task = options.task(forwards, duration, elapsed)
     with with_progress_bar(task, options.progress) as task:
         return conclude(Request(given, t1, times, task, options.on_failure, started))
@@ -166,8 +169,9 @@ def steady_state(
     those of `solve`; a `method` has to integrate by `Doubling`. The result has ``t == [inf]``.
 
     With `stabilising`, it is the root with which A - X S and D - S X are stable, as from SciPy's
-    `solve_continuous_are`. That differs where the cost does not see a mode that grows. With it,
-    and for any LQR problem, ``stats["stable"]`` says whether they are, if that could be settled.
+    `solve_continuous_are`. That differs from the limit where the cost does not see a mode that
+    grows. With `stabilising`, and for any LQR problem, ``stats["stable"]`` says whether those two
+    matrices are stable, if that could be settled.
 
     Warns
     -----
@@ -193,7 +197,7 @@ def steady_state(
 
 
 def find_limit(problem: Problem, options: Options, stabilising: bool) -> Solution:
-    """`steady_state`, for the front ends."""
+    """`steady_state` with options that are already checked."""
     require_constant(problem, "steady_state")
     started, problem = time.perf_counter(), problem.derived(X0=LowRank.zeros(*problem.shape))
     options.method.preview(problem)
@@ -206,6 +210,7 @@ def find_limit(problem: Problem, options: Options, stabilising: bool) -> Solutio
 
 
 def _solving_by(problem: Problem, linear_solver: LinearSolver | None) -> Problem:
+    """A copy of the problem whose sparse matrices are solved by `linear_solver`."""
     if callable(linear_solver):
         return problem.derived(_factorise=UserSolver(linear_solver))
     if not (

@@ -33,13 +33,13 @@ class Reduction(enum.Flag):
     NONE = 0
     #: States are rescaled, and those that nothing drives are dropped.
     UNITS = enum.auto()
-    #: States that a huge diagonal entry holds at zero are dropped.
+    #: States that a huge diagonal entry forces to zero are dropped.
     PENALTIES = enum.auto()
     #: Polynomials stand for the states of a diagonal-plus-low-rank coefficient.
     COMPRESSION = enum.auto()
     #: Terms that are symmetric to rounding are taken to be symmetric.
     SYMMETRY = enum.auto()
-    #: A function of t is fitted to the rounding of its nearby peak, and not of its own value.
+    #: A function of t is fitted to an accuracy relative to its nearby peak, not to its own value.
     LOOSE_FIT = enum.auto()
     #: A steady state comes from a shifted equation, or from an algorithm for a special case.
     SHORTCUT = enum.auto()
@@ -50,7 +50,7 @@ class Reduction(enum.Flag):
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """Solve `problem` on [0, duration], with output at the increasing `times`.
+    """A request to solve `problem` on [0, duration], with output at the increasing `times`.
 
     Attributes
     ----------
@@ -67,9 +67,9 @@ class Task:
     allowed : Reduction
         The reductions that may be made.
     dense_fallback : bool
-        The dense method stands by, so a projection should stop if it needs most of the space.
+        The dense method can take over, so a projection should stop if it needs most of the space.
     unshifted : Problem or None
-        If `problem` comes from a shift of the Hamiltonian's zero eigenvalue, the original.
+        If `problem` comes from the shift in `steady.critical`, the problem before that shift.
     """
 
     problem: Problem

@@ -312,7 +312,7 @@ class SolutionPath:
         return self.errors(lambda times: np.array([*map(self.norm.rounding, self.values(times))]))
 
     def uniform(self, error: float) -> Errors:
-        """The same error everywhere, except where X(0) = 0 is exact."""
+        """Errors that equal `error` at every time, except where X(0) = 0 is exact."""
         exact = (self.outputs == 0) & (not self.flow.problem.Y0.any())
         return Errors(error, np.where(exact, 0.0, error))
 

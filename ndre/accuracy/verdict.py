@@ -31,15 +31,15 @@ class Verdict(NamedTuple):
     gain: float = 0.0
 
     def failed(self, reason: str) -> "Verdict":
-        """The same errors, in a solve that has not converged."""
+        """This verdict's errors, with the status of a solve that has not converged."""
         return self._replace(converged=False, message=reason)
 
 
 def judge(path: SolutionPath, errors: Errors, rtol: float, due_to_data: bool = False) -> Verdict:
     """Compare with rtol errors that further work cannot lower.
 
-    An output at which X has decayed is held only to the scale between outputs. `due_to_data` says
-    that the errors were shown to come from the last bits of the data.
+    An output at which X has decayed has to meet rtol only on the scale between outputs.
+    `due_to_data` says that the errors were shown to come from the last bits of the data.
     """
     errors |= path.uniform(LEAST_ESTIMATE)
     outputs = path.outputs

@@ -25,7 +25,7 @@ class Accept:
 
 @dataclasses.dataclass(frozen=True)
 class Grow:
-    """Enlarge the bases to a total number of `steps`, and check again."""
+    """Enlarge the bases to a total of `steps` blocks, and check again."""
 
     steps: float
     reason: str
@@ -72,7 +72,7 @@ class Iteration(abc.ABC, Generic[_Check]):
 
     @abc.abstractmethod
     def grow(self, steps: float, previous: _Check | None) -> None:
-        """Enlarge the bases to this total of steps. The last check may show where to."""
+        """Enlarge the bases to this total of steps. The last check may give the directions."""
 
     @abc.abstractmethod
     def check(self, previous: _Check | None) -> _Check:
@@ -98,7 +98,8 @@ def iterate(iteration: Iteration[_Check], first_steps: float) -> tuple[_Check, A
         logger.log(iteration.log_level, "%s: %s, as %s", iteration.name, verb, decision.reason)
         match decision:
             case Grow(steps):
-                iteration.grow(steps, previous := check)
+                previous = check
+                iteration.grow(steps, previous)
             case Restart(remedy):
                 previous = None
                 iteration.restart(remedy, check)

@@ -38,7 +38,7 @@ class Method(abc.ABC):
 
     @property
     def balances(self) -> bool:
-        """Whether it measures errors by `Task.norm`, and so may be given a rescaled problem."""
+        """Whether it controls the error in `Task.norm`, and so may be given a rescaled problem."""
         return False
 
     @property
@@ -50,7 +50,7 @@ class Method(abc.ABC):
         """Before any work, warn of or refuse a problem that is plainly out of its reach."""
 
     def shortcut(self, task: Task) -> Answer | None:
-        """A steady state by a quicker way than `run`, or None."""
+        """A hook for subclasses: a steady state by a quicker way than `run`, or None."""
         return None
 
     def require_varying(self) -> None:
@@ -91,7 +91,7 @@ def require_kind(value: Any, kind: type, name: str, example: str) -> None:
 
 
 def best_attempt(task: Task, integrator: Integrator, run: Callable[[Integrator], Answer]) -> Answer:
-    """Run with ever more accurate forms of the integrator, until one meets rtol."""
+    """Call `run` with ever more accurate forms of the integrator, until its answer meets rtol."""
     for attempt in integrator.attempts(task.rtol):
         if (answer := run(attempt)).error_estimate <= task.rtol:
             break

@@ -20,17 +20,18 @@ from ndre.task import Task
 # Fractions of the blow-up's time up to which X is found. The second is for fixed steps, which can
 # fail close to a pole.
 _FRACTIONS_OF_THE_TIME = 0.99, 0.8
-# Loosest tolerance of that solve. Its small equation then gives the time to five digits or more.
+# Loosest tolerance of the solve up to there. Its small equation then gives the time of the blow-up
+# to five digits or more.
 _LOOSEST_RTOL = 1e-5
 #: Relative error of X shortly before a blow-up above which the blow-up is not believed.
-LARGEST_ERROR_BEFORE = 1e-3
+LARGEST_ERROR_BEFORE_BLOW_UP = 1e-3
 # Relative difference within which two computed times belong to one pole.
 _POLE_TIME_TOLERANCE = 1e-4
 # Relative difference between two times of one overflow, each extrapolated from a rate of growth.
 _OVERFLOW_TIME_TOLERANCE = 0.1
 # Number of times that the shorter solve may reveal a still earlier blow-up. More would mean that
 # the times are artefacts.
-_MOST_EARLIER = 3
+_MOST_EARLIER_BLOW_UPS = 3
 
 
 def confirmed(task: Task, claim: Answer, solve: Solve, keep_outputs: bool) -> Answer:
@@ -39,7 +40,7 @@ def confirmed(task: Task, claim: Answer, solve: Solve, keep_outputs: bool) -> An
     With `keep_outputs` it has X at the task's outputs up to then, to the task's tolerance. A method
     that does not control its error is taken at its word.
     """
-    for _ in range(_MOST_EARLIER + 1):
+    for _ in range(_MOST_EARLIER_BLOW_UPS + 1):
         blow_up = claim.blow_up
         assert blow_up is not None
         logger.info("X(t) %s at an elapsed time of %.7g", blow_up, blow_up.time)
@@ -53,12 +54,12 @@ def confirmed(task: Task, claim: Answer, solve: Solve, keep_outputs: bool) -> An
     assert blow_up is not None
     if task.controls_error and not _blows_up_too(before, blow_up, task.duration):
         logger.info("the blow-up is not confirmed")
-        return Answer(reductions=before.reductions).refuse(in_doubt(blow_up))
+        return Answer(reductions=before.reductions).refuse(unconfirmed_message(blow_up))
     before.blow_up = blow_up
     return before
 
 
-def in_doubt(blow_up: BlowUpError) -> str:
+def unconfirmed_message(blow_up: BlowUpError) -> str:
     """The message for a blow-up that is not confirmed."""
     return (
         f"X(t) could not be resolved beyond {blow_up.time:.3g} after the start: it seems to blow "
@@ -67,6 +68,7 @@ def in_doubt(blow_up: BlowUpError) -> str:
 
 
 def _solved_before(task: Task, time: float, solve: Solve, keep_outputs: bool) -> Answer:
+    """The answer up to shortly before a blow-up at `time`; see `confirmed` for `keep_outputs`."""
     shorter = task.replace(
         rtol=min(task.rtol, _LOOSEST_RTOL) if keep_outputs else _LOOSEST_RTOL,
         callback=task.callback if keep_outputs else None,
@@ -74,6 +76,7 @@ def _solved_before(task: Task, time: float, solve: Solve, keep_outputs: bool) ->
     for fraction in _FRACTIONS_OF_THE_TIME:
         duration = fraction * time
         outputs = task.times[(task.times <= duration) & keep_outputs]
+        # The end is one more output, so that X is accurate there. It is removed below.
         answer = solve(shorter.replace(duration=duration, times=np.append(outputs, duration)))
         if answer.blow_up is not None or len(answer.X) > len(outputs):
             break

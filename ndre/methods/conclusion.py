@@ -1,4 +1,4 @@
-"""The one way out of `solve` and `steady_state`.
+"""The end of every `solve` and `steady_state`: attempts, the final check, and the Solution.
 
 An attempt follows the routes. Its answer is checked against the user's own equation, and if it
 fails there is another attempt with fewer reductions. The last answer becomes the Solution.
@@ -20,7 +20,7 @@ from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
 from ndre.linalg.threads import helper_threads, shared_thread_pool
 from ndre.logs import logger
-from ndre.methods.blow_up import LARGEST_ERROR_BEFORE, confirmed, in_doubt
+from ndre.methods.blow_up import LARGEST_ERROR_BEFORE_BLOW_UP, confirmed, unconfirmed_message
 from ndre.methods.routes import follow
 from ndre.problem import is_shareable
 from ndre.reductions.fitting import fit
@@ -36,8 +36,14 @@ class _Plan(NamedTuple):
 
 
 # The reductions that seldom go wrong.
-_SAFER = Reduction.UNITS | Reduction.PROJECTION
-_PLANS = _Plan(Reduction.ALL), _Plan(_SAFER), _Plan(_SAFER, 0.1), _Plan(Reduction.NONE)
+_SAFE_REDUCTIONS = Reduction.UNITS | Reduction.PROJECTION
+# The attempts, in order.
+_PLANS = (
+    _Plan(Reduction.ALL),
+    _Plan(_SAFE_REDUCTIONS),
+    _Plan(_SAFE_REDUCTIONS, tightening=0.1),
+    _Plan(Reduction.NONE),
+)
 # Ratio of the tolerance that a message suggests to the error that noise has caused. The margin
 # covers the scatter of that error.
 _SUGGESTED_RTOL_FACTOR = 4.0
@@ -50,10 +56,11 @@ class Request:
     Attributes
     ----------
     given : UserEquation
+        The equation before any reduction.
     end, times : float, ndarray
         The end of the interval and the output times, on the user's clock.
     task : Task
-        The same in elapsed time, with no reduction made.
+        The request in elapsed time, with no reduction made.
     started : float
         The reading of `time.perf_counter` at the call.
     """
@@ -75,11 +82,11 @@ class _Attempt(NamedTuple):
 
 def conclude(request: Request) -> Solution:
     """Solve, check, try again if need be, and build the Solution or raise the failure."""
-    # The check solves with factorisations that the method has made, so their threads have to last.
-    # Overflow is looked for where it matters.
+    # The final check solves with the method's factorisations, so the threads that made them have to
+    # last. NumPy's warnings are off, since overflow is tested for where it matters.
     order = max(request.given.constant.shape)
     with threads_for(order), shared_thread_pool(), np.errstate(all="ignore"):
-        found = _best_attempt(request)
+        found = _attempt_until_confirmed(request)
     stats = found.answer.stats
     stats.update(request.given.problem._factorise.stats())
     if request.task.steady:
@@ -88,29 +95,31 @@ def conclude(request: Request) -> Solution:
     return _solution(request, found)
 
 
-def _best_attempt(request: Request) -> _Attempt:
+def _attempt_until_confirmed(request: Request) -> _Attempt:
+    """Go through the plans until the final check does not contradict an answer."""
     tried: set[_Plan] = set()
     found, used = _Attempt(Answer()), Reduction.ALL
     for plan in _PLANS:
         if plan._replace(allowed=used & plan.allowed) in tried:  # it would do the same again
             continue
-        if found.noisy and used in _SAFER:  # no method can lower the effect of noise
+        if found.noisy and used in _SAFE_REDUCTIONS:  # no method can lower the effect of noise
             continue
         if tried:
             logger.info(
                 "new attempt, at %g × rtol, allowing: %s", plan.tightening, plan.allowed.name
             )
         latest = _attempt(request, plan)
-        wrong, used = is_contradicted(request, latest), latest.answer.reductions & plan.allowed
+        wrong = is_contradicted(request, latest)
+        used = latest.answer.reductions & plan.allowed
         tried.add(plan._replace(allowed=used))
-        if plan.tightening < 1 and latest.answer.failed:  # by a tolerance that nobody asked for
-            continue
+        if plan.tightening < 1 and latest.answer.failed:
+            continue  # it has missed a tolerance that the user did not ask for
         found = latest
         # A fit that has lost the digits of a small weight can cause a false blow-up or refusal.
         unsolved = latest.answer.failed or latest.answer.blow_up is not None
         if not (wrong or (unsolved and Reduction.LOOSE_FIT in used)):
             break
-    else:
+    else:  # no attempt has passed
         found = _after_the_last_attempt(request, found)
     found.answer.stats["attempts"] = len(tried)
     return found
@@ -121,19 +130,24 @@ def _attempt(request: Request, plan: _Plan) -> _Attempt:
     task = request.task.replace(allowed=plan.allowed, rtol=plan.tightening * request.task.rtol)
     used, noisy = Reduction.NONE, tuple[str, ...]()
     if request.given.problem.varies:
-        # A gain keeps its digits however far a weight falls, so the weight has to keep them too.
+        # A gain has to meet rtol however small a varying weight gets, so the fit must be strict.
         allowed = plan.allowed & ~Reduction.LOOSE_FIT if task.norm.gain else plan.allowed
         equation, used, noisy = fit(request.given, request.end, request.times, allowed)
         task = task.replace(problem=equation.constant, equation=equation)
     answer = follow(task)
     if answer.blow_up is not None:
-        answer = confirmed(task, answer, follow, request.on_failure == "return" and not task.steady)
+        keep_outputs = request.on_failure == "return" and not task.steady
+        answer = confirmed(task, answer, follow, keep_outputs)
     answer.reductions |= used
     return _Attempt(answer, noisy)
 
 
 def is_contradicted(request: Request, found: _Attempt) -> bool:
-    """Check the answer against the user's equation, and raise its estimates to what that shows."""
+    """Whether the final check shows a larger error than both rtol and the method's estimate.
+
+    It also raises the answer's estimates, in place, to what the check shows. Before a blow-up, the
+    limit is LARGEST_ERROR_BEFORE_BLOW_UP.
+    """
     answer, rtol, given = found.answer, request.task.rtol, request.given
     if answer.evidence is None or (answer.failed and not (found.noisy or answer.blow_up)):
         return False
@@ -152,16 +166,16 @@ def is_contradicted(request: Request, found: _Attempt) -> bool:
     answer.errors = np.fmax(answer.errors, seen.errors[: len(answer.errors)])
     answer.message = answer.message or (seen.message if seen.converged else "")
     if answer.blow_up is not None:
-        return not seen.estimate <= LARGEST_ERROR_BEFORE
+        return not seen.estimate <= LARGEST_ERROR_BEFORE_BLOW_UP
     answer.gain_error = max(answer.gain_error, errors.gain)
     return not seen.estimate <= max(rtol, claimed)
 
 
 def _after_the_last_attempt(request: Request, found: _Attempt) -> _Attempt:
-    """Refuse what failed the check. As at the rounding floor, an error just above rtol passes."""
+    """Refuse an answer that has failed the final check, unless it is within FLOOR_SLACK × rtol."""
     answer, rtol = found.answer, request.task.rtol
     if answer.blow_up is not None:
-        return _Attempt(Answer().refuse(in_doubt(answer.blow_up)))
+        return _Attempt(Answer().refuse(unconfirmed_message(answer.blow_up)))
     if not (answer.failed or answer.error_estimate <= verdict.FLOOR_SLACK * rtol):
         answer.refuse(
             f"this method could not meet rtol = {rtol:.1e}: the equation as it was given shows an "
@@ -174,7 +188,8 @@ def _solution(request: Request, found: _Attempt) -> Solution:
     """The Solution on the user's clock. A failure is raised, unless it is to be returned."""
     (answer, noisy), given, task = found, request.given, request.task
     status, message = "not_converged" if answer.failed else "converged", answer.message
-    end, too_noisy = request.end, bool(noisy) and answer.failed and answer.error_estimate < math.inf
+    end = request.end
+    too_noisy = bool(noisy) and answer.failed and answer.error_estimate < math.inf
     if (blow_up := answer.blow_up) is not None:
         when, end = (given.start + given.sign * t for t in (blow_up.time, answer.reached))
         status, answer.stats["blow_up_time"] = "blow_up", when
@@ -209,14 +224,15 @@ def _solution(request: Request, found: _Attempt) -> Solution:
 
 
 def _derivatives(answer: Answer, request: Request) -> list[LowRank]:
+    """X' at the outputs, with respect to the user's t."""
     if request.task.steady:
         return [X.with_core(np.zeros_like(X.Y)) for X in answer.X]
     return answer.X_dot if request.given.sign > 0 else [-X for X in answer.X_dot]
 
 
 def _noise_message(names: tuple[str, ...], error: float, rtol: float) -> str:
-    works = _SUGGESTED_RTOL_FACTOR * error
-    remedy = f"rtol = {works:.0e} can be met" if works < 1 else "no tolerance can be met"
+    suggested = _SUGGESTED_RTOL_FACTOR * error
+    remedy = f"rtol = {suggested:.0e} can be met" if suggested < 1 else "no tolerance can be met"
     return (
         f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} too rough for rtol = "
         f"{rtol:.1e}: noise in the values moves X by about {error:.1e}, so {remedy}"

@@ -29,8 +29,8 @@ from ndre.trajectory import Lifted
 
 # Order up to which the checks of a projection cost more than the whole dense solve.
 _LARGEST_SMALL_ORDER = 64
-# Number of blocks that a projection takes at the least. If that nears the full space, a projection
-# only adds work.
+# Least number of blocks that a projection needs, each as wide as the rank of Q and X0. If they
+# would fill the space, a projection only adds work.
 _FEWEST_BLOCKS = 12
 # Cost of a typical solve by Radau, of 200 steps, counted in doublings.
 _RADAU_COST_IN_DOUBLINGS = 5000
@@ -44,11 +44,12 @@ def is_small(task: Task) -> bool:
 
 
 def suits_dense_method(task: Task) -> bool:
-    """Whether the problem is small, or a projection has already failed the final check."""
+    """Whether the problem is small; or projection is not allowed, and dense is affordable."""
     return is_small(task) or (Reduction.PROJECTION not in task.allowed and _can_afford_dense(task))
 
 
 def by_dense_method(task: Task) -> Answer:
+    """The dense method, with the default integrator."""
     logger.info("route: full matrices, for X of shape %d×%d", *task.problem.shape)
     answer = run_method(Dense(_integrator(task)), task)
     answer.stats["path"] = "dense"
@@ -76,9 +77,10 @@ def by_projection(task: Task) -> Answer:
 
 
 def _by_cayley_doubling(task: Task) -> Answer | None:
-    return (
-        small_regulator_root(task) if task.steady and Reduction.SHORTCUT in task.allowed else None
-    )
+    """The quick route for a small regulator's steady state, or None if it does not apply."""
+    if task.steady and Reduction.SHORTCUT in task.allowed:
+        return small_regulator_root(task)
+    return None
 
 
 def _integrator(task: Task) -> Integrator:
@@ -102,12 +104,15 @@ def _is_worth_a_second_try(answer: Answer, task: Task) -> bool:
     if not isinstance(trajectory := answer.trajectory, Lifted):
         return answer.failed and answer.blow_up is None and _can_afford_dense(task)
     error = max(answer.error_estimate, answer.gain_error)
-    missed = error > task.rtol and needs_more_precision(error, 0)
+    missed = error > task.rtol and needs_more_precision(error, rtol=0)
     return missed and _can_afford_dense(task, trajectory.flow.doublings, answer.error_estimate)
 
 
 def _can_afford_dense(task: Task, doublings: float | None = None, error: float = math.inf) -> bool:
-    """`doublings` is the number that a projection took, and `error` the error that it left."""
+    """Whether the dense method is worth its time; see `rounding.affordable`.
+
+    `doublings` is the number that a projection took, and `error` the error that it left.
+    """
     if task.equation is not None:
         doublings = _RADAU_COST_IN_DOUBLINGS
     return affordable(max(task.problem.shape), doublings, error, task.rtol)

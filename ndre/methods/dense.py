@@ -1,4 +1,4 @@
-"""The direct method: an integrator on the whole equation, with full matrices."""
+"""The dense method: an integrator on the whole equation, with full matrices."""
 
 import dataclasses
 import functools
@@ -76,13 +76,13 @@ def _solve(task: Task, integrator: Integrator) -> Answer:
     with threads_for(max(n, p)):
         small = in_full(task.problem)
         path, errors, due_to_data = _measured(task, integrator, small)
-        exact, binding = exact_path(path), integrator.exact and integrator.safe
-        result = (
-            verdict.judge(exact, errors, task.rtol, due_to_data)
-            if binding
-            else verdict.report(exact, errors)
-        )
-        result = with_time_steps(result, path, exact, task.rtol if binding else None)
+        exact = exact_path(path)
+        must_meet_rtol = integrator.exact and integrator.safe
+        if must_meet_rtol:
+            result = verdict.judge(exact, errors, task.rtol, due_to_data)
+        else:
+            result = verdict.report(exact, errors)
+        result = with_time_steps(result, path, exact, task.rtol if must_meet_rtol else None)
         records: list[Record] = []
         task.report(records, step=1, dimension=max(n, p), error_estimate=result.estimate)
         lifted = Lifted.on(np.eye(n), np.eye(p), path.flow, rounding=errors.interval)

@@ -29,9 +29,9 @@ class Route(NamedTuple):
     applies : callable
         The condition on the task. It is cheap: any real look at the matrices is left to `run`.
     run : callable
-        Takes the task, and a function that solves a task by the rows below.
+        Takes the task and `rest`, a function that solves a task by the rows below.
     reduction : Reduction
-        The row is skipped if the task does not allow this, and is noted on the answer otherwise.
+        The row is skipped unless the task allows this. If the row is taken, the answer records it.
     """
 
     name: str
@@ -45,7 +45,7 @@ def _is_default(task: Task) -> bool:
 
 
 def _is_limit(task: Task) -> bool:
-    """Whether it asks for the limit of X(t) from zero."""
+    """Whether the task asks for the limit of X(t) from zero."""
     return task.steady and not task.stabilising
 
 

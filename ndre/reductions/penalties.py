@@ -118,16 +118,14 @@ def _can_be_dropped(
     # A source or a feedback that is as large as the penalty gives these states a part in X.
     driven, started = (row_sizes(Z.left * np.linalg.norm(Z.right, axis=0)) for Z in (Q, X0))
     seen = row_sizes(S.right) if isinstance(S, LowRank) else abs(S).sum(axis=0)
-    from_source = driven[~penalised].max() * min(
-        task.duration, _LEAST_PENALTY_RATIO / (other_rate or 1.0)
-    )
-    size_of_X = max(from_source, started[~penalised].max())
+    longest_time = min(task.duration, _LEAST_PENALTY_RATIO / (other_rate or 1.0))
+    size_of_X = max(driven[~penalised].max() * longest_time, started[~penalised].max())
     negligible = (driven[penalised] / penalties).max() <= PEAK_FRACTION * task.rtol * size_of_X
     fed_back = (seen[penalised] * couplings[penalised] / penalties).max()
     unseen = fed_back <= task.rtol * seen[~penalised].max()
-    return bool(
-        negligible and (unseen or _dropped_from_kept(task, A, penalised, right) is not None)
-    )
+    if not negligible:
+        return False
+    return bool(unseen or _dropped_from_kept(task, A, penalised, right) is not None)
 
 
 def _dropped_from_kept(task: Task, A: Operator, penalised: Any, right: bool) -> Any:

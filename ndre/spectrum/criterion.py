@@ -33,7 +33,7 @@ class Criterion(NamedTuple):
     for_stability: bool = False
 
     def resolution(self, operator: Operator) -> float:
-        """The slowest rate that is told from zero."""
+        """The slowest rate that can be told from zero, given the horizon and rounding."""
         return max(1 / self.horizon, EIGENVALUE_ROUNDING * operator.radius()) or 1.0
 
     def grows(self, values: Array, resolution: float) -> Array:
@@ -48,5 +48,5 @@ class Criterion(NamedTuple):
 
 
 def grows_or_rings(values: Array, resolution: float) -> Array:
-    """Which of the eigenvalues do either, where rates below `resolution` count as zero."""
+    """Which of the eigenvalues grow or ring, where rates below `resolution` count as zero."""
     return values.real + resolution < np.abs(values.imag) / RINGING_RATIO

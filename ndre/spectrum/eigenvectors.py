@@ -26,8 +26,8 @@ LEAST_INDEPENDENCE = 1e-3
 # Residual / the eigenvalue below which a vector has found that eigenvalue. A defective eigenvalue
 # keeps it from being exact, so such a vector does not show that the mode is undriven.
 _NEARLY_EXACT = 1e-2
-# Size below which an entry of a unit eigenvector is what is left of other diagonal blocks of A. It
-# is set to zero, since growth would amplify it.
+# Size below which an entry of a unit eigenvector is only a remnant of the start in another diagonal
+# block of A. It is set to zero, since growth would amplify it.
 _STRAY_ENTRY = EPS**3
 
 
@@ -88,20 +88,21 @@ def eigenspace(
 def _hidden_copies(X: Array, solve: Solver) -> Array:
     """The directions by which nearly parallel eigenvectors differ, after inverse iteration.
 
-    One copy of a multiple mode can dominate every column of the start, and hide a faint copy.
+    One copy of a multiple mode can dominate every column of the start, and hide a weaker one.
     """
     if X.shape[1] < 2:
         return X[:, :0]
     _, sigma, Vh = np.linalg.svd(X, full_matrices=False)
-    faint = (sigma > EIGENVALUE_ROUNDING * sigma[0]) & (sigma < LEAST_INDEPENDENCE**0.5 * sigma[0])
-    return inverse_iteration(solve, X @ Vh[faint].conj().T, _SOLVES_PER_SHIFT * int(faint.any()))
+    weak = (sigma > EIGENVALUE_ROUNDING * sigma[0]) & (sigma < LEAST_INDEPENDENCE**0.5 * sigma[0])
+    return inverse_iteration(solve, X @ Vh[weak].conj().T, _SOLVES_PER_SHIFT * int(weak.any()))
 
 
 def orthonormal_eigenspace(
     operator: Factorised, value: complex, width: int, seed: int
 ) -> Eigenspace | None:
     """Up to `width` orthonormal eigenvectors for the eigenvalue nearest to `value`, or None."""
-    # Not the vector of `ritz`: a feedback made from that would hide a double eigenvalue from it.
+    # Not the random vector of `find_modes`: a feedback that is made from that vector would hide the
+    # other copy of a double eigenvalue from the next search.
     start = np.random.default_rng([seed, 1]).standard_normal((operator.shape[0], width))
     found = eigenspace(operator, value, start[:, 0], start, seed)
     if found is None or found.vectors.shape[1] < width:

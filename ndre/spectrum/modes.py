@@ -18,17 +18,18 @@ from ndre.spectrum.ritz import CREDIBLE_RESIDUAL, RitzPairs, ritz_pairs, with_gr
 
 #: Number of columns at which the search ends, unless it is allowed more.
 DEFAULT_COLUMNS = 100
-# Largest number of modes that are made exact, since each costs factorisations.
+# Largest number of modes that are made exact (refined to rounding), since each costs
+# factorisations.
 _MOST_EXACT_MODES = 16
-# Number of halvings of the interval at which exp(-At) v is kept. Transient growth is smooth in log
-# t.
+# Number of halvings of the interval at which exp(-At) v is kept. A few suffice, since transient
+# growth is smooth in log(t).
 _TRANSIENT_TIMES = 10
 
 
 class Transient(NamedTuple):
     """``exp(-(A - cutoff) t) v`` for a random v, with a column for each of the `times`.
 
-    Far from normal, eigenvalues do not bound growth, but this shows it. The modes whose
+    If A is far from normal, this shows growth that its eigenvalues do not. The modes whose
     eigenvectors were found are left out.
     """
 
@@ -52,7 +53,7 @@ class Modes(NamedTuple):
     band : bool
         The growing `values` only stand for a band of modes, which are too many to find one by one.
     cutoff : float
-        That of the criterion.
+        The criterion's cutoff.
     transient : Transient or None
         None if the horizon is infinite, or the search was not exhaustive.
     columns, solves : int
@@ -142,7 +143,7 @@ def _sought(ritz: RitzPairs, criterion: Criterion, resolution: float) -> Array:
 
 
 class _ExactModes(NamedTuple):
-    """Three fields of Modes, and those of the values for which there is no eigenvector."""
+    """`values`, `vectors` and `undecided` as in Modes. `inexact` values have no eigenvector."""
 
     values: Array
     vectors: Array
@@ -153,7 +154,7 @@ class _ExactModes(NamedTuple):
 def _made_exact(
     operator: Factorised, ritz: RitzPairs, sought: Array, criterion: Criterion, start: Array
 ) -> _ExactModes:
-    """Make the Ritz pairs exact, the fastest growing first, and keep those that then count."""
+    """Refine the Ritz pairs, the fastest growing first, and keep those that meet the criterion."""
     resolution, undecided = criterion.resolution(operator), False
     values: list[complex] = []
     inexact: list[complex] = []
@@ -180,7 +181,7 @@ def _made_exact(
 
 
 def _is_band(values: Array, residuals: Array, horizon: float) -> bool:
-    """Whether over two Ritz values have residuals that matter, and that reach their neighbours."""
+    """Whether three or more Ritz values have residuals comparable to the gaps between them."""
     gaps = np.sort(abs(values[:, None] - values), axis=1)[:, min(1, len(values) - 1)]
     return bool(np.count_nonzero(residuals > CREDIBLE_RESIDUAL * np.maximum(gaps, 1 / horizon)) > 2)
 

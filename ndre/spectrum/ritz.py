@@ -38,9 +38,9 @@ _FREQUENCIES = 160
 _MOST_CAYLEY_STEPS = 3000
 # Largest number of shifts for the Cayley steps, which take one for each decade of frequencies.
 _MOST_CAYLEY_SHIFTS = 5
-# Growth of the vector's norm under those steps that shows a growing mode.
+# Growth of the vector's norm under the Cayley steps that shows a growing mode.
 _SUSPICIOUS_GROWTH = 10.0
-# Growth of that norm at which the steps end, since the growing part then dominates.
+# Growth of the vector's norm at which the Cayley steps end, since the growing part then dominates.
 _DOMINANT_GROWTH = 1e4
 
 
@@ -74,6 +74,8 @@ def ritz_pairs(
 
 @dataclasses.dataclass(frozen=True)
 class _Arnoldi(Iteration[RitzPairs]):
+    """The growth of the space, with the test on ρ that the module's docstring describes."""
+
     basis: Basis
     operator: Factorised
     v: Array

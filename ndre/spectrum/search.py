@@ -1,8 +1,8 @@
 """What one side of a projection knows of its modes, so that no search is made twice.
 
-A varying operator Σ φₖ(t) Aₖ is frozen at the times at which it is most unlike itself. Diagonal
-dominance survives sums with positive weights, so where it holds at those times, it holds
-throughout.
+A varying operator Σ φₖ(t) Aₖ is frozen at a few times at which its values differ most from one
+another. Diagonal dominance survives sums with positive weights, so where it holds at those times,
+it holds throughout.
 """
 
 import functools
@@ -21,9 +21,11 @@ from ndre.spectrum.modes import DEFAULT_COLUMNS, Modes, Transient, find_modes
 
 # Largest number of frozen operators whose entries are looked at for a proof of stability.
 _MOST_FROZEN = 32
-# Largest number of them that are searched for growth, as each search costs a few factorisations.
+# Largest number of frozen operators that are searched for growth, as each search costs a few
+# factorisations.
 _MOST_SEARCHED_FOR_GROWTH = 8
-# Largest number that are searched for ringing alone, which changes less from one time to another.
+# Largest number of frozen operators that are searched for ringing alone, which changes less from
+# one time to another.
 _MOST_SEARCHED_FOR_RINGING = 2
 # Distance on the unit sphere within which two rows of weights give about the same operator.
 _SAME_DIRECTION = 0.05
@@ -65,7 +67,7 @@ class ModeSearch:
         horizon: float,
     ) -> None:
         self.name, self.frozen, self.space, self.start = name, frozen, space, start
-        self.extremes = weights[_most_unlike(weights)] if len(weights) > 1 else weights
+        self.extremes = weights[_most_different_rows(weights)] if len(weights) > 1 else weights
         self.found: dict[int, Modes] = {}
         self.criterion, self.solves = Criterion(horizon), 0
 
@@ -97,7 +99,10 @@ class ModeSearch:
         return sum(self._search(i, basis, DEFAULT_COLUMNS).vectors.size for i in chosen) > 0
 
     def match_length(self, basis: Basis) -> None:
-        """Products reach a mode late, so a search by products has to be as long as the basis."""
+        """Repeat an unfinished search that has fewer columns than a basis made by products.
+
+        Products reach a mode late, so such a search has to be at least as long as the basis.
+        """
         for i, old in self.found.items():
             if basis.polynomial and not old.exhaustive and old.columns < basis.size:
                 self._search(i, basis, 2 * basis.size)
@@ -150,7 +155,7 @@ class ModeSearch:
         return modes
 
 
-def _most_unlike(weights: Array) -> list[int]:
+def _most_different_rows(weights: Array) -> list[int]:
     """Rows that are far apart in direction, each the farthest from those before it.
 
     The functions are made orthonormal first, so that it does not matter how the sum is grouped.

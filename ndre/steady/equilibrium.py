@@ -1,4 +1,4 @@
-"""A steady state in the form of a flow, so that it is judged as any other."""
+"""A steady state in the form of a flow, so that the error estimates for flows apply to it."""
 
 import math
 

@@ -88,7 +88,7 @@ class HautusTest:
 
     @classmethod
     def of(cls, problem: Problem, thorough: bool = False) -> HautusTest | None:
-        """None for an equation of another form."""
+        """The test for a problem; None unless it is symmetric and -S is semidefinite."""
         if not problem.symmetric:
             return None
         V, d, relative, _ = symmetric_form(as_lowrank(-problem.S, "S"))
@@ -118,7 +118,10 @@ class HautusTest:
         return observed and claimed_structure(self.problem).rises_from_zero
 
     def unobservable_on_the_axis(self) -> Iterator[Eigenvalue]:
-        """Eigenvalues that ever weaker feedback moves at ever less cost, so no gain is best."""
+        """The unobserved eigenvalues on the imaginary axis.
+
+        Ever weaker feedback stabilises them at ever less cost, so that no gain is optimal.
+        """
         on_the_axis = (value for value in self.unstable if not value.real)
         return (value for value in on_the_axis if self._cost.of(value) is Coupling.NONE)
 

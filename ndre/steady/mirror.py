@@ -62,7 +62,7 @@ def mirrored(task: Task, solve: Solve, units: Scaling) -> Answer:
 
 
 def _evidence(task: Task, X: LowRank, units: Scaling) -> Evidence:
-    """On bases that are orthonormal in balanced units, as others would round small states away."""
+    """The evidence for X, on bases orthonormal in balanced units, which keep small states."""
     scaled = Units(units, units).apply(task)
     X = LowRank.from_core(units.of_states(X.V), X.Y, units.of_states(X.W))
     path, projectors, _ = evidence_of_root(scaled.problem, X, math.inf, scaled.norm)
@@ -98,7 +98,7 @@ def _weakly_observed_subspace(hautus: HautusTest, seed: int) -> Array:
 
 def _bernoulli(T: Array, B: Array, rtol: float) -> Array:
     """The stabilising Y of the small Bernoulli equation."""
-    unit = frobenius(T) ** 0.5 / (frobenius(B) or 1.0)  # with Q = 0, no balancing finds it
+    unit = frobenius(T) ** 0.5 / (frobenius(B) or 1.0)  # balancing cannot find it, as Q = 0
     small = Problem(T, T.T, LowRank(-unit * B, unit * B), 0).derived(symmetric=True)
     if not (answer := by_schur(Task(small, math.inf, np.array([math.inf]), rtol))).X:
         raise ConvergenceError(answer.message)

@@ -38,7 +38,10 @@ _NEGLIGIBLE_CORRECTION = EPS / 16
 
 
 class Iterate(NamedTuple):
-    """Y after the correction H, with the size of H relative to the guess, and to the H before."""
+    """Y after the correction H.
+
+    `change` is ‖H‖ relative to the guess, and `contraction` is ‖H‖ relative to the previous H.
+    """
 
     Y: Any
     H: Array

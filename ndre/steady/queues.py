@@ -116,5 +116,5 @@ def _shifted(queue: Problem) -> Problem | None:
 
 
 def _shift_for(A: Operator) -> float:
-    """Where the zero eigenvalue goes. The slowest rate is one over the longest mean stay."""
+    """The new place of the zero eigenvalue. A's slowest rate is 1 / the longest mean stay."""
     return _SHIFT_OVER_SLOWEST_RATE / A.solver()(np.ones((A.shape[0], 1))).max()

@@ -64,7 +64,7 @@ def _balanced(small: SmallProblem) -> Units:
 
 
 def _root(small: SmallProblem) -> Array | None:
-    """The root from the Schur vectors of the right half-plane; None if there is no such graph."""
+    """The root from the Schur vectors of the right half-plane; None unless they span [I; X]."""
     p = len(small.D)
     try:
         _, Z, count = la.schur(small.hamiltonian(), sort="rhp")

@@ -61,10 +61,8 @@ def small_regulator_root(task: Task) -> Answer | None:
     task.report(records, step=1, dimension=n, error_estimate=error)
     flow = Equilibrium(small, root.Y, guess.decay)
     lifted = Lifted.on(np.eye(n), np.eye(n), flow, rounding=root.rounding)
-    path, result = (
-        SolutionPath(flow, task.times, task.norm),
-        Verdict(True, "", error, np.array([error])),
-    )
+    path = SolutionPath(flow, task.times, task.norm)
+    result = Verdict(True, "", error, np.array([error]))
     answer = lifted.answer(
         path, result, full_projectors(problem, small), history=as_columns(records)
     )

@@ -1,8 +1,9 @@
 """The routes for a regulator's limit, and for the root with which A - X S and D - S X are stable.
 
 The limit from zero is that stabilising root, unless the cost does not see a mode that grows.
-`hautus` finds such modes, and `mirror` then gives the root. `schur` is the last resort, and also
-serves where X(t) has no limit.
+The cost *sees* a mode if that mode is observable through Q. The module `hautus` finds the unseen
+modes, and `mirror` then gives the root. `schur` is the last resort, and also serves where X(t) has
+no limit.
 """
 
 from ndre.answer import Answer, Solve

@@ -30,7 +30,8 @@ _LARGEST_SMALL_ORDER = 200
 # Order up to which all the eigenvalues stand in for a search that cannot finish. They take a
 # second.
 _LARGEST_FALLBACK_ORDER = 1000
-# The same order where a stabilising root depends on the outcome, which is worth ten seconds.
+# Order up to which all the eigenvalues stand in for a search if a stabilising root depends on the
+# outcome, which is worth ten seconds.
 _LARGEST_THOROUGH_ORDER = 2500
 # Real part / the fastest rate below which an eigenvalue counts as on the imaginary axis.
 _ON_THE_AXIS = 100 * EPS
@@ -75,14 +76,14 @@ class Stability(NamedTuple):
     def __str__(self) -> str:
         if not (values := self.eigenvalues):
             return "stable" if self.complete else "not shown to be stable, nor to be unstable"
-        listed = ", ".join(map(str, values[:_MOST_LISTED])) + " and more" * (
-            len(values) > _MOST_LISTED
-        )
+        listed = ", ".join(map(str, values[:_MOST_LISTED]))
+        if len(values) > _MOST_LISTED:
+            listed += " and more"
         return f"unstable, with {'eigenvalues' if len(values) > 1 else 'an eigenvalue'} at {listed}"
 
 
 class LinearSystem:
-    """The system with these A and M. Its vectors are in the balanced units of `scaling`.
+    """The system ``M x' = -A x``. Its vectors are in the balanced units of `scaling`.
 
     If it is `thorough`, it spends more time to make its list of eigenvalues complete.
     """

@@ -7,8 +7,9 @@ X = V Y Wᵀ, and ask that the residual R satisfy VᵀR W = 0. That leaves the p
 
 which is the paper's (3.4). With mass matrices the first terms are (VᵀM V)⁻¹VᵀA V and its like.
 
-`galerkin` forms it. `iteration` runs the loop, in which an `estimator` makes a `check` of each
-small equation, and the `policy` decides what comes next.
+The module `galerkin` forms this *small equation*, and `iteration` runs the loop. In each round an
+`Estimator` solves the small equation and puts its estimates of the error into a `Check`. From that
+the `Policy` decides what comes next.
 
 Where the coefficients vary, each term is a sum Σ φₖ(t) Aₖ. One pair of bases serves the whole
 interval, and each Aₖ is projected once; the modules for that begin with `varying_`.
@@ -58,11 +59,11 @@ class Projection(Method):
     stop : {"error", "residual"}
         Grow the bases until the estimated error over the whole interval is below `rtol` and an
         independent check agrees, or, as the paper does, until the residual at the final time is
-        below ``rtol * ‖Q‖_F``. Varying coefficients always get the first, at times of its choice.
+        below ``rtol * ‖Q‖_F``. Varying coefficients always get "error", and ignore `check_every`.
     check_every : int, optional
-        Test at every so many steps. By default the tests are placed by extrapolation.
+        The number of steps between two tests. By default the tests are placed by extrapolation.
     max_dimension : int
-        Give up once a basis has this many columns.
+        The number of columns of a basis at which it gives up.
 
     Examples
     --------
@@ -106,11 +107,8 @@ class Projection(Method):
 
     def run(self, task: Task) -> Answer:
         shared = task.equation is None and self.space.shareable and is_shareable(task.problem)
-        with (
-            helper_threads()
-            if shared
-            else threads_for(max(task.problem.shape) // _LENGTH_PER_ORDER)
-        ):
+        order = max(task.problem.shape) // _LENGTH_PER_ORDER
+        with helper_threads() if shared else threads_for(order):
             if task.equation is not None:
                 return self._run_varying(task, task.equation)
             if self.stop == "residual":
@@ -121,9 +119,8 @@ class Projection(Method):
         if not (equation.constant.X0.norm() or any(Q.norm() for Q in equation.Q.parts)):
             return zero_solution(task)
         bases = VaryingGalerkin(equation, self.space, task.duration, task.rtol)
-        return ProjectionRun(
-            VaryingEstimator(task, bases, self.integrator), None, self.max_dimension
-        ).answer()
+        estimator = VaryingEstimator(task, bases, self.integrator)
+        return ProjectionRun(estimator, None, self.max_dimension).answer()
 
     def _run(self, task: Task, integrator: Integrator) -> Answer:
         bases = Galerkin(task.problem, self.space, task.duration)

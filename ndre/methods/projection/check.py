@@ -14,7 +14,7 @@ from ndre.task import Record
 
 
 class Projected(NamedTuple):
-    """A small equation's solution, and the subspaces in whose coordinates it is."""
+    """A small equation's solution, the subspaces of its coordinates, and their number of steps."""
 
     path: SolutionPath
     pair: Subspaces
@@ -52,9 +52,10 @@ class Check:
     sides_lacking_modes : tuple of int
         The sides, 0 for A and 1 for D, that have newly found modes which their bases lack.
     trend : Trend
-        That of the error which the bases can still lower.
+        The history of the part of the error that larger bases can still lower.
     changes : Trend
-        That of the distance from each solution to the next, by the steps of the former.
+        The history of the distance from each solution to the next, against the steps of the former.
+        With varying coefficients, that of the error outside the bases, against their steps.
     rounding : Errors or None
         The measured effect of rounding, if it was measured.
     limited_by_rounding : bool
@@ -62,7 +63,7 @@ class Check:
     wants_more_digits : bool
         The measured rounding is near rtol or above, and double-double arithmetic is affordable.
     only_decayed_outputs_miss : bool
-        The error is within rtol but for outputs at which X has decayed far below its peak.
+        The error is within rtol, except at outputs at which X has decayed far below its peak.
     record : dict
         The row for the history.
     """

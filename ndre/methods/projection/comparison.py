@@ -18,19 +18,20 @@ from ndre.methods.projection.trend import Trend
 
 # Least ratio of a solution's error to the previous one's that is assumed, however fast they fall.
 _LEAST_ERROR_RATIO = 0.1
-# Largest such ratio, which is assumed where they do not fall. The error is then 9 times the change.
+# Largest ratio of a solution's error to the previous one's, which is assumed where the changes do
+# not fall. The error is then 9 times the change.
 _LARGEST_ERROR_RATIO = 0.9
 
 
 class Comparison(NamedTuple):
-    """A solution against an `older` one, if there is one.
+    """The comparison of a solution with an `older` one, if there is one.
 
     Attributes
     ----------
     change : float
         The largest relative distance between them.
     factor : float
-        The newer solution's error is taken to be this times the change.
+        The newer solution's error is taken to be `factor` times the change.
     changes : Trend
         The changes so far, this one included.
     """
@@ -43,7 +44,7 @@ class Comparison(NamedTuple):
 
     @classmethod
     def of(cls, solution: Projected, previous: Check, times: Array, own_scale: Array) -> Comparison:
-        """At the given times. Where `own_scale` is true, a distance is relative to X itself."""
+        """Compare at the given times. Where `own_scale` is true, relative to X's own norm."""
         if (older := previous.solution) is None:
             return cls(solution)
         change = cls(solution, older).largest_distance(times, own_scale)
@@ -60,6 +61,7 @@ class Comparison(NamedTuple):
         return self.factor * self.change
 
     def largest_distance(self, times: Array, own_scale: Array) -> float:
+        """The largest relative distance between the two solutions at the given times."""
         if self.older is None:
             return math.inf
         distances = self.solution.distances_from(self.older)(times)
@@ -70,12 +72,14 @@ class Comparison(NamedTuple):
         path = self.solution.path
         if self.older is None:
             return path.uniform(math.inf)
-        return (
-            path.errors(self.solution.distances_from(self.older), rtol / self.factor) * self.factor
-        )
+        distances = self.solution.distances_from(self.older)
+        return path.errors(distances, rtol / self.factor) * self.factor
 
 
-def fall_for(factor: float) -> float:
-    """By what logarithm the error has to fall between two checks to earn this `factor`, or inf."""
+def fall_needed_for(factor: float) -> float:
+    """The fall of log(error) between two checks with which a Comparison gets this `factor`.
+
+    It is infinite if no fall is enough.
+    """
     ratio = 1 / (1 + 1 / factor)
     return -2 * math.log(ratio) if ratio >= _LEAST_ERROR_RATIO else math.inf

@@ -1,7 +1,7 @@
 """The error of a projection with constant coefficients, over the whole interval.
 
 The change from the previous solution is cheap, and is taken at every check. Two bases can agree and
-both be wrong, so once the change is within rtol two more estimates have to bear it out: one from
+both be wrong, so once the change is within rtol two more estimates have to confirm it: one from
 the residual, of what the bases miss, and one of rounding.
 """
 
@@ -20,7 +20,7 @@ from ndre.linalg.checks import EPS, Array
 from ndre.methods.projection import schedule
 from ndre.methods.projection.check import Check, Projected
 from ndre.methods.projection.comparison import Comparison
-from ndre.methods.projection.estimator import Conclusion, Estimator
+from ndre.methods.projection.estimator import Estimator, Outcome
 from ndre.methods.projection.galerkin import Galerkin, Subspaces
 from ndre.methods.projection.missed_modes import missed_errors, sides_lacking_modes
 from ndre.methods.projection.policy import LARGEST_UNMEASURED_ROUNDING
@@ -38,7 +38,8 @@ _RITZ_VALUE_ROUNDING = 0.03
 _ROUNDING_SCATTER = 10.0
 # Largest error / (eps × stiffness) that is put down to rounding without a measurement.
 _FLOOR_OVER_EPS_STIFFNESS = 100.0
-# Least stiffness that is assumed for that, since even a mild equation loses two digits.
+# Least stiffness that is assumed for the rounding floor, since even a mild equation loses two
+# digits.
 _LEAST_STIFFNESS = 100.0
 # Error / change where the change is only rounding. It then holds the errors of two solutions.
 _NOISE_FACTOR = 0.5**0.5
@@ -53,7 +54,7 @@ class ErrorCheck(Check):
     stiffness : float
         The fastest rate over the slowest that matters, by which rounding can be amplified.
     trend_of_all, trend_without_decayed : Trend
-        Those of the error with and without the outputs at which X has decayed.
+        The trends of the error with and without the outputs at which X has decayed.
     centre : float
         The shift between A and D with which the residual was taken; see `Growth.centre`.
     """
@@ -66,7 +67,9 @@ class ErrorCheck(Check):
 
 
 class ErrorEstimator(Estimator[Galerkin]):
-    def no_check(self) -> Check:
+    """The estimator for constant coefficients and ``stop="error"``."""
+
+    def empty_check(self) -> Check:
         return ErrorCheck()
 
     def estimate(self, small: SmallProblem, pair: Subspaces, previous: ErrorCheck) -> Check:
@@ -99,7 +102,10 @@ class ErrorEstimator(Estimator[Galerkin]):
 
     @property
     def _end(self) -> Array:
-        """The end of the interval if it is an output. Other outputs wait for the full estimate."""
+        """An array of the interval's end if that is an output, or else an empty one.
+
+        The other outputs are compared only in the full estimate.
+        """
         return self.task.times[self.task.times == self.task.duration][:1]
 
     def _compared_times(self, path: SolutionPath) -> tuple[Array, Array]:
@@ -118,21 +124,24 @@ class ErrorEstimator(Estimator[Galerkin]):
         path, exact = solution.path, self.bases.complete and not check.failures
         errors = path.uniform(LEAST_ESTIMATE) if exact else check.comparison.errors(rtol)
         errors |= missed_errors(residual, rtol) | path.cancellation
-        # Successive bases share the eigenvectors at their head, and so the rounding of those.
+        # Successive bases begin with the same eigenvectors, and so share their rounding errors.
         shares_rounding = path.flow.amplifies or any(basis.invariant for basis in self.bases.bases)
         measured = check.rounding
         if measured is None and (exact or (shares_rounding and errors.interval <= rtol)):
             measured = measured_rounding(solution, self.bases, rtol)
         if measured is not None:
             errors |= measured
-        elif solution.pair.left.rotation is None:  # they then share the rounding of VᵀAV
+        elif solution.pair.left.rotation is None:  # unrotated bases share VᵀAV's rounding
             errors |= path.uniform(_RITZ_VALUE_ROUNDING * EPS * check.stiffness)
         return check.replace(
             errors=errors, error=errors.worst, rounding=measured, centre=residual.growth.centre
         )
 
     def _with_trends(self, check: ErrorCheck, previous: ErrorCheck) -> ErrorCheck:
-        """The noise at an output where X has decayed must not hide the progress everywhere else."""
+        """The check with its trends brought up to date.
+
+        There are two, so that the noise at a decayed output does not hide the progress elsewhere.
+        """
         if not math.isfinite(check.error):
             return check
         steps, without_decayed = self.bases.steps, self._error_without_decayed_outputs(check)
@@ -157,7 +166,7 @@ class ErrorEstimator(Estimator[Galerkin]):
         return check.comparison.factor * check.comparison.largest_distance(times, np.array(False))
 
     def _with_rounding_floor(self, check: ErrorCheck) -> ErrorCheck:
-        """Say whether rounding accounts for the error: by the stiffness, or by a measurement."""
+        """The check with `limited_by_rounding` set, from the stiffness or from a measurement."""
         assert check.comparison is not None
         solution, trend, rtol = check.comparison.solution, check.trend, self.task.rtol
         typical = _FLOOR_OVER_EPS_STIFFNESS * EPS * max(check.stiffness, _LEAST_STIFFNESS)
@@ -192,7 +201,7 @@ class ErrorEstimator(Estimator[Galerkin]):
             return schedule.after_failure(check.steps)
         return schedule.next_check(self.task, check)
 
-    def conclude(self, check: ErrorCheck, cause: Cause | None) -> Conclusion:
+    def outcome(self, check: ErrorCheck, cause: Cause | None) -> Outcome:
         assert check.comparison is not None
         solution, rtol = check.comparison.solution, self.task.rtol
         if check.errors is None:
@@ -206,6 +215,6 @@ class ErrorEstimator(Estimator[Galerkin]):
             if cause is Cause.SIZE
             else verdict.judge(path, check.errors, rtol)
         )
-        binding = rtol if self.integrator.exact and self.integrator.safe else None
-        result = with_time_steps(result, path, exact_path(path), binding)
-        return Conclusion(path, result, self.bases.projectors(solution.pair, check.centre))
+        steps_rtol = rtol if self.integrator.exact and self.integrator.safe else None
+        result = with_time_steps(result, path, exact_path(path), steps_rtol)
+        return Outcome(path, result, self.bases.projectors(solution.pair, check.centre))

@@ -17,8 +17,8 @@ from ndre.task import Task
 _Bases = TypeVar("_Bases", bound=Bases, covariant=True)
 
 
-class Conclusion(NamedTuple):
-    """The path that is returned, the verdict on it, and if it promises an error, its projectors."""
+class Outcome(NamedTuple):
+    """The path that is returned, its verdict, and the projectors if it gets the final check."""
 
     path: SolutionPath
     verdict: Verdict
@@ -29,8 +29,8 @@ class Conclusion(NamedTuple):
 class Estimator(abc.ABC, Generic[_Bases]):
     """Makes a Check of each small equation, and says when the next is best made.
 
-    It has no state: all that it knows of earlier checks is in the previous Check, for which each
-    subclass has a class of its own.
+    It has no state: all that it knows of earlier checks is in the previous Check. Each subclass has
+    its own subclass of Check for that.
     """
 
     task: Task
@@ -41,12 +41,13 @@ class Estimator(abc.ABC, Generic[_Bases]):
     quantity = "error"
     #: Whether passing that comparison means that the error is within rtol.
     bounds_error = True
-    #: See `Policy`. The first few bases can be too small for the small equation to have a solution.
+    #: Number of successive bases on which the small equation may fail. The first few can be too
+    #: small for it to have a solution.
     most_failures = 6
 
     @abc.abstractmethod
-    def no_check(self) -> Check:
-        """What stands for the previous check at the start."""
+    def empty_check(self) -> Check:
+        """A Check with no solution, which stands for the previous one at a start or restart."""
 
     @abc.abstractmethod
     def estimate(self, small: SmallProblem, pair: Subspaces, previous: Any) -> Check:
@@ -57,11 +58,11 @@ class Estimator(abc.ABC, Generic[_Bases]):
         """The number of steps at which the next check is best made."""
 
     @abc.abstractmethod
-    def conclude(self, check: Any, cause: Cause | None) -> Conclusion:
+    def outcome(self, check: Any, cause: Cause | None) -> Outcome:
         """Judge the last solution. `cause` says why the loop stopped, if it did not accept it."""
 
     def first_steps(self) -> float:
-        """The number of steps before which a check would decide nothing, going by the first few."""
+        """The number of steps before which a check is not worth making. A few have been taken."""
         return 0.0
 
     def wants_rotation(self, previous: Any) -> bool:

@@ -18,7 +18,7 @@ _FIRST_CHECK_STEPS = 8
 
 
 class ProjectionRun(Iteration[Check]):
-    """It holds all that changes during a run: the bases, the arithmetic and the history."""
+    """The state of one run: the bases, the precision of the small equations, and the history."""
 
     name = "projection"
     log_level = logging.INFO
@@ -38,6 +38,7 @@ class ProjectionRun(Iteration[Check]):
 
     def answer(self) -> Answer:
         """Run the loop, and judge the solution with which it ends."""
+        # The first few steps show the estimator how many more to take before the first check.
         self.grow(self._first_steps, None)
         check, decision = iterate(self, 0 if self.check_every else self.estimator.first_steps())
         cause = decision.cause if isinstance(decision, Stop) else None
@@ -51,7 +52,7 @@ class ProjectionRun(Iteration[Check]):
                 f"the projected equation fails at every size up to {check.dimension}; {advice}"
             )
         with threads_for(check.dimension):
-            path, result, projectors = self.estimator.conclude(check, cause)
+            path, result, projectors = self.estimator.outcome(check, cause)
         if cause is Cause.SIZE:
             result = result.failed(
                 f"the {self.estimator.quantity} is still {check.error:.1e}, above rtol = "
@@ -76,11 +77,12 @@ class ProjectionRun(Iteration[Check]):
         return self.check_every or _FIRST_CHECK_STEPS
 
     def grow(self, steps: float, previous: Check | None) -> None:
+        # The number of steps at which the larger basis would reach its limit of columns.
         room = self.policy.most_columns * self.bases.steps / self.bases.dimension
         self.estimator.grow(math.ceil(min(steps, self.policy.most_steps, room)), previous)
 
     def check(self, previous: Check | None) -> Check:
-        bases, previous = self.bases, previous or self.estimator.no_check()
+        bases, previous = self.bases, previous or self.estimator.empty_check()
         pair = bases.subspaces(self.estimator.wants_rotation(previous))
         small = bases.project(pair, self.extended)
         with threads_for(bases.dimension):

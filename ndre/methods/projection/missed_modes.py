@@ -32,7 +32,7 @@ _SLOW_FRACTION = 0.1
 
 
 def sides_lacking_modes(residual: SampledResidual, rtol: float) -> tuple[int, ...]:
-    """Search for the modes that could matter to this solution; see `Bases.search_modes`.
+    """Search for the modes that could matter, and return the sides whose bases lack some.
 
     A mode that only rings needs a long time to matter, so the search for those is often saved.
     """
@@ -47,7 +47,7 @@ def sides_lacking_modes(residual: SampledResidual, rtol: float) -> tuple[int, ..
 
 
 def missed_errors(residual: SampledResidual, rtol: float, decaying: float | None = None) -> Errors:
-    """The largest of the estimates. `decaying` is the `decaying_error`, if it is known."""
+    """The largest of this module's estimates. `decaying` is the `decaying_error`, if known."""
     path = residual.path
     decaying = decaying_error(residual.outside()) if decaying is None else decaying
     # What growth makes of mere rounding is measured by solving again.
@@ -62,7 +62,7 @@ def decaying_error(sides: list[Outside]) -> float:
 
 
 def transient_growth(residual: SampledResidual) -> Errors:
-    """The factor by which a random vector outside the bases gains on X, if it clearly does."""
+    """The factor by which a random vector outside the bases outgrows X; one unless clearly so."""
     path, growth = residual.path, residual.growth
     transients = [
         (side, modes.cutoff, *modes.transient)
@@ -81,14 +81,17 @@ def transient_growth(residual: SampledResidual) -> Errors:
         exponents = np.minimum(growth.decay * times, deepest)
         exponents -= (growth.lowest[1 - side] + cutoff) * times
         sizes = np.linalg.norm(residual.projectors[side].outside(vectors), axis=0)
-        gains = (sizes * np.exp(np.minimum(exponents, LARGEST_EXPONENT))).max(axis=1)
-        clear = gains > _CLEAR_AMPLIFICATION * len(vectors) ** 0.5
-        factors = np.maximum(factors, np.where(clear, gains, 1.0))
+        grown = (sizes * np.exp(np.minimum(exponents, LARGEST_EXPONENT))).max(axis=1)
+        clear = grown > _CLEAR_AMPLIFICATION * len(vectors) ** 0.5
+        factors = np.maximum(factors, np.where(clear, grown, 1.0))
     return Errors(float(factors[0]), factors[1:] * path.uniform(1.0).outputs)
 
 
 def slow_mode_error(residual: SampledResidual) -> float:
-    """Products reach a slow mode late, and it adds up its residual over the whole interval."""
+    """The error from a slow mode, which adds up its residual over the whole interval.
+
+    It matters only for a basis made by products, which reach such a mode late.
+    """
     if not any(basis.polynomial for basis in residual.bases.bases):
         return 0.0
     lifetime = residual.path.flow.duration
@@ -98,7 +101,7 @@ def slow_mode_error(residual: SampledResidual) -> float:
 
 
 def ringing_error(residual: SampledResidual, rtol: float) -> float:
-    """What a missed mode that rings adds up, in resonance with one on the other side."""
+    """The error that a missed ringing mode can build up, in resonance with the other side."""
     if residual.problem.Q_factors is None or not residual.problem.Q.any():
         return 0.0
     duration, missed = residual.path.flow.duration, _missed_eigenvalues(residual)
@@ -131,7 +134,7 @@ def _resonate(values: Array, opposite: Array) -> bool:
 
 
 def growing_errors(residual: SampledResidual) -> Errors:
-    """What becomes of the residual in a mode that grows faster than X, and that a basis lacks."""
+    """The errors from the residual in modes that outgrow X and that a basis lacks."""
     found = [modes for search in residual.bases.searches for modes in search.found.values()]
     # A mode that is known to be there may be driven below the level of rounding.
     certain = all(modes.exhaustive and not modes.band for modes in found)
@@ -158,7 +161,7 @@ def _opposite_modes(
     closed_loop = (small.A - Y @ small.S).T if side else small.D - small.S @ Y
     values, Z = np.linalg.eig(np.nan_to_num(closed_loop))
     if residual.problem.varies and values.real.min() > least + 1 / end:
-        yield -lowest - least, np.eye(len(Z))  # it is at another time that they grow
+        yield -lowest - least, np.eye(len(Z))  # they grow at some earlier time
         return
     rates = -lowest - np.maximum(values.real, least)
     for low, high in itertools.pairwise(np.linspace(harmless, -lowest - least, _RATE_GROUPS + 1)):
@@ -168,13 +171,13 @@ def _opposite_modes(
 
 def _grown(residual: SampledResidual, sizes: list[float], rate: float) -> Errors:
     """The errors from residuals of these sizes, one for each time, which then grow at this rate."""
-    seeds = np.array(sizes) * np.minimum(residual.times, 1 / max(rate, TINY))
+    initial_errors = np.array(sizes) * np.minimum(residual.times, 1 / max(rate, TINY))
     in_users_units = residual.relative(1.0) * residual.scales[-1]
 
     def absolute_errors(times: Array) -> Array:
         spans = np.nan_to_num(times[:, None] - residual.times, nan=math.inf, posinf=math.inf)
-        gains = np.exp(np.minimum(rate * spans, LARGEST_EXPONENT)) * (spans >= 0)
-        return in_users_units * np.nan_to_num(gains * seeds).max(axis=1)
+        factors = np.exp(np.minimum(rate * spans, LARGEST_EXPONENT)) * (spans >= 0)
+        return in_users_units * np.nan_to_num(factors * initial_errors).max(axis=1)
 
     return residual.path.errors(absolute_errors)
 

@@ -43,12 +43,12 @@ class Policy:
     Attributes
     ----------
     most_steps, most_columns : int
-        The largest basis.
+        The limits on the size of a basis, in blocks and in columns.
     most_failures : int
         The number of successive bases on which the small equation may fail, other than by a
         blow-up, before the failure is taken to be the problem's own.
     dense_order : int or None
-        The order of the problem, if the dense method stands by to take over.
+        The order of the problem, if the dense method can take over.
     """
 
     rtol: float
@@ -78,11 +78,11 @@ class Policy:
         return self._grow(check, next_steps, state)
 
     def is_at_floor(self, check: Check) -> bool:
-        """Whether rtol is missed, and larger bases would not help."""
+        """Whether the error is above rtol, at a floor that larger bases would not lower."""
         if check.error <= self.rtol:
             return False
-        hidden = check.only_decayed_outputs_miss and check.trend.has_levelled
-        return check.complete or check.limited_by_rounding or hidden
+        decayed_and_level = check.only_decayed_outputs_miss and check.trend.has_levelled
+        return check.complete or check.limited_by_rounding or decayed_and_level
 
     def _grow(self, check: Check, next_steps: Callable[[], float], state: str) -> Decision:
         if self._is_largest(check):
@@ -95,7 +95,7 @@ class Policy:
         return check.steps >= self.most_steps or check.dimension >= self.most_columns
 
     def _is_repeated(self, failures: tuple[SolverError, ...]) -> bool:
-        """A failure of the small equation is the problem's own only if larger bases repeat it."""
+        """Whether enough successive bases have failed alike for the problem to be the cause."""
         times = [e.time for e in failures[-_AGREEING_BLOW_UPS:] if isinstance(e, BlowUpError)]
         if not times:
             return len(failures) >= self.most_failures

@@ -16,7 +16,7 @@ from ndre.linalg.lowrank import frobenius
 from ndre.methods.projection import schedule
 from ndre.methods.projection.check import Check, Projected
 from ndre.methods.projection.comparison import Comparison
-from ndre.methods.projection.estimator import Conclusion, Estimator
+from ndre.methods.projection.estimator import Estimator, Outcome
 from ndre.methods.projection.galerkin import Galerkin, Subspaces
 from ndre.methods.projection.small_flow import (
     measured_rounding,
@@ -38,12 +38,15 @@ class ResidualCheck(Check):
 
 
 class ResidualEstimator(Estimator[Galerkin]):
-    """The error is estimated too, from the change between checks, but it decides nothing."""
+    """The estimator for ``stop="residual"``.
+
+    It estimates the error too, from the change between checks, but that decides nothing.
+    """
 
     quantity = "residual"
     bounds_error = False
 
-    def no_check(self) -> Check:
+    def empty_check(self) -> Check:
         return ResidualCheck()
 
     def estimate(self, small: SmallProblem, pair: Subspaces, previous: ResidualCheck) -> Check:
@@ -95,10 +98,10 @@ class ResidualEstimator(Estimator[Galerkin]):
         wanted = check.trend.size_for(rtol / 2) if check.error > rtol else 0
         return max(check.steps + _LEAST_STEPS, min(wanted, schedule.latest_check(check.steps)))
 
-    def conclude(self, check: ResidualCheck, cause: Cause | None) -> Conclusion:
+    def outcome(self, check: ResidualCheck, cause: Cause | None) -> Outcome:
         assert check.comparison is not None
         path, rtol = check.comparison.solution.path, self.task.rtol
         result = verdict.report(path, check.rounding or check.comparison.errors(0))
         if cause is Cause.ROUNDING and check.error > _RESIDUAL_SLACK * rtol:
             result = result.failed(verdict.out_of_reach(rtol, check.error, "residual"))
-        return Conclusion(path, with_time_steps(result, path, exact_path(path), None), None)
+        return Outcome(path, with_time_steps(result, path, exact_path(path), None), None)

@@ -54,7 +54,7 @@ class SampledResidual:
         ]
 
     def outside(self, samples: Sequence[int] = (0, 0)) -> list[Outside]:
-        """Each side's error in the modes that decay, with at least this many `samples` of it."""
+        """Each side's error in the modes that decay. `samples` has the number of sums to keep."""
         seed = self.bases.dimension if self.problem.varies else 0
         return parallel_map(
             lambda side, count: side.outside(seed, max(count, SUMS_PER_BAND), keep=count > 0),
@@ -73,9 +73,8 @@ class SampledResidual:
         No basis can lower a residual that is only rounding. It is zero unless `rounding_counts`.
         """
         count = side.values[0].shape[1] if Z is None else Z.shape[1]
-        mix = np.random.default_rng(0).standard_normal((count, _SKETCH_COLUMNS)) / math.sqrt(
-            _SKETCH_COLUMNS
-        )
+        mix = np.random.default_rng(0).standard_normal((count, _SKETCH_COLUMNS))
+        mix /= math.sqrt(_SKETCH_COLUMNS)
         mix, sizes = mix if Z is None else Z @ mix, []
         for j, Y in enumerate(side.values):
             noise = RESIDUAL_NOISE * self.problem.rate * frobenius(Y if Z is None else Y @ mix)
@@ -101,9 +100,8 @@ class SampledResidual:
         """
         assert self.problem.Q_factors is not None
         F, G = self.problem.Q_factors
-        ratio = np.sqrt(np.linalg.norm(G, axis=0) + TINY) / np.sqrt(
-            np.linalg.norm(F, axis=0) + TINY
-        )
+        root_F, root_G = (np.sqrt(np.linalg.norm(Z, axis=0) + TINY) for Z in (F, G))
+        ratio = root_G / root_F
         factors = F * ratio, G / ratio
         sides = zip(self.sides, self.pair, factors, strict=False)
         return [frobenius(Z) for Z in factors], [_undamped_component(*side) for side in sides]

@@ -1,13 +1,14 @@
-"""When a projection checks its error: as seldom as it can, and with no more columns than it needs.
+"""When a projection checks its error: as seldom as it can, with no more columns than it needs.
 
-The last check but one should just meet the tolerance, and the last one shows that it did.
+A check estimates the error from the change since the one before. So the last solution but one
+should just meet the tolerance, and the last check then shows that it did.
 """
 
 import math
 
 from ndre.linalg.checks import TINY
 from ndre.methods.projection.check import Check
-from ndre.methods.projection.comparison import fall_for
+from ndre.methods.projection.comparison import fall_needed_for
 from ndre.methods.projection.galerkin import Bases
 from ndre.task import Task
 
@@ -22,7 +23,7 @@ _LEAST_STEPS = 3
 LEAST_GROWTH = 0.12
 #: Largest relative growth between two checks. An extrapolation is not to be trusted further.
 MOST_GROWTH = 0.6
-# Number of steps by which small bases may grow all the same.
+# Number of steps that may always be taken between two checks, even if that exceeds MOST_GROWTH.
 _MOST_EARLY_STEPS = 5
 # Least expected fall of the error's logarithm between checks. With a tenfold fall, the change is
 # mostly the error of the older solution.
@@ -31,16 +32,17 @@ _LEAST_FALL = 2.3
 _AIMED_ERROR = 0.5
 # Error below which a solve that shows no rate of convergence may be at its rounding floor.
 _NEAR_THE_FLOOR = 1e-8
-# Least number of steps by which the bases grow there. It is small, as more may gain nothing.
+# Least number of steps between checks near the rounding floor. It is small, as more may gain
+# nothing.
 _CAUTIOUS_STEPS = 4
-# Factor by which they grow there, if that is more.
+# Least factor by which the bases grow between checks near the rounding floor.
 _CAUTIOUS_GROWTH = 1.2
 # Factor by which the bases grow after a failure of the small equation, which shows no trend.
 _GROWTH_AFTER_FAILURE = 1.4
 
 
 def first_check(task: Task, bases: Bases) -> float:
-    """The number of steps before which a check would decide nothing, going by the first few."""
+    """The number of steps before which a check is not worth making, judged from the first few."""
     if task.steady:  # each solution is a guess that makes the next one cheap
         return 0.0
     width = bases.dimension / bases.steps
@@ -61,7 +63,7 @@ def next_check(task: Task, check: Check) -> float:
     # The next check reveals this solution's error. If that is too large for the next solution to
     # pass, or if checks are cheap, aim for a solution that the check after it will pass.
     error = changes.values[-1] * math.exp(-rate * (steps - changes.sizes[-1])) + TINY
-    fall = fall_for(_AIMED_ERROR * task.rtol / error)
+    fall = fall_needed_for(_AIMED_ERROR * task.rtol / error)
     if fall == math.inf or _is_cheap(task, check.dimension):
         fall = math.log(error / task.rtol)
     return min(latest_check(steps), max(earliest, steps + fall / rate))
@@ -78,5 +80,5 @@ def after_failure(steps: int) -> float:
 
 
 def _is_cheap(task: Task, columns: float) -> bool:
-    """Whether a check, at k³ operations, costs less than a few steps, at n k each or more."""
+    """Whether a check on k columns, at k³ operations, costs less than steps at n k each."""
     return columns**2 < max(task.problem.shape)

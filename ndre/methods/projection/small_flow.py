@@ -17,7 +17,7 @@ from ndre.task import Task
 def solve_small(
     task: Task, integrator: Integrator, small: SmallProblem, pair: Subspaces, previous: Check
 ) -> Flow:
-    """The integrator's flow; or a steady state by Newton's method from the last, if it can."""
+    """The small equation's flow. A steady state may come from the last by Newton's method."""
     last = previous.solution
     one_root = task.steady and small.structure.has_one_stable_root and not small.extended
     if one_root and last is not None and previous.error < 1 and not last.path.flow.amplifies:
@@ -36,6 +36,9 @@ def measured_rounding(solution: Projected, bases: Galerkin, rtol: float) -> Erro
 
 
 def require_no_hidden_pole(check: Check, rtol: float) -> None:
-    """Fixed steps can cross a pole unawares. Ask the exact flow before the loop ends or stalls."""
+    """Raise BlowUpError if the exact flow has a pole, which fixed steps can cross unnoticed.
+
+    It looks only when the loop is about to end or has stalled.
+    """
     if check.solution is not None and (check.error <= rtol or check.trend.has_stalled):
         reference_flow(check.solution.path.flow)

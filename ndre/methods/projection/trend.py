@@ -9,7 +9,8 @@ from ndre.linalg.checks import TINY
 
 # Ratio of a value to the best so far, below which it counts as progress and not as scatter.
 _CLEAR_PROGRESS = 0.3
-# Factor of growth of the bases within which a plateau ends, where a rounding floor does not.
+# Factor of growth of the bases within which a plateau of convergence ends. A rounding floor lasts
+# longer.
 _LONGEST_PLATEAU = 1.4
 
 
@@ -29,7 +30,7 @@ class Trend:
         return min(self.values, default=math.inf)
 
     def rate(self, checks: int = 1) -> float:
-        """The fall of the logarithm per unit of size over the last checks, or else zero."""
+        """The fall of the logarithm per unit of size over the last `checks`; zero if none."""
         if len(self.values) < 2:
             return 0.0
         first = -min(checks + 1, len(self.values))
@@ -57,6 +58,6 @@ class Trend:
         return self._is_flat(2, _LONGEST_PLATEAU)
 
     def _is_flat(self, checks: int, growth: float) -> bool:
-        """Whether there was none over at least this many checks, and this growth of the bases."""
+        """Whether the last `checks`, and the last `growth` of the size, made no clear progress."""
         old = sum(growth * size <= self.sizes[-1] for size in self.sizes[:-checks])
         return old > 0 and min(self.values[old:]) > _CLEAR_PROGRESS * min(self.values[:old])

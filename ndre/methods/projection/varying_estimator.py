@@ -15,10 +15,10 @@ from ndre.accuracy.scales import Errors, Norm, SolutionPath
 from ndre.errors import BlowUpError
 from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.krylov.loop import Cause
-from ndre.methods import step_refinement as steps
+from ndre.methods import step_refinement
 from ndre.methods.projection import schedule
 from ndre.methods.projection.check import Check, Projected
-from ndre.methods.projection.estimator import Conclusion, Estimator
+from ndre.methods.projection.estimator import Estimator, Outcome
 from ndre.methods.projection.galerkin import Subspaces
 from ndre.methods.projection.greedy_basis import COLUMNS_PER_STEP
 from ndre.methods.projection.missed_modes import decaying_error, missed_errors, sides_lacking_modes
@@ -31,13 +31,15 @@ from ndre.methods.step_refinement import RefinedFlow, Refinements
 _MOST_GREEDY_GROWTH = 0.4
 # Number of columns of a greedy basis for which it gets one more sample of its error to choose from.
 _COLUMNS_PER_SAMPLE = 60
-# Least ratio of the error at one check to that at the last, which an extrapolation may promise.
+# Least ratio of the error at one check to that at the one before, which an extrapolation may
+# predict.
 _LEAST_ERROR_RATIO = 3e-3
-# Error of the bases / the distance between two solutions, below which they have no part in it.
+# Error outside the bases / the distance between two solutions, below which that distance is put
+# down to the time steps alone.
 _NEGLIGIBLE_PART = 0.03
 # Ratio of two step tolerances from which the two flows do not share their errors.
 _DISTINCT_TOLERANCES = 10.0
-# Distance between two solutions above which a rough figure for each output will do.
+# Relative distance between two solutions above which the outputs are not measured one by one.
 _ROUGH_DISTANCE = 1e-3
 # Step tolerance after a blow-up, with which three bases can agree on its time.
 _TOLERANCE_AFTER_BLOW_UP = 1e-7
@@ -54,15 +56,15 @@ class VaryingCheck(Check):
     outside : list of Outside
         Each side's error outside its basis, with the samples from which a greedy basis grows.
     tolerance, floor : float
-        Radau's tolerance at this check, and its floor for the next.
+        Radau's `tol` at this check, and its `floor` for the next.
     refinements : Refinements
-        The distances between those solutions whose bases had no part in them.
+        The distances between successive solutions that are due to the time steps alone.
     centre : float
         The shift between A and D with which the residual was taken; see `Growth.centre`.
     """
 
     outside: list[Outside] = dataclasses.field(default_factory=list)
-    tolerance: float = steps.LOOSEST_STEP_TOLERANCE
+    tolerance: float = step_refinement.LOOSEST_STEP_TOLERANCE
     floor: float = 0.0
     refinements: Refinements = Refinements()
     centre: float = 0.0
@@ -73,9 +75,11 @@ class VaryingCheck(Check):
 
 
 class VaryingEstimator(Estimator[VaryingGalerkin]):
+    """The estimator for varying coefficients."""
+
     most_failures = 1  # Radau fails only after a minute's work
 
-    def no_check(self) -> Check:
+    def empty_check(self) -> Check:
         return VaryingCheck()
 
     def grow(self, steps: int, previous: VaryingCheck | None) -> None:
@@ -85,7 +89,7 @@ class VaryingEstimator(Estimator[VaryingGalerkin]):
         task, bases, norm = self.task, self.bases, self._norm(pair)
         tolerance, refined = self._step_tolerance(previous), None
         if bases.complete:  # only the errors of the steps and of rounding are left
-            path = (refined := steps.refined(small, task, norm)).path
+            path = (refined := step_refinement.refined_flow(small, task, norm)).path
         else:
             path, blow_up = self._integrated(small, norm, tolerance, previous.floor)
             if blow_up is not None:
@@ -115,8 +119,8 @@ class VaryingEstimator(Estimator[VaryingGalerkin]):
             rounding=path.uniform(refined.rounding) if refined else errors if at_floor else None,
             # If two solutions agree, only larger bases could lower what the residual shows.
             limited_by_rounding=at_floor or (levelled and distance.worst <= task.rtol),
-            tolerance=steps.tolerance_of(path),
-            floor=steps.norm_floor(path),
+            tolerance=step_refinement.tolerance_of(path),
+            floor=step_refinement.norm_floor(path),
             refinements=refinements,
             record={
                 "error_estimate": errors.worst if errors.worst < math.inf else check.outside_error
@@ -139,12 +143,12 @@ class VaryingEstimator(Estimator[VaryingGalerkin]):
             return min(last, _TOLERANCE_AFTER_BLOW_UP) if previous.failures else last
         stuck = previous.trend.has_stalled and outside < LARGEST_UNMEASURED_ROUNDING
         if stuck or (last <= rtol and outside <= _DISTINCT_TOLERANCES * rtol):
-            return steps.tighter(last)
+            return step_refinement.next_tolerance(last)
         added = self.bases.dimension - previous.dimension
         expected = outside * max(math.exp(-previous.trend.rate(2) * added), _LEAST_ERROR_RATIO)
         # Only a solution that may pass is worth accurate steps.
         may_pass = expected <= rtol / _NEGLIGIBLE_PART / 2
-        return min(last, steps.FIRST_STEP_TOLERANCE * rtol if may_pass else expected)
+        return min(last, step_refinement.FIRST_STEP_TOLERANCE * rtol if may_pass else expected)
 
     def _integrated(
         self, small: SmallProblem, norm: Norm, tolerance: float, floor: float
@@ -154,7 +158,7 @@ class VaryingEstimator(Estimator[VaryingGalerkin]):
         small = small.perturbed(random_perturbation(self.bases.projections))
         while True:
             try:
-                return steps.radau_path(small, task, norm, tolerance, floor), blow_up
+                return step_refinement.radau_path(small, task, norm, tolerance, floor), blow_up
             except BlowUpError as error:
                 blow_up, end = error, _BEFORE_BLOW_UP * error.time
                 task = task.replace(duration=end, times=np.array([end]))
@@ -185,11 +189,11 @@ class VaryingEstimator(Estimator[VaryingGalerkin]):
     def _distance(
         self, solution: Projected, outside: float, previous: VaryingCheck
     ) -> tuple[Errors, Refinements]:
-        """The distance from the last solution, if that has no errors in common with this one."""
+        """The distance from the last solution; infinite if their steps could share an error."""
         path, refinements = solution.path, previous.refinements
-        now, before = steps.tolerance_of(path), previous.tolerance
+        now, before = step_refinement.tolerance_of(path), previous.tolerance
         distinct = now != before and (
-            steps.is_tightest(now) or now * _DISTINCT_TOLERANCES <= before
+            step_refinement.is_tightest(now) or now * _DISTINCT_TOLERANCES <= before
         )
         if previous.solution is None or not distinct:
             return path.uniform(math.inf), refinements
@@ -213,10 +217,12 @@ class VaryingEstimator(Estimator[VaryingGalerkin]):
         growth = min(max(columns / check.dimension - 1, schedule.LEAST_GROWTH), most)
         return check.steps * (1 + max(growth, COLUMNS_PER_STEP / check.dimension))
 
-    def conclude(self, check: VaryingCheck, cause: Cause | None) -> Conclusion:
+    def outcome(self, check: VaryingCheck, cause: Cause | None) -> Outcome:
         assert check.solution is not None and check.errors is not None
         (path, pair, _), errors = check.solution, check.errors
         if errors.worst == math.inf:  # no two solutions could be compared
             errors = path.uniform(max(check.outside_error, check.tolerance))
-        path, result = steps.judged(RefinedFlow(path, errors), self.integrator, self.task)
-        return Conclusion(path, result, self.bases.projectors(pair, check.centre))
+        path, result = step_refinement.integrate_and_judge(
+            RefinedFlow(path, errors), self.integrator, self.task
+        )
+        return Outcome(path, result, self.bases.projectors(pair, check.centre))
