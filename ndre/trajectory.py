@@ -123,11 +123,11 @@ class Lifted(Trajectory):
         answer.X, answer.X_dot = ([self.lift(Z.core) for Z in X] for X in (answer.X, answer.X_dot))
 
 
-class _Zero(Trajectory):
+class ZeroTrajectory(Trajectory):
     """X = 0, on bases without columns."""
 
-    def __init__(self, task: Task) -> None:
-        self._zero, self._duration = LowRank.zeros(*task.problem.shape), task.duration
+    def __init__(self, shape: tuple[int, int], duration: float) -> None:
+        self._zero, self.duration = LowRank.zeros(*shape), duration
 
     @property
     def flow(self) -> Flow:  # type: ignore[override]
@@ -137,7 +137,7 @@ class _Zero(Trajectory):
         return self._zero
 
     def recipe(self) -> Recipe:
-        return Recipe(SmallProblem(*np.zeros((5, 0, 0))), self._duration, "Doubling()")
+        return Recipe(SmallProblem(*np.zeros((5, 0, 0))), self.duration, "Doubling()")
 
     def pieces(self) -> Array:
         return np.empty(0)
@@ -148,7 +148,7 @@ class _Zero(Trajectory):
 
 def zero_solution(task: Task) -> Answer:
     """X = 0, which is exact when Q and X0 are zero."""
-    zero = _Zero(task)
+    zero = ZeroTrajectory(task.problem.shape, task.duration)
     X = [zero(0.0)] * len(task.times)
     return Answer(
         X,

@@ -13,7 +13,7 @@ import ndre
 
 def without_dense_fallback():
     """The default then keeps to its projection, as it has to on a problem of order above 2000."""
-    return mock.patch("ndre.methods.default.has_room", lambda task: False)
+    return mock.patch("ndre.methods.default.can_fall_back", lambda task: False)
 
 
 def full(Z):

@@ -32,6 +32,8 @@ _MOST_TIMES = 256
 _MOST_TIMES_IF_EXPENSIVE = 24
 # Number of times in a second pass, over which noise averages out to a twentieth or so.
 _AVERAGED_TIMES = 512
+# Number of times in that pass if each is expensive, over which noise averages out to an eighth.
+_AVERAGED_TIMES_IF_EXPENSIVE = 64
 # Number of random sums in each band of rates, if a single one has shown an error above rtol.
 _SUMS_IN_DOUBT = 4
 # Seed of the random numbers. It differs from the seed 0 of the method's own estimates.
@@ -69,7 +71,7 @@ def measure(given: UserEquation, evidence: Evidence, rtol: float) -> Errors:
     errors = _errors_within_bases(given, evidence, terms, at.times)
     if small.varies and rtol < _OVERSTATEMENT * errors.worst < math.inf:
         # This may be noise in a function, which more times average out.
-        most_times = _AVERAGED_TIMES // (8 if expensive else 1)
+        most_times = _AVERAGED_TIMES_IF_EXPENSIVE if expensive else _AVERAGED_TIMES
         times = _residual_times(given, path, most_times, rng, subdivide=True)
         errors = _errors_within_bases(given, evidence, given.at(times), times)
     if (outside := _error_outside_bases(given, projectors, terms, at, 1)) > rtol:
@@ -154,4 +156,4 @@ def _error_outside_bases(
 
     sides = [False] if constant.symmetric and projectors[0] is projectors[1] else [False, True]
     errors = parallel_map(error_of_side, [side for side in sides if not projectors[side].is_full])
-    return math.hypot(*errors, *errors) if constant.symmetric else math.hypot(*errors)
+    return math.hypot(*errors, *errors) if len(sides) == 1 else math.hypot(*errors)

@@ -32,6 +32,9 @@ _CHANCE_UNDERESTIMATE = 0.25
 # rtol / a measured error above which one measurement is enough. To hide an error of 10·rtol it
 # would have to be 300 times too low, which has a chance of 0.3%.
 _ONE_TRIAL_MARGIN = 30.0
+# Size of a perturbation, in units in the last place, that stands out from the arithmetic's
+# rounding.
+_MAGNIFICATION = 1024.0
 # Relative error up to which the remedies would gain too little for their cost.
 _ACCEPTABLE_ROUNDING = 1e-13
 
@@ -89,3 +92,14 @@ def wants_more_digits(path: SolutionPath, measured: Errors, rtol: float) -> bool
         return False
     cost = _EXTENDED_COST * (path.flow.doublings or _TYPICAL_DOUBLINGS)
     return affordable(max(problem.Y0.shape), cost, error, rtol)
+
+
+def is_due_to_data(
+    path: SolutionPath, measured: Errors, perturbed: PerturbedProblem, rtol: float
+) -> bool:
+    """Whether the data's last bits account for the measured errors, and not the arithmetic."""
+    error = report(path, measured).estimate
+    moved = _one_trial(path, perturbed(random_perturbation(0, _MAGNIFICATION)), math.inf)
+    sensitivity = report(path, moved).estimate / _MAGNIFICATION
+    same_verdict = (error <= FLOOR_SLACK * rtol) == (sensitivity <= FLOOR_SLACK * rtol)
+    return same_verdict and _CHANCE_UNDERESTIMATE * error < sensitivity < math.inf

@@ -14,7 +14,6 @@ from ndre.integrators.radau import Radau
 from ndre.integrators.small import random_perturbation
 from ndre.linalg.machine import threads_for
 from ndre.logs import logger
-from ndre.methods.step_refinement import BLOW_UP_STEP_TOLERANCE
 from ndre.task import Task
 
 # Fractions of the blow-up's time up to which X is found. The second is for fixed steps, which can
@@ -25,6 +24,8 @@ _FRACTIONS_OF_THE_TIME = 0.99, 0.8
 _LOOSEST_RTOL = 1e-5
 #: Relative error of X shortly before a blow-up above which the blow-up is not believed.
 LARGEST_ERROR_BEFORE_BLOW_UP = 1e-3
+#: Step tolerance that gives the time of a blow-up to the seven digits that are reported.
+BLOW_UP_STEP_TOLERANCE = 1e-8
 # Relative difference within which two computed times belong to one pole.
 _POLE_TIME_TOLERANCE = 1e-4
 # Relative difference between two times of one overflow, each extrapolated from a rate of growth.
@@ -40,23 +41,24 @@ def confirmed(task: Task, claim: Answer, solve: Solve, keep_outputs: bool) -> An
     With `keep_outputs` it has X at the task's outputs up to then, to the task's tolerance. A method
     that does not control its error is taken at its word.
     """
+    blow_up, reductions = claim.blow_up, claim.reductions
+    assert blow_up is not None
     for _ in range(_MOST_EARLIER_BLOW_UPS + 1):
-        blow_up = claim.blow_up
-        assert blow_up is not None
         logger.info("X(t) %s at an elapsed time of %.7g", blow_up, blow_up.time)
         if not (blow_up.time > 0 and (task.controls_error or keep_outputs)):
             return claim
-        before = _solved_before(task, blow_up.time, solve, keep_outputs)
-        before.reductions |= claim.reductions
-        if before.blow_up is None:
+        claim = _solved_before(task, blow_up.time, solve, keep_outputs)
+        claim.reductions |= reductions
+        if claim.blow_up is None:
             break
-        claim = before
-    assert blow_up is not None
-    if task.controls_error and not _blows_up_too(before, blow_up, task.duration):
+        blow_up = claim.blow_up
+    # A user's own method may solve up to there, and yet give no small equation to go on with.
+    can_be_checked = task.controls_error and not (claim.reached and claim.evidence is None)
+    if can_be_checked and not _blows_up_too(claim, blow_up, task.duration):
         logger.info("the blow-up is not confirmed")
-        return Answer(reductions=before.reductions).refuse(unconfirmed_message(blow_up))
-    before.blow_up = blow_up
-    return before
+        return Answer(reductions=claim.reductions).refuse(unconfirmed_message(blow_up))
+    claim.blow_up = blow_up
+    return claim
 
 
 def unconfirmed_message(blow_up: BlowUpError) -> str:

@@ -112,8 +112,10 @@ def _attempt_until_confirmed(request: Request) -> _Attempt:
         wrong = is_contradicted(request, latest)
         used = latest.answer.reductions & plan.allowed
         tried.add(plan._replace(allowed=used))
-        if plan.tightening < 1 and latest.answer.failed:
-            continue  # it has missed a tolerance that the user did not ask for
+        if latest.answer.failed and (
+            plan.tightening < 1 or (found.answer.X and not found.answer.failed)
+        ):
+            continue  # the earlier answer is the better, and may yet be near enough to rtol
         found = latest
         # A fit that has lost the digits of a small weight can cause a false blow-up or refusal.
         unsolved = latest.answer.failed or latest.answer.blow_up is not None

@@ -59,9 +59,8 @@ def by_dense_method(task: Task) -> Answer:
 def by_projection(task: Task) -> Answer:
     """A projection; or the dense method, where that is affordable and the projection fails."""
     logger.info("route: projection, for X of shape %d×%d", *task.problem.shape)
-    fallback = max(task.problem.shape) <= LARGEST_DENSE_ORDER and has_room(task)
     method = Projection(_space(task), _integrator(task))
-    answer = run_method(method, task.replace(dense_fallback=fallback))
+    answer = run_method(method, task.replace(dense_fallback=can_fall_back(task)))
     answer.stats["path"] = "general"
     if answer.needs_full_space:
         answer = _by_cayley_doubling(task) or by_dense_method(task)
@@ -74,6 +73,11 @@ def by_projection(task: Task) -> Answer:
                 answer = dense
     answer.reductions |= Reduction.PROJECTION
     return answer
+
+
+def can_fall_back(task: Task) -> bool:
+    """Whether the dense method could take over from a projection that needs most of the space."""
+    return max(task.problem.shape) <= LARGEST_DENSE_ORDER and has_room(task)
 
 
 def _by_cayley_doubling(task: Task) -> Answer | None:
@@ -115,7 +119,7 @@ def _can_afford_dense(task: Task, doublings: float | None = None, error: float =
     """
     if task.equation is not None:
         doublings = _RADAU_COST_IN_DOUBLINGS
-    return affordable(max(task.problem.shape), doublings, error, task.rtol)
+    return has_room(task) and affordable(max(task.problem.shape), doublings, error, task.rtol)
 
 
 @register

@@ -104,6 +104,8 @@ def _measured(task: Task, integrator: Integrator, small: SmallProblem) -> _Measu
         if (corrected := polished_path(path, perturbed(random_perturbation(0)))) is not None:
             return _Measured(*corrected, due_to_data=True)
     if rounding.wants_more_digits(exact, errors, task.rtol):
+        if rounding.is_due_to_data(exact, errors, perturbed, task.rtol):
+            return _Measured(path, errors, due_to_data=True)
         logger.info("rounding errors are %.1e, so doubling is repeated with 30 digits", worst)
         return _measured(task, integrator, dataclasses.replace(small, extended=True))
     return _Measured(path, errors, due_to_data=small.extended)

@@ -24,14 +24,13 @@ from ndre.integrators.radau.step import MIN_STEP_TOLERANCE
 from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.linalg.lowrank import frobenius
 from ndre.logs import logger
+from ndre.methods.blow_up import BLOW_UP_STEP_TOLERANCE
 from ndre.task import Task
 
 #: Step tolerance / rtol for the first solution of a pair, whose error is then about rtol.
 FIRST_STEP_TOLERANCE = 0.5
 #: Loosest step tolerance. Looser steps would save little, at Radau's order.
 LOOSEST_STEP_TOLERANCE = 1e-4
-#: Step tolerance that gives the time of a blow-up to the seven digits that are reported.
-BLOW_UP_STEP_TOLERANCE = 1e-8
 # Ratio of the first solution's tolerance to the second's. Their distance is then the first's error.
 _TIGHTENING = 30.0
 # Factor by which every second flow's tolerance is loosened once the tightest is reached, so that

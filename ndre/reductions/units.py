@@ -5,6 +5,7 @@ form. Errors are still measured on X. `balancing` and `penalties` choose P and P
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Operator
 from ndre.problem import Problem, left_operator, right_operator
 from ndre.task import Task
-from ndre.trajectory import Lifted
+from ndre.trajectory import Lifted, ZeroTrajectory
 
 
 class Scaling(NamedTuple):
@@ -117,7 +118,8 @@ class Units(NamedTuple):
     right: Scaling
 
     def apply(self, task: Task) -> Task:
-        """The task in these units."""
+        """The task in these units. It must not be rescaled already, as its norm is replaced."""
+        assert task.norm.left is None and task.norm.right is None
         gain = task.norm.gain and task.norm.gain.on(self.left.of_duals, self.right.restore)
         norm = Norm(self.left.states, self.right.states, gain)
         if task.equation is None:
@@ -159,17 +161,28 @@ class Units(NamedTuple):
             N=None if problem.N is None else sp.csr_array(right.of_mass(problem.N.T).T),
         )
 
+    def restored(self, X: LowRank) -> LowRank:
+        """X in the user's states and units."""
+        return LowRank.from_core(self.left.restore(X.V), X.Y, self.right.restore(X.W))
+
     def restore(self, answer: Answer) -> None:
         """Map the answer to ``apply(task)`` back to the user's states and units, in place."""
-        if not isinstance(inner := answer.trajectory, Lifted):
-            n, p = self.left.n, self.right.n
-            answer.X, answer.X_dot = ([LowRank.zeros(n, p)] * len(answer.X) for _ in range(2))
-            return
-        V = self.left.restore(inner.V)
-        W = V if self.left is self.right and inner.V is inner.W else self.right.restore(inner.W)
-        orthonormal = inner.orthonormal and self.left.states is None and self.right.states is None
-        lifted = Lifted.on(V, W, inner.flow, orthonormal=orthonormal, rounding=inner.rounding)
-        lifted.replace_bases_of(answer)
+        bases = None
+        if isinstance(inner := answer.trajectory, Lifted):
+            V = self.left.restore(inner.V)
+            W = V if self.left is self.right and inner.V is inner.W else self.right.restore(inner.W)
+            orthonormal = (
+                inner.orthonormal and self.left.states is None and self.right.states is None
+            )
+            lifted = Lifted.on(V, W, inner.flow, orthonormal=orthonormal, rounding=inner.rounding)
+            lifted.replace_bases_of(answer)
+            bases = V, W
+        else:
+            answer.X, answer.X_dot = ([*map(self.restored, X)] for X in (answer.X, answer.X_dot))
+            if isinstance(inner, ZeroTrajectory):
+                answer.trajectory = ZeroTrajectory((self.left.n, self.right.n), inner.duration)
+            elif inner is not None:
+                answer.trajectory = _Restored(self, inner)
         if (evidence := answer.evidence) is None:
             return
         if (compression := evidence.compression) is not None:
@@ -177,6 +190,22 @@ class Units(NamedTuple):
             compression = compression._replace(embeddings=(rows, columns))
             answer.evidence = evidence._replace(compression=compression)
             return
-        left, right = map(Scaling.of_projector, self, evidence.projectors, (V, W))
+        if bases is None:
+            bases = (
+                self.left.restore(evidence.projectors[0].V),
+                self.right.restore(evidence.projectors[1].V),
+            )
+        left, right = map(Scaling.of_projector, self, evidence.projectors, bases)
         same = evidence.projectors[0] is evidence.projectors[1] and self.left is self.right
         answer.evidence = evidence._replace(projectors=(left, left if same else right))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Restored:
+    """A trajectory of any kind, in the user's states and units."""
+
+    units: Units
+    trajectory: Callable[[float], LowRank]
+
+    def __call__(self, t: float) -> LowRank:
+        return self.units.restored(self.trajectory(t))

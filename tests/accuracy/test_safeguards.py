@@ -12,6 +12,7 @@ import ndre
 from cases import INF, blocks, equation, rotation
 from ndre import LowRank, Problem
 from ndre.accuracy import rounding
+from ndre.methods.default import by_projection
 from ndre.reductions.compression import solve_compressed
 from ndre.task import Task
 from oracles import error
@@ -71,7 +72,7 @@ def test_the_rounding_of_a_solve_with_an_ill_conditioned_mass(condition, seed):
 def test_a_compression_gives_way_where_its_rounding_would_show():
     """The long sums of the compression would move this slab's albedo by 2.5e-9."""
     task = Task(ndre.problems.transport(1200, 1, 0), 1e6, np.array([1e6]), 1e-9)
-    assert solve_compressed(task, ndre.Dense().run) is None
+    assert solve_compressed(task, by_projection) is None
 
 
 def test_newton_corrects_a_steady_state_that_is_too_large_for_more_digits(monkeypatch):
@@ -80,3 +81,11 @@ def test_newton_corrects_a_steady_state_that_is_too_large_for_more_digits(monkey
     B, C = np.array([[0], [1.82], [0], [4.55]]), np.diag([70.0, 0, 10, 0])
     sol = ndre.steady_state(ndre.problems.lqr(A, B, C=C, R=1e-8), 1e-12, ndre.Dense())
     assert sol.X[0][0, 0] == pytest.approx(2015.218992543, rel=1e-10)  # SciPy's value
+
+
+@pytest.mark.parametrize("method", [RATIONAL, ndre.Dense()], ids=repr)
+def test_no_more_digits_where_the_data_decide(method):
+    """The phase of 1e6 radians moves with the last bit of the frequency."""
+    problem = Problem(blocks(np.linspace(1, 2, 8), rotation(0, 1)), 0, 0, np.ones(10))
+    sol = ndre.solve(problem, (0, 1e6), method=method, rtol=1e-13, on_failure="return")
+    assert not (sol.converged or sol.trajectory.flow.problem.extended)

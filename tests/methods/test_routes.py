@@ -1,9 +1,11 @@
 """The table of routes: each row takes what the manual says it takes."""
 
+import dataclasses
 import re
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 import scipy.sparse as sp
 
 import ndre
@@ -103,3 +105,35 @@ def test_the_residual_test_leaves_a_varying_problem_its_units():
         for stop in ("error", "residual")
     )
     assert asked.converged and np.array_equal(asked.X[0].toarray(), plain.X[0].toarray())
+
+
+def test_a_stabilising_root_comes_back_through_dropped_penalties():
+    A, B, C = (
+        np.array([[1, 0.5, 0], [0, -2, 0], [0, 0, -3]]),
+        np.ones((3, 1)),
+        np.array([[0, 1.0, 1]]),
+    )
+    problem = lqr(la.block_diag(-1e20, A), np.r_[[[0]], B], np.c_[0, C])
+    sol = ndre.steady_state(problem, stabilising=True)
+    exact = la.solve_continuous_are(A, B, C.T @ C, 1)
+    assert sol.stats["mirrored"] and error(sol.X[0], la.block_diag(0, exact)) < 1e-10
+
+
+class ReturnsASolution(ndre.Method):
+    balances = True
+
+    def run(self, task):
+        sol = ndre.solve(task.problem, (0, task.duration), task.times)
+        return dataclasses.replace(sol, trajectory=sol.__call__)
+
+
+def test_any_trajectory_comes_back_through_dropped_states():
+    sol = ndre.solve(undriven(), (0, 1), method=ReturnsASolution())
+    for t in 0.5, 1:
+        assert error(sol(t), [[(1 - np.exp(-2 * t)) / 2], [0]]) < 1e-12
+
+
+def test_a_method_with_no_small_equation_is_believed_about_a_pole():
+    with pytest.raises(ndre.BlowUpError) as caught:
+        ndre.solve(ndre.Problem(0, 0, 1, 1), (0, 2), method=ReturnsASolution())
+    assert caught.value.time == pytest.approx(np.pi / 2)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ndre.accuracy import rounding, verdict
+from ndre.accuracy import verdict
 from ndre.accuracy.growth import slowest_time_scale
 from ndre.accuracy.scales import LEAST_ESTIMATE, SolutionPath
 from ndre.accuracy.time_error import exact_path, with_time_steps
@@ -27,6 +27,7 @@ from ndre.methods.projection.policy import LARGEST_UNMEASURED_ROUNDING
 from ndre.methods.projection.sampled_residual import SampledResidual
 from ndre.methods.projection.small_flow import (
     measured_rounding,
+    more_digits_would_help,
     require_no_hidden_pole,
     solve_small,
 )
@@ -143,7 +144,10 @@ class ErrorEstimator(Estimator[Galerkin]):
         There are two, so that the noise at a decayed output does not hide the progress elsewhere.
         """
         if not math.isfinite(check.error):
-            return check
+            return check.replace(
+                trend_of_all=previous.trend_of_all,
+                trend_without_decayed=previous.trend_without_decayed,
+            )
         steps, without_decayed = self.bases.steps, self._error_without_decayed_outputs(check)
         of_all = previous.trend_of_all.after(steps, check.error)
         of_rest = previous.trend_without_decayed.after(steps, without_decayed)
@@ -186,9 +190,7 @@ class ErrorEstimator(Estimator[Galerkin]):
     def _wants_more_digits(self, check: ErrorCheck) -> bool:
         if check.rounding is None or check.solution is None:
             return False
-        return rounding.wants_more_digits(
-            exact_path(check.solution.path), check.rounding, self.task.rtol
-        )
+        return more_digits_would_help(check.solution, check.rounding, self.bases, self.task.rtol)
 
     def wants_rotation(self, previous: ErrorCheck) -> bool:
         return EPS * previous.stiffness > self.task.rtol

@@ -76,7 +76,7 @@ def latest_check(steps: int) -> float:
 
 def after_failure(steps: int) -> float:
     """The number of steps at which to try again, if the small equation has failed."""
-    return _GROWTH_AFTER_FAILURE * steps + 2
+    return _GROWTH_AFTER_FAILURE * steps + 2  # so that even the smallest bases grow
 
 
 def _is_cheap(task: Task, columns: float) -> bool:

@@ -29,10 +29,21 @@ def solve_small(
 
 def measured_rounding(solution: Projected, bases: Galerkin, rtol: float) -> Errors:
     """How far the solution moves if it is projected and solved again with other last bits."""
-    perturbed = functools.partial(
-        bases.perturbed, solution.pair, solution.path.flow.problem.extended
-    )
-    return rounding.rounding_errors(exact_path(solution.path), perturbed, rtol)
+    return rounding.rounding_errors(exact_path(solution.path), _perturbed(solution, bases), rtol)
+
+
+def more_digits_would_help(
+    solution: Projected, measured: Errors, bases: Galerkin, rtol: float
+) -> bool:
+    """Whether the measured rounding is near rtol, and comes from solving the small equation."""
+    path = exact_path(solution.path)
+    if not rounding.wants_more_digits(path, measured, rtol):
+        return False
+    return not rounding.is_due_to_data(path, measured, _perturbed(solution, bases), rtol)
+
+
+def _perturbed(solution: Projected, bases: Galerkin) -> rounding.PerturbedProblem:
+    return functools.partial(bases.perturbed, solution.pair, solution.path.flow.problem.extended)
 
 
 def require_no_hidden_pole(check: Check, rtol: float) -> None:
