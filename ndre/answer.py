@@ -37,6 +37,8 @@ class Answer:
         With a blow-up, the elapsed time up to which `X` and `trajectory` are valid.
     needs_full_space : bool
         A projection stopped without an answer, because X is not of low rank.
+    needs_more_digits : bool
+        There is no answer, and rounding in the small equation may be the cause.
     """
 
     X: list[LowRank] = dataclasses.field(default_factory=list)
@@ -54,6 +56,7 @@ class Answer:
     blow_up: BlowUpError | None = None
     reached: float = 0.0
     needs_full_space: bool = False
+    needs_more_digits: bool = False
 
     @classmethod
     def of(cls, result: Answer | Solution) -> Answer:

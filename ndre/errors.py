@@ -59,6 +59,10 @@ class BlowUpError(SolverError):
         self.time = time
 
 
+class RoundingFailure(ConvergenceError):
+    """Doubling has failed in a way that more digits may cure."""
+
+
 class Overflow(BlowUpError):
     """The solution leaves the floating-point range, although it has no pole."""
 

@@ -68,6 +68,8 @@ class Task:
         The reductions that may be made.
     dense_fallback : bool
         The dense method can take over, so a projection should stop if it needs most of the space.
+    more_digits : bool
+        Solve small equations in double-double arithmetic from the start, as far as is affordable.
     unshifted : Problem or None
         If `problem` comes from the shift in `steady.critical`, the problem before that shift.
     """
@@ -83,6 +85,7 @@ class Task:
     stabilising: bool = False
     allowed: Reduction = Reduction.ALL
     dense_fallback: bool = False
+    more_digits: bool = False
     unshifted: Problem | None = None
 
     @property

@@ -90,8 +90,14 @@ def wants_more_digits(path: SolutionPath, measured: Errors, rtol: float) -> bool
     error, problem = report(path, measured).estimate, path.flow.problem
     if problem.extended or not needs_more_precision(error, rtol):
         return False
-    cost = _EXTENDED_COST * (path.flow.doublings or _TYPICAL_DOUBLINGS)
-    return affordable(max(problem.Y0.shape), cost, error, rtol)
+    return can_afford_more_digits(max(problem.Y0.shape), path.flow.doublings, error, rtol)
+
+
+def can_afford_more_digits(
+    order: int, doublings: float | None = None, error: float = math.inf, rtol: float = 0.0
+) -> bool:
+    """`affordable`, for a solve in double-double arithmetic."""
+    return affordable(order, _EXTENDED_COST * (doublings or _TYPICAL_DOUBLINGS), error, rtol)
 
 
 def is_due_to_data(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ndre.answer import Answer
-from ndre.errors import BlowUpError, ConvergenceError, UnsuitableError
+from ndre.errors import BlowUpError, ConvergenceError, RoundingFailure, UnsuitableError
 from ndre.integrators.base import Integrator
 from ndre.logs import logger
 from ndre.problem import Problem
@@ -78,6 +78,7 @@ def run_method(method: Method, task: Task) -> Answer:
         answer = Answer(blow_up=error).refuse(f"X(t) {error}")
     except ConvergenceError as error:
         answer = Answer.of(error.solution or Answer()).refuse(str(error))
+        answer.needs_more_digits = isinstance(error, RoundingFailure)
     if not all(np.isfinite(X.Y).all() for X in answer.X):
         answer.refuse("X(t) overflows")
     answer.stats.setdefault("method", name)

@@ -47,16 +47,18 @@ def confirmed(task: Task, claim: Answer, solve: Solve, keep_outputs: bool) -> An
         logger.info("X(t) %s at an elapsed time of %.7g", blow_up, blow_up.time)
         if not (blow_up.time > 0 and (task.controls_error or keep_outputs)):
             return claim
+        logger.info("solving again up to shortly before that, to confirm it")
         claim = _solved_before(task, blow_up.time, solve, keep_outputs)
         claim.reductions |= reductions
         if claim.blow_up is None:
             break
         blow_up = claim.blow_up
-    # A user's own method may solve up to there, and yet give no small equation to go on with.
-    can_be_checked = task.controls_error and not (claim.reached and claim.evidence is None)
-    if can_be_checked and not _blows_up_too(claim, blow_up, task.duration):
+    # The paper's methods, coarse fixed steps and a user's own method may leave nothing to check.
+    believed = task.method is not None and claim.evidence is None and not claim.needs_more_digits
+    if not (believed or _blows_up_too(claim, blow_up, task.duration)):
         logger.info("the blow-up is not confirmed")
-        return Answer(reductions=claim.reductions).refuse(unconfirmed_message(blow_up))
+        refusal = Answer(reductions=claim.reductions, needs_more_digits=task.equation is None)
+        return refusal.refuse(unconfirmed_message(blow_up))
     claim.blow_up = blow_up
     return claim
 

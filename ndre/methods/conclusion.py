@@ -27,23 +27,10 @@ from ndre.reductions.fitting import fit
 from ndre.solution import Solution
 from ndre.task import Reduction, Task
 
-
-class _Plan(NamedTuple):
-    """The reductions that an attempt may make, and the ratio of its tolerance to rtol."""
-
-    allowed: Reduction
-    tightening: float = 1.0
-
-
 # The reductions that seldom go wrong.
 _SAFE_REDUCTIONS = Reduction.UNITS | Reduction.PROJECTION
-# The attempts, in order.
-_PLANS = (
-    _Plan(Reduction.ALL),
-    _Plan(_SAFE_REDUCTIONS),
-    _Plan(_SAFE_REDUCTIONS, tightening=0.1),
-    _Plan(Reduction.NONE),
-)
+# The reductions that each attempt may make, in order.
+_ALLOWED_BY_ATTEMPT = Reduction.ALL, _SAFE_REDUCTIONS, Reduction.NONE
 # Ratio of the tolerance that a message suggests to the error that noise has caused. The margin
 # covers the scatter of that error.
 _SUGGESTED_RTOL_FACTOR = 4.0
@@ -96,25 +83,20 @@ def conclude(request: Request) -> Solution:
 
 
 def _attempt_until_confirmed(request: Request) -> _Attempt:
-    """Go through the plans until the final check does not contradict an answer."""
-    tried: set[_Plan] = set()
+    """Solve with ever fewer reductions, until the final check does not contradict an answer."""
+    tried: set[Reduction] = set()
     found, used = _Attempt(Answer()), Reduction.ALL
-    for plan in _PLANS:
-        if plan._replace(allowed=used & plan.allowed) in tried:  # it would do the same again
+    for allowed in _ALLOWED_BY_ATTEMPT:
+        if used & allowed in tried:  # it would do the same again
             continue
         if found.noisy and used in _SAFE_REDUCTIONS:  # no method can lower the effect of noise
             continue
         if tried:
-            logger.info(
-                "new attempt, at %g × rtol, allowing: %s", plan.tightening, plan.allowed.name
-            )
-        latest = _attempt(request, plan)
+            logger.info("new attempt, with these reductions at most: %s", allowed.name)
+        latest = _attempt(request, allowed)
         wrong = is_contradicted(request, latest)
-        used = latest.answer.reductions & plan.allowed
-        tried.add(plan._replace(allowed=used))
-        if latest.answer.failed and (
-            plan.tightening < 1 or (found.answer.X and not found.answer.failed)
-        ):
+        tried.add(used := latest.answer.reductions & allowed)
+        if latest.answer.failed and found.answer.X and not found.answer.failed:
             continue  # the earlier answer is the better, and may yet be near enough to rtol
         found = latest
         # A fit that has lost the digits of a small weight can cause a false blow-up or refusal.
@@ -127,21 +109,28 @@ def _attempt_until_confirmed(request: Request) -> _Attempt:
     return found
 
 
-def _attempt(request: Request, plan: _Plan) -> _Attempt:
-    """Fit any functions of t, follow the routes, and confirm any blow-up."""
-    task = request.task.replace(allowed=plan.allowed, rtol=plan.tightening * request.task.rtol)
-    used, noisy = Reduction.NONE, tuple[str, ...]()
+def _attempt(request: Request, allowed: Reduction) -> _Attempt:
+    """Fit any functions of t, and solve; with more digits, if rounding has left no answer."""
+    task, used, noisy = request.task.replace(allowed=allowed), Reduction.NONE, tuple[str, ...]()
     if request.given.problem.varies:
-        # A gain has to meet rtol however small a varying weight gets, so the fit must be strict.
-        allowed = plan.allowed & ~Reduction.LOOSE_FIT if task.norm.gain else plan.allowed
+        if task.norm.gain:  # it has to meet rtol however small a weight gets, so the fit is strict
+            allowed &= ~Reduction.LOOSE_FIT
         equation, used, noisy = fit(request.given, request.end, request.times, allowed)
         task = task.replace(problem=equation.constant, equation=equation)
-    answer = follow(task)
-    if answer.blow_up is not None:
-        keep_outputs = request.on_failure == "return" and not task.steady
-        answer = confirmed(task, answer, follow, keep_outputs)
+    if (answer := _solved(request, task)).needs_more_digits:
+        logger.info("rounding errors may be why there is no answer, so it is tried with 30 digits")
+        answer = _solved(request, task.replace(more_digits=True))
     answer.reductions |= used
     return _Attempt(answer, noisy)
+
+
+def _solved(request: Request, task: Task) -> Answer:
+    """Follow the routes, and confirm any blow-up."""
+    if (answer := follow(task)).blow_up is None:
+        return answer
+    return confirmed(
+        task, answer, follow, keep_outputs=request.on_failure == "return" and not task.steady
+    )
 
 
 def is_contradicted(request: Request, found: _Attempt) -> bool:

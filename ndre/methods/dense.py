@@ -75,6 +75,8 @@ def _solve(task: Task, integrator: Integrator) -> Answer:
     require_room(task)
     with threads_for(max(n, p)):
         small = in_full(task.problem)
+        if task.more_digits and rounding.can_afford_more_digits(max(n, p)):
+            small = dataclasses.replace(small, extended=True)
         path, errors, due_to_data = _measured(task, integrator, small)
         exact = exact_path(path)
         must_meet_rtol = integrator.exact and integrator.safe

@@ -29,7 +29,8 @@ def solve_dense(task: Task, equation: FittedEquation, integrator: Integrator) ->
     floats = matrices * max(n, p) ** 2 + 2.0 * len(task.times) * n * p
     require_memory(floats, f"the dense method at n = {n}, p = {p}", "use the default method")
     with threads_for(max(n, p)):
-        found = refined_flow(_in_full(equation), task, task.norm)
+        small = _in_full(equation)
+        found = refined_flow(lambda: small, task, task.norm)
         path, result = integrate_and_judge(found, integrator, task)
         records: list[Record] = []
         task.report(records, step=1, dimension=max(n, p), error_estimate=result.estimate)

@@ -6,8 +6,11 @@ rounding and of the fit.
 """
 
 import dataclasses
+import functools
 import itertools
 import math
+import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +25,7 @@ from ndre.integrators.radau import Radau
 from ndre.integrators.radau.flow import RadauFlow
 from ndre.integrators.radau.step import MIN_STEP_TOLERANCE
 from ndre.integrators.small import SmallProblem, random_perturbation
+from ndre.linalg.checks import EPS
 from ndre.linalg.lowrank import frobenius
 from ndre.logs import logger
 from ndre.methods.blow_up import BLOW_UP_STEP_TOLERANCE
@@ -41,6 +45,8 @@ _STALL_RATIO = 0.2
 # Relative distance above which a stall is not put down to rounding: the steps have not yet resolved
 # the flow.
 _UNRESOLVED_DISTANCE = 1e-2
+# Number of successive distances that have to be within rtol where growth amplifies rounding.
+_TRIALS_AFTER_GROWTH = 3
 
 
 class RefinedFlow(NamedTuple):
@@ -128,17 +134,27 @@ def norm_floor(path: SolutionPath) -> float:
     return float(dips.min(initial=PEAK_FRACTION * min(map(frobenius, path.values(outputs)))))
 
 
-def refined_flow(small: SmallProblem, task: Task, norm: Norm) -> RefinedFlow:
-    """The flow to within rtol, or as near to it as rounding allows."""
-    old = _flow_or_blow_up(small, task, norm, FIRST_STEP_TOLERANCE * task.rtol, 0.0)
+def refined_flow(again: Callable[[], SmallProblem], task: Task, norm: Norm) -> RefinedFlow:
+    """The flow to within rtol, or as near to it as rounding allows.
+
+    `again` gives the small equation. If that is a projection, each call has new rounding errors.
+    """
+    old = _flow_or_blow_up(again(), task, norm, FIRST_STEP_TOLERANCE * task.rtol, 0.0)
     refinements = Refinements()
     while True:
-        perturbed = small.perturbed(random_perturbation(1 + len(refinements.distances)))
+        perturbed = again().perturbed(random_perturbation(1 + len(refinements.distances)))
         tol = next_tolerance(tolerance_of(old))
         new = _flow_or_blow_up(perturbed, task, norm, tol, norm_floor(old))
         distance = new.errors(new.distances_from(old.values)) | new.cancellation
         refinements = refinements.after(distance, new)
         errors = refinements.error(new)
+        if _amplifies_rounding(new, task.rtol):
+            # The effect of a few last bits can be missed by chance, but seldom in three trials.
+            trials = refinements.distances[-_TRIALS_AFTER_GROWTH:]
+            if len(trials) < _TRIALS_AFTER_GROWTH:
+                old = new
+                continue
+            errors = functools.reduce(operator.or_, trials, errors)
         logger.info(
             "time steps: a tolerance of %.1e leaves an error of %.1e",
             tolerance_of(new),
@@ -149,6 +165,12 @@ def refined_flow(small: SmallProblem, task: Task, norm: Norm) -> RefinedFlow:
         if refinements.at_floor:
             return RefinedFlow(new, errors, errors.interval)
         old = new
+
+
+def _amplifies_rounding(path: SolutionPath, rtol: float) -> bool:
+    """Whether the flow's growth could take a change in the last bit above rtol."""
+    assert isinstance(path.flow, RadauFlow)
+    return path.flow.growth > math.log(rtol / EPS)
 
 
 def _flow_or_blow_up(

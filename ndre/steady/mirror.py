@@ -46,7 +46,7 @@ def mirrored(task: Task, solve: Solve, units: Scaling) -> Answer:
         (first, rest), (again, _) = (_first_term(problem, rtol, seed) for seed in (0, 1))
     except ConvergenceError as failure:
         return Answer().refuse(str(failure))
-    logger.info("reduction: a first feedback mirrors %d growing modes", first.rank)
+    logger.info("reduction: a first feedback, of rank %d, mirrors the growing modes", first.rank)
     if not (answer := solve(task.replace(problem=rest))).X:
         return Answer().refuse(answer.message)
     X = first + answer.X[0]

@@ -30,7 +30,7 @@ _NOT_FOUND = (
 
 def by_schur(task: Task) -> Answer:
     """The stabilising root, or a refusal."""
-    logger.info("route: the Schur method, for X of shape %d×%d", *task.problem.shape)
+    logger.info("the Schur method solves an equation of shape %d×%d", *task.problem.shape)
     require_room(task)
     n, p = task.problem.shape
     with threads_for(max(n, p)):

@@ -55,7 +55,7 @@ def small_regulator_root(task: Task) -> Answer | None:
             root = _with_rounding_bounded(task, small, guess)
             root = root or _with_rounding_measured(task, problem, small, guess)
     if guess is None or root is None or (error := max(root.error, LEAST_ESTIMATE)) > task.rtol:
-        logger.info("the plant is too ill-conditioned for that route")
+        logger.info("that route needs a well-conditioned plant whose growing modes the cost sees")
         return None
     records: list[Record] = []
     task.report(records, step=1, dimension=n, error_estimate=error)

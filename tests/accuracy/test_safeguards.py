@@ -16,7 +16,7 @@ from ndre.methods.default import by_projection
 from ndre.reductions.compression import solve_compressed
 from ndre.task import Task
 from oracles import error
-from reference import by_modes
+from reference import by_modes, by_steps
 
 PRODUCTS = ndre.Projection(ndre.BlockKrylov(), ndre.Doubling())
 RATIONAL = ndre.Projection(ndre.RationalKrylov(), ndre.Doubling())
@@ -69,8 +69,9 @@ def test_the_rounding_of_a_solve_with_an_ill_conditioned_mass(condition, seed):
     assert not sol.converged or error(sol.X[0], exact) < 1e-9
 
 
-def test_a_compression_gives_way_where_its_rounding_would_show():
+def test_a_compression_gives_way_where_its_rounding_would_show(monkeypatch):
     """The long sums of the compression would move this slab's albedo by 2.5e-9."""
+    monkeypatch.setattr(rounding, "wants_more_digits", lambda *_: False)  # which takes 20 s
     task = Task(ndre.problems.transport(1200, 1, 0), 1e6, np.array([1e6]), 1e-9)
     assert solve_compressed(task, by_projection) is None
 
@@ -89,3 +90,34 @@ def test_no_more_digits_where_the_data_decide(method):
     problem = Problem(blocks(np.linspace(1, 2, 8), rotation(0, 1)), 0, 0, np.ones(10))
     sol = ndre.solve(problem, (0, 1e6), method=method, rtol=1e-13, on_failure="return")
     assert not (sol.converged or sol.trajectory.flow.problem.extended)
+
+
+@pytest.mark.parametrize("plant", [True, False])
+def test_more_digits_where_doubling_fails_or_finds_a_false_pole(plant):
+    """The cost sees the growing mode at 1e-9, which is below the rounding of Q = f fᵀ."""
+    U = la.qr(np.random.default_rng(0).standard_normal((4, 4)))[0]
+    A, f, b = U @ np.diag([-1, 1, 2, 3]) @ U.T, U @ [1e-9, 1, 1, 1], U @ [1, 0.1, 0.1, 0.1]
+    problem = (
+        ndre.problems.lqr(-A, b, f) if plant else Problem(A, A, -np.outer(b, b), LowRank(f, f))
+    )
+    exact = by_steps(equation(A, A, (-b, b), (f, f)), [60.0])[0]
+    assert error(ndre.solve(problem, (0, 60), rtol=1e-6).X[0], exact) < 1e-6
+
+
+@pytest.mark.parametrize(("n", "size", "rtol"), [(70, 0.4, 3e-6), (70, 1.1, 3e-6), (30, 0.8, 1e-5)])
+def test_a_varying_flow_that_amplifies_the_last_digits_of_its_source(n, size, rtol):
+    """The mode (1, 1) grows at the rate 28. On the clock t + t²/4 the terms are constant."""
+    rates, pair = np.linspace(1, 3, n), np.array([size + 1e-12, -size])
+    A, f = blocks(rates, -np.array([[13.0, 15], [15, 13]])), np.r_[np.full(n, 0.1), pair]
+    A, Q = (ndre.Varying([(lambda t: 1 + t / 2, Z)]) for Z in (A, f[:, None]))
+    sol = ndre.solve(Problem(A, 0, 0, Q), (0, 1), rtol=rtol, on_failure="return")
+    filled = -np.expm1(-1.25 * np.r_[rates, -28, 2]) / np.r_[rates, -28, 2]
+    grown, rest = filled[-2:] * [pair.sum() / 2, (pair[0] - pair[1]) / 2]
+    exact = np.r_[0.1 * filled[:n], grown + rest, grown - rest]
+    assert not sol.converged or error(sol.X[0], exact[:, None]) < 10 * rtol
+
+
+def test_a_pole_is_reported_where_fixed_steps_cannot_come_near_it():
+    with pytest.raises(ndre.BlowUpError) as caught:
+        ndre.solve(Problem(0, 0, 1, 1), (0, 2), method=ndre.Dense(ndre.BDF(1, 0.1)))
+    assert caught.value.time == pytest.approx(np.pi / 2)

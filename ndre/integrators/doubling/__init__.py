@@ -24,7 +24,7 @@ import dataclasses
 
 import numpy as np
 
-from ndre.errors import ConvergenceError
+from ndre.errors import RoundingFailure
 from ndre.integrators.base import Flow, Integrator, integrate_with
 from ndre.integrators.doubling.flow import ExactFlow
 from ndre.integrators.small import SmallProblem
@@ -57,7 +57,7 @@ class Doubling(Integrator):
         try:
             return ExactFlow(problem, duration)
         except np.linalg.LinAlgError:
-            raise ConvergenceError("doubling met a matrix that rounding made singular") from None
+            raise RoundingFailure("doubling met a matrix that rounding made singular") from None
 
 
 def reference_flow(flow: Flow) -> Flow:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ndre.errors import BlowUpError, ConvergenceError, Overflow
+from ndre.errors import BlowUpError, ConvergenceError, Overflow, RoundingFailure
 from ndre.integrators.base import MAX_STORED_BYTES, Flow
 from ndre.integrators.doubling.poles import marks_pole
 from ndre.integrators.doubling.sequence import MAX_CANCELLATION, DoublingSequence
@@ -86,7 +86,7 @@ class ExactFlow(Flow):
         if rising and marks_pole(t, step, self.problem.rate):
             if self.problem.structure.can_have_pole:
                 raise BlowUpError("has a pole", t + step)
-            raise ConvergenceError(f"rounding errors swamp X(t) near t = {t:.6g}")
+            raise RoundingFailure(f"rounding errors swamp X(t) near t = {t:.6g}")
         self.amplifies = True
         if len(self._segments) > _MAX_RESTARTS:
             raise ConvergenceError(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ndre.errors import ConvergenceError
+from ndre.errors import RoundingFailure
 from ndre.integrators.doubling.flowmap import MAX_GROWTH, FlowMap
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import EPS
@@ -52,7 +52,7 @@ def has_settled(problem: SmallProblem, maps: Sequence[FlowMap], t: float, start:
     # Growth that sets in so late is that of a zero eigenvalue, moved by rounding.
     too_late |= problem.projected and last.gain() > MAX_GROWTH * maps[0].gain()
     if too_late or t * speed > max_radians * norm(start + new):
-        raise ConvergenceError(
+        raise RoundingFailure(
             "X(t) has no limit that double precision can resolve: it goes on oscillating or "
             "growing for so long that only rounding could stop it"
         )

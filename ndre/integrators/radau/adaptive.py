@@ -52,6 +52,7 @@ class Step(NamedTuple):
     """An accepted step of length h from Y, at the time `start + offset`.
 
     `start` is that of the coefficients' piece. Z holds the stages minus Y, and `error` is relative.
+    `growth` is the logarithm of the factor by which the step can amplify a small change in Y.
     """
 
     start: float
@@ -60,6 +61,7 @@ class Step(NamedTuple):
     Y: Array
     Z: Array
     error: float
+    growth: float
 
     @property
     def end(self) -> float:
@@ -119,7 +121,9 @@ class AdaptiveSteps:
                 h = min(wanted, factor * profile.longest_step[piece])
                 h, stages, f, wanted = self._advance(piece, offset, width - offset, h, Y, last)
                 error = max(stages.error * self.tol, stages.noise)
-                step = Step(start, offset, h, Y, stages.Z, error)
+                assert self._jacobian is not None
+                growth = h * max(-float(self._jacobian.rates.real.min()), 0.0)
+                step = Step(start, offset, h, Y, stages.Z, error, growth)
                 offset = width if h == width - offset else offset + h
                 self._check_for_blow_up(step, Y + stages.Z[-1], f)
                 yield step

@@ -55,6 +55,8 @@ class RadauFlow(Flow):
             for step in AdaptiveSteps(varying, duration, tol, floor, self.counts).steps(t, Y):
                 self._keep(step)
         self.landmarks = np.minimum([step.end for step in self._steps], duration)
+        #: The logarithm of the largest factor by which the flow can amplify a small change in Y.
+        self.growth = sum(step.growth for step in self._steps)
         #: The largest estimated error of a single step.
         self.local_error = max(step.error for step in self._steps)
 

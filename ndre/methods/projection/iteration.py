@@ -3,6 +3,7 @@
 import logging
 import math
 
+from ndre.accuracy.rounding import can_afford_more_digits
 from ndre.answer import Answer
 from ndre.errors import ConvergenceError, SolverError
 from ndre.krylov.loop import Cause, Decision, Iteration, Stop, iterate
@@ -84,7 +85,8 @@ class ProjectionRun(Iteration[Check]):
     def check(self, previous: Check | None) -> Check:
         bases, previous = self.bases, previous or self.estimator.empty_check()
         pair = bases.subspaces(self.estimator.wants_rotation(previous))
-        small = bases.project(pair, self.extended)
+        asked = self.task.more_digits and can_afford_more_digits(bases.dimension)
+        small = bases.project(pair, self.extended or asked)
         with threads_for(bases.dimension):
             try:
                 check = self.estimator.estimate(small, pair, previous)

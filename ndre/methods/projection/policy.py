@@ -68,7 +68,8 @@ class Policy:
         met, at_floor = check.error <= self.rtol, self.is_at_floor(check)
         if (met or at_floor) and check.wants_more_digits:
             return Restart(Remedy.MORE_DIGITS, "rounding errors are near rtol or above")
-        state = f"the estimate is {check.error:.1e} with {check.dimension} columns"
+        estimate = f"{check.error:.1e}" if check.error < math.inf else "not yet known"
+        state = f"the estimate is {estimate} with {check.dimension} columns"
         if met and (check.conclusive or check.complete or self._is_largest(check)):
             return Accept(state)
         if not met and limited_by_inexact_solves(check):

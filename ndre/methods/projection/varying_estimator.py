@@ -89,7 +89,9 @@ class VaryingEstimator(Estimator[VaryingGalerkin]):
         task, bases, norm = self.task, self.bases, self._norm(pair)
         tolerance, refined = self._step_tolerance(previous), None
         if bases.complete:  # only the errors of the steps and of rounding are left
-            path = (refined := step_refinement.refined_flow(small, task, norm)).path
+            path = (
+                refined := step_refinement.refined_flow(lambda: bases.project(pair), task, norm)
+            ).path
         else:
             path, blow_up = self._integrated(small, norm, tolerance, previous.floor)
             if blow_up is not None:
