@@ -12,7 +12,7 @@ import numpy as np
 
 from ndre.errors import SingularError
 from ndre.krylov.basis import Basis, Space
-from ndre.krylov.shifts import PRODUCT, ShiftChooser, mild_growth
+from ndre.krylov.shifts import PRODUCT, ShiftChooser, growth_to_exceed
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.operators import Operator, Solver, complex_product
@@ -166,7 +166,7 @@ class _RationalBasis(Basis):
         """Choose shifts until the space has doubled, by when the Ritz values are out of date."""
         ritz, bias = self._ritz_values(), _LARGE_SHIFT_BIAS if self.favours_fast else 0.0
         chooser = ShiftChooser(ritz, self._column_shifts, self._slowest, self._fastest, bias)
-        if growth := mild_growth(ritz, self._slowest):
+        if growth := growth_to_exceed(ritz, self._slowest):
             # A shift among growing modes would mislead the error check too, which reuses solvers.
             limit = growth + self._slowest / 2
             for shift in [s for s in self._cache.solvers if 0 < s.real < limit]:

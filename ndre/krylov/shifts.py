@@ -35,29 +35,34 @@ _MIN_BATCH_DISTANCE = 0.5
 # The largest growth rate × horizon that counts as mild. A mode that grows faster is usually
 # isolated and held by feedback, and shifts beyond it would be too large for all the other modes.
 _MAX_MILD_EXPONENT = 30.0
+# Number of growing Ritz values above which, if they are also the majority, they are not isolated
+# modes. Shifts among so many would never reach the one that grows fastest.
+_MOST_ISOLATED_MODES = 16
 
 #: The shift at infinity, which stands for a product with A.
 PRODUCT = complex(math.inf)
 
 
-def mild_growth(ritz: Array, slowest: float) -> float:
-    """The largest mild growth rate of a Ritz value; zero if a shift of `slowest` is well beyond.
+def growth_to_exceed(ritz: Array, slowest: float) -> float:
+    """The growth rate that the shifts have to exceed; zero if a shift of `slowest` does so well.
 
+    It is the largest of the Ritz values' rates, leaving out isolated modes that grow fast.
     `slowest` is the slowest rate that matters, about 1/horizon. A mode grows if its Ritz value has
     a negative real part.
     """
-    rates = -ritz.real
-    mild = (rates > slowest / 2) & (rates <= _MAX_MILD_EXPONENT * slowest)
-    return float(rates[mild].max(initial=0))
+    rates = -ritz.real[-ritz.real > slowest / 2]
+    if len(rates) <= max(_MOST_ISOLATED_MODES, len(ritz) / 2):
+        rates = rates[rates <= _MAX_MILD_EXPONENT * slowest]
+    return float(rates.max(initial=0))
 
 
 def least_shift(ritz: Array, slowest: float, fastest: float) -> float:
-    """The smallest useful shift, which lies beyond the modes that grow mildly.
+    """The smallest useful shift, which lies beyond the modes that grow, except for isolated ones.
 
     A shift among them brings out the nearest eigenvectors, and nothing of exp(-tA) F. Ritz values
     understate the growth, so where no mode is fast the shift clears the whole spectrum.
     """
-    if not (growth := mild_growth(ritz, slowest)):
+    if not (growth := growth_to_exceed(ritz, slowest)):
         return slowest
     return slowest + growth + (fastest if fastest <= _MAX_MILD_EXPONENT * slowest else 0.0)
 
