@@ -26,9 +26,6 @@ LEAST_INDEPENDENCE = 1e-3
 # Residual / the eigenvalue below which a vector has found that eigenvalue. A defective eigenvalue
 # keeps it from being exact, so such a vector does not show that the mode is undriven.
 _NEARLY_EXACT = 1e-2
-# Size below which an entry of a unit eigenvector is only a remnant of the start in another diagonal
-# block of A. It is set to zero, since growth would amplify it.
-_STRAY_ENTRY = EPS**3
 
 
 class Eigenspace(NamedTuple):
@@ -68,7 +65,6 @@ def eigenspace(
             return None
         if not np.isfinite(X).all():
             return None
-        X[np.abs(X) < _STRAY_ENTRY] = 0
         AX = complex_product(operator, X)
         previous, value = value, complex(X[:, 0].conj() @ AX[:, 0])
         residuals = np.linalg.norm(AX - value * X, axis=0)
