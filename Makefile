@@ -8,7 +8,7 @@ PY := $(VENV)/bin/python
 READY := $(VENV)/installed
 SNAKEMAKE := $(PY) -m snakemake
 
-.PHONY: reproduce reproduce-full smoke report snapshot snapshot-newton test test-reruns test-public test-slow-kinds test-accuracy test-slurm test-conda test-wheel test-oldest test-platforms docs lint bench requirements
+.PHONY: reproduce reproduce-full smoke report snapshot snapshot-newton test test-reruns test-public test-slow-kinds test-accuracy test-safeguards test-slurm test-conda test-wheel test-oldest test-platforms docs lint bench requirements
 
 reproduce: $(READY)
 	$(SNAKEMAKE) $(ARGS) --cores $(CORES)
@@ -52,6 +52,9 @@ test-slow-kinds: $(READY)
 # ARGS="flutter --seed 7 --forms shifted" runs one problem again, and ARGS=--help lists the rest.
 test-accuracy: $(READY)
 	PYTHONPATH=tests $(PY) tests/accuracy/family.py $(ARGS)
+
+test-safeguards: $(READY)
+	PYTHONPATH=tests $(PY) tests/accuracy/safeguards.py $(ARGS)
 
 test-slurm: $(READY)
 	$(PY) tests/slurm/check_cluster.py

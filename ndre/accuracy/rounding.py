@@ -32,6 +32,8 @@ _CHANCE_UNDERESTIMATE = 0.25
 # rtol / a measured error above which one measurement is enough. To hide an error of 10·rtol it
 # would have to be 300 times too low, which has a chance of 0.3%.
 _ONE_TRIAL_MARGIN = 30.0
+# Number of trials where one is not enough.
+_TRIALS = 3
 # Size of a perturbation, in units in the last place, that stands out from the arithmetic's
 # rounding.
 _MAGNIFICATION = 1024.0
@@ -50,7 +52,10 @@ def rounding_errors(path: SolutionPath, perturbed: PerturbedProblem, rtol: float
     """
     trials = [_one_trial(path, perturbed(random_perturbation(0)), rtol)]
     if rtol / _ONE_TRIAL_MARGIN < trials[0].worst < FLOOR_SLACK * rtol / _CHANCE_UNDERESTIMATE:
-        trials += [_one_trial(path, perturbed(random_perturbation(seed)), rtol) for seed in (1, 2)]
+        trials += [
+            _one_trial(path, perturbed(random_perturbation(seed)), rtol)
+            for seed in range(1, _TRIALS)
+        ]
     interval = np.hypot.reduce([errors.interval for errors in trials])
     outputs = np.hypot.reduce([errors.outputs for errors in trials])
     total = Errors(float(interval), outputs, math.hypot(*(errors.gain for errors in trials)))

@@ -47,6 +47,8 @@ _MOST_STEPS_SAMPLED = 200
 # Condition number of a norm's weights up to which cancellation is ignored. It then costs fewer
 # digits than the tightest tolerance leaves unused.
 _HARMLESS_CONDITION = 1e4
+# ‖X‖ at the samples on both sides / ‖X‖ at an output, above which their errors say nothing of it.
+_DIP_RATIO = 2.0
 
 #: What takes a side's coordinates to the user's units: nothing, a diagonal or a matrix.
 Weight: TypeAlias = Array | None
@@ -328,7 +330,7 @@ class SolutionPath:
         after = np.minimum(np.searchsorted(samples, outputs), len(samples) - 1)
         before = np.where(samples[after] == outputs, after, np.maximum(after - 1, 0))
         result = np.maximum(own[before], own[after])
-        dip = 2 * self.norms(outputs) < np.minimum(norms[before], norms[after])
+        dip = _DIP_RATIO * self.norms(outputs) < np.minimum(norms[before], norms[after])
         too_large = (result > measure_above) & (before != after)
         to_measure = too_large | dip | (outputs < samples[0])
         interval = float(np.max(sampled / self.scales(samples)))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 
+import family
 import ndre
 from cases import INF, blocks, equation, rotation
 from ndre import LowRank, Problem
@@ -15,7 +16,7 @@ from ndre.accuracy import rounding
 from ndre.methods.default import by_projection
 from ndre.reductions.compression import solve_compressed
 from ndre.task import Task
-from oracles import error
+from oracles import error, rectangular
 from reference import by_modes, by_steps
 
 PRODUCTS = ndre.Projection(ndre.BlockKrylov(), ndre.Doubling())
@@ -121,3 +122,63 @@ def test_a_pole_is_reported_where_fixed_steps_cannot_come_near_it():
     with pytest.raises(ndre.BlowUpError) as caught:
         ndre.solve(Problem(0, 0, 1, 1), (0, 2), method=ndre.Dense(ndre.BDF(1, 0.1)))
     assert caught.value.time == pytest.approx(np.pi / 2)
+
+
+@pytest.mark.parametrize("seed", [101016, 101017])
+def test_a_resonance_across_the_sides(seed):
+    outcome = family.run("resonance_across", seed, form="full")
+    assert outcome.verdict == "solved" and not outcome.failed, outcome
+
+
+def test_a_compression_keeps_the_states_that_turn_out_to_grow():
+    outcome = family.run("band", 101016)
+    assert outcome.verdict == "solved" and not outcome.failed, outcome
+
+
+def test_a_ringing_mode_is_sought_before_a_stall_is_put_down_to_rounding():
+    outcome = family.run("resonance", 101005, limit=10)
+    assert outcome.verdict == "solved" and not outcome.failed, outcome
+
+
+def test_a_fit_that_has_lost_a_small_weight_makes_no_pole():
+    outcome = family.run("wide_range_weight", 101003, form="solve")
+    assert outcome.verdict == "solved" and not outcome.failed, outcome
+
+
+def test_the_far_end_of_a_band_that_grows_fast_on_one_side():
+    outcome = family.run("band", 111007, form="shifted")
+    assert outcome.verdict == "solved" and not outcome.failed, outcome
+
+
+def test_a_tolerance_below_rounding_is_given_up_long_before_the_bases_are_full():
+    sol = ndre.solve(
+        rectangular(600, 500), (0, 1), method=RATIONAL, rtol=1e-17, on_failure="return"
+    )
+    assert sol.status == "not_converged" and sol.X[-1].rank < 200 and sol.stats["steps"] < 60
+
+
+def test_amplified_rounding_is_given_up_long_before_the_bases_are_full():
+    A, f = blocks(np.r_[np.linspace(1, 10, 599), -1]), np.r_[np.ones(599), 1e-12]
+    method = ndre.Projection(ndre.BlockKrylov(), ndre.Doubling())
+    sol = ndre.solve(Problem(A, A, 0, LowRank(f, f)), (0, 30), method=method, on_failure="return")
+    assert sol.status == "not_converged" and sol.stats["steps"] < 200
+
+
+def test_products_search_for_as_long_as_they_take_to_reach_a_growing_mode():
+    rates, f, end = np.r_[np.linspace(20, 1e4, 899), -1], np.r_[np.ones(899), 1e-12], 27.6
+    problem = Problem(blocks(rates), 0, 0, f)
+    sol = ndre.solve(problem, (0, end), method=PRODUCTS, rtol=1e-3)
+    assert error(sol.X[0], (-f * np.expm1(-rates * end) / rates)[:, None]) < 1e-3
+
+
+def test_an_output_so_early_that_the_bases_make_x_by_cancellation(as_if_large):
+    case, _, times, _ = family.draw("units_downstream", 91002)
+    times = times[-1] * np.array([1e-6, 1e-4, 1e-2, 1])
+    sol = ndre.solve(case.problem(), (0, case.clock * times[-1]), case.clock * times, rtol=1e-6)
+    exact = map(case.presented, case.oracle(case.equation, times))
+    assert max(map(error, sol.X, exact)) < 1e-6
+
+
+def test_few_solves_are_spent_on_bases_that_lack_the_growing_modes():
+    outcome = family.run("twin_flutter", 111002)
+    assert outcome.verdict == "solved" and outcome.work["solves"] < 75, outcome
