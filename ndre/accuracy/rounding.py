@@ -32,7 +32,8 @@ _CHANCE_UNDERESTIMATE = 0.25
 # rtol / a measured error above which one measurement is enough. To hide an error of 10·rtol it
 # would have to be 300 times too low, which has a chance of 0.3%.
 _ONE_TRIAL_MARGIN = 30.0
-# Number of trials where one is not enough.
+# Number of perturbed solves whose errors are averaged when the first comes out near rtol. A single
+# one can be far too low by chance.
 _TRIALS = 3
 # Size of a perturbation, in units in the last place, that stands out from the arithmetic's
 # rounding.

@@ -47,7 +47,8 @@ _MOST_STEPS_SAMPLED = 200
 # Condition number of a norm's weights up to which cancellation is ignored. It then costs fewer
 # digits than the tightest tolerance leaves unused.
 _HARMLESS_CONDITION = 1e4
-# ‖X‖ at the samples on both sides / ‖X‖ at an output, above which their errors say nothing of it.
+# Factor by which ‖X‖ at an output has to be below both neighbouring samples to count as a dip. The
+# relative error can peak in a dip, so it is measured there and not taken from the neighbours.
 _DIP_RATIO = 2.0
 
 #: What takes a side's coordinates to the user's units: nothing, a diagonal or a matrix.

@@ -35,8 +35,8 @@ _MIN_BATCH_DISTANCE = 0.5
 # The largest growth rate × horizon that counts as mild. A mode that grows faster is usually
 # isolated and held by feedback, and shifts beyond it would be too large for all the other modes.
 _MAX_MILD_EXPONENT = 30.0
-# Number of growing Ritz values above which, if they are also the majority, they are not isolated
-# modes. Shifts among so many would never reach the one that grows fastest.
+# Largest number of growing Ritz values that count as isolated modes. If more grow, and they are
+# over half of all Ritz values, they form a band. Shifts inside a band miss its fastest growth.
 _MOST_ISOLATED_MODES = 16
 
 #: The shift at infinity, which stands for a product with A.
@@ -44,7 +44,7 @@ PRODUCT = complex(math.inf)
 
 
 def growth_to_exceed(ritz: Array, slowest: float) -> float:
-    """The growth rate that the shifts have to exceed; zero if a shift of `slowest` does so well.
+    """The growth rate that the shifts have to exceed; zero if none is above `slowest` / 2.
 
     It is the largest of the Ritz values' rates, leaving out isolated modes that grow fast.
     `slowest` is the slowest rate that matters, about 1/horizon. A mode grows if its Ritz value has
