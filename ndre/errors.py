@@ -126,6 +126,10 @@ class UsageWarning(UserWarning):
     """
 
 
+class BadValue(ValueError):
+    """A function of t has failed, or gave a wrong value. The message names it, and the time."""
+
+
 class SingularError(ValueError):
     """A matrix that has to be solved with is singular."""
 

@@ -69,12 +69,14 @@ class Gain:
     """A feedback gain that is computed from X: ``K(t)ᵀ = expand(Xᵀ inputs(t)) + offset(t)``.
 
     If a front end supplies one, the errors of K and of X are each relative to their own norms at
-    all times, and not only at the outputs.
+    all times, and not only at the outputs. `others` are further matrices of that form, each with
+    an error relative to itself.
     """
 
     inputs: Callable[[float], Array]
     expand: Callable[[Array], Array]
     offset: Callable[[float], Array | float]
+    others: tuple[Gain, ...] = ()
 
     def on(self, restrict: Callable[[Array], Array], expand: Callable[[Array], Array]) -> Gain:
         """The gain in terms of Y in X = V Y Wᵀ. `restrict` multiplies by Vᵀ, and `expand` by W."""
@@ -86,7 +88,8 @@ class Gain:
                 last[:] = Z, restrict(Z)
             return last[1]
 
-        return Gain(inputs, lambda Z: self.expand(expand(Z)), self.offset)
+        others = tuple(other.on(restrict, expand) for other in self.others)
+        return Gain(inputs, lambda Z: self.expand(expand(Z)), self.offset, others)
 
     def error(self, t: float, Y: Array, difference: Array) -> float:
         """The relative change of K(t) if `difference` is added to Y."""
@@ -94,7 +97,8 @@ class Gain:
         K, change = np.split(
             self.expand(np.hstack([Y.T @ inputs, difference.T @ inputs])), 2, axis=1
         )
-        return frobenius(change) / max(frobenius(K + self.offset(t)), UNDERFLOW)
+        own = frobenius(change) / max(frobenius(K + self.offset(t)), UNDERFLOW)
+        return max([own, *(other.error(t, Y, difference) for other in self.others)])
 
 
 class Norm(NamedTuple):

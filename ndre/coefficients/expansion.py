@@ -19,7 +19,7 @@ from ndre.coefficients.functions import Samples, Varying, is_function
 from ndre.coefficients.piecewise import Piecewise, joined, to_series
 from ndre.coefficients.skeleton import choose_skeleton, sum_matches
 from ndre.coefficients.sketches import ScaleExceeded, Sketcher
-from ndre.errors import UnsuitableError
+from ndre.errors import BadValue, UnsuitableError
 from ndre.linalg.checks import EPS, TINY, Array, real_number
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.lowrank import LowRank
@@ -105,13 +105,18 @@ def evaluated(function: Callable[[float], Any], t: float, name: str, check: Valu
     """The checked value of a user's function at t. Any error names the term and the time."""
     try:
         value = function(t)
+    except BadValue:  # from a function that this one is made of, whose name the user knows
+        raise
     except Exception as error:
-        raise ValueError(f"{name} at t = {t:.9g} raised {type(error).__name__}: {error}") from error
+        raise BadValue(f"{name} at t = {t:.9g} raised {type(error).__name__}: {error}") from error
     try:
         return check(value, name)
     except ValueError:
-        # Formatting the time costs more than a small check, so it is only done after a failure.
+        pass
+    try:  # formatting the time costs more than a small check, so it is only done after a failure
         return check(value, f"{name} at t = {t:.9g}")
+    except ValueError as error:
+        raise BadValue(str(error)) from None
 
 
 def expand(

@@ -14,7 +14,7 @@ import numpy as np
 from ndre.accuracy import final_check, verdict
 from ndre.accuracy.user_equation import UserEquation
 from ndre.answer import Answer
-from ndre.errors import BlowUpError, ConvergenceError, TooNoisy
+from ndre.errors import BlowUpError, ConvergenceError, Overflow, TooNoisy
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
@@ -209,7 +209,7 @@ def _solution(request: Request, found: _Attempt) -> Solution:
     if solution.converged or request.on_failure == "return":
         return solution
     if blow_up is not None:
-        raise BlowUpError(message, when, solution)
+        raise (Overflow if isinstance(blow_up, Overflow) else BlowUpError)(message, when, solution)
     attached = "; this error's .solution has the best answer reached" if solution.X else ""
     raise (TooNoisy if too_noisy else ConvergenceError)(message + attached, solution)
 

@@ -1,8 +1,8 @@
 """Which of a regulator's unstable modes the inputs can control, and which the cost can observe.
 
-With S = -B Bᵀ and Q = C Cᵀ, a mode is uncontrollable if Bᵀw = 0 for a left eigenvector w, and
-unobservable if Cᵀv = 0 for a right one (Hautus, 1969). A product counts as zero if it changes by a
-good part of itself when it is computed again with other rounding errors.
+With S = -B J Bᵀ, for a diagonal J of signs, and Q = C Cᵀ, a mode is uncontrollable if Bᵀw = 0 for a
+left eigenvector w, and unobservable if Cᵀv = 0 for a right one (Hautus, 1969). A product counts as
+zero if it changes by a good part of itself when it is computed again with other rounding errors.
 """
 
 from __future__ import annotations
@@ -79,22 +79,21 @@ class _Couplings:
 
 
 class HautusTest:
-    """The test, for a symmetric equation with S = -B Bᵀ. `system` is its open loop."""
+    """The test, for a symmetric equation with S = -B diag(signs) Bᵀ. `system` is its open loop."""
 
-    def __init__(self, problem: Problem, B: Array, thorough: bool) -> None:
-        self.problem, self.B = problem, B
+    def __init__(self, problem: Problem, B: Array, signs: Array, thorough: bool) -> None:
+        self.problem, self.B, self.signs = problem, B, signs
         self.system = LinearSystem(problem, left_operator(problem), problem.M, thorough)
         self._inputs = _Couplings(self.system, B)
 
     @classmethod
     def of(cls, problem: Problem, thorough: bool = False) -> HautusTest | None:
-        """The test for a problem; None unless it is symmetric and -S is semidefinite."""
+        """The test for a problem; None unless it is symmetric."""
         if not problem.symmetric:
             return None
         V, d, relative, _ = symmetric_form(as_lowrank(-problem.S, "S"))
-        if (relative < -_DATA_ROUNDING).any():
-            return None
-        return cls(problem, V[:, d > 0] * np.sqrt(d[d > 0]), thorough)
+        kept = (d > 0) | (relative < -_DATA_ROUNDING)
+        return cls(problem, V[:, kept] * np.sqrt(np.abs(d[kept])), np.sign(d[kept]), thorough)
 
     @property
     def unstable(self) -> list[Eigenvalue]:

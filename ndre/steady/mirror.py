@@ -3,7 +3,7 @@
 X₁ = W Y Wᵀ is the root for Q = 0 on the invariant subspace M⁻¹A W = W T of the growing modes that
 the cost hardly sees. Its Y solves the small Bernoulli equation
 
-    T Y + Y Tᵀ + Y (WᵀB)(WᵀB)ᵀ Y = 0,
+    T Y + Y Tᵀ + Y (WᵀB) J (WᵀB)ᵀ Y = 0,      S = -B J Bᵀ,
 
 and its feedback mirrors their eigenvalues in the imaginary axis. X₂ then solves the equation with
 A - M X₁ S in place of A and the same Q, and is its limit from zero.
@@ -78,7 +78,8 @@ def _first_term(problem: Problem, rtol: float, seed: int) -> tuple[LowRank, Prob
         if hautus is None or not (W := _weakly_observed_subspace(hautus, seed)).size:
             break
         T, scaling = W.T @ (hautus.system.operator @ W), hautus.system.scaling
-        Y, W = _bernoulli(T, W.T @ scaling.of_duals(hautus.B), rtol), scaling.restore(W)
+        Y = _bernoulli(T, W.T @ scaling.of_duals(hautus.B), hautus.signs, rtol)
+        W = scaling.restore(W)
         A = with_feedback(problem, step := LowRank.from_core(W, Y, W))
         total, problem = total + step, problem.derived(A=A, D=A.T)
     return total, problem
@@ -96,10 +97,10 @@ def _weakly_observed_subspace(hautus: HautusTest, seed: int) -> Array:
     return Q[:, : np.count_nonzero(np.abs(np.diag(R)) > _LEAST_DISTANCE)]
 
 
-def _bernoulli(T: Array, B: Array, rtol: float) -> Array:
+def _bernoulli(T: Array, B: Array, signs: Array, rtol: float) -> Array:
     """The stabilising Y of the small Bernoulli equation."""
     unit = frobenius(T) ** 0.5 / (frobenius(B) or 1.0)  # balancing cannot find it, as Q = 0
-    small = Problem(T, T.T, LowRank(-unit * B, unit * B), 0).derived(symmetric=True)
+    small = Problem(T, T.T, LowRank(-unit * B * signs, unit * B), 0).derived(symmetric=True)
     if not (answer := by_schur(Task(small, math.inf, np.array([math.inf]), rtol))).X:
         raise ConvergenceError(answer.message)
     return unit**2 * answer.X[0].toarray()

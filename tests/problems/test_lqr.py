@@ -66,7 +66,7 @@ def test_the_double_integrator():
 
 
 @pytest.mark.parametrize(
-    "bad", [{"R": -1}, {"B": np.ones((3, 2))}, {"E": np.eye(3)}, {"terminal": np.tri(12)}], ids=list
+    "bad", [{"R": 0}, {"B": np.ones((3, 2))}, {"E": np.eye(3)}, {"terminal": np.tri(12)}], ids=list
 )
 def test_bad_input_is_named(bad):
     with pytest.raises(ValueError, match=f"^{next(iter(bad))} "):

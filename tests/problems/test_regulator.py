@@ -219,7 +219,7 @@ def test_a_state_space():
         (lambda: regulator(*DOUBLE, Q=np.cos), "^Q varies"),
         (lambda: regulator(*DOUBLE, Q=1, N=np.cos, t_span=(0, 1)), "^N at t = 1 has shape"),
         (lambda: regulator(*DOUBLE, Q=1, t_span=(5, 0)), "^t_span"),
-        (lambda: regulator(*DOUBLE, Q=1, R=np.cos, t_span=(0, 6)), "R at t = .* not symmetric pos"),
+        (lambda: regulator(*DOUBLE, Q=1, R=np.cos, t_span=(0, 6)), "^R is singular between t = "),
         (lambda: regulator(*DOUBLE, Q=1, t_span=(0, 1)).gain(), "^t is missing"),
         (lambda: regulator(*DOUBLE, Q=1, t_span=(0, 1)).gain(2), "^t is 2"),
         (lambda: regulator(*DOUBLE, Q=1).simulate([1, 0], [-1, 0]), "^t_eval"),

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ndre.coefficients.checks import coefficient
+from ndre.coefficients.functions import is_function
 from ndre.linalg.checks import Array, require_shape
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.sparse_solver import SparseSolver
@@ -114,7 +115,7 @@ def lqr(
     E : array_like or sparse matrix, optional
         It has to be invertible.
     R : array_like, shape (m, m), optional
-        Symmetric positive definite.
+        Symmetric and nonsingular. If it is indefinite, X is the value of a zero-sum game.
     terminal : array_like, sparse matrix or LowRank, optional
         The symmetric X(0), for a final cost (E x)ᵀ X(0) (E x).
     Q : array_like, sparse matrix or LowRank
@@ -142,6 +143,9 @@ def lqr(
 
 def assembled(A: Any, B: Any, C: Any, E: Any, R: Any, terminal: Any, Q: Any, N: Any) -> LQR:
     """`lqr` for a checked A, which it overwrites: a large full matrix is then held only twice."""
+    for name, value in {"B": B, "C": C, "Q": Q, "R": R, "N": N, "E": E}.items():
+        if is_function(value):
+            raise ValueError(f"{name} is a function; expected a constant, or problems.regulator")
     plant = Plant(A, B, C=C, Q=Q, R=R, N=N, E=E, terminal=terminal, check_A=False)
     return _as_lqr(plant, overwrite_A=True)
 

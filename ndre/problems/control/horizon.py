@@ -3,22 +3,34 @@
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ndre.accuracy.scales import Gain
+from ndre.errors import BlowUpError, ConvergenceError, Overflow, SolverError, StabilityWarning
 from ndre.linalg.checks import Array, real_array
+from ndre.linalg.lowrank import LowRank
+from ndre.problem import Problem
 from ndre.problems.control.equation import riccati_equation
 from ndre.problems.control.plant import Plant
 from ndre.solution import Solution
 from ndre.solving import Options, find_limit, integrate
+from ndre.steady.stability import closed_loop
 
 
-def checked_horizon(t_span: Any) -> tuple[float, float] | None:
-    """The start and the end of a user's `t_span`, or None for an infinite horizon."""
+def checked_horizon(t_span: Any, **need_an_end: Any) -> tuple[float, float] | None:
+    """The start and the end of a user's `t_span`, or None for an infinite horizon.
+
+    With that, each of the arguments in `need_an_end` has to be None.
+    """
     if t_span is None or np.array_equal(t_span, (0, math.inf)):
+        for name in (name for name, value in need_an_end.items() if value is not None):
+            raise ValueError(
+                f"{name} is given, but the horizon has no end; expected a t_span with it"
+            )
         return None
     span = real_array(t_span, "t_span")
     if span.shape != (2,) or span[0] >= span[1]:
@@ -29,40 +41,98 @@ def checked_horizon(t_span: Any) -> tuple[float, float] | None:
 def solve_plant(
     plant: Plant, span: tuple[float, float] | None, rtol: float, on_failure: str = "raise"
 ) -> Solution:
-    """X(t) on `span`, which ends where the plant's horizon does; or for None, the stabilising root.
+    """X(t) on `span`, at one end of which it is `plant.terminal`; for None, the stabilising root.
 
     Both X and the gain are to meet `rtol`.
     """
     problem = riccati_equation(plant)
     options = Options.checked(problem, rtol=rtol, on_failure=on_failure)
-    options = options._replace(gain=_gain_for_error_control(plant))
+    options = options._replace(gain=gain_for_error_control(plant))
     if span is None:
+        if plant.is_saddle:
+            return _saddle_point(plant, problem, options)
         return find_limit(problem, options, stabilising=True)
-    if plant.varies():
-        return integrate(problem, span[::-1], None, options)
-    solution = integrate(problem, (0, span[1] - span[0]), None, options)
-    # A Solution is a function of the time since the start of its t_span, so that reversing t_span
-    # turns the time to go into the plant's own time.
-    slopes = [-X for X in solution.X_dot]
-    return dataclasses.replace(solution, t=np.array(span[:1]), t_span=span[::-1], X_dot=slopes)
+    try:
+        return in_own_time(problem, span if plant.forwards else span[::-1], options)
+    except BlowUpError as error:
+        if isinstance(error, Overflow) or not plant.is_saddle:
+            raise
+        cause = f"X(t) has a pole at t = {error.time:.7g}, so from earlier times"
+        raise BlowUpError(_no_saddle_point(cause), error.time, error.solution) from None
 
 
-def _gain_for_error_control(plant: Plant) -> Gain:
-    """The factors of Kᵀ = EᵀXᵀ (B R⁻¹) + N R⁻¹, as functions of the time to go."""
-    start, end = plant.horizon or (0.0, 0.0)
+def in_own_time(problem: Problem, t_span: tuple[float, float], options: Options) -> Solution:
+    """The solution on `t_span`, of an equation that is in the time since t_span[0] if constant."""
+    if problem.varies:
+        return integrate(problem, t_span, None, options)
+    sign, duration = math.copysign(1, t_span[1] - t_span[0]), abs(t_span[1] - t_span[0])
 
-    def in_time_to_go(function: Callable[[float], Any], varies: bool) -> Callable[[float], Any]:
+    def relabelled(solution: Solution) -> Solution:
+        # A Solution is a function of the time since the start of its t_span, whatever that is.
+        def own(elapsed: float) -> float:
+            return t_span[1] if elapsed == duration else t_span[0] + sign * elapsed
+
+        times, reached = np.array([*map(own, solution.t)]), own(solution.t_span[1])
+        slopes = solution.X_dot if sign > 0 else [-X for X in solution.X_dot]
+        return dataclasses.replace(solution, t=times, t_span=(t_span[0], reached), X_dot=slopes)
+
+    try:
+        return relabelled(integrate(problem, (0, duration), None, options))
+    except BlowUpError as error:
+        when = t_span[0] + sign * error.time
+        message = str(error).replace(f"t = {error.time:.7g}", f"t = {when:.7g}")
+        raise type(error)(message, when, relabelled(error.solution)) from None
+
+
+def _saddle_point(plant: Plant, problem: Problem, options: Options) -> Solution:
+    """The stabilising root for an indefinite R, if it is the value of the game."""
+    failure: SolverError
+    try:
+        solution = find_limit(problem, options, stabilising=True)
+        if not (solution.converged and plant.has_semidefinite_cost):
+            return solution
+        # The root is semidefinite exactly if the inputs that minimise stabilise by themselves.
+        # Unlike the signs of X's eigenvalues, that does not depend on the units.
+        L = problem.S.right[:, plant.input_weight(0).signs > 0]
+        if not (loop := closed_loop(problem.derived(S=LowRank(-L, L)), solution.X[0])).eigenvalues:
+            return solution
+        cause = f"the inputs of positive weight leave the plant {loop}, so"
+        failure = ConvergenceError(_no_saddle_point(cause))
+    except SolverError as error:
+        failure = error
+    try:  # a pole of the limit from zero says the most
+        with warnings.catch_warnings(action="ignore", category=StabilityWarning):
+            find_limit(problem, options._replace(on_failure="raise"), stabilising=False)
+    except (Overflow, ConvergenceError):
+        pass
+    except BlowUpError as error:
+        cause = f"X has a pole at a time to go of {error.time:.7g}, so on any longer horizon"
+        failure = BlowUpError(_no_saddle_point(cause), error.time)
+    raise failure
+
+
+def _no_saddle_point(cause: str) -> str:
+    return (
+        f"γ is too small, or R's negative part too weak: {cause} the inputs of negative weight can "
+        "make the cost as large as they like; problems.least_gamma finds the least γ"
+    )
+
+
+def gain_for_error_control(plant: Plant) -> Gain:
+    """The factors of Kᵀ = EᵀXᵀ (B R⁻¹) + N R⁻¹, as functions of the time since X began."""
+
+    def in_elapsed_time(function: Callable[[float], Any], varies: bool) -> Callable[[float], Any]:
         if varies:
-            return functools.cache(lambda to_go: function(max(end - to_go, start)))
-        value = function(end)
-        return lambda to_go: value
+            return functools.cache(lambda elapsed: function(plant.own_time(elapsed)))
+        value = function(plant.matrices.end)
+        return lambda elapsed: value
 
     def times_inverse_R(Z: Array | None, t: float) -> Array | float:
         return 0.0 if Z is None else np.linalg.solve(plant.R(t), Z.T).T
 
     offset_varies = plant.has_cross_term and plant.varies("NR")
     return Gain(
-        in_time_to_go(lambda t: times_inverse_R(plant.B(t), t), plant.varies("BR")),
+        in_elapsed_time(lambda t: times_inverse_R(plant.B(t), t), plant.varies("BR")),
         np.asarray if plant.E is None else plant.E.T.__matmul__,
-        in_time_to_go(lambda t: times_inverse_R(plant.N(t), t), offset_varies),
+        in_elapsed_time(lambda t: times_inverse_R(plant.N(t), t), offset_varies),
     )

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ndre.coefficients.functions import is_function
 from ndre.errors import AccuracyWarning, warn_caller
 from ndre.linalg.checks import EPS, Array, real_array, real_number, require_shape, within
 from ndre.linalg.lowrank import LowRank, frobenius
@@ -265,14 +264,6 @@ def regulator(
     1.000000 1.414214
     """
     given = unpack_state_space(A, B, C, Q) | {"R": R, "N": N, "E": E, "terminal": terminal}
-    horizon = checked_horizon(t_span)
-    if horizon is None:
-        for name, value in given.items():
-            if is_function(value):
-                raise ValueError(f"{name} varies in time; expected a finite t_span with it")
-        if terminal is not None:
-            raise ValueError(
-                "terminal is given, but the horizon has no end; expected a t_span with it"
-            )
+    horizon = checked_horizon(t_span, terminal=terminal)
     plant = Plant(**given, horizon=horizon)
     return Regulator(solve_plant(plant, horizon, rtol), horizon, plant, rtol)

@@ -11,7 +11,8 @@ from ndre.linalg.lowrank import LowRank
 from ndre.linalg.updated import with_update
 from ndre.linalg.user_operators import as_operator
 from ndre.problem import Problem
-from ndre.problems.control.plant import Plant, summands
+from ndre.problems.control.matrices import negated, summands
+from ndre.problems.control.plant import Plant
 from ndre.solving import solve
 
 # A simulation cannot be more accurate than its gain, so it runs at 100 × rtol.
@@ -46,9 +47,9 @@ def constant_closed_loop(plant: Plant, K: Array) -> Any:
 
 def varying_closed_loop(plant: Plant, K: Callable[[float], Array], breaks: Array) -> Varying:
     """B K(t) - A, for a gain that is smooth between the times in `breaks`."""
-    terms = [(_negated(weight), matrix) for weight, matrix in summands(plant.A)]
+    terms = [(negated(weight), matrix) for weight, matrix in summands(plant.A)]
     terms.append((1, lambda t: LowRank(plant.B(t), K(t).T)))
-    return Varying(terms, np.r_[breaks, plant.jumps("ABRN")])
+    return Varying(terms, np.r_[breaks, plant.matrices.jumps("ABRN")])
 
 
 def simulated_states(
@@ -60,8 +61,3 @@ def simulated_states(
     problem = Problem(closed_loop, 0, 0, 0, LowRank(x0, 1), E)
     solution = solve(problem, (start, times.max()), times, rtol=rtol)
     return np.array([X.toarray()[:, 0] for X in solution.X])
-
-
-def _negated(weight: Any) -> Any:
-    """Minus a number, or minus a function of t."""
-    return (lambda t: -weight(t)) if callable(weight) else -weight

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from ndre.linalg.checks import TINY, Array, explicit_matrix, real_matrix, require_shape
-from ndre.linalg.compress import as_lowrank
+from ndre.linalg.compress import as_lowrank, equilibration
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.symmetric import symmetric_form
 from ndre.methods.full_rank import require_feasible
@@ -27,6 +27,8 @@ _STATE_WEIGHT_SKEW_TOLERANCE = 1e-10
 _SINGLE_PRECISION_SKEW_TOLERANCE = 1e-5
 # Relative size below which the difference of two weights is rounding, and is taken as zero.
 _CANCELLATION_TOLERANCE = 1e-14
+# Least / largest size of an eigenvalue of the equilibrated R, at which rounding decides its sign.
+_SINGULAR_EIGENVALUE_RATIO = 1e-14
 
 
 class FactoredWeight(NamedTuple):
@@ -52,22 +54,51 @@ class FactoredWeight(NamedTuple):
     def matrix(self) -> LowRank:
         return LowRank.from_core(self.V * self.d, None, self.V.copy())
 
-    def minus(self, Z: Array) -> FactoredWeight:
-        """The weight minus Z Zᵀ, with d ≥ 0 if the difference is semidefinite.
+    def minus(self, Z: Array, signs: Array) -> FactoredWeight:
+        """The weight minus Z J Zᵀ, for J = diag(signs), with d ≥ 0 if that is semidefinite.
 
-        CᵀC - Z Zᵀ can be semidefinite only if Z = CᵀH for some H. It is then factorised as
-        Cᵀ(I - H Hᵀ)C. Otherwise Z's columns are appended, with d = -1.
+        Where Z = CᵀH for some H, the difference is factorised as Cᵀ(I - H J Hᵀ)C. Otherwise Z's
+        columns are appended, with d = -signs. With J = I it is then never semidefinite.
         """
         if (C := self.outputs()) is not None and C.size:
             row_norms = np.linalg.norm(np.hstack([C.T, Z]), axis=1, keepdims=True) + TINY
             H = la.lstsq(C.T / row_norms, Z / row_norms)[0]
             residual = np.abs((C.T @ H - Z) / row_norms).max(initial=0)
             if residual <= _CANCELLATION_TOLERANCE * max(1, frobenius(H)):
-                d, P = np.linalg.eigh(np.eye(len(H)) - H @ H.T)
+                d, P = np.linalg.eigh(np.eye(len(H)) - (H * signs) @ H.T)
                 kept = np.abs(d) > _CANCELLATION_TOLERANCE
                 return FactoredWeight(C.T @ P[:, kept], d[kept])
-        Z = Z[:, Z.any(axis=0)]
-        return FactoredWeight(np.hstack([self.V, Z]), np.r_[self.d, -np.ones(Z.shape[1])])
+        used = Z.any(axis=0)
+        return FactoredWeight(np.hstack([self.V, Z[:, used]]), np.r_[self.d, -signs[used]])
+
+
+class InputWeight(NamedTuple):
+    """A nonsingular symmetric R, as ``root diag(signs) rootᵀ``.
+
+    If R is positive definite, `root` is its Cholesky factor.
+    """
+
+    root: Array
+    signs: Array
+
+    @classmethod
+    def of(cls, R: Array, name: str) -> InputWeight:
+        if is_positive_definite(R):
+            return cls(np.linalg.cholesky(R), np.ones(len(R)))
+        # With equilibrated rows, the inputs' units do not decide whether R counts as singular.
+        scales = np.sqrt(np.multiply(*equilibration(R)))
+        d, P = np.linalg.eigh(R * scales * scales[:, None])
+        if not np.abs(d).min() > _SINGULAR_EIGENVALUE_RATIO * np.abs(d).max():
+            raise ValueError(f"{name} is singular; expected a weight on every input")
+        return cls(P * np.sqrt(np.abs(d)) / scales[:, None], np.sign(d))
+
+    def times_inverse_root(self, B: Array) -> Array:
+        """L = B root⁻ᵀ, so that L diag(signs) Lᵀ = B R⁻¹Bᵀ."""
+        if not B.size:
+            return B.copy()
+        if (self.signs < 0).any():
+            return np.linalg.solve(self.root, B.T).T
+        return la.blas.dtrsm(1.0, self.root, B.T, lower=True).T
 
 
 def require_c_or_q(C: Any, Q: Any) -> None:
@@ -96,8 +127,14 @@ def constant_outputs(value: Any, n: int) -> Array:
     return thin_matrix(value, n, "C", state_axis=1)
 
 
+def varying_outputs(value: Any, n: int, name: str) -> Array:
+    """One value of a C that varies, as a checked full matrix."""
+    is_column = np.shape(value) == (n, 1)  # as samples of a vector come back
+    return thin_matrix(value.T if is_column else value, n, name, state_axis=1)
+
+
 def input_weight(value: Any, m: int, name: str, feedthrough: Array | None = None) -> Array:
-    """A checked R of order m, by default the identity; plus DᵀD for a feedthrough D."""
+    """A symmetric R of order m, by default the identity; plus DᵀD for a feedthrough D."""
     if value is None and feedthrough is None:
         return np.eye(m)
     R = real_matrix(1.0 if value is None else value, name)
@@ -105,11 +142,16 @@ def input_weight(value: Any, m: int, name: str, feedthrough: Array | None = None
     require_shape(R.shape, (m, m), name)
     if feedthrough is not None:
         R = R + feedthrough.T @ feedthrough
-    if not (_is_symmetric(R, _INPUT_WEIGHT_SKEW_TOLERANCE) and is_positive_definite((R + R.T) / 2)):
-        raise ValueError(
-            f"{name} is not symmetric positive definite; expected a cost on every input"
-        )
+    if not _is_symmetric(R, _INPUT_WEIGHT_SKEW_TOLERANCE):
+        raise ValueError(f"{name} is not symmetric; expected the matrix of a quadratic form")
     return (R + R.T) / 2
+
+
+def definite_weight(value: Any, m: int, name: str) -> Array:
+    """An `input_weight` that has to be positive definite."""
+    if not is_positive_definite(R := input_weight(value, m, name)):
+        raise ValueError(f"{name} is not positive definite; expected only positive eigenvalues")
+    return R
 
 
 def is_positive_definite(R: Array) -> bool:
@@ -124,11 +166,6 @@ def shaped_like_b(value: Any, shape: tuple[int, int], name: str) -> Array:
     matrix = thin_matrix(value, shape[0], name, state_axis=0)
     require_shape(matrix.shape, shape, name)
     return matrix
-
-
-def times_inverse_root(B: Array, R: Array) -> Array:
-    """L = B U⁻¹ for the Cholesky factorisation R = UᵀU, so that L Lᵀ = B R⁻¹Bᵀ."""
-    return la.blas.dtrsm(1.0, np.linalg.cholesky(R), B.T, lower=True).T if B.size else B.copy()
 
 
 def symmetric_weight(value: Any, n: int, name: str) -> Any:
