@@ -22,6 +22,7 @@ from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.elimination import complete_pivoting
 from ndre.linalg.lowrank import LowRank, frobenius
+from ndre.linalg.sums import projected_parts
 from ndre.linalg.sylvester import schur_solver
 from ndre.problem import Problem
 
@@ -105,7 +106,7 @@ class Reprojection:
             difference = projector.projected(term.product(0, projector.V @ y)) - claim @ y
             if abs(difference).max() <= self.rounding * abs(claim).max():
                 return [claim / term.weights[0, 0]]
-        return [projector.projected(Z @ projector.V) for Z in term.parts]
+        return projected_parts(term.parts, projector.projected, projector.V)
 
     def differences(self, terms: Terms, flow: Flow, times: Array) -> list[Matrices | None]:
         """The user's terms less the small equation's at each time, or None for mere rounding."""

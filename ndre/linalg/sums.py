@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,10 +25,10 @@ _PROPORTIONAL_RTOL = 16 * EPS
 
 def weighted_sum(weights: Array, terms: Sequence[Any]) -> Any:
     """Σ wₖ Zₖ for arrays, sparse matrices, LowRanks and operators of one shape."""
-    factored = [w * Z for w, Z in zip(weights, terms, strict=True) if isinstance(Z, LowRank)]
-    others = [(w, Z) for w, Z in zip(weights, terms, strict=True) if not isinstance(Z, LowRank)]
-    U = np.hstack([np.empty((terms[0].shape[0], 0)), *(Z.left for Z in factored)])
-    V = np.hstack([np.empty((terms[0].shape[1], 0)), *(Z.right for Z in factored)])
+    pairs = list(zip(weights, terms, strict=True))
+    others = [(w, Z) for w, Z in pairs if not isinstance(Z, LowRank)]
+    factored = [(w, Z.left, Z.right) for w, Z in pairs if isinstance(Z, LowRank)]
+    U, V = _sum_of_products(factored, terms[0].shape)
     if not others:
         return LowRank.from_core(U, None, V)
     if not any(isinstance(Z, Operator | LinearOperator) for _, Z in others):
@@ -53,24 +53,66 @@ def operator_sum(weights: Array, operators: Sequence[Operator]) -> Operator:
     if len(diagonals) == len(operators):
         d = sum(w * form.d for w, form in zip(weights, diagonals, strict=True))
         return DiagonalPlusLowRank(d, *_updates(weights, diagonals))
-    entries = [found for A in operators if (found := A.as_entries()) is not None]
+    entries = [found for A in operators if (found := _entries(A)) is not None]
     if len(entries) < len(operators):
         alone = len(operators) == 1 and weights[0]
         return Multiple(operators[0], weights[0]) if alone else Sum(weights, operators)
-    matrix = sum(w * found.matrix for w, found in zip(weights, entries, strict=True))
+    matrix = sum(
+        w * Z.matrix for w, Z in zip(weights, entries, strict=True) if Z.matrix is not None
+    )
     U, V = _updates(weights, entries)
     if U.size and sp.issparse(matrix):
         return SparsePlusLowRank(matrix, U, V)
     return as_operator(matrix + U @ V.T if U.size else matrix, "A")
 
 
+def _entries(A: Operator) -> Entries | None:
+    """Like `as_entries`, but with None for a matrix of zeros, which would be slow to add."""
+    return A.as_entries() if (factors := low_rank_factors(A)) is None else Entries(None, *factors)
+
+
 def _updates(weights: Array, terms: Sequence[Entries | DiagonalPlusLowRank]) -> tuple[Array, Array]:
     """U and V of the weighted sum of the terms' low-rank parts, leaving out zero parts."""
-    used = [(w, Z) for w, Z in zip(weights, terms, strict=True) if w and Z.U.any() and Z.V.any()]
-    none = terms[0].U[:, :0]
-    U = np.hstack([none, *(w * Z.U for w, Z in used)])
-    V = np.hstack([none, *(Z.V for _, Z in used)])
-    return U, V
+    pairs = zip(weights, terms, strict=True)
+    used = [(w, Z.U, Z.V) for w, Z in pairs if w and Z.U.any() and Z.V.any()]
+    return _sum_of_products(used, (len(terms[0].U),) * 2)
+
+
+def _sum_of_products(
+    terms: Sequence[tuple[float, Array, Array]], shape: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """Factors of Σ w U Vᵀ. Successive terms that share a factor, as in B K(t), add no rank."""
+    lefts, rights = [np.empty((shape[0], 0))], [np.empty((shape[1], 0))]
+    for k, (w, U, V) in enumerate(terms):
+        if np.array_equal(V, rights[-1]):
+            lefts[-1] = lefts[-1] + w * U
+        elif np.array_equal(U, lefts[-1]):
+            rights[-1] = rights[-1] + w * V
+        else:
+            shares_left = k + 1 < len(terms) and np.array_equal(U, terms[k + 1][1])
+            lefts.append(U if shares_left else w * U)
+            rights.append(w * V if shares_left else V)
+    return np.hstack(lefts), np.hstack(rights)
+
+
+def low_rank_factors(A: Operator) -> tuple[Array, Array] | None:
+    """U and V if the operator is only U Vᵀ, as a feedback is; otherwise None."""
+    form = A.as_diagonal()
+    return None if form is None or form.d.any() else (form.U, form.V)
+
+
+def projected_parts(
+    parts: Sequence[Operator], project: Callable[[Array], Array], basis: Array
+) -> list[Array]:
+    """``project(A @ basis)`` for each A. Those of low rank take one pass over the basis in all."""
+    thin = {k: found for k, A in enumerate(parts) if (found := low_rank_factors(A)) is not None}
+    small: dict[int, Array] = {}
+    if thin:
+        U, V = map(np.hstack, zip(*thin.values(), strict=True))
+        ends = np.cumsum([Z.shape[1] for Z, _ in thin.values()])[:-1]
+        pairs = zip(np.split(project(U), ends, axis=1), np.split(V.T @ basis, ends), strict=True)
+        small = {k: left @ right for k, (left, right) in zip(thin, pairs, strict=True)}
+    return [small[k] if k in small else project(A @ basis) for k, A in enumerate(parts)]
 
 
 def proportionality_factors(matrices: Sequence[Any]) -> Array | None:

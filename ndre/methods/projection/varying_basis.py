@@ -22,7 +22,7 @@ from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised, Pencil, mass_solver
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.operators import Factoriser
-from ndre.linalg.sums import operator_sum, proportionality_factors
+from ndre.linalg.sums import operator_sum, projected_parts, proportionality_factors
 from ndre.methods.projection.greedy_basis import COLUMNS_PER_STEP, GreedyBasis
 from ndre.problem import Side
 from ndre.spectrum.search import ModeSearch
@@ -249,7 +249,7 @@ class VaryingSide:
         # Without this, successive bases would share the rounding of their orthogonality.
         gram = V.T @ (V if unrotated.mass is None else unrotated.mass @ V)
         subspace = Subspace(V, unrotated.T, Z, unrotated.mass, gram, orthonormal=orthonormal)
-        parts = tuple(self.coordinates(subspace, A @ V) for A in self.term.parts)
+        parts = tuple(projected_parts(self.term.parts, lambda Z: self.coordinates(subspace, Z), V))
         return subspace._replace(T=np.tensordot(self.typical_weights, parts, 1), parts=parts)
 
     def coordinates(self, subspace: Subspace, Z: Array) -> Array:
