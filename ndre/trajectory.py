@@ -44,8 +44,12 @@ class Trajectory(abc.ABC):
         return Recipe(self.flow.problem, self.flow.duration, as_text(self.flow.integrator))
 
     def __call__(self, t: float) -> LowRank:
+        return self.values(np.array([t]))[0]
+
+    def values(self, times: Array) -> list[LowRank]:
+        """X at increasing times. That is much faster than one by one if they are evenly spaced."""
         with threads_for(max(self.flow.problem.Y0.shape)), np.errstate(all="ignore"):
-            return self.lift(self.flow.values(np.array([t]))[0])
+            return [self.lift(Y) for Y in self.flow.values(times)]
 
     def pieces(self) -> Array:
         """Times between which X is smooth: the ends of adaptive steps, or else its sample times."""
@@ -142,8 +146,8 @@ class ZeroTrajectory(Trajectory):
     def pieces(self) -> Array:
         return np.empty(0)
 
-    def __call__(self, t: float) -> LowRank:
-        return self._zero
+    def values(self, times: Array) -> list[LowRank]:
+        return [self._zero] * len(times)
 
 
 def zero_solution(task: Task) -> Answer:

@@ -27,6 +27,8 @@ _MAX_GAIN = 1e60
 _MIN_EQUAL_GAPS = 4
 # Spread of the gaps / the last time, within which they count as equal: the rounding of `linspace`.
 _EQUAL_GAP_TOLERANCE = 8 * EPS
+# Number of maps of the steps h/2, h/4, … that may be kept. An interpolant of Y needs about as many.
+_MOST_HALVINGS = 8
 
 
 class DoublingSequence:
@@ -53,6 +55,7 @@ class DoublingSequence:
         self.start, self.problem, self.monotone = start, problem.centred(start), monotone
         self.h, doublings = _base_step(self._rate(), series_radius(problem), span)
         self.maps = [FlowMap.short_step(self.problem, self.h, self._keeps_decay)]
+        self._short_maps: dict[int, FlowMap] = {}
         self.settled, self.shrank, self.growth = False, False, 1.0
         self.overflow_rate: float | None = None
         self._first_gain, self._start_size = self.maps[0].gain(), norm(start)
@@ -120,8 +123,31 @@ class DoublingSequence:
             yield self.start + Z
             yield from (self.start + Y for Y in gap_map.repeat(Z, len(offsets) - 1))
             return
+        Z, before = self.problem.Y0, 0.0
         for offset in offsets:
-            yield self.start + self._change_at(offset)
+            step = (
+                None
+                if self._level_of(offset) is not None
+                else self._map_of(offset - before, offset)
+            )
+            Z, before = self._change_at(offset) if step is None else step(Z), offset
+            yield self.start + Z
+
+    def _level_of(self, length: float, slack: float = 0.0) -> int | None:
+        """The j for which the length is 2ʲh to within `slack`, or None if there is none."""
+        level = round(math.log2(length / self.h)) if 0 < length < math.inf else 0
+        return level if abs(length - math.ldexp(self.h, level)) <= slack else None
+
+    def _map_of(self, gap: float, offset: float) -> FlowMap | None:
+        """The map of a gap that ends at `offset`, if that gap is h times a power of two."""
+        level = self._level_of(gap, _EQUAL_GAP_TOLERANCE * offset)
+        if level is None or level < -_MOST_HALVINGS or offset >= self.length or gap == offset:
+            return None
+        if level >= 0:
+            return self.maps[level]
+        if level not in self._short_maps:
+            self._short_maps[level] = FlowMap.short_step(self.problem, math.ldexp(self.h, level))
+        return self._short_maps[level]
 
     def _map_for_equal_gaps(self, offsets: Array) -> FlowMap | None:
         """The map from each offset to the next, or None unless they are many and evenly spaced."""
