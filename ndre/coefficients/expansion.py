@@ -23,6 +23,7 @@ from ndre.errors import BadValue, UnsuitableError
 from ndre.linalg.checks import EPS, TINY, Array, real_number
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.lowrank import LowRank
+from ndre.linalg.sums import weighted_sum
 
 # Number of evenly spaced times at which a matrix function is checked. A pulse that is shorter than
 # their spacing can go unseen.
@@ -96,6 +97,26 @@ class Expansion(NamedTuple):
         """The expansion with `change` applied to each of its matrices."""
         return self._replace(parts=[change(part) for part in self.parts])
 
+    def without_zeros(self) -> Expansion:
+        """The expansion without those of its full matrices that are zero, unless all are."""
+        kept = [k for k, part in enumerate(self.parts) if part.any()] or [0]
+        profile = self.profile.with_series(self.profile.series[:, :, kept])
+        return self._replace(profile=profile, parts=[self.parts[k] for k in kept])
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether its full matrices, or else its functions, are all zero."""
+        return not (self.profile.series.any() and any(part.any() for part in self.parts))
+
+    @property
+    def is_constant(self) -> bool:
+        series = self.profile.series
+        return not (series[:, 1:].any() or (series[:, 0] != series[0, 0]).any())
+
+    def __call__(self, t: float) -> Any:
+        """The value at t. So an expansion can be a Varying's function, and is not fitted again."""
+        return weighted_sum(self.profile(np.array([t]))[0], self.parts)
+
 
 #: Checks a value of one term and returns its stored form. The string names it in an error message.
 ValueCheck = Callable[[Any, str], Any]
@@ -132,6 +153,10 @@ def expand(
         if not is_function(matrix):
             fitted = _from_scalar(weight, f"the weight of {label}", breaks, span)
             found.append(fitted._replace(parts=[check(matrix, label)]))
+        elif isinstance(matrix, Expansion) and not callable(weight):
+            profile = matrix.profile.between(span.start, span.end)
+            parts = [check(part, label) for part in matrix.parts]
+            found.append(Expansion(profile.with_series(weight * profile.series), parts))
         elif isinstance(matrix, Samples) and not callable(weight):
             profile, parts, *_ = _from_samples(matrix, label, check, shape, span)
             found.append(Expansion(profile.with_series(weight * profile.series), parts))
