@@ -123,11 +123,7 @@ class Pencil(Wrapper):
             raise
         except SingularError:
             raise ValueError(if_singular) from None
-        # Two power steps estimate Skeel's condition number, which bad scaling does not raise.
-        signs = probe(self.shape[0])
-        x = np.abs(self.solve_mass(abs(M.matrix) @ signs))
-        z = np.abs(self.solve_mass(signs * (abs(M.matrix) @ x)))
-        if not z.max() <= _SINGULAR_CONDITION * x.max():
+        if is_ill_conditioned(M.matrix, self.solve_mass):
             raise ValueError(if_singular)
 
     def __matmul__(self, B: Array) -> Array:
@@ -155,6 +151,17 @@ class Pencil(Wrapper):
     def solver(self, shift: complex = 0.0) -> Solver:
         solve = self.base.solver_with_mass(shift, self.M.matrix)
         return lambda B: solve(self.M @ B)
+
+
+def is_ill_conditioned(matrix: Any, solve: Solver) -> bool:
+    """Whether a sparse matrix is singular but for rounding.
+
+    Two power steps estimate Skeel's condition number, which bad scaling does not raise.
+    """
+    signs = probe(matrix.shape[0])
+    x = np.abs(solve(abs(matrix) @ signs))
+    z = np.abs(solve(signs * (abs(matrix) @ x)))
+    return not z.max() <= _SINGULAR_CONDITION * x.max()
 
 
 def mass_solver(operator: Operator) -> Solver:
