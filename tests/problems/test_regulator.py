@@ -233,10 +233,9 @@ def test_bad_input_is_named(call, message):
 
 @pytest.mark.parametrize("span", [None, (0, 1)])
 @pytest.mark.parametrize("n", [3, 300])
-@pytest.mark.parametrize("exact", [True, False])
-def test_a_singular_e_is_a_descriptor_system(exact, n, span):
+def test_a_singular_e_without_zero_rows_is_refused(n, span):
     u = np.random.default_rng(0).standard_normal(n)
-    E = sp.diags_array(np.arange(n) * 1.0) if exact else np.eye(n) - np.outer(u, u) / (u @ u)
+    E = np.eye(n) - np.outer(u, u) / (u @ u)
     with pytest.raises(ValueError, match="^E is singular.*descriptor"):
         regulator(**plant(n) | {"E": E}, t_span=span)
 

@@ -23,8 +23,8 @@ from ndre.registry import register
 from ndre.steady.stability import Stability, closed_loop
 
 _SINGULAR_E_MESSAGE = (
-    "E is singular, which makes this a descriptor system, and those are not supported; "
-    "eliminate the algebraic equations first"
+    "E is singular, which makes this a descriptor system; problems.regulator and problems.kalman "
+    "take those in which the singularity comes from zero rows and zero columns of E alone"
 )
 
 

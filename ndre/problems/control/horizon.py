@@ -5,20 +5,25 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ndre.accuracy.scales import Gain
 from ndre.errors import BlowUpError, ConvergenceError, Overflow, SolverError, StabilityWarning
-from ndre.linalg.checks import Array, real_array
+from ndre.linalg.checks import Array, real_array, real_number, within
 from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem
 from ndre.problems.control.equation import riccati_equation
 from ndre.problems.control.plant import Plant
+from ndre.problems.control.regular import RegularForm
 from ndre.solution import Solution
 from ndre.solving import Options, find_limit, integrate
 from ndre.steady.stability import closed_loop
+from ndre.trajectory import Trajectory
+
+# Number of random columns on which the error of a covariance with algebraic states is measured.
+_COVARIANCE_PROBES = 2
 
 
 def checked_horizon(t_span: Any, **need_an_end: Any) -> tuple[float, float] | None:
@@ -38,16 +43,59 @@ def checked_horizon(t_span: Any, **need_an_end: Any) -> tuple[float, float] | No
     return float(span[0]), float(span[1])
 
 
-def solve_plant(
-    plant: Plant, span: tuple[float, float] | None, rtol: float, on_failure: str = "raise"
-) -> Solution:
-    """X(t) on `span`, at one end of which it is `plant.terminal`; for None, the stabilising root.
+class Horizon(NamedTuple):
+    """A front end's interval of time. `span` is None if it has no end, and then starts at zero."""
 
-    Both X and the gain are to meet `rtol`.
+    span: tuple[float, float] | None
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.span or (0.0, math.inf)
+
+    def checked_time(self, t: Any) -> float:
+        """A user's time in the horizon, which is its start for None."""
+        start, end = self.limits
+        t = start if t is None else real_number(t, "t")
+        if self.span is not None and not within(t, start, end):
+            raise ValueError(f"t is {t}; expected a time in the horizon {self.span}")
+        return min(max(t, start), end)
+
+    def checked_times(self, t: Any) -> Array:
+        """A user's time or vector of times, as a vector. Only an infinite horizon needs none."""
+        if t is None and self.span is not None:
+            raise ValueError(f"t is missing; expected a time in the horizon {self.span}")
+        return np.array([*map(self.checked_time, real_array(t, "t") if np.ndim(t) else [t])])
+
+    def checked_outputs(self, t_eval: Any) -> Array:
+        """The increasing times at which a user wants a response."""
+        times = np.atleast_1d(real_array(t_eval, "t_eval"))
+        start, end = self.span or (0.0, times.max(initial=0))
+        if times.ndim != 1 or not (times.size and within(times, start, end)):
+            raise ValueError(f"t_eval is not a vector of times in the horizon {self.limits}")
+        if (np.diff(times) < 0).any():
+            raise ValueError("t_eval is out of order; expected increasing times")
+        return np.clip(times, start, end)
+
+    def values(self, solution: Solution, times: Array) -> list[LowRank]:
+        """X at times in any order."""
+        if self.span is None:
+            return solution.X[:1] * len(times)
+        assert isinstance(solution.trajectory, Trajectory)
+        elapsed, places = np.unique(np.abs(times - solution.t_span[0]), return_inverse=True)
+        found = solution.trajectory.values(elapsed) if len(times) else []
+        return [found[k] for k in places]
+
+
+def solve_plant(
+    form: RegularForm, span: tuple[float, float] | None, rtol: float, on_failure: str = "raise"
+) -> Solution:
+    """The regular plant's X(t) on `span`, or for None the stabilising root.
+
+    At one end of `span`, X is the plant's `terminal`. Both X and the gain are to meet `rtol`.
     """
-    problem = riccati_equation(plant)
+    problem = riccati_equation(plant := form.plant)
     options = Options.checked(problem, rtol=rtol, on_failure=on_failure)
-    options = options._replace(gain=gain_for_error_control(plant))
+    options = options._replace(gain=_gain_for_error_control(form))
     if span is None:
         if plant.is_saddle:
             return _saddle_point(plant, problem, options)
@@ -118,21 +166,28 @@ def _no_saddle_point(cause: str) -> str:
     )
 
 
-def gain_for_error_control(plant: Plant) -> Gain:
+def _gain_for_error_control(form: RegularForm) -> Gain:
     """The factors of Kᵀ = EᵀXᵀ (B R⁻¹) + N R⁻¹, as functions of the time since X began."""
+    plant, others = form.plant, tuple[Gain, ...]()
 
-    def in_elapsed_time(function: Callable[[float], Any], varies: bool) -> Callable[[float], Any]:
-        if varies:
-            return functools.cache(lambda elapsed: function(plant.own_time(elapsed)))
-        value = function(plant.matrices.end)
-        return lambda elapsed: value
-
-    def times_inverse_R(Z: Array | None, t: float) -> Array | float:
-        return 0.0 if Z is None else np.linalg.solve(plant.R(t), Z.T).T
-
-    offset_varies = plant.has_cross_term and plant.varies("NR")
+    if plant.forwards and (known := form.constraints) is not None:
+        # A filter's covariance includes the algebraic states, which can magnify the errors of X.
+        probes = np.random.default_rng(0).standard_normal((form.given.n, _COVARIANCE_PROBES))
+        columns = known.forcing(probes)
+        others = (Gain(lambda elapsed: columns, known.T.states, lambda elapsed: 0.0),)
     return Gain(
-        in_elapsed_time(lambda t: times_inverse_R(plant.B(t), t), plant.varies("BR")),
+        in_elapsed_time(plant, plant.B_over_R, "BR"),
         np.asarray if plant.E is None else plant.E.T.__matmul__,
-        in_elapsed_time(lambda t: times_inverse_R(plant.N(t), t), offset_varies),
+        in_elapsed_time(plant, plant.N_over_R, "NR" if plant.has_cross_term else ""),
+        others,
     )
+
+
+def in_elapsed_time(
+    plant: Plant, function: Callable[[float], Any], names: str
+) -> Callable[[float], Any]:
+    """A function of the named matrices, by the time since X began. It keeps its values."""
+    if plant.varies(names):
+        return functools.cache(lambda elapsed: function(plant.own_time(elapsed)))
+    value = function(plant.matrices.end)
+    return lambda elapsed: value

@@ -9,7 +9,7 @@ from ndre.coefficients.checks import coefficient
 from ndre.coefficients.expansion import Span, ValueCheck, evaluated, known_breaks
 from ndre.coefficients.functions import Samples, Varying, is_function
 from ndre.coefficients.picklable import picklable
-from ndre.linalg.checks import Array
+from ndre.linalg.checks import Array, real_array, require_shape
 
 
 class Matrices:
@@ -56,6 +56,10 @@ class Matrices:
             return self._values[name]
         return evaluated(self._values[name], t, name, self._checks[name])
 
+    def check(self, name: str) -> ValueCheck:
+        """The check of one value of this name."""
+        return self._checks.get(name, lambda value, name: value)
+
     def varies(self, names: Iterable[str]) -> bool:
         """Whether any of the named matrices is a function of t."""
         return not self._checks.keys().isdisjoint(names)
@@ -73,6 +77,15 @@ class Matrices:
         if self.varies(names):
             return Varying([(1, function)], self.jumps(names))
         return function(self.end)
+
+
+def column(value: Any, name: str, length: int) -> Array:
+    """A vector of this length, as a column. A plain 0 is the zero vector."""
+    if np.isscalar(value) and value == 0:
+        return np.zeros((length, 1))
+    vector = np.atleast_1d(real_array(value, name).squeeze())
+    require_shape(vector.shape, (length,), name)
+    return vector[:, None]
 
 
 def summands(term: Any) -> list[tuple[Any, Any]]:

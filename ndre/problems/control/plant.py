@@ -7,8 +7,8 @@ For E x' = A x + B u and the cost ∫ xᵀQ x + 2 xᵀN u + uᵀR u, the equatio
 Ã and Q̃ are called reduced: they state the same problem without a cross term N. Where R is
 indefinite, the same equation gives the saddle point of a zero-sum game.
 
-Every front end in this folder states its question as a `Plant`, and solves that with
-`horizon.solve_plant`. None forms these terms itself.
+Every front end in this folder states its question as a `Plant`. The equation needs an E that is
+constant and invertible; `regular` turns any other plant into such a one.
 """
 
 import functools
@@ -78,9 +78,8 @@ class Plant:
         check_A: bool = True,
     ) -> None:
         weights.require_c_or_q(C, Q)
-        for name, value in (("E", E), ("terminal", terminal)):
-            if is_function(value):
-                raise ValueError(f"{name} is a function; expected a constant matrix")
+        if is_function(terminal):
+            raise ValueError("terminal is a function; expected a constant matrix")
         self.horizon, self.forwards, self.D = horizon, forwards, D
         self.matrices = matrices = Matrices(horizon)
         # A LinearOperator is checked when it is read, since its real form may not be picklable.
@@ -116,7 +115,7 @@ class Plant:
 
     @property
     def E(self) -> Any:
-        """A sparse matrix, or None."""
+        """A sparse matrix, a function of t, or None."""
         return self.matrices["E"]
 
     def A_at(self, t: float) -> Any:
@@ -141,6 +140,23 @@ class Plant:
             return self.state_weight.matrix()
         C = self.C(t)
         return self.matrices.at("Q", t) if C is None else LowRank(C.T, C.T)
+
+    def B_over_R(self, t: float) -> Array:
+        """B R⁻¹."""
+        return np.linalg.solve(self.R(t), self.B(t).T).T
+
+    def N_over_R(self, t: float) -> Array | float:
+        """N R⁻¹, or a plain 0."""
+        return 0.0 if (N := self.N(t)) is None else np.linalg.solve(self.R(t), N.T).T
+
+    def times_mass(self, t: float, x: Array) -> Array:
+        """E x."""
+        return x if self.E is None else self.matrices.at("E", t) @ x
+
+    def running_cost(self, t: float, x: Array, u: Array) -> float:
+        """xᵀQ x + 2 xᵀN u + uᵀR u, for columns x and u."""
+        cross = 0.0 if (N := self.N(t)) is None else 2 * N.T @ x
+        return quadratic_form(self.Q(t), x) + float((u.T @ (cross + self.R(t) @ u)).item())
 
     def gain(self, t: float, X: LowRank) -> Array:
         """The optimal gain K at time t, from the equation's solution X at that time."""
@@ -213,6 +229,12 @@ class Plant:
             "M": None if self.E is None else sp.csr_array(self.E.T),
             "N": self.E,
         }
+
+    def reduced_A(self) -> Any:
+        """Ã, as a constant or a Varying."""
+        if self.varies("ABRN" if self.has_cross_term else "A"):
+            return self._varying_reduced_A(1)
+        return self._constant_reduced_A(overwrite_A=False)
 
     @property
     def has_semidefinite_cost(self) -> bool:
@@ -310,6 +332,13 @@ class Plant:
     def _check_N(self, value: Any, name: str) -> Array:
         N = self._check_n_by_m(value, name)
         return N if self.D is None or not self.D.any() else self.matrices["C"].T @ self.D + N
+
+
+def quadratic_form(Q: Any, x: Array) -> float:
+    """xᵀQ x. If Q is in factors, a small value keeps its digits."""
+    if isinstance(Q, LowRank):
+        return float(((Q.V.T @ x).T @ Q.Y @ (Q.W.T @ x)).item())
+    return float((x.T @ (Q @ x)).item())
 
 
 def _add_low_rank(A: Any, U: Array, V: Array) -> Any:

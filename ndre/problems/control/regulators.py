@@ -1,49 +1,46 @@
 """The linear-quadratic regulator, solved, and in the plant's own time."""
 
 import dataclasses
-import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ndre.errors import AccuracyWarning, warn_caller
-from ndre.linalg.checks import EPS, Array, real_array, real_number, require_shape, within
+from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.problems.control.horizon import checked_horizon, solve_plant
-from ndre.problems.control.plant import Plant
+from ndre.problems.control.loops import ConstantLoop, VaryingLoop
+from ndre.problems.control.matrices import column
+from ndre.problems.control.plant import Plant, quadratic_form
 from ndre.problems.control.simulation import (
+    TIGHTEST_RTOL,
     Response,
-    constant_closed_loop,
+    cost_along_path,
     simulated_states,
-    varying_closed_loop,
+    simulation_rtol,
 )
+from ndre.problems.control.solved import WARNING_ERROR_RATIO, SolvedPlant
 from ndre.problems.control.state_space import unpack_state_space
+from ndre.problems.control.tracking import Tracking, checked_signals
 from ndre.solution import Solution
-from ndre.trajectory import Trajectory
 
 # Least ratio of rtol to the tolerance that a cost's second solve must reach, and the further ratio
 # by which it is tightened, so that it serves other states too.
 _RTOL_TIGHTENING = 100.0
-# Tightest tolerance that is worth asking for. Rounding stops most solves there.
-_TIGHTEST_RTOL = 1e-13
-# Error / rtol beyond which a gain or a cost gets a warning. A solve is allowed as much where
-# rounding limits it.
-_WARNING_ERROR_RATIO = 10.0
-# ‖K‖ in the middle of a piece of the trajectory / ‖K(t)‖, beyond which the solver's error control
-# does not cover K(t).
-_SMALL_GAIN_RATIO = 10.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Regulator:
-    """The optimal feedback u = -K(t) x. `regulator` makes one.
+    """The optimal control u = -K(t) x + feedforward(t). `regulator` makes one.
 
     Attributes
     ----------
     solution : Solution
         X(t) in the plant's own time, with its error estimate. Over an infinite horizon it is
-        the stabilising root.
+        the stabilising root. The rows and columns of algebraic equations are zero. If E varies,
+        it holds EᵀX E.
     t_span : (float, float) or None
         None for an infinite horizon.
 
@@ -60,12 +57,11 @@ class Regulator:
 
     solution: Solution
     t_span: tuple[float, float] | None
-    _parts: Plant  # the name is released; the methods read it as `_plant`
+    _parts: SolvedPlant  # the name is released
     _rtol: float
+    _tracking: Tracking | None = None
     #: The tightest solve that `cost` has made, by its tolerance. None if it was no better.
     _tighter_solutions: dict[float, Solution | None] = dataclasses.field(default_factory=dict)
-    #: ‖K‖ in the middle of each piece of the trajectory that `gain` has looked at.
-    _middle_gains: dict[int, float] = dataclasses.field(default_factory=dict)
 
     def gain(self, t: Any = None) -> Array:
         """K(t), of shape (m, n). For a vector of times, time is one more axis, the first.
@@ -73,69 +69,92 @@ class Regulator:
         Over an infinite horizon it is constant, and needs no t. Where it has only begun to
         rise from zero, as just before the horizon ends, it takes a solve of its own.
         """
-        if t is None and self.t_span is not None:
-            raise ValueError(f"t is missing; expected a time in the horizon {self.t_span}")
-        if np.ndim(t):
-            return np.array([self.gain(time) for time in real_array(t, "t")])
-        t = self._checked_time(t)
-        K = self._interpolated_gain(t)
-        if self.t_span is None or t == self.t_span[1]:
-            return K
-        if not 0 < _SMALL_GAIN_RATIO * frobenius(K) < self._gain_norm_nearby(t):
-            return K
-        # The gain is far below that nearby. A solve that ends at t controls its error.
-        again = solve_plant(self._plant, (t, self.t_span[1]), self._rtol, "return")
-        error = again.stats.get("gain_error", 0.0) if again.converged else 1.0
-        if error > _WARNING_ERROR_RATIO * self._rtol and not self.solution.message:
-            warn_caller(
-                f"the gain at t = {t:.9g} is far below that at nearby times, and may have a "
-                f"relative error of up to {min(error, 1):.0e}",
-                AccuracyWarning,
-            )
-        return self._plant.gain(t, again.X[0]) if again.converged else K
+        return self._parts.gain(t)
 
-    def _interpolated_gain(self, t: float) -> Array:
-        """K(t) from the stored solution. Its error is relative to the gain at nearby times."""
-        t = self._checked_time(t)
-        return self._plant.gain(t, self._X(t))
+    def feedforward(self, t: Any = None) -> Array:
+        """The part of u that does not depend on x, of length m; for a vector of times, a row each.
 
-    @functools.cached_property
-    def _breaks(self) -> Array:
-        """Increasing times that cut the horizon into pieces on which X is smooth."""
-        assert self.t_span is not None
-        trajectory = self.solution.trajectory
-        assert isinstance(trajectory, Trajectory)
-        return np.union1d(np.clip(self.t_span[1] - trajectory.pieces(), *self.t_span), self.t_span)
-
-    def _gain_norm_nearby(self, t: float) -> float:
-        """‖K‖ in the middle of t's piece, where the solver has controlled its error."""
-        k = max(int(np.searchsorted(self._breaks, t)), 1)
-        if k not in self._middle_gains:
-            middle = self._breaks[k - 1 : k + 1].mean()
-            self._middle_gains[k] = frobenius(self._interpolated_gain(middle))
-        return self._middle_gains[k]
+        It is zero without a reference, a disturbance or a target. Over an infinite horizon it is
+        constant, and needs no t.
+        """
+        times = self._parts.horizon.checked_times(t)
+        rows = np.reshape(
+            [self._feedforward(time) for time in times], (len(times), self._parts.plant.m)
+        )
+        return rows if np.ndim(t) else rows[0]
 
     def cost(self, x0: Any, t: float | None = None) -> float:
         """The least cost from the state x0 at the start of the horizon, or at the time t.
 
         A cost that is far below ‖X‖‖x0‖² takes a second, tighter solve. If rounding hides it even
-        then, there is an `AccuracyWarning`.
+        then, there is an `AccuracyWarning`. On an infinite horizon, a reference or a disturbance
+        that takes a lasting error or a lasting input makes the cost infinite.
         """
-        x, t = self._checked_state(x0), self._checked_time(t)
-        if self._plant.E is not None:
-            x = self._plant.E @ x
-        cost, condition, rounding = _quadratic_form(self._X(t), x)
-        if self.solution.error_estimate * condition <= self._rtol and not self.solution.message:
+        z = self._regular_state(x0, t := self._parts.horizon.checked_time(t))
+        if self._tracking is None:
+            return self._cost_to_go(z, t)
+        if self.t_span is None:
+            return self._steady_tracking_cost(self._tracking, z)
+        return self._tracking_cost(self._tracking, z, t)
+
+    def simulate(self, x0: Any, t_eval: Any) -> Response:
+        """The closed loop from x0 at the start of the horizon, which is t = 0 for an infinite one.
+
+        `t_eval` are increasing times. The error aimed for is 100 times `rtol`, and 1e-8 at best.
+        """
+        solved, start = self._parts, self._parts.horizon.limits[0]
+        z0, times = self._regular_state(x0, start), solved.horizon.checked_outputs(t_eval)
+        forcings = [] if self._tracking is None else self._tracking.forcings()
+        regular = simulated_states(solved.loop, forcings, z0, start, times, self._rtol)
+        states, inputs = [], []
+        for t, K, z in zip(times, solved.gains(times), regular.T[:, :, None], strict=True):
+            inputs.append(u := self._feedforward(t) - K @ z)
+            states.append(self._state(t, z, u))
+        return Response(np.hstack(states).T, np.hstack(inputs).T)
+
+    def _feedforward(self, t: float) -> Array:
+        if self._tracking is None:
+            return np.zeros((self._parts.plant.m, 1))
+        return self._tracking.feedforward(t)
+
+    def _disturbance(self, t: float) -> Array:
+        if self._tracking is None:
+            return np.zeros((self._parts.form.given.n, 1))
+        return self._tracking.signals.at("disturbance", t)
+
+    def _state(self, t: float, z: Array, u: Array) -> Array:
+        """The user's x, from the regular plant's state and the input."""
+        if (form := self._parts.form).constraints is None:
+            return z
+        return form.at(t).states(z, form.given.B(t) @ u + self._disturbance(t))
+
+    def _regular_state(self, x0: Any, t: float) -> Array:
+        """z for the user's x0. That may meet the constraints with no input, or the optimal one."""
+        solved, x = self._parts, column(x0, "x0", self._parts.form.given.n)
+
+        def forcings() -> Iterator[Array]:
+            yield (w := self._disturbance(t))
+            z, K = solved.form.at(t).coordinates(x), solved.gains(np.array([t]))[0]
+            yield w + solved.form.given.B(t) @ (self._feedforward(t) - K @ z)
+
+        return solved.regular_state(t, x, forcings())
+
+    def _cost_to_go(self, z: Array, t: float) -> float:
+        """(E z)ᵀ X(t) (E z), to the tolerance."""
+        solved, solution = self._parts, self._parts.solution
+        x = solved.plant.times_mass(t, z)
+        cost, condition, rounding = _quadratic_form(solved.X(t), x)
+        if solution.error_estimate * condition <= self._rtol and not solution.message:
             return cost
         if (tight := self._tighter_solution(condition)) is None:
-            better, error = cost, self.solution.error_estimate * condition
+            better, error = cost, solution.error_estimate * condition
         else:
             better = _quadratic_form(tight.X[0] if self.t_span is None else tight(t), x)[0]
             # The difference of the two costs is the first one's error. The second one's is taken
             # to be smaller by the square root of the ratio of their estimates.
-            reduction = min(tight.error_estimate / self.solution.error_estimate, 1.0) ** 0.5
+            reduction = min(tight.error_estimate / solution.error_estimate, 1.0) ** 0.5
             error = reduction * abs(better - cost) / (abs(better) or 1.0)
-        if max(error, rounding) > _WARNING_ERROR_RATIO * self._rtol:
+        if max(error, rounding) > WARNING_ERROR_RATIO * self._rtol:
             warn_caller(
                 f"this cost is {1 / condition:.0e} of ‖X‖‖x0‖², and rounding leaves it a relative "
                 f"error of up to {min(max(error, rounding), 1):.0e}",
@@ -145,64 +164,55 @@ class Regulator:
 
     def _tighter_solution(self, factor: float) -> Solution | None:
         """A solution for the tolerance rtol / `factor` or near it, or None if none was found."""
-        wanted = max(self._rtol / max(factor, _RTOL_TIGHTENING), _TIGHTEST_RTOL)
+        wanted = max(self._rtol / max(factor, _RTOL_TIGHTENING), TIGHTEST_RTOL)
         if wanted < min(self._tighter_solutions, default=self._rtol):
-            rtol = max(wanted / _RTOL_TIGHTENING, _TIGHTEST_RTOL)
-            found = solve_plant(self._plant, self.t_span, rtol, "return")
+            rtol = max(wanted / _RTOL_TIGHTENING, TIGHTEST_RTOL)
+            found = solve_plant(self._parts.form, self.t_span, rtol, "return")
             better = found.X and found.status != "blow_up" and found.error_estimate <= self._rtol
             self._tighter_solutions.clear()
             self._tighter_solutions[rtol] = found if better else None
         return next(iter(self._tighter_solutions.values()), None)
 
-    def simulate(self, x0: Any, t_eval: Any) -> Response:
-        """The closed loop from x0 at the start of the horizon, which is t = 0 for an infinite one.
+    def _tracking_cost(self, tracking: Tracking, z0: Array, start: float) -> float:
+        """The cost along the response, over a finite horizon."""
+        plant, given, loop = self._parts.plant, self._parts.form.given, self._parts.loop()
+        end = plant.matrices.end
+        assert isinstance(loop, VaryingLoop)
 
-        `t_eval` are increasing times. The error aimed for is 100 times `rtol`, and 1e-8 at best.
-        """
-        x, times = self._checked_state(x0), np.atleast_1d(real_array(t_eval, "t_eval"))
-        start, end = self.t_span or (0.0, max(0.0, times.max(initial=0)))
-        if times.ndim != 1 or not (times.size and within(times, start, end)):
-            raise ValueError(f"t_eval is not a vector of times in the horizon {self._horizon}")
-        if (times := np.clip(times, start, end)).max() == start or not x.any():
-            states = np.tile(x.T, (len(times), 1))
-        else:
-            loop = self._closed_loop()
-            states = simulated_states(loop, self._plant.E, x, start, times, self._rtol)
-        return Response(states, -np.einsum("tmn,tn->tm", self.gain(times), states))
+        def running(t: float, z: Array, u: Array) -> float:
+            if (N := plant.N(t)) is not None:
+                u = u - np.linalg.solve(plant.R(t), N.T @ z)
+            return tracking.running_cost(t, self._state(t, z, u), u)
 
-    def _closed_loop(self) -> Any:
-        if self.t_span is None:
-            return constant_closed_loop(self._plant, self.gain())
-        return varying_closed_loop(self._plant, self._interpolated_gain, self._breaks)
+        def final(z: Array) -> float:
+            # The input moves only algebraic states, which E removes.
+            miss = self._state(end, z, np.zeros((plant.m, 1))) - tracking.signals["target"]
+            return quadratic_form(given.terminal.matrix(), given.times_mass(end, miss))
 
-    @property
-    def _plant(self) -> Plant:
-        return self._parts
+        return float(cost_along_path(loop, z0, start, running, final, self._rtol, tracking))
 
-    @property
-    def _horizon(self) -> tuple[float, float]:
-        return self.t_span or (0.0, math.inf)
-
-    def _checked_time(self, t: Any) -> float:
-        """A time in the horizon, which is its start for None."""
-        start, end = self._horizon
-        t = start if t is None else real_number(t, "t")
-        if self.t_span is not None and not within(t, start, end):
-            raise ValueError(f"t is {t}; expected a time in the horizon {self.t_span}")
-        return min(max(t, start), end)
-
-    def _X(self, t: float) -> LowRank:
-        return self.solution.X[0] if self.t_span is None else self.solution(t)
-
-    def _checked_state(self, x0: Any) -> Array:
-        """x0 as a column."""
-        x = np.atleast_1d(real_array(x0, "x0").squeeze())
-        require_shape(x.shape, (self._plant.n,), "x0")
-        return x[:, None]
+    def _steady_tracking_cost(self, tracking: Tracking, z0: Array) -> float:
+        """The cost of reaching the closed loop's equilibrium, if staying there costs nothing."""
+        given, loop, K = (
+            self._parts.form.given,
+            self._parts.loop(),
+            self._parts.gains(np.zeros(1))[0],
+        )
+        assert isinstance(loop, ConstantLoop)
+        z = loop.state_limit(tracking.forcings(), self._rtol).X[0].toarray()
+        x = self._state(0.0, z, u := tracking.feedforward(0.0) - K @ z)
+        # The running cost that errors of relative size one in x and in u would give.
+        scale = given.Q(0).norm() * frobenius(x) ** 2
+        scale += frobenius(given.R(0)) * (frobenius(K) * frobenius(z)) ** 2
+        if abs(rate := tracking.running_cost(0.0, x, u)) > simulation_rtol(self._rtol) ** 2 * scale:
+            return math.copysign(math.inf, rate)
+        return self._cost_to_go(z0 - z, 0.0)
 
     def __repr__(self) -> str:
-        sizes = f"{self._plant.n} states and {self._plant.m} inputs"
-        return f"<Regulator of {sizes} on {self._horizon}>"
+        given = self._parts.form.given
+        return (
+            f"<Regulator of {given.n} states and {given.m} inputs on {self._parts.horizon.limits}>"
+        )
 
 
 def _quadratic_form(X: LowRank, x: Array) -> tuple[float, float, float]:
@@ -229,11 +239,14 @@ def regulator(
     t_span: Any = None,
     terminal: Any = None,
     rtol: float = 1e-10,
+    reference: Any = None,
+    disturbance: Any = None,
+    target: Any = None,
 ) -> Regulator:
-    """The feedback that minimises ``∫ xᵀQ x + 2 xᵀN u + uᵀR u`` for ``E x' = A x + B u``.
+    """The control that minimises ``∫ xᵀQ x + 2 xᵀN u + uᵀR u`` for ``E x' = A x + B u + w``.
 
-    The matrices are those of `lqr`. Over a finite horizon A, B, C, Q, R and N may be functions of
-    the plant's own time, or `Varying`.
+    The matrices are those of `lqr`. Over a finite horizon all but `terminal` and `target` may be
+    functions of the plant's own time, or `Varying`.
 
     Parameters
     ----------
@@ -242,15 +255,29 @@ def regulator(
         Q, its outputs y = C x + D u are weighed, as ‖y‖².
     C, Q : matrix
         One of the two: Q = CᵀC.
+    R : matrix, optional
+        Nonsingular. If it is indefinite, as diag(R, -γ²) is for H∞ control, the inputs of negative
+        weight maximise the cost, and the gain is the saddle point.
+    E : matrix, optional
+        It may be singular, with semi-explicit index 1, or index 2 as in Stokes flow. The gain's
+        columns for the algebraic states are then zero. A function of t has to be invertible.
     t_span : (float, float), optional
         The start and the end of the horizon. Without it the horizon is infinite, and the gain
         stabilises the plant.
     terminal : matrix, optional
         Adds (E x)ᵀ `terminal` (E x) at the end. A number for Q, R or `terminal` is that multiple
         of the identity.
+    reference : vector, optional
+        r. The cost has C x - r in place of C x; or, with Q, x - r in place of x.
+    disturbance : vector, optional
+        A known w.
+    target : vector, optional
+        The terminal cost has x - `target` in place of x.
 
     Raises
     ------
+    BlowUpError
+        If γ is too small, with the `time` of X's pole.
     ConvergenceError
         If no gain stabilises the plant, with the mode that is to blame; or if `rtol` was not met.
 
@@ -264,6 +291,10 @@ def regulator(
     1.000000 1.414214
     """
     given = unpack_state_space(A, B, C, Q) | {"R": R, "N": N, "E": E, "terminal": terminal}
-    horizon = checked_horizon(t_span, terminal=terminal)
-    plant = Plant(**given, horizon=horizon)
-    return Regulator(solve_plant(plant, horizon, rtol), horizon, plant, rtol)
+    horizon = checked_horizon(t_span, terminal=terminal, target=target)
+    plant, signals = Plant(**given, horizon=horizon), None
+    if not (reference is None and disturbance is None and target is None):
+        signals = checked_signals(plant, reference, disturbance, target)
+    solved = SolvedPlant.of(plant, rtol)
+    tracking = None if signals is None else Tracking(solved, signals)
+    return Regulator(solved.form.in_given_states(solved.solution), horizon, solved, rtol, tracking)

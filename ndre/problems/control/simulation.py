@@ -1,20 +1,25 @@
-"""Simulate the closed loop E x' = (A - B K) x, as a linear Riccati equation with one column."""
+"""The response of a closed loop, and the cost that builds up along it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ndre.coefficients.functions import Varying
-from ndre.linalg.checks import Array
-from ndre.linalg.lowrank import LowRank
-from ndre.linalg.updated import with_update
-from ndre.linalg.user_operators import as_operator
-from ndre.problem import Problem
-from ndre.problems.control.matrices import negated, summands
-from ndre.problems.control.plant import Plant
-from ndre.solving import solve
+from ndre.errors import AccuracyWarning, ConvergenceError, warn_caller
+from ndre.linalg.checks import TINY, Array
+from ndre.problems.control import loops
+from ndre.problems.control.loops import ConstantLoop, VaryingLoop
+from ndre.problems.control.solved import WARNING_ERROR_RATIO
+from ndre.problems.control.tracking import Tracking
+from ndre.trajectory import Trajectory
 
+#: Tightest tolerance that is worth asking for. Rounding stops most solves there.
+TIGHTEST_RTOL = 1e-13
+# Ratio of the tolerances of the two responses along which a cost is integrated.
+_PATH_TIGHTENING = 100.0
+# Number of points of the quadrature on each step of the response, where the states are polynomials
+# of degree 7. It is exact for their squares times a weight of degree 17.
+_GAUSS_POINTS = 16
 # A simulation cannot be more accurate than its gain, so it runs at 100 × rtol.
 _SIMULATION_RTOL_FACTOR = 100.0
 # Tightest tolerance of a simulation. A tighter one would only resolve the rounding of the gain.
@@ -40,24 +45,72 @@ class Response(NamedTuple):
     inputs: Array
 
 
-def constant_closed_loop(plant: Plant, K: Array) -> Any:
-    """B K - A for a constant plant and gain. The sign is that of a Problem's A."""
-    return -with_update(as_operator(plant.A, "A"), -plant.B(0), K.T)
-
-
-def varying_closed_loop(plant: Plant, K: Callable[[float], Array], breaks: Array) -> Varying:
-    """B K(t) - A, for a gain that is smooth between the times in `breaks`."""
-    terms = [(negated(weight), matrix) for weight, matrix in summands(plant.A)]
-    terms.append((1, lambda t: LowRank(plant.B(t), K(t).T)))
-    return Varying(terms, np.r_[breaks, plant.matrices.jumps("ABRN")])
+def simulation_rtol(gain_rtol: float) -> float:
+    """The tolerance of a response, for a gain of this tolerance."""
+    rtol = _SIMULATION_RTOL_FACTOR * gain_rtol
+    return float(np.clip(rtol, _TIGHTEST_SIMULATION_RTOL, _LOOSEST_SIMULATION_RTOL))
 
 
 def simulated_states(
-    closed_loop: Any, E: Any, x0: Array, start: float, times: Array, gain_rtol: float
+    loop: Callable[[], ConstantLoop | VaryingLoop],
+    forcings: list[Any],
+    x0: Array,
+    start: float,
+    times: Array,
+    gain_rtol: float,
 ) -> Array:
-    """A row of states for each time, where E x' = -closed_loop x, and x(start) is the column x0."""
-    rtol = _SIMULATION_RTOL_FACTOR * gain_rtol
-    rtol = float(np.clip(rtol, _TIGHTEST_SIMULATION_RTOL, _LOOSEST_SIMULATION_RTOL))
-    problem = Problem(closed_loop, 0, 0, 0, LowRank(x0, 1), E)
-    solution = solve(problem, (start, times.max()), times, rtol=rtol)
-    return np.array([X.toarray()[:, 0] for X in solution.X])
+    """A column of states for each time, from the column x0 at `start`."""
+    if times[-1] == start or not (forcings or x0.any()):
+        return np.tile(x0, len(times))
+    span, rtol = (start, times[-1]), simulation_rtol(gain_rtol)
+    return np.hstack([X.toarray() for X in loops.states(loop(), forcings, x0, span, times, rtol).X])
+
+
+def cost_along_path(
+    loop: VaryingLoop,
+    x0: Array,
+    start: float,
+    running: Callable[[float, Array, Array], Any],
+    final: Callable[[Array], Any],
+    rtol: float,
+    tracking: Tracking | None = None,
+) -> Array:
+    """The cost of the response from x0 at `start` to the end of the horizon. It may be a vector.
+
+    `running` takes t, x and the loop's input, and `final` takes the last x. The terms of a
+    quadratic form in x0 can be far larger than the cost and cancel, which these do not.
+    """
+    if start == (end := loop.clock.origin):
+        return np.asarray(final(x0))
+    points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+    forcings, feedforward, breaks = [], [], np.array([end])
+    if tracking is not None:
+        forcings, feedforward = tracking.forcings(), tracking.feedforward_terms
+        breaks = tracking.reference_breaks()
+
+    def cost(tolerance: float) -> Array:
+        path = loops.states(loop, forcings, x0, (start, end), None, tolerance, "return")
+        if not path.error_estimate <= simulation_rtol(rtol):
+            raise ConvergenceError(f"the response that gives this cost failed: {path.message}")
+        assert isinstance(path.trajectory, Trajectory)
+        ends = np.unique(np.r_[0, path.trajectory.pieces(), breaks - start].clip(0, end - start))
+        total = np.asarray(final(path.X[0].toarray()))
+        for before, width in zip(ends, np.diff(ends), strict=False):
+            elapsed = before + width * (points + 1) / 2
+            states = np.hstack([X.toarray() for X in path.trajectory.values(elapsed)])
+            inputs = loop.inputs(end - start - elapsed, states, feedforward)
+            values = [*map(running, start + elapsed, states.T[:, :, None], inputs[:, :, None])]
+            total = total + width / 2 * (weights @ values)
+        return total
+
+    tight = max(rtol / _PATH_TIGHTENING, TIGHTEST_RTOL)
+    rough, better = cost(_PATH_TIGHTENING * tight), cost(tight)
+    # The second cost's error is taken to be smaller by the square root of the tolerances' ratio.
+    error = np.max(np.abs(better - rough) / (np.abs(better) + TINY)) / _PATH_TIGHTENING**0.5
+    if error > WARNING_ERROR_RATIO * rtol:
+        warn_caller(
+            "this cost is small beside the states that make it up, and may have a relative error "
+            f"of up to {min(error, 1):.0e}",
+            AccuracyWarning,
+        )
+    return better

@@ -29,6 +29,9 @@ _SINGLE_PRECISION_SKEW_TOLERANCE = 1e-5
 _CANCELLATION_TOLERANCE = 1e-14
 # Least / largest size of an eigenvalue of the equilibrated R, at which rounding decides its sign.
 _SINGULAR_EIGENVALUE_RATIO = 1e-14
+# Norm of a covariance's negative part / that of its positive part, up to which it is put down to
+# single precision, or to the tolerance of the solve that gave it.
+_NEGATIVE_VARIANCE_TOLERANCE = 1e-6
 
 
 class FactoredWeight(NamedTuple):
@@ -194,6 +197,17 @@ def factored(value: Any, n: int, name: str) -> FactoredWeight:
     is_semidefinite = (relative_sizes >= -_NEGATIVE_EIGENVALUE_TOLERANCE).all()
     kept = relative_sizes > 0 if is_semidefinite else slice(None)
     return FactoredWeight(V[:, kept], d[kept])
+
+
+def covariance(value: Any, n: int, name: str) -> FactoredWeight:
+    """A checked positive semidefinite matrix in factors. A tiny negative part is dropped."""
+    V, d = whole = factored(value, n, name)
+    if whole.semidefinite:
+        return whole
+    positive, negative = (FactoredWeight(V[:, kept], d[kept]) for kept in (d >= 0, d < 0))
+    if not negative.matrix().norm() <= _NEGATIVE_VARIANCE_TOLERANCE * positive.matrix().norm():
+        raise ValueError(f"{name} has a negative eigenvalue; expected a covariance or an intensity")
+    return positive
 
 
 def _is_symmetric(X: Any, tolerance: float) -> bool:
