@@ -1,6 +1,7 @@
 """Equations from transport theory, control and fluid queues."""
 
 from ndre.problems.control.equation import LQR, lqr
+from ndre.problems.control.filters import KalmanFilter, kalman
 from ndre.problems.control.regulators import Regulator, regulator
 from ndre.problems.control.simulation import Response
 from ndre.problems.guo import cyclic
@@ -12,6 +13,7 @@ from ndre.problems.scattering.slabs import Slab, critical_thickness, h_function,
 __all__ = [
     "LQR",
     "FluidQueue",
+    "KalmanFilter",
     "QueueLevel",
     "Regulator",
     "Response",
@@ -21,6 +23,7 @@ __all__ = [
     "cyclic",
     "fluid_queue",
     "h_function",
+    "kalman",
     "lqr",
     "queue_level",
     "regulator",
