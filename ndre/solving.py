@@ -27,7 +27,10 @@ LinearSolver = Callable[[Any], Solver] | str
 
 
 class Options(NamedTuple):
-    """The arguments that `solve` and `steady_state` share. A front end may add its `gain`."""
+    """The arguments that `solve` and `steady_state` share.
+
+    A front end may add its `gain`, and with `keep_flow` get a steady state's trajectory too.
+    """
 
     method: Method
     rtol: float
@@ -36,6 +39,7 @@ class Options(NamedTuple):
     linear_solver: LinearSolver | None
     progress: bool = False
     gain: Gain | None = None
+    keep_flow: bool = False
 
     @classmethod
     def checked(
@@ -206,7 +210,9 @@ def find_limit(problem: Problem, options: Options, stabilising: bool) -> Solutio
     task = options.task(problem, math.inf, times).replace(stabilising=stabilising)
     given = UserEquation(problem, problem)
     with with_progress_bar(task, options.progress) as task:
-        return conclude(Request(given, math.inf, times, task, options.on_failure, started))
+        return conclude(
+            Request(given, math.inf, times, task, options.on_failure, started, options.keep_flow)
+        )
 
 
 def _solving_by(problem: Problem, linear_solver: LinearSolver | None) -> Problem:

@@ -7,6 +7,7 @@ fails there is another attempt with fewer reductions. The last answer becomes th
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from ndre.problem import is_shareable
 from ndre.reductions.fitting import fit
 from ndre.solution import Solution
 from ndre.task import Reduction, Task
+from ndre.trajectory import Lifted
 
 # The reductions that seldom go wrong.
 _SAFE_REDUCTIONS = Reduction.UNITS | Reduction.PROJECTION
@@ -50,6 +52,8 @@ class Request:
         The request in elapsed time, with no reduction made.
     started : float
         The reading of `time.perf_counter` at the call.
+    keep_flow : bool
+        A steady state is to have a trajectory, for the sake of its bases and its small equation.
     """
 
     given: UserEquation
@@ -58,6 +62,7 @@ class Request:
     task: Task
     on_failure: str
     started: float
+    keep_flow: bool = False
 
 
 class _Attempt(NamedTuple):
@@ -203,7 +208,7 @@ def _solution(request: Request, found: _Attempt) -> Solution:
         answer.history,
         answer.stats,
         (given.start, request.end if task.steady else end),
-        None if task.steady else answer.trajectory,
+        _trajectory(answer, request),
         answer.errors[: len(answer.X)],
     )
     if solution.converged or request.on_failure == "return":
@@ -212,6 +217,15 @@ def _solution(request: Request, found: _Attempt) -> Solution:
         raise (Overflow if isinstance(blow_up, Overflow) else BlowUpError)(message, when, solution)
     attached = "; this error's .solution has the best answer reached" if solution.X else ""
     raise (TooNoisy if too_noisy else ConvergenceError)(message + attached, solution)
+
+
+def _trajectory(answer: Answer, request: Request) -> Callable[[float], LowRank] | None:
+    if request.task.steady and not request.keep_flow:
+        return None
+    if request.keep_flow and answer.trajectory is None and answer.evidence is not None:
+        path, (left, right), _ = answer.evidence  # of a root that is a sum of several
+        return Lifted.on(left.V, right.V, path.flow, orthonormal=False)
+    return answer.trajectory
 
 
 def _derivatives(answer: Answer, request: Request) -> list[LowRank]:

@@ -17,7 +17,7 @@ Int. J. Control 28 (1978), and Guo, Lin and Xu, Numer. Math. 103 (2006), for the
 
 `flowmap` has the map, `sequence` its successive doublings, and `uncentred` those for a large
 initial value. `poles` keeps a step from crossing a blow-up, and `limit` tests for a steady state.
-`flow` chains the sequences to cover the interval.
+`flow` chains the sequences to cover the interval. `rising` only tests a symmetric flow for a pole.
 """
 
 import dataclasses

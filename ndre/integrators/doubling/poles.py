@@ -39,8 +39,8 @@ def doubling_is_clear(maps: Sequence[FlowMap], JK: Array) -> bool:
     K = rounded(maps[-1].K)
     if norm(maps[-1].J) * frobenius(K) < _SAFE_NORM_PRODUCT:
         return True
-    return _has_safe_radius(JK) and all(
-        _has_safe_radius(rounded(m.J) @ K) for m in maps[_SHORTER_STEPS]
+    return has_safe_radius(JK) and all(
+        has_safe_radius(rounded(m.J) @ K) for m in maps[_SHORTER_STEPS]
     )
 
 
@@ -66,7 +66,7 @@ def marks_pole(t: float, step: float, rate: float) -> bool:
     return step < _POLE_RESOLUTION * t and step * rate < _MAX_SCALED_STEP_AT_POLE
 
 
-def _has_safe_radius(Z: Any) -> bool:
+def has_safe_radius(Z: Any) -> bool:
     """Whether the norm of Z, or of one of its first powers, proves a safe spectral radius."""
     Z = Z / SAFE_RADIUS
     for _ in range(_POWERS_TRIED):

@@ -53,7 +53,7 @@ class DoublingSequence:
 
     def __init__(self, problem: SmallProblem, start: Any, span: float, monotone: bool) -> None:
         self.start, self.problem, self.monotone = start, problem.centred(start), monotone
-        self.h, doublings = _base_step(self._rate(), series_radius(problem), span)
+        self.h, doublings = base_step(self._rate(), series_radius(problem), span)
         self.maps = [FlowMap.short_step(self.problem, self.h, self._keeps_decay)]
         self._short_maps: dict[int, FlowMap] = {}
         self.settled, self.shrank, self.growth = False, False, 1.0
@@ -187,7 +187,7 @@ class DoublingSequence:
             whole -= lowest
 
 
-def _base_step(rate: float, radius: float, span: float) -> tuple[float, float]:
+def base_step(rate: float, radius: float, span: float) -> tuple[float, float]:
     """The first step, and the number of doublings that takes it to `span`."""
     if span == math.inf:
         return radius / (rate or 1.0), math.inf
