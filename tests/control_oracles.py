@@ -139,3 +139,68 @@ def worst(found, right):
     """The largest error of a row, relative to the largest row."""
     found, right = (np.reshape(Z, (len(Z), -1)) for Z in (found, right))
     return la.norm(found - right, axis=1).max() / la.norm(right, axis=1).max()
+
+
+def least_gamma_by_bisection(is_feasible, low=1e-3, high=1e3):
+    assert is_feasible(high) and not is_feasible(low)
+    while high > low * (1 + 1e-9):
+        middle = (low * high) ** 0.5
+        low, high = (low, middle) if is_feasible(middle) else (middle, high)
+    return high
+
+
+def has_saddle_point(A, B, G, Q, gamma, horizon=None, terminal=None, steps=200):
+    """From the Hamiltonian: its stable subspace, or the sign of det U in Radon's linear system."""
+    n, S = len(A), G @ G.T / gamma**2 - B @ B.T
+    H = np.block([[A, S], [-Q, -A.T]])
+    if horizon is None:
+        values, vectors = la.eig(H)
+        if abs(values.real).min() < 1e-7:
+            return False
+        stable = vectors[:, values.real < 0]
+        X = la.solve(stable[:n].T, stable[n:].T).real
+        return la.eigvalsh(X + X.T).min() > -1e-8 * la.norm(X)
+    step, X = la.expm(-H * horizon / steps), 0 * A if terminal is None else terminal
+    for _ in range(steps):
+        U, V = np.split(step[:, :n] + step[:, n:] @ X, 2)
+        if not np.linalg.det(U) > 0:
+            return False
+        X = np.linalg.solve(U.T, V.T).T
+    return True
+
+
+class Equilibrium:
+    """The open-loop Nash equilibrium, from the players' coupled equations as they stand."""
+
+    def __init__(self, breaks, A, B, Q, R, terminal):
+        self.A, self.B, self.Q, self.R, self.terminal, self.breaks = A, B, Q, R, terminal, breaks
+
+        def slope(t, Ps):
+            loop = self._loop(t, Ps)
+            return [-(at(A, t).T @ P + P @ loop + at(Qi, t)) for P, Qi in zip(Ps, Q)]
+
+        self.P = path(slope, np.array(terminal), breaks[::-1])
+
+    def _gains(self, t, Ps):
+        return [la.solve(at(R, t), at(B, t).T @ P) for B, R, P in zip(self.B, self.R, Ps)]
+
+    def _loop(self, t, Ps):
+        return at(self.A, t) - sum(at(B, t) @ K for B, K in zip(self.B, self._gains(t, Ps)))
+
+    def gain(self, t):
+        return self._gains(t, self.P(t))
+
+    def states(self, x0):
+        return path(lambda t, x: self._loop(t, self.P(t)) @ x, x0, self.breaks)
+
+    def cost(self, x0):
+        states = self.states(x0)
+
+        def rates(t, _):
+            x = states(t)
+            us = [K @ x for K in self.gain(t)]
+            return [x @ at(Q, t) @ x + u @ at(R, t) @ u for Q, R, u in zip(self.Q, self.R, us)]
+
+        end = self.breaks[-1]
+        final = [states(end) @ F @ states(end) for F in self.terminal]
+        return path(rates, np.zeros(len(final)), self.breaks)(end) + final

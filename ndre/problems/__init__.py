@@ -1,7 +1,9 @@
 """Equations from transport theory, control and fluid queues."""
 
+from ndre.problems.control.attenuation import least_gamma
 from ndre.problems.control.equation import LQR, lqr
 from ndre.problems.control.filters import KalmanFilter, kalman
+from ndre.problems.control.games import NashEquilibrium, nash
 from ndre.problems.control.regulators import Regulator, regulator
 from ndre.problems.control.simulation import Response
 from ndre.problems.guo import cyclic
@@ -14,6 +16,7 @@ __all__ = [
     "LQR",
     "FluidQueue",
     "KalmanFilter",
+    "NashEquilibrium",
     "QueueLevel",
     "Regulator",
     "Response",
@@ -24,7 +27,9 @@ __all__ = [
     "fluid_queue",
     "h_function",
     "kalman",
+    "least_gamma",
     "lqr",
+    "nash",
     "queue_level",
     "regulator",
     "slab",

@@ -152,7 +152,7 @@ def assembled(A: Any, B: Any, C: Any, E: Any, R: Any, terminal: Any, Q: Any, N: 
 
 def riccati_equation(plant: Plant) -> Problem:
     """A constant plant's LQR in the time to go, or a varying plant's Problem in its own time."""
-    if plant.varies():
+    if plant.varies() or not plant.symmetric:
         return Problem(**plant.riccati_terms()).derived(_if_singular=_SINGULAR_E_MESSAGE)
     return _as_lqr(plant)
 

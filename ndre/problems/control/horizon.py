@@ -87,15 +87,18 @@ class Horizon(NamedTuple):
 
 
 def solve_plant(
-    form: RegularForm, span: tuple[float, float] | None, rtol: float, on_failure: str = "raise"
+    form: RegularForm,
+    span: tuple[float, float] | None,
+    rtol: float,
+    on_failure: str = "raise",
+    keep_flow: bool = False,
 ) -> Solution:
     """The regular plant's X(t) on `span`, or for None the stabilising root.
 
     At one end of `span`, X is the plant's `terminal`. Both X and the gain are to meet `rtol`.
     """
     problem = riccati_equation(plant := form.plant)
-    options = Options.checked(problem, rtol=rtol, on_failure=on_failure)
-    options = options._replace(gain=_gain_for_error_control(form))
+    options = options_for(form, problem, rtol)._replace(on_failure=on_failure, keep_flow=keep_flow)
     if span is None:
         if plant.is_saddle:
             return _saddle_point(plant, problem, options)
@@ -166,10 +169,24 @@ def _no_saddle_point(cause: str) -> str:
     )
 
 
+def options_for(form: RegularForm, problem: Problem, rtol: float) -> Options:
+    """The options with which the error of the plant's gain is controlled as well as that of X."""
+    return Options.checked(problem, rtol=rtol)._replace(gain=_gain_for_error_control(form))
+
+
 def _gain_for_error_control(form: RegularForm) -> Gain:
     """The factors of Kᵀ = EᵀXᵀ (B R⁻¹) + N R⁻¹, as functions of the time since X began."""
     plant, others = form.plant, tuple[Gain, ...]()
 
+    if len(plant.input_groups) > 1:  # each player's gain has an error relative to itself
+        others = tuple(
+            Gain(
+                in_elapsed_time(plant, lambda t, k=k: plant.B_over_R(t)[:, k], "BR"),
+                np.asarray,
+                lambda elapsed: 0.0,
+            )
+            for k in plant.input_groups
+        )
     if plant.forwards and (known := form.constraints) is not None:
         # A filter's covariance includes the algebraic states, which can magnify the errors of X.
         probes = np.random.default_rng(0).standard_normal((form.given.n, _COVARIANCE_PROBES))

@@ -22,7 +22,7 @@ from ndre.linalg.updated import with_update
 from ndre.linalg.user_operators import as_operator
 from ndre.problem import Problem
 from ndre.problems.control.interpolation import times_transpose
-from ndre.problems.control.matrices import negated, summands
+from ndre.problems.control.matrices import scaled, summands
 from ndre.solution import Solution
 from ndre.solving import Options, find_limit, integrate
 
@@ -140,15 +140,14 @@ class VaryingLoop:
         Near the horizon's end that time is too coarse for a gain with a huge terminal weight. On
         common pieces the gain and the feedforward are distorted alike, which is harmless.
         """
-        terms = [self._feedback, *(Z for Z in forcings if not Z.is_zero)]
-        breaks = np.unique(np.concatenate([Z.profile.breaks for Z in terms]))
+        given = [self._feedback, *(Z for Z in forcings if not Z.is_zero)]
+        breaks = np.unique(np.concatenate([Z.profile.breaks for Z in given]))
         feedback, *forcings = (
             Z._replace(profile=Z.profile.on(breaks, Z.profile.degree).since(self.clock.origin, -1))
-            for Z in terms
+            for Z in given
         )
-        open_loop = [(negated(weight), Z) for weight, Z in summands(self._A)]
-        matrix = Varying([*open_loop, (1, feedback)], getattr(self._A, "jumps", ()))
-        return matrix, _sum(forcings)
+        terms = [*summands(scaled(self._A, -1)), (1, feedback)]
+        return Varying(terms, getattr(self._A, "jumps", ())), _sum(forcings)
 
     @property
     def adjoint_matrix(self) -> Varying:

@@ -110,6 +110,9 @@ def transposed(A: Any) -> Any:
     return mapped(A, lambda Z: coefficient(Z, "A").T)
 
 
-def negated(weight: Any) -> Any:
-    """Minus a number, or minus a function of t."""
-    return (lambda t: -weight(t)) if callable(weight) else -weight
+def scaled(A: Any, sign: int) -> Any:
+    """A or -A, for a checked square matrix or a function of t."""
+    if sign > 0 or not is_function(A):
+        return A if sign > 0 else -A
+    terms = [((lambda t, f=f: -f(t)) if callable(f) else -f, Z) for f, Z in summands(A)]
+    return Varying(terms, getattr(A, "jumps", ()))

@@ -12,6 +12,7 @@ constant and invertible; `regular` turns any other plant into such a one.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ from ndre.linalg.updated import with_update
 from ndre.linalg.user_operators import as_operator, entries_of
 from ndre.problems.control import weights
 from ndre.problems.control.feedback import GainFormula
-from ndre.problems.control.matrices import Matrices, negated, summands, transposed
+from ndre.problems.control.matrices import Matrices, scaled, summands, transposed
 from ndre.problems.control.weights import FactoredWeight, InputWeight
 
 
@@ -60,6 +61,11 @@ class Plant:
     terminal : FactoredWeight
     has_cross_term : bool
     """
+
+    #: False for a game, whose equation has a block of rows for each player.
+    symmetric = True
+    #: The inputs of each player.
+    input_groups: Sequence[slice] = (slice(None),)
 
     def __init__(
         self,
@@ -215,7 +221,7 @@ class Plant:
             return self._reduced_weight(t) if sign > 0 else -self._reduced_weight(t)
 
         if self.varies("ABRN" if self.has_cross_term else "A"):
-            D = self._varying_reduced_A(-sign)
+            D = scaled(self._varying_reduced_A(), -sign)
             A = transposed(D)
         else:
             reduced = self._constant_reduced_A(overwrite_A)
@@ -233,7 +239,7 @@ class Plant:
     def reduced_A(self) -> Any:
         """Ã, as a constant or a Varying."""
         if self.varies("ABRN" if self.has_cross_term else "A"):
-            return self._varying_reduced_A(1)
+            return self._varying_reduced_A()
         return self._constant_reduced_A(overwrite_A=False)
 
     @property
@@ -271,12 +277,11 @@ class Plant:
         cross = self._cross_feedback(self.matrices.end)
         return _add_low_rank(A, -cross.V, cross.W)
 
-    def _varying_reduced_A(self, sign: int) -> Varying:
-        """± Ã, with the terms of a Varying A kept apart, since they are faster to fit."""
+    def _varying_reduced_A(self) -> Varying:
+        """Ã, with the terms of a Varying A kept apart, since they are faster to fit."""
         terms = summands(self.A)
         if self.has_cross_term:
             terms.append((-1, self.matrices.term("BRN", self._cross_feedback)))
-        terms = terms if sign > 0 else [(negated(weight), Z) for weight, Z in terms]
         return Varying(terms, self.A.jumps if isinstance(self.A, Varying) else ())
 
     @functools.cached_property
@@ -308,7 +313,9 @@ class Plant:
         return weights.factored(Q, self.n, "Q")
 
     def _check_any_B(self, value: Any, name: str) -> Array:
-        """B with any number of columns, for as long as m is not known."""
+        """B with any number of columns, for as long as m is not known. A plain 0 has one."""
+        if np.isscalar(value) and value == 0:
+            return np.zeros((self.n, 1))
         return weights.thin_matrix(value, self.n, name, state_axis=0)
 
     def _check_n_by_m(self, value: Any, name: str) -> Array:

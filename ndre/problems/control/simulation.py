@@ -31,6 +31,8 @@ _LOOSEST_SIMULATION_RTOL = 1e-2
 class Response(NamedTuple):
     """The closed loop's `states` and `inputs`, each with a row for every time.
 
+    For a game, `inputs` is a list of such arrays, one for each player.
+
     Examples
     --------
     For x' = u and the cost ∫ x² + u², the optimal input is u = -x, so that x(1) = 1/e:
@@ -42,7 +44,7 @@ class Response(NamedTuple):
     """
 
     states: Array
-    inputs: Array
+    inputs: Any
 
 
 def simulation_rtol(gain_rtol: float) -> float:

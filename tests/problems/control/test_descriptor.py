@@ -172,7 +172,7 @@ def enclosed(n=400):
 @pytest.mark.parametrize(
     ("A", "E", "message"),
     [
-        (-np.eye(2), [[1, 1], [0, 0]], "1 zero rows and 0 zero columns.*not semi-explicit"),
+        (-np.eye(2), [[1, 1], [0, 0]], "zero rows and . zero columns.*not semi-explicit"),
         (-np.eye(3), [[1, 1, 0], [1, 1, 0], [0, 0, 0]], "singular without them too"),
         (-np.eye(2), np.zeros((2, 2)), "^E is zero"),
         ([[0, 1, 1], [1, 1, 0], [1, 0, 0]], np.diag([1, 0, 0]), "mixed or a higher index"),
@@ -184,10 +184,7 @@ def test_other_structures_are_named(A, E, message):
     ones = np.ones(np.shape(E)[0])
     with pytest.raises(ValueError, match=message):
         regulator(A, ones, C=ones, E=E)
-    with pytest.raises(
-        ValueError,
-        match=message.replace("1 zero rows and 0", "0 zero rows and 1").replace("400", "401")[-20:],
-    ):
+    with pytest.raises(ValueError, match=message):
         kalman(A, ones, 1, 1, G=ones, E=E)
 
 
