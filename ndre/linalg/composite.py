@@ -55,6 +55,9 @@ class Negated(Wrapper):
     def T(self) -> Operator:
         return -self.base.T
 
+    def has_definite_form(self, sign: int = 1) -> bool:
+        return self.base.has_definite_form(-sign)
+
     def solver(self, shift: complex = 0.0) -> Solver:
         solve = self.base.solver(-shift)
         return lambda B: -solve(B)

@@ -229,6 +229,10 @@ class Operator(abc.ABC):
         """Whether a factorisation proves it symmetric positive definite (for M⁻¹A: A and M)."""
         return False
 
+    def has_definite_form(self, sign: int = 1) -> bool:
+        """Whether it is proved that sign · xᵀA x > 0 for all x ≠ 0. A need not be symmetric."""
+        return sign > 0 and self.is_definite()
+
     def radius(self) -> float:
         """The spectral radius to within a small factor, from a few steps of the power method."""
         v, size = np.random.default_rng(0).standard_normal((self.shape[0], 1)), 0.0

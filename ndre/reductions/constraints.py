@@ -25,8 +25,9 @@ from ndre.linalg.checks import Array
 from ndre.linalg.composite import is_ill_conditioned
 from ndre.linalg.compress import equilibration
 from ndre.linalg.explicit import rescaled
-from ndre.linalg.factorise import superlu
+from ndre.linalg.factorise import is_definite, superlu
 from ndre.linalg.operators import Factorisation, Operator, Solver
+from ndre.linalg.sums import proportionality_factors
 
 _SUPPORTED = "expected semi-explicit index 1, or index 2 as in Stokes flow"
 
@@ -217,6 +218,14 @@ class _IndexTwo(Elimination):
         """ρ, which is the same for the transposed system."""
         A11, M = abs(self.blocks[0]), abs(self.mass.matrix)
         return max(float((A11.sum(axis=k) / M.sum(axis=k)).max()) for k in (0, 1)) or 1.0
+
+    def has_definite_form(self, sign: int = 1) -> bool:
+        """Viscosity damps every flow. Π keeps that if it is orthogonal in E₁₁'s inner product."""
+        A11, A12, A21, _ = self.blocks
+        orthogonal = proportionality_factors([A12, sp.csr_array(A21.T)]) is not None
+        return (
+            sign < 0 and orthogonal and is_definite(self.mass.matrix) and is_definite(-A11 - A11.T)
+        )
 
     def _leading(self, b1: Array) -> Array:
         """K₀ b₁."""

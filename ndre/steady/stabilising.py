@@ -9,6 +9,7 @@ no limit.
 from ndre.answer import Answer, Solve
 from ndre.errors import StabilityWarning, warn_caller
 from ndre.logs import logger
+from ndre.problem import claimed_structure
 from ndre.steady.hautus import HautusTest
 from ndre.steady.mirror import mirrored
 from ndre.steady.schur import by_schur
@@ -54,7 +55,7 @@ def stabilising_root(task: Task, rest: Solve) -> Answer:
     if hautus is not None and (reason := _why_there_is_no_root(hautus)):
         return Answer().refuse(reason)
     if hautus is None or not hautus.weakly_observed():
-        answer = _checked(task, rest(task))
+        answer = _checked(task, rest(task), _stays_stable(task, hautus))
     else:
         answer = _checked(task, mirrored(task, rest, hautus.system.scaling))
     if answer.failed and order <= _LARGEST_SCHUR:
@@ -74,10 +75,21 @@ def _why_there_is_no_root(hautus: HautusTest) -> str | None:
     return None
 
 
-def _checked(task: Task, answer: Answer) -> Answer:
+def _stays_stable(task: Task, hautus: HautusTest | None) -> bool:
+    """Whether the plant is stable, and the weights semidefinite. The closed loop is then too."""
+    semidefinite = claimed_structure(task.problem).has_one_stable_root
+    return semidefinite and hautus is not None and bool(hautus.system.stability.stable)
+
+
+def _checked(task: Task, answer: Answer, is_stable: bool = False) -> Answer:
     """The answer, refused if its closed loop is unstable."""
     if not answer.failed:
-        _record(answer, loop := closed_loop(task.problem, answer.X[0], thorough=True))
+        loop = (
+            Stability([], True)
+            if is_stable
+            else closed_loop(task.problem, answer.X[0], thorough=True)
+        )
+        _record(answer, loop)
         if loop.eigenvalues:
             answer.refuse(f"no stabilising solution was found: the closed loop stays {loop}")
     return answer

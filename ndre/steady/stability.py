@@ -115,7 +115,7 @@ class LinearSystem:
         if self.n <= _LARGEST_SMALL_ORDER:
             return None
         mass = None if self.M is None else SparseOperator(self.M, self.problem._factorise)
-        if self.A.is_definite() and (mass is None or mass.is_definite()):
+        if self.A.has_definite_form() and (mass is None or mass.is_definite()):
             return Stability([], True)
         fallback = self.n <= (_LARGEST_THOROUGH_ORDER if self.thorough else _LARGEST_FALLBACK_ORDER)
         criterion = Criterion(for_stability=True)

@@ -4,8 +4,8 @@
 if X has no pole in the horizon, or on an infinite one, a stabilising limit.
 
 γ only adds G Gᵀ/γ² to S, so the bases of one solve serve every γ nearby. The least γ is sought on
-that solve's small equation, by Brent's method. The next solve is tighter and is made just above
-it, where X shows what decides it. That is repeated until two small equations agree.
+that solve's small equation, by Brent's method. The next solve is tighter and is made somewhat
+above it, where the disturbance shapes X. That is repeated until two small equations agree.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from ndre.accuracy.scales import Norm, SolutionPath
+from ndre.accuracy.scales import Gain, Norm, SolutionPath
 from ndre.coefficients.piecewise import joined
 from ndre.coefficients.structure import Structure
 from ndre.errors import BadValue, BlowUpError, ConvergenceError, SolverError
@@ -30,15 +30,17 @@ from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.machine import threads_for
 from ndre.logs import logger
 from ndre.problems.control import weights
-from ndre.problems.control.horizon import checked_horizon, solve_plant
+from ndre.problems.control.horizon import checked_horizon, in_elapsed_time, solve_plant
 from ndre.problems.control.loops import Clock
 from ndre.problems.control.plant import Plant
 from ndre.problems.control.regular import RegularForm
 from ndre.solution import Solution
 from ndre.trajectory import Trajectory, ZeroTrajectory
 
-# Ratio of the γ of a solve to the least one so far. Nearer to a pole, a solve takes much longer.
-_ABOVE_THE_LEAST = 1.05
+# Ratio of the γ of a solve to the least one so far. Nearer to a pole, doubling has to restart.
+_ABOVE_THE_LEAST = 1.5
+# Number of times at which a varying G is taken, to weigh the error of X G.
+_SAMPLES_OF_G = 4
 # Ratio of the tolerances of two successive solves, so that they do not share their errors.
 _TIGHTENING = 10.0
 # Loosest tolerance of a solve, whose bases have to serve other γ too.
@@ -153,9 +155,14 @@ class _Game:
     def solve(self, gamma: float, rtol: float) -> Solution:
         """X for this γ. Even on an infinite horizon it has its trajectory."""
         plant, term = self.plant, self.plant.matrices.term
+        # γ is decided by GᵀX G, which can be a tiny part of X. So that is to meet rtol too.
+        count, some_G = (
+            self.G(plant.matrices.end).shape[1],
+            np.hstack([*map(self.G, np.linspace(*plant.horizon or (0, 0), _SAMPLES_OF_G))]),
+        )
+        seen = Gain(in_elapsed_time(plant, self.G, "G"), some_G.T.__matmul__, lambda elapsed: 0.0)
         if gamma == math.inf and not plant.varies("G"):
-            return solve_plant(self.form, plant.horizon, rtol, keep_flow=True)
-        count = self.G(plant.matrices.end).shape[1]
+            return solve_plant(self.form, plant.horizon, rtol, keep_flow=True, gain=seen)
 
         def N(t: float) -> Array:
             return np.pad(plant.matrices.at("N", t), ((0, 0), (0, count)))
@@ -170,7 +177,7 @@ class _Game:
             terminal=plant.terminal.matrix(),
             horizon=plant.horizon,
         )
-        return solve_plant(RegularForm(game), plant.horizon, rtol, keep_flow=True)
+        return solve_plant(RegularForm(game), plant.horizon, rtol, keep_flow=True, gain=seen)
 
 
 class _SmallGame:

@@ -87,18 +87,15 @@ class Horizon(NamedTuple):
 
 
 def solve_plant(
-    form: RegularForm,
-    span: tuple[float, float] | None,
-    rtol: float,
-    on_failure: str = "raise",
-    keep_flow: bool = False,
+    form: RegularForm, span: tuple[float, float] | None, rtol: float, **changes: Any
 ) -> Solution:
     """The regular plant's X(t) on `span`, or for None the stabilising root.
 
     At one end of `span`, X is the plant's `terminal`. Both X and the gain are to meet `rtol`.
+    `changes` replace fields of the `Options`.
     """
     problem = riccati_equation(plant := form.plant)
-    options = options_for(form, problem, rtol)._replace(on_failure=on_failure, keep_flow=keep_flow)
+    options = options_for(form, problem, rtol)._replace(**changes)
     if span is None:
         if plant.is_saddle:
             return _saddle_point(plant, problem, options)

@@ -167,7 +167,7 @@ class Regulator:
         wanted = max(self._rtol / max(factor, _RTOL_TIGHTENING), TIGHTEST_RTOL)
         if wanted < min(self._tighter_solutions, default=self._rtol):
             rtol = max(wanted / _RTOL_TIGHTENING, TIGHTEST_RTOL)
-            found = solve_plant(self._parts.form, self.t_span, rtol, "return")
+            found = solve_plant(self._parts.form, self.t_span, rtol, on_failure="return")
             better = found.X and found.status != "blow_up" and found.error_estimate <= self._rtol
             self._tighter_solutions.clear()
             self._tighter_solutions[rtol] = found if better else None

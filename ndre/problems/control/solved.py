@@ -77,7 +77,9 @@ class SolvedPlant:
             return K
         if not 0 < _SMALL_GAIN_RATIO * frobenius(K) < self._gain_norm_nearby(t):
             return K
-        again = solve_plant(self.form, (min(t, origin), max(t, origin)), self.rtol, "return")
+        again = solve_plant(
+            self.form, (min(t, origin), max(t, origin)), self.rtol, on_failure="return"
+        )
         error = again.stats.get("gain_error", 0.0) if again.converged else 1.0
         if error > WARNING_ERROR_RATIO * self.rtol and not self.solution.message:
             warn_caller(

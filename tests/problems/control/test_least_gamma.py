@@ -92,11 +92,12 @@ def test_without_inputs_it_is_the_norm_of_the_transfer_function():
 
 
 @pytest.mark.parametrize("span", [None, (0, 3)])
-def test_a_faint_mode_that_the_disturbance_drives_hard(span):
-    """The mode adds 1e-12 to the regulator's X, and yet it decides γ."""
+@pytest.mark.parametrize("faint", [1e-6, 1e-10])
+def test_a_faint_mode_that_the_disturbance_drives_hard(span, faint):
+    """The mode adds faint² to the regulator's X, and yet it decides γ."""
     n = 300
     A, first = -sp.diags_array(np.geomspace(1, 1e3, n)), np.eye(n)[n // 2]
-    C, G = np.array([1 - first, 1e-6 * first]), np.c_[(1 - first) / n, 1e9 * first]
+    C, G = np.array([1 - first, faint * first]), np.c_[(1 - first) / n, 1e3 / faint * first]
     rate = -A.diagonal()[n // 2]
     right = least_gamma(-rate, 0, 1e3, Q=1, t_span=span, rtol=1e-8)
     assert right == pytest.approx(1e3 / rate, rel=1e-3)
