@@ -5,12 +5,15 @@ doubled step exactly if one of them has reached 1, whatever the sign of S. So on
 doublings decides, where following the flow up to its pole takes some twenty.
 """
 
+import math
+
 import numpy as np
 
 from ndre.integrators.doubling.flowmap import MAX_GROWTH, FlowMap, series_radius
 from ndre.integrators.doubling.poles import has_safe_radius
 from ndre.integrators.doubling.sequence import NEGLIGIBLE, base_step
 from ndre.integrators.small import SmallProblem
+from ndre.linalg.checks import TINY
 
 # Number of doublings after which an endless interval is undecided. They span 36 decades of time.
 _MOST_DOUBLINGS = 120
@@ -19,21 +22,25 @@ _MOST_DOUBLINGS = 120
 def margin_to_pole(problem: SmallProblem, duration: float) -> float | None:
     """A number that is positive if the flow from zero has no pole in the interval, or a limit.
 
-    Near zero it is smooth in the data, for a finite interval. None means that rounding could have
-    decided the test.
+    It is made to pass smoothly through zero as the data change, for the sake of a root finder. On
+    an infinite interval it is the square of a rate: that at which Y settles, or with a minus, that
+    at which it blows up. None means that rounding could have decided the test.
     """
     h, doublings = base_step(problem.rate, series_radius(problem), duration)
-    step = FlowMap.short_step(problem, h)
+    step, endless = FlowMap.short_step(problem, h), duration == math.inf
     for level in range(1, int(min(doublings, _MOST_DOUBLINGS)) + 1):
-        if step.gain() < NEGLIGIBLE:  # Y has settled
-            return 1.0
+        if (gain := step.gain()) < NEGLIGIBLE:  # Y has settled
+            return (math.log(gain + TINY) / h) ** 2 if endless else 1.0
         if not np.isfinite(JK := step.J @ step.K).all():
             return None
         if level == doublings or not has_safe_radius(JK):
             values = np.linalg.eigvals(JK).real
             if values.min() < -(MAX_GROWTH**2):
                 return None
-            if level == doublings or values.max() >= 1:
-                return max(1 - float(values.max()), -1.0) if level == doublings else -1.0
-        step = step.doubled(JK, symmetric=True)
+            if level == doublings:
+                return max(1 - float(values.max()), -1.0)
+            if values.max() >= 1:
+                # x' = δ + x² decays at the rate 2√-δ, or else has its poles π/√δ apart.
+                return -((2 * math.pi / (math.sqrt(2) * h)) ** 2) if endless else -1.0
+        step, h = step.doubled(JK, symmetric=True), 2 * h
     return 1.0 if doublings < _MOST_DOUBLINGS else None
