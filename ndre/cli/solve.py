@@ -4,8 +4,10 @@ The equation is M X' N = -A X N - M X D + M X S X N + Q. Its terms are found by
 name, in any case: A, D; S, or S1 and S2 with S = S1 S2^T; Q, or F and G with
 Q = F G^T; and optionally X0 (or Z1 and Z2), M and N. With --lqr the names are
 A, B, C and optionally E, for the system E x' = A x + B u, y = C x; the weights
-Q (in place of C), R, N and terminal are taken only through --var. A term that
-varies in time is a stack of matrices, with their times in a vector t.
+Q (in place of C), R, N and terminal are taken only through --var. E may be
+singular. A term that varies in time is a stack of matrices, with their times in
+a vector t. For a plant those are its own times, and its horizon runs from
+--t-start to --t-final.
 
 examples:
   ndre solve model.mat --lqr --t-final 4500 -o result.h5
@@ -38,8 +40,10 @@ from ndre.linalg.sparse_solver import Kind
 from ndre.methods.base import Method
 from ndre.problem import Problem
 from ndre.problems.control.equation import LQR
+from ndre.problems.control.horizon import options_for
+from ndre.problems.control.regular import RegularForm
 from ndre.solution import Solution
-from ndre.solving import solve, steady_state
+from ndre.solving import Options, find_limit, integrate
 
 _SUFFIXES = (".h5", ".hdf5", ".mat", ".npz")
 # Memory of the Python objects of one output time, in float64s, not counting its matrices.
@@ -187,7 +191,7 @@ def _input(args: argparse.Namespace) -> Input:
     decimal = {"point": ".", "comma": ","}.get(args.decimal)
     triplets = [name for names in args.triplets for name in names.split(",")]
     reading = decimal, args.interpolation, triplets, args.order
-    return read_input(args.files, args.lqr, _var_sources(args.var), *reading)
+    return read_input(args.files, args.lqr, _var_sources(args.var), *reading, any_plant=True)
 
 
 def _check_output(args: argparse.Namespace) -> None:
@@ -206,16 +210,23 @@ def _check_output(args: argparse.Namespace) -> None:
 
 
 def _best_solution(
-    args: argparse.Namespace, problem: Problem, method: Method, times: Any
+    args: argparse.Namespace, problem: Problem, form: RegularForm | None, method: Method, times: Any
 ) -> Solution:
     """The solution or, if the solve fails, the best one reached, marked with its status."""
     # "return" follows X up to a blow-up, which is only worth it if that is to be kept.
     on_failure = "return" if args.keep_best else "raise"
-    shared = {"linear_solver": args.linear_solver, "on_failure": on_failure, "progress": True}
+    options = Options.checked(
+        problem, method, args.rtol, None, on_failure, args.linear_solver, True
+    )
+    span = args.t_start, args.t_final
+    if form is not None:
+        options = options._replace(gain=options_for(form, problem, args.rtol).gain)
+        if problem.varies:  # it is in the plant's own time, and is solved back from the end
+            span, times = span[::-1], times[::-1] if len(times) > 1 else [args.t_start]
     try:
         if times is None:
-            return steady_state(problem, args.rtol, method, stabilising=args.stabilising, **shared)
-        return solve(problem, (args.t_start, args.t_final), times, method, args.rtol, **shared)
+            return find_limit(problem, options, args.stabilising)
+        return integrate(problem, span, times, options)
     except SolverError as error:
         if error.solution is None:
             raise
@@ -231,7 +242,11 @@ def run(args: argparse.Namespace) -> int:
     if output is not None:
         require_no_input("-o", output, files)
     print_rows(terms | ({"not used": ", ".join(unused)} if unused else {}))
-    solution = _best_solution(args, problem, method, times)
+    control = gains.Control(problem) if isinstance(problem, LQR) else None
+    if isinstance(problem, dict):
+        control = gains.Control.of_plant(problem, args.t_start, args.t_final)
+        problem = control.problem
+    solution = _best_solution(args, problem, control and control.form, method, times)
     if not (solution.converged or (args.keep_best and solution.X)):
         message = solution.message
         if solution.X:
@@ -239,15 +254,16 @@ def run(args: argparse.Namespace) -> int:
         elif args.keep_best:
             message += "; nothing was written"
         raise SolverError(message)
-    rows = {"input": "X is {}×{}".format(*solution.X[-1].shape), "status": solution.status}
-    rows["norm of X"] = f"{solution.X[-1].norm():.11e}"
     exported = output is not None and output.suffix.lower() in (".mat", ".npz")
     extra = {}
-    if isinstance(problem, LQR):
+    if control is not None:
         extra = gains.metadata_for(
-            problem, solution, with_curves=output is not None and not exported
+            control, solution, with_curves=output is not None and not exported
         )
-        rows |= gains.summary_rows(extra)
+        solution = solution if control.form is None else control.form.in_given_states(solution)
+    rows = {"input": "X is {}×{}".format(*solution.X[-1].shape), "status": solution.status}
+    rows["norm of X"] = f"{solution.X[-1].norm():.11e}"
+    rows |= gains.summary_rows(extra) if extra else {}
     if output is not None:
         check_output(output, args.force)  # another process may have written it meanwhile
         (export if exported else save)(output, solution, extra)

@@ -101,7 +101,7 @@ def test_ctrl_c(monkeypatch):
     def interrupt(*args, **options):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(solve, "solve", interrupt)
+    monkeypatch.setattr(solve, "integrate", interrupt)
     assert run(f"{LQR} 1 -o r.h5") == 130 and not os.path.exists("r.h5")
 
 

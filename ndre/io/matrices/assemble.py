@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ndre.coefficients.checks import TERMS, coefficient
+from ndre.coefficients.checks import TERMS, coefficient, mass_matrix
 from ndre.coefficients.functions import Varying
 from ndre.errors import FileFormatError, UsageWarning
 from ndre.io.atomic import PathLike
@@ -22,6 +22,7 @@ from ndre.linalg.checks import real_matrix
 from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem
 from ndre.problems.control import equation as control
+from ndre.reductions.constraints import Partition
 
 # Each term of the general equation, with the other names that it may have in a file.
 _GENERAL_ALIASES = {
@@ -45,9 +46,12 @@ _STATE_WEIGHTS = "Q", "terminal"
 
 
 class Input(NamedTuple):
-    """A problem, each term's shape and source, the unused variables, and the files used."""
+    """A problem, each term's shape and source, the unused variables, and the files used.
 
-    problem: Problem
+    In place of a problem there may be `Plant`'s arguments; see `read_input`.
+    """
+
+    problem: Problem | dict[str, Any]
     terms: dict[str, str]
     unused: list[str]
     files: list[Path]
@@ -96,6 +100,7 @@ def read_problem(
     1.000000
     """
     found = read_input(paths, lqr, variables, decimal, interpolation, triplets, order)
+    assert isinstance(found.problem, Problem)
     if found.unused:
         note("not used: " + ", ".join(found.unused))
     return found.problem
@@ -109,11 +114,17 @@ def read_input(
     interpolation: str,
     triplets: Iterable[str],
     order: str | None,
+    any_plant: bool = False,
 ) -> Input:
-    """The problem that `read_problem` returns, with where each term came from."""
+    """The problem that `read_problem` returns, with where each term came from.
+
+    With `any_plant`, a plant that varies or has constraints comes as its arguments, since its
+    equation alone does not give the gain.
+    """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal is {decimal!r}; expected '.' or ','")
     files = [Path(p) for p in ([paths] if isinstance(paths, str | Path) else paths)]  # type: ignore[union-attr]
+    problem: Problem | dict[str, Any]
     if _is_saved_problem(files):
         problem = load_problem(files[0])
         if variables or (lqr and not isinstance(problem, control.LQR)):
@@ -122,9 +133,15 @@ def read_input(
     catalog = _catalog(files, lqr, variables, decimal, peek=False)
     reader = TermReader(catalog, triplets, order)
     try:
-        problem = _lqr_problem(reader) if lqr else _general_problem(reader, interpolation)
+        problem = (
+            _lqr_problem(reader, interpolation, any_plant)
+            if lqr
+            else _general_problem(reader, interpolation)
+        )
     except RereadByColumns:
-        return read_input(files, lqr, variables, decimal, interpolation, triplets, "column")
+        return read_input(
+            files, lqr, variables, decimal, interpolation, triplets, "column", any_plant
+        )
     optional = (
         ["E"] if lqr else ["M", "N", *([] if _has_initial_value(reader) else _INITIAL_VALUE_TERMS)]
     )
@@ -171,7 +188,9 @@ def _catalog(
     files: list[Path], lqr: bool, chosen: Mapping[str, str] | None, decimal: str | None, peek: bool
 ) -> Catalog:
     if lqr:
-        return Catalog(files, _LQR_ALIASES, chosen or {}, decimal, peek, _STATE_WEIGHTS)
+        return Catalog(
+            files, _LQR_ALIASES | _TIME_ALIASES, chosen or {}, decimal, peek, _STATE_WEIGHTS
+        )
     return Catalog(files, _GENERAL_ALIASES | _TIME_ALIASES, chosen or {}, decimal, peek)
 
 
@@ -196,8 +215,8 @@ def _order(matrix: Any) -> int:
     return matrix.shape[0] if getattr(matrix, "shape", ()) else 1
 
 
-def _read_mass(reader: TermReader, term: str, order: int) -> Any:
-    """The mass matrix named `term`; None if the input has none."""
+def _read_mass(reader: TermReader, term: str, order: int, interpolation: str | None = None) -> Any:
+    """The mass matrix named `term`; None if the input has none. A stack needs `interpolation`."""
     variable = reader.catalog.find(term)
     if variable is None or 0 in variable.shape:
         return None
@@ -205,6 +224,8 @@ def _read_mass(reader: TermReader, term: str, order: int) -> Any:
     is_size = variable.name == term.lower() and np.prod(variable.shape) == 1 and order > 1
     if is_size and term not in reader.catalog.chosen:
         return None
+    if interpolation is not None:
+        return _read_whole(reader, term, variable, (order, order), interpolation)
     return reader.whole(term, variable, order, order)
 
 
@@ -227,28 +248,46 @@ def _required_lqr_variables(catalog: Catalog) -> dict[str, Variable]:
     return found | {"C": catalog.required("C")}
 
 
-def _lqr_problem(reader: TermReader) -> Problem:
+def _lqr_problem(
+    reader: TermReader, interpolation: str, any_plant: bool
+) -> Problem | dict[str, Any]:
     found, chosen = _required_lqr_variables(reader.catalog), reader.catalog.chosen
-    for term, variable in (found | chosen).items():
+
+    def whole(term: str, variable: Variable, shape: Any) -> Any:
+        return _read_whole(reader, term, variable, shape, interpolation)
+
+    def thin(term: str, variable: Variable, axis: int) -> Any:
         if is_stack(variable):
-            raise ValueError(
-                f"{term} is a stack of matrices, which --lqr does not take; "
-                "give A, D, S and Q, with their times as t"
-            )
-    A = coefficient(reader.whole("A", found["A"], None, None), "A")
-    n = A.shape[0]
-    B = _read_factor(reader, "B", found["B"], n)
-    m = B.shape[1]
-    C = reader.factor("C", found["C"], n, 1) if "C" in found else None
-    E, shapes = _read_mass(reader, "E", n), {"Q": (n, n), "R": (m, m), "terminal": (n, n)}
-    given = {t: reader.whole(t, chosen[t], *shapes[t]) for t in shapes if t in chosen}
-    N = reader.factor("N", chosen["N"], n, 0) if "N" in chosen else None
+            return whole(term, variable, None)
+        if term == "B":
+            return _read_factor(reader, term, variable, n)
+        return reader.factor(term, variable, n, axis)
+
+    A = whole("A", found["A"], (None, None))
+    plant: dict[str, Any] = {"A": A if isinstance(A, Varying) else coefficient(A, "A")}
+    n = _order(A := plant["A"])  # so that the matrix as it was read is freed
+    plant["B"] = thin("B", found["B"], 0)
+    m = plant["B"].shape[1]
+    plant["C"] = thin("C", found["C"], 1) if "C" in found else None
+    plant["E"] = E = _read_mass(reader, "E", n, interpolation)
+    shapes = {"Q": (n, n), "R": (m, m), "terminal": (n, n)}
+    plant |= {t: whole(t, chosen[t], shapes[t]) if t in chosen else None for t in shapes}
+    plant["N"] = thin("N", chosen["N"], 0) if "N" in chosen else None
     reader.require_known_order()
-    problem = control.assembled(
-        A, B, C, E, given.get("R"), given.get("terminal"), given.get("Q"), N
-    )
+    stacks = [term for term, value in plant.items() if isinstance(value, Varying)]
+    if stacks and not any_plant:
+        raise ValueError(
+            f"{stacks[0]} is a stack of matrices, and a plant that varies needs a horizon; "
+            "use `ndre solve --lqr`, or give Varying.from_samples to problems.regulator"
+        )
+    as_plant = stacks or (any_plant and E is not None and _has_constraints(E, n))
+    problem = plant if as_plant else control.assembled(**plant)
     _warn_of_weights(reader.catalog, shapes | {"N": (n, m)})
     return problem
+
+
+def _has_constraints(E: Any, n: int) -> bool:
+    return Partition.of(mass_matrix(E, n, "E")).has_constraints
 
 
 def _warn_of_weights(catalog: Catalog, shapes: dict[str, tuple[int, int]]) -> None:

@@ -156,10 +156,9 @@ class _Game:
         """X for this γ. Even on an infinite horizon it has its trajectory."""
         plant, term = self.plant, self.plant.matrices.term
         # γ is decided by GᵀX G, which can be a tiny part of X. So that is to meet rtol too.
-        count, some_G = (
-            self.G(plant.matrices.end).shape[1],
-            np.hstack([*map(self.G, np.linspace(*plant.horizon or (0, 0), _SAMPLES_OF_G))]),
-        )
+        start, end = plant.horizon or (0.0, 0.0)
+        times = np.linspace(start, end, _SAMPLES_OF_G if plant.varies("G") else 1)
+        count, some_G = self.G(end).shape[1], np.hstack([*map(self.G, times)])
         seen = Gain(in_elapsed_time(plant, self.G, "G"), some_G.T.__matmul__, lambda elapsed: 0.0)
         if gamma == math.inf and not plant.varies("G"):
             return solve_plant(self.form, plant.horizon, rtol, keep_flow=True, gain=seen)

@@ -65,7 +65,7 @@ class KalmanFilter:
     t_span: tuple[float, float] | None
     _solved: SolvedPlant
 
-    def covariance(self, t: float | None = None) -> LowRank:
+    def covariance(self, t: Any = None) -> LowRank:
         """P(t), the covariance of the estimate's error. A steady filter needs no t.
 
         Noise that drives an algebraic state directly has no finite variance, and is left out.

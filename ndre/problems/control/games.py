@@ -239,7 +239,9 @@ def _players(
             raise ValueError(f"{name} is not a list of {len(B)}; expected an entry for each player")
     players = []
     for k in range(len(B)):
-        own = {name: None if value is None else value[k] for name, value in costs.items()}
+        own: dict[str, Any] = {
+            name: None if value is None else value[k] for name, value in costs.items()
+        }
         try:
             players.append(player := Plant(A, B[k], horizon=horizon, **own))
             if player.is_saddle:

@@ -175,15 +175,12 @@ def _gain_for_error_control(form: RegularForm) -> Gain:
     """The factors of Kᵀ = EᵀXᵀ (B R⁻¹) + N R⁻¹, as functions of the time since X began."""
     plant, others = form.plant, tuple[Gain, ...]()
 
+    def of_player(inputs: slice) -> Gain:
+        own = in_elapsed_time(plant, lambda t: plant.B_over_R(t)[:, inputs], "BR")
+        return Gain(own, np.asarray, lambda elapsed: 0.0)
+
     if len(plant.input_groups) > 1:  # each player's gain has an error relative to itself
-        others = tuple(
-            Gain(
-                in_elapsed_time(plant, lambda t, k=k: plant.B_over_R(t)[:, k], "BR"),
-                np.asarray,
-                lambda elapsed: 0.0,
-            )
-            for k in plant.input_groups
-        )
+        others = tuple(map(of_player, plant.input_groups))
     if plant.forwards and (known := form.constraints) is not None:
         # A filter's covariance includes the algebraic states, which can magnify the errors of X.
         probes = np.random.default_rng(0).standard_normal((form.given.n, _COVARIANCE_PROBES))

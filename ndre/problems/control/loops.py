@@ -47,7 +47,7 @@ class Clock(NamedTuple):
         if is_function(term) and not isinstance(term, Varying):
             term = Varying([(1, term)])
         shape = check(term(self.origin) if is_function(term) else term, name).shape
-        span = Span(*sorted(self), np.empty(0), strict=True)
+        span = Span(min(self), max(self), np.empty(0), strict=True)
         found = expand(term, name, check, shape, span)
         return found._replace(
             profile=found.profile.since(self.origin, np.sign(self.end - self.origin))

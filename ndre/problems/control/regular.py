@@ -149,7 +149,7 @@ class RegularForm:
 
         V, d = given.terminal
         start = self.at(given.own_time(0.0)).T.coordinates(V)
-        matrices = {"R": given.matrices.term("R", given.R), "N": None}
+        matrices: dict[str, Any] = {"R": given.matrices.term("R", given.R), "N": None}
         if self._has_feedthrough():
             names = changing + "BCQRN"
             matrices = {"R": term(names, self._input_weight), "N": term(names, N)}
