@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ndre.coefficients.checks import VARYING_TERMS, term_check
-from ndre.coefficients.expansion import evaluated
+from ndre.coefficients.expansion import Expansion, evaluated
 from ndre.coefficients.functions import Varying, is_function
 from ndre.coefficients.sampled import Term, Terms
 from ndre.linalg.checks import Array, real_number
@@ -39,7 +39,7 @@ class UserEquation:
         """Whether each time brings new matrices, and not only new weights."""
         terms = (getattr(self.problem, name) for name in VARYING_TERMS)
         matrices = (Z for term in terms if isinstance(term, Varying) for _, Z in term.terms)
-        return any(map(is_function, matrices))
+        return any(is_function(Z) and not isinstance(Z, Expansion) for Z in matrices)
 
     def fresh_times(self, ends: Array, rng: np.random.Generator) -> Array:
         """A random time in each of the steps between `ends`, except in those that are too short."""
@@ -70,7 +70,10 @@ class UserEquation:
         parts: list[Any] = []
         for weight, matrix in term.terms:
             weights = np.array([_weight_at(weight, t, name) for t in clock])[:, None] * self.sign
-            if is_function(matrix):
+            if isinstance(matrix, Expansion):
+                columns.append(weights * matrix.profile(np.array(clock)))
+                parts += [check(part, name) for part in matrix.parts]
+            elif is_function(matrix):
                 columns.append(np.diag(weights[:, 0]))
                 parts += [evaluated(matrix, t, name, check) for t in clock]
             else:

@@ -10,10 +10,12 @@ equation E x̂' = (A - L C) x̂ + L y.
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
 
+from ndre.accuracy.verdict import FLOOR_SLACK
 from ndre.coefficients.checks import coefficient, mass_matrix
 from ndre.coefficients.expansion import Expansion
 from ndre.coefficients.functions import Varying, is_function
@@ -26,10 +28,12 @@ from ndre.problems.control.horizon import checked_horizon
 from ndre.problems.control.loops import Clock, VaryingLoop
 from ndre.problems.control.matrices import Matrices, column, transposed
 from ndre.problems.control.plant import Plant
-from ndre.problems.control.simulation import simulation_rtol
 from ndre.problems.control.solved import SolvedPlant
 from ndre.solution import Solution
 
+# Relative error of an estimate up to which it is returned with a warning, and not refused. A wide
+# prior amplifies rounding, and its user seldom needs ten digits.
+_LARGEST_WARNED_ERROR = 1e-4
 # What the words of a regulator's refusals mean for a filter.
 _DUAL_WORDS = {
     "no gain can stabilise this plant": "no filter can follow this plant",
@@ -140,13 +144,18 @@ def _measurements(y: Any, count: int) -> Any:
 
 
 def _accepted(found: Solution, rtol: float) -> Solution:
-    """The estimate; with a warning if it has missed rtol, but is as good as a simulation."""
+    """The estimate; with a warning if it has missed rtol at an output, but is still of use.
+
+    Just after a wide prior, rounding moves the estimate by far more than it does later. Only the
+    outputs are returned, so only they are judged.
+    """
     if found.converged:
         return found
-    if found.status == "blow_up" or not found.error_estimate <= simulation_rtol(rtol):
-        raise ConvergenceError(f"the estimate could not be followed: {found.message}")
-    message = f"rounding leaves this estimate a relative error of up to {found.error_estimate:.0e}"
-    warn_caller(message, AccuracyWarning)
+    error = found.errors.max() if found.X and found.status != "blow_up" else math.inf
+    if not error <= _LARGEST_WARNED_ERROR:
+        raise ConvergenceError(f"the estimate failed; a larger rtol may help. {found.message}")
+    if error > FLOOR_SLACK * rtol:
+        warn_caller(f"this estimate has a relative error of up to {error:.0e}", AccuracyWarning)
     return found
 
 

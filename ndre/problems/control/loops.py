@@ -26,10 +26,10 @@ from ndre.problems.control.matrices import scaled, summands
 from ndre.solution import Solution
 from ndre.solving import Options, find_limit, integrate
 
-# Error of the interpolated gain / rtol. It is small beside the error of X itself.
+# Largest error of the interpolated gain / rtol. Where X is better than that, so is the interpolant.
 _INTERPOLATION_RTOL_RATIO = 0.03
-# Loosest relative error of the interpolated gain, which a simulation's tolerance has to allow.
-_LOOSEST_INTERPOLATION = 1e-6
+# Relative error of the interpolant that is worth asking for, even where X is exact to rounding.
+_TIGHTEST_INTERPOLATION = 1e-12
 
 
 class Clock(NamedTuple):
@@ -107,7 +107,9 @@ class VaryingLoop:
         self.clock = clock = Clock(*solution.t_span)
         self._A, self.E, self._H = A, E, clock.fit(H, "B R⁻¹")
         self._inputs, self._input_mix = as_factors(clock.fit(B, "B"))
-        tolerance = min(_INTERPOLATION_RTOL_RATIO * rtol, _LOOSEST_INTERPOLATION)
+        tolerance = min(
+            _INTERPOLATION_RTOL_RATIO * rtol, max(solution.error_estimate, _TIGHTEST_INTERPOLATION)
+        )
         products = times_transpose(solution, [self._H, *others], tolerance)
         if E is not None:
             products = [Z.map(E.T.__matmul__) for Z in products]
