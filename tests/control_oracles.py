@@ -1,5 +1,7 @@
 """Right answers for control, from SciPy's ODE solver on the textbook's equations."""
 
+import functools
+
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
@@ -17,7 +19,7 @@ def vector_at(Z, t):
     return at(Z, t).ravel()
 
 
-def path(slope, start, breaks):
+def path(slope, start, breaks, floor=None):
     """t ↦ y(t) for y' = slope(t, y), from y = start at breaks[0]. It restarts at each break."""
     pieces, y = [], np.ravel(start).astype(float)
     for a, b in zip(breaks, breaks[1:]):
@@ -27,7 +29,7 @@ def path(slope, start, breaks):
             return np.ravel(slope(np.clip(t, *inside), y.reshape(np.shape(start))))
 
         tiny = 1e-14 * (np.abs(y).max() or np.abs(rhs(a, y)).max() * abs(b - a) or 1e-3)
-        run = solve_ivp(rhs, (a, b), y, "DOP853", rtol=3e-13, atol=tiny, dense_output=True)
+        run = solve_ivp(rhs, (a, b), y, "DOP853", rtol=3e-13, atol=floor or tiny, dense_output=True)
         assert run.success, run.message
         pieces.append((min(a, b), max(a, b), run.sol))
         y = run.y[:, -1]
@@ -42,7 +44,7 @@ class Optimum:
     """
 
     def __init__(self, data, terminal, breaks):
-        self.data, self.breaks = data, breaks
+        self.data, self.breaks = functools.lru_cache(2)(data), breaks
         self.P = path(self._slope, terminal, breaks[::-1])
 
     @classmethod
@@ -141,9 +143,9 @@ def worst(found, right):
     return la.norm(found - right, axis=1).max() / la.norm(right, axis=1).max()
 
 
-def least_gamma_by_bisection(is_feasible, low=1e-3, high=1e3):
+def least_gamma_by_bisection(is_feasible, low=1e-3, high=1e3, rtol=1e-9):
     assert is_feasible(high) and not is_feasible(low)
-    while high > low * (1 + 1e-9):
+    while high > low * (1 + rtol):
         middle = (low * high) ** 0.5
         low, high = (low, middle) if is_feasible(middle) else (middle, high)
     return high

@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import forms
 import kinds_control  # noqa: F401  (these and the modules that they import register their kinds)
+import kinds_front_ends  # noqa: F401
 import kinds_growth  # noqa: F401
 import kinds_stiff  # noqa: F401
 from cases import KINDS, VARYING
@@ -26,6 +27,7 @@ from forms import AS_DRAWN, FORMS
 from judging import Answers, judged, solved
 from oracles import without_dense_fallback
 from outcomes import Outcome, misses, table
+from questions import QUESTIONS, judged_question
 
 TOLERANCES = 1e-3, 1e-5, 1e-6, 1e-8, 1e-10, 1e-10
 # Allowed error / the effect of the noise in a kind's functions, where that exceeds rtol.
@@ -95,6 +97,13 @@ def outcomes(kind, seed, names, answers=right_answers, limit=None):
     Where the default changes course, the worse of that and the projection that it left.
     """
     started = time.process_time()
+    if kind in QUESTIONS:  # it has one form
+        if AS_DRAWN in names:
+            rng = _generator(seed, kind)
+            outcome = Outcome(kind, seed, TOLERANCES[rng.integers(len(TOLERANCES))], "solved")
+            outcome = judged_question(outcome, KINDS[kind](rng), limit)
+            yield dataclasses.replace(outcome, total_seconds=time.process_time() - started)
+        return
     case, rtol, times, is_output = draw(kind, seed)
     found, norms = (original := Answers(*answers(kind, seed))), None
     if not found.has_pole:

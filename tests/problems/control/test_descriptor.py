@@ -9,8 +9,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import ndre
-from control_oracles import Filter, Optimum, at, random_plant, worst
-from descriptor_plants import Ordinary, index_one, index_two
+from control_oracles import Filter, Optimum, random_plant, worst
+from descriptor_plants import Ordinary, index_one, index_two, optimum, shuffled
 from ndre import Varying
 from ndre.problems import kalman, regulator
 from oracles import error, full
@@ -24,44 +24,6 @@ def form(request, monkeypatch):
     """Large plants keep Â as an operator, and a small one can stand for them."""
     if request.param == "operator":
         monkeypatch.setattr("ndre.problems.control.regular._LARGEST_FORMED_ORDER", 0)
-
-
-def shuffled(make, n, constraints):
-    """A plant in random orders of its equations and of its states, and the algebraic ones of both.
-
-    Its outputs see the algebraic states, and with index 1 its inputs drive them.
-    """
-    (A, E), rng = make(n, constraints), np.random.default_rng(1)
-    rows, columns = rng.permutation(n + constraints), rng.permutation(n + constraints)
-    B, C = rng.standard_normal((n + constraints, 2)), rng.standard_normal((3, n + constraints))
-    B[n:] *= make is index_one
-    p = {"A": A[rows][:, columns], "B": B[rows], "C": C[:, columns] / n**0.25}
-    return p | {"E": E[rows][:, columns]}, rows >= n, columns >= n
-
-
-def optimum(p, breaks, reference=(0, 0, 0), disturbance=None, terminal=None, target=None):
-    """The oracle, for the cost ‖C x - r‖² + uᵀR u, and the ordinary plant at a time."""
-    n, base = len(p["B"]), Ordinary.of(at(p["A"], breaks[0]), p["E"])
-    k = len(base.A)
-
-    def ordinary(t):
-        if not callable(p["A"]):
-            return base
-        o = Ordinary.of(at(p["A"], t), p["E"])
-        S = base.coordinates @ o.states  # to the same z at all times
-        Si = la.inv(S)
-        return Ordinary(S @ o.A @ Si, S @ o.inputs, o.states @ Si, o.direct, base.coordinates)
-
-    def data(t):
-        o, w = ordinary(t), np.zeros(n) if disturbance is None else at(disturbance, t).ravel()
-        H = np.c_[p["C"] @ o.states, p["C"] @ o.direct @ w - at(reference, t).ravel()]
-        A, D = np.r_[np.c_[o.A, o.inputs @ w], np.zeros((1, k + 1))], p["C"] @ o.direct @ p["B"]
-        return A, np.r_[o.inputs @ p["B"], [[0, 0]]], H.T @ H, R + D.T @ D, H.T @ D
-
-    miss = p["E"] @ np.c_[ordinary(breaks[-1]).states, np.zeros(n) if target is None else -target]
-    return Optimum(
-        data, miss.T @ (0 * miss if terminal is None else terminal @ miss), breaks
-    ), ordinary
 
 
 @pytest.mark.parametrize("make", [index_one, index_two])
@@ -96,7 +58,7 @@ def test_tracking_on_a_finite_horizon(make, varies, form):
     signals = {"reference": lambda t: [1, t, np.cos(t)], "disturbance": lambda t: w * np.cos(t)}
     signals |= {"terminal": np.outer(Z, Z), "target": np.ones(9)}
     control = regulator(**p, R=R, t_span=(0, 1), **signals)
-    right, ordinary = optimum(p, (0, 1), **signals)
+    right, ordinary = optimum(p, R, (0, 1), **signals)
     z0 = np.ones(len(ordinary(0).A))
     x0 = ordinary(0).states @ z0 + ordinary(0).direct @ w
     for t in TIMES:
