@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import control
 import dense
 import final_check
 import light
@@ -31,6 +32,9 @@ CASES: list[tuple[Case, str | None]] = [
     (varying.rail_small, "rail_371.mat"),
     (varying.rail_large, "rail_5177.mat"),
     (varying.slabs, None),
+    (control.tracking, "rail_5177.mat"),
+    (control.gamma, "rail_5177.mat"),
+    (control.flow, None),
     (light.light, None),
     (final_check.final_check, "rail_5177.mat"),
 ]
