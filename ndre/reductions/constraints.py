@@ -25,7 +25,7 @@ from ndre.linalg.checks import Array
 from ndre.linalg.composite import is_ill_conditioned
 from ndre.linalg.compress import equilibration
 from ndre.linalg.explicit import rescaled
-from ndre.linalg.factorise import is_definite, superlu
+from ndre.linalg.factorise import is_definite, lu_solver, superlu
 from ndre.linalg.operators import Factorisation, Operator, Solver
 from ndre.linalg.sums import proportionality_factors
 
@@ -48,16 +48,16 @@ class Partition(NamedTuple):
         return not (self.rows.all() and self.columns.all())
 
     def blocks(self, Z: Any) -> list[Any]:
-        """The blocks 11, 12, 21 and 22 of a sparse matrix."""
-        Z, rows, columns = sp.csr_array(Z), *self
+        """The blocks 11, 12, 21 and 22 of a full matrix, or of a sparse one in CSR form."""
+        rows, columns = self
         return [Z[i][:, j] for i in (rows, ~rows) for j in (columns, ~columns)]
 
 
 class _Invertible:
-    """A sparse matrix that is factorised when it is first solved with, and not pickled so."""
+    """A matrix that is factorised when it is first solved with, and not pickled so."""
 
     def __init__(self, matrix: Any) -> None:
-        self.matrix = sp.csc_array(matrix)
+        self.matrix = matrix
 
     def __getstate__(self) -> dict[str, Any]:
         return {"matrix": self.matrix}
@@ -72,24 +72,24 @@ class _Invertible:
         return self if self.equals(self.matrix.T) else _Invertible(self.matrix.T)
 
     def equals(self, matrix: Any) -> bool:
-        return not (self.matrix != matrix).nnz
+        return not (self.matrix != matrix).sum()
 
     @property
     def is_singular(self) -> bool:
         """Whether it is singular, exactly or to rounding."""
-        pattern = sp.csr_array(self.matrix != 0)
+        if sp.issparse(Z := self.matrix) and structural_rank(sp.csr_array(Z != 0)) < Z.shape[0]:
+            return True
         try:
-            return structural_rank(pattern) < pattern.shape[0] or is_ill_conditioned(
-                self.matrix, self.solve
-            )
+            return is_ill_conditioned(Z, self.solve)
         except SingularError:
             return True
 
 
 def _equilibrated_lu(matrix: Any) -> Factorisation:
-    """SuperLU's factorisation, with a scaling so that units do not decide the pivots."""
+    """An LU factorisation, with a scaling so that units do not decide the pivots."""
     rows, columns = equilibration(matrix)
-    solve, cost = superlu(sp.csc_array(rescaled(matrix, rows, columns)))
+    scaled = rescaled(matrix, rows, columns)
+    solve, cost = superlu(sp.csc_array(scaled)) if sp.issparse(scaled) else (lu_solver(scaled), 0.0)
     return Factorisation(lambda B: columns[:, None] * solve(rows[:, None] * B), cost)
 
 
@@ -119,7 +119,7 @@ class Elimination(Operator):
     @functools.cached_property
     def T(self) -> Elimination:
         """The elimination for Eᵀ and Aᵀ. Its `forcing` is the transpose of this one's `states`."""
-        blocks = [sp.csr_array(self.blocks[k].T) for k in (0, 2, 1, 3)]
+        blocks = [self.blocks[k].T for k in (0, 2, 1, 3)]
         other = type(self)(Partition(*self.partition[::-1]), blocks, self.mass.T, self.pivot.T)
         other.T = self
         return other
@@ -264,7 +264,10 @@ class _IndexTwo(Elimination):
 
 
 def eliminate(A: Any, E: Any) -> Elimination:
-    """The elimination for sparse or full A and E, or a ValueError that names their structure."""
+    """The elimination for a sparse E, or a ValueError that names the structure that was found.
+
+    A is in CSR form; or full, which is quicker if it is small, but leaves Â without shifted solves.
+    """
     partition = Partition.of(E)
     count, states = (int(np.count_nonzero(~mask)) for mask in partition)
     found = f"E has {count} zero rows and {states} zero columns"
@@ -276,14 +279,14 @@ def eliminate(A: Any, E: Any) -> Elimination:
             f"semi-explicit; {_SUPPORTED}"
         )
     _, A12, A21, A22 = blocks = partition.blocks(A)
-    if A22.count_nonzero():
+    if abs(A22).sum():
         if (pivot := _Invertible(A22)).is_singular:
             raise ValueError(
                 f"{found}, and their block of A is singular but not zero, so this descriptor "
                 f"system has a mixed or a higher index; {_SUPPORTED}"
             )
         return _IndexOne(partition, blocks, mass, pivot)
-    if (pivot := _Invertible(sp.block_array([[mass.matrix, A12], [A21, None]]))).is_singular:
+    if (pivot := _Invertible(_saddle_point_matrix(mass.matrix, A12, A21))).is_singular:
         raise ValueError(
             f"{found}, and their block of A is zero, but the constraints do not determine the "
             f"algebraic states; {_SUPPORTED}. Either the index is above 2, or a constraint is "
@@ -292,11 +295,16 @@ def eliminate(A: Any, E: Any) -> Elimination:
     return _IndexTwo(partition, blocks, mass, pivot)
 
 
+def _saddle_point_matrix(E11: Any, A12: Any, A21: Any) -> Any:
+    whole = sp.block_array([[E11, sp.csr_array(A12)], [sp.csr_array(A21), None]], format="csr")
+    return whole if sp.issparse(A12) else whole.toarray()
+
+
 def eliminate_like(known: Elimination, A: Any) -> Elimination:
     """The elimination for the A of another time. It reuses the factorisations that it can."""
     blocks = known.partition.blocks(A)
     deciding = (3,) if known.index == 1 else (1, 2, 3)
-    if not any((blocks[k] != known.blocks[k]).nnz for k in deciding):
+    if not any((blocks[k] != known.blocks[k]).sum() for k in deciding):
         return type(known)(known.partition, blocks, known.mass, known.pivot)
     if known.index == 1 and not (pivot := _Invertible(blocks[3])).is_singular:
         return _IndexOne(known.partition, blocks, known.mass, pivot)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ndre.accuracy.scales import Gain
 from ndre.coefficients.checks import term_check
-from ndre.coefficients.expansion import Expansion, Span, ValueCheck, expand
+from ndre.coefficients.expansion import Expansion, Span, ValueCheck, evaluated, expand
 from ndre.coefficients.functions import Varying, is_function
 from ndre.coefficients.products import as_factors, product
 from ndre.linalg.checks import Array, real_matrix
@@ -44,9 +44,11 @@ class Clock(NamedTuple):
 
     def fit(self, term: Any, name: str, check: ValueCheck = real_matrix) -> Expansion:
         """A constant or a function of the plant's time, as an expansion in the elapsed time."""
-        if is_function(term) and not isinstance(term, Varying):
+        if not is_function(term):
+            term = check(term, name)
+        elif not isinstance(term, Varying):
             term = Varying([(1, term)])
-        shape = check(term(self.origin) if is_function(term) else term, name).shape
+        shape = (evaluated(term, self.origin, name, check) if is_function(term) else term).shape
         span = Span(min(self), max(self), np.empty(0), strict=True)
         found = expand(term, name, check, shape, span)
         return found._replace(

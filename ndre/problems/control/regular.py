@@ -257,12 +257,14 @@ def _constraints(plant: Plant) -> Elimination | None:
 
 
 def _entries(A: Any) -> Any:
-    """A as a sparse or a full matrix, in which the constraints can be found."""
-    if sp.issparse(A) or isinstance(A, np.ndarray):
-        return A
-    if A.shape[0] > LARGEST_DENSE_ORDER:
-        raise ValueError("A is an operator, and E is singular; expected a sparse or a full matrix")
-    return as_operator(A, "A").toarray()
+    """A as a full matrix if it is small, and else as a sparse one, to find the constraints in."""
+    if not (sp.issparse(A) or isinstance(A, np.ndarray)):
+        if A.shape[0] > LARGEST_DENSE_ORDER:
+            raise ValueError("A is an operator, and E is singular; expected a sparse matrix")
+        A = as_operator(A, "A").toarray()
+    if A.shape[0] > _LARGEST_FORMED_ORDER:
+        return sp.csr_array(A)
+    return A.toarray() if sp.issparse(A) else A
 
 
 def _sign_of_determinant(E: Array, name: str) -> float:

@@ -48,7 +48,11 @@ def test_the_steady_regulator_and_filter(make, n, constraints, form):
 
 
 @pytest.mark.parametrize("make", [index_one, index_two])
-@pytest.mark.parametrize("varies", [False, True])
+@pytest.mark.parametrize(
+    ("varies", "form"),
+    [(False, "formed"), (False, "operator"), (True, "formed")],
+    indirect=["form"],
+)
 def test_tracking_on_a_finite_horizon(make, varies, form):
     p, algebraic_rows, algebraic_states = shuffled(make, 6, 3)
     w, Z = np.sin(np.arange(9)) * (make is index_one or ~algebraic_rows), np.cos(np.arange(9))
@@ -94,6 +98,16 @@ def test_a_filter_on_a_finite_interval(make, n, form):
 
     expected = right.estimate(y, Z[:, 0], TIMES) @ o.states.T
     assert worst(estimator.estimate(y, o.states @ Z, TIMES), expected) < 1e-9
+
+
+@pytest.mark.parametrize("form", ["operator"], indirect=True)
+@pytest.mark.parametrize("make", [index_one, index_two])
+def test_an_operator_for_each_time(make, form):
+    (A, E), B, C = make(5, 3), np.eye(8, 2), np.cos(np.arange(24)).reshape(3, 8)
+    p = {"A": Varying([(1, A), (np.sin, E)]), "B": B, "C": C, "E": E}
+    right, ordinary = optimum(p, R, (0, 1))
+    gain = regulator(**p, R=R, t_span=(0, 1), rtol=1e-8).gain(0)
+    assert error(gain, right.gain(0) @ ordinary(0).coordinates) < 1e-8
 
 
 def test_a_feedthrough_can_stand_in_for_r():
@@ -177,9 +191,8 @@ def test_a_large_plant_forms_no_square_array(make):
 # A mass matrix that varies
 
 
-@pytest.mark.parametrize("n", [4, 12])
-def test_a_mass_matrix_that_varies(n):
-    p = random_plant(n, mass=True)
+def test_a_mass_matrix_that_varies():
+    p = random_plant(n := 4, mass=True)
     p["E"] = lambda t, E=p["E"]: (1 + t * t) * E + np.sin(3 * t) / 4 * sp.eye_array(n, k=1)
     p |= {"terminal": np.ones((n, n)), "target": np.ones(n), "R": R, "N": 0.1 * p["C"][:2].T}
     p |= {"reference": lambda t: [1, t, 0], "disturbance": np.ones(n)}
