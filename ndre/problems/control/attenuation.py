@@ -8,37 +8,29 @@ that solve's small equation, by Brent's method. The next solve is tighter and is
 above it, where the disturbance shapes X. That is repeated until two small equations agree.
 """
 
-import dataclasses
-import functools
 import math
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
-from ndre.accuracy.scales import Gain, Norm, SolutionPath
-from ndre.coefficients.piecewise import joined
-from ndre.coefficients.structure import Structure
-from ndre.errors import BadValue, BlowUpError, ConvergenceError, SolverError
-from ndre.integrators.doubling import Doubling
-from ndre.integrators.doubling.rising import margin_to_pole
-from ndre.integrators.radau import Radau
-from ndre.integrators.small import SmallProblem
-from ndre.integrators.small_varying import VaryingProblem
-from ndre.linalg.checks import TINY, Array, tolerance
-from ndre.linalg.lowrank import LowRank, frobenius
+from ndre.accuracy.scales import Gain
+from ndre.errors import BadValue, ConvergenceError, SolverError
+from ndre.linalg.checks import Array, tolerance
 from ndre.linalg.machine import threads_for
 from ndre.logs import logger
 from ndre.problems.control import weights
 from ndre.problems.control.horizon import checked_horizon, in_elapsed_time, solve_plant
-from ndre.problems.control.loops import Clock
 from ndre.problems.control.plant import Plant
 from ndre.problems.control.regular import RegularForm
+from ndre.problems.control.small_game import SmallGame
 from ndre.solution import Solution
-from ndre.trajectory import Trajectory, ZeroTrajectory
+from ndre.trajectory import ZeroTrajectory
 
 # Ratio of the γ of a solve to the least one so far. Nearer to a pole, doubling has to restart.
 _ABOVE_THE_LEAST = 1.5
+# Least ratio by which γ is raised after a solve has failed.
+_RETREAT_RATIO = 2.0
 # Number of times at which a varying G is taken, to weigh the error of X G.
 _SAMPLES_OF_G = 4
 # Ratio of the tolerances of two successive solves, so that they do not share their errors.
@@ -49,12 +41,6 @@ _LOOSEST_SOLVE_RTOL = 1e-4
 _TIGHTEST_SOLVE_RTOL = 1e-10
 # Largest number of solves. Two are usual.
 _MOST_SOLVES = 12
-# Step tolerance of Radau / rtol, since the errors of its steps add up and move the pole.
-_STEP_TOLERANCE_RATIO = 1e-3
-# First ratio of two γ in the search for a feasible and an infeasible one. It doubles at each try.
-_FIRST_BRACKET_RATIO = 2.0
-# Number of those tries, which span 50 decades. A γ that is feasible below them counts as zero.
-_MOST_BRACKET_TRIES = 18
 
 
 def least_gamma(
@@ -97,7 +83,7 @@ def least_gamma(
     horizon, rtol = checked_horizon(t_span, terminal=terminal), tolerance(rtol)
     game = _Game(Plant(A, B, C=C, Q=Q, R=R, E=E, terminal=terminal, horizon=horizon), G)
     solve_rtol = min(rtol, _LOOSEST_SOLVE_RTOL)
-    gamma, least, failure = math.inf, math.nan, None
+    gamma, least, failure, extended = math.inf, math.nan, None, False
     for _ in range(_MOST_SOLVES):
         try:
             solution = game.solve(gamma, max(solve_rtol, _TIGHTEST_SOLVE_RTOL))
@@ -105,21 +91,32 @@ def least_gamma(
             if gamma == math.inf:
                 raise
             logger.info("least γ: the solve at γ = %.9g has failed", gamma)
-            gamma, failure = gamma * max(gamma / least, _FIRST_BRACKET_RATIO), error
+            gamma, failure = gamma * max(gamma / least, _RETREAT_RATIO), error
             continue
         if isinstance(solution.trajectory, ZeroTrajectory):
             return 0.0
         with threads_for(len(solution.X[0].Y)), np.errstate(all="ignore"):
-            small = _SmallGame(game, solution, gamma, rtol)
-            if gamma < math.inf and small.has_least_near(least):
+            small = SmallGame(game.plant, solution, gamma, rtol, extended)
+            agreed, before = gamma < math.inf and small.has_least_near(least), least
+            if not agreed:
+                least = small.least(small.typical_gamma() if gamma == math.inf else least)
+            contradicted = not agreed and abs(least - before) < rtol * least / 4
+            if contradicted or (least and gamma < math.inf and small.rounding_moves(least)):
+                if extended:
+                    raise _not_found(least, rtol, "the last bits of the data move it by more")
+                extended = True
+            elif agreed:
                 return least
-            least = small.least(small.typical_gamma() if gamma == math.inf else least)
         logger.info("least γ: %.9g on the bases of the solve at γ = %.9g", least, gamma)
         if not least:
             return 0.0
         gamma, solve_rtol = _ABOVE_THE_LEAST * least, solve_rtol / _TIGHTENING
     cause = "successive solves do not agree on it" if failure is None else f"near it, {failure}"
-    raise ConvergenceError(
+    raise _not_found(least, rtol, cause)
+
+
+def _not_found(least: float, rtol: float, cause: str) -> ConvergenceError:
+    return ConvergenceError(
         f"the least γ is about {least:.6g}, but was not found to rtol = {rtol:.1e}: {cause}"
     )
 
@@ -177,110 +174,3 @@ class _Game:
             horizon=plant.horizon,
         )
         return solve_plant(RegularForm(game), plant.horizon, rtol, keep_flow=True, gain=seen)
-
-
-class _SmallGame:
-    """The small equation of a solve at one γ, changed to any other γ."""
-
-    def __init__(self, game: _Game, solution: Solution, gamma: float, rtol: float) -> None:
-        assert isinstance(solution.trajectory, Trajectory)
-        self.flow, self.gamma, self.rtol = solution.trajectory.flow, gamma, rtol
-        self.small, self.duration = self.flow.problem, self.flow.duration
-        X = solution.trajectory.lift(self.small.Y0)
-        plant = game.plant
-        self._rises = plant.has_semidefinite_cost and not self.small.Y0.any()
-        square = plant.matrices.term("G", lambda t: LowRank(game.G(t), game.G(t)))
-        squares = [square]
-        if self.small.varies:
-            self._profile, squares, *_ = Clock(*solution.t_span).fit(square, "G", lambda Z, name: Z)
-        #: The factors of each part of G Gᵀ in the bases.
-        self.parts = [(X.W.T @ Z.left, X.V.T @ Z.right) for Z in squares]
-
-    def typical_gamma(self) -> float:
-        """A γ at which the disturbance begins to matter."""
-        path = SolutionPath(self.flow, np.array([self.duration]), Norm())
-        time = self.duration if self.duration < math.inf else self.flow.settling_time
-        size = max(
-            frobenius(L.T @ Y @ R) for L, R in self.parts for Y in path.values(path.thinned_samples)
-        )
-        return math.sqrt(size * (time or 1 / self.small.rate)) or 1.0
-
-    def has_least_near(self, gamma: float) -> bool:
-        """Whether the least γ is within half the tolerance of this one."""
-        below, above = gamma * (1 - self.rtol / 2), gamma * (1 + self.rtol / 2)
-        return self._margin(below) <= 0 < self._margin(above)
-
-    def least(self, guess: float) -> float:
-        """The least γ, to a quarter of the tolerance."""
-        from scipy.optimize import brentq  # slow to import
-
-        margin = functools.cache(lambda x: self._margin(math.exp(x)))
-        x, ratio = math.log(guess), _FIRST_BRACKET_RATIO
-        direction = -1 if margin(x) > 0 else 1
-        for _ in range(_MOST_BRACKET_TRIES):
-            if (margin(other := x + direction * math.log(ratio)) > 0) != (margin(x) > 0):
-                return math.exp(brentq(margin, x, other, xtol=self.rtol / 4))
-            x, ratio = other, 2 * ratio
-        if direction < 0:
-            return 0.0
-        raise ConvergenceError("no γ is feasible, to within rounding")
-
-    def _margin(self, gamma: float) -> float:
-        """A number that is positive where γ is feasible, and if possible smooth at the least γ."""
-        small, weight = self.small, gamma**-2 - self.gamma**-2
-        if isinstance(small, VaryingProblem):
-            return _margin_by(
-                Radau(_STEP_TOLERANCE_RATIO * self.rtol),
-                self._varying(small, weight),
-                self.duration,
-            )
-        ((L, R),) = self.parts
-        small = dataclasses.replace(
-            small,
-            S=small.S + weight * L @ R.T,
-            S_factors=None,
-            structure=small.structure & Structure.SYMMETRIC,
-        )
-        if self.duration == math.inf:
-            if weight <= 0:
-                return 1.0
-            # From the root for a larger γ, X rises to the stabilising root, if there is one.
-            Y = self.flow.values(np.array([math.inf]))[0]
-            small = dataclasses.replace(small.centred(Y), Q=weight * (Y @ L) @ (R.T @ Y))
-        rises = self.duration == math.inf or self._rises
-        if (
-            rises
-            and small.symmetric
-            and (found := margin_to_pole(small, self.duration)) is not None
-        ):
-            return found
-        return _margin_by(Doubling(), small, self.duration)
-
-    def _varying(self, small: VaryingProblem, weight: float) -> VaryingProblem:
-        """The equation with weight · G Gᵀ added to S."""
-        profile, before = joined([small.profile, self._profile]), sum(map(len, small.parts[:3]))
-        count, total = len(self.parts), profile.series.shape[2]
-        order = np.r_[:before, total - count : total, before : total - count]
-        A, D, S, Q = map(list, small.parts)
-        parts = [A, D, S + [weight * L @ R.T for L, R in self.parts], Q]
-        assert small.Y0_factors is not None
-        profile = profile.with_series(profile.series[:, :, order])
-        return VaryingProblem.of(profile, parts, small.Y0_factors, small.structure)
-
-
-def _margin_by(integrator: Doubling | Radau, small: SmallProblem, duration: float) -> float:
-    """The time from the interval's end to the pole, as a fraction of the interval, within ±1."""
-    try:
-        Y = integrator.integrate(small, duration).values(np.array([duration]))[0]
-    except BlowUpError as error:
-        return error.time / duration - 1
-    except ConvergenceError:
-        if duration < math.inf:
-            raise
-        return -1.0  # X has no limit
-    if duration == math.inf:
-        return 1.0
-    # Near a pole Y is inversely proportional to the time left, and the quadratic term drives it.
-    return (
-        min(frobenius(Y) / (duration * frobenius(Y @ small.at(duration).S @ Y) + TINY), 1.0) or 1.0
-    )

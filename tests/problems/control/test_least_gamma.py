@@ -149,3 +149,20 @@ def test_refusals():
         least_gamma(-1, 1, 1, Q=1, R=-1)
     with pytest.raises(ValueError, match="^G has shape"):
         least_gamma(-1, 1, np.ones((2, 2)), Q=1)
+
+
+UNSTABLE = [[-1, 2, 3, -1], [-3, 0, 1, -3], [-2, 3, 3, 2], [-1, -1, 3, 0]]
+PARTLY_SEEN = [[3, -2, 2], [-2, 0, 3], [0, 0, 3]]
+
+
+@pytest.mark.parametrize(
+    ("A", "B", "G", "C", "R", "right"),
+    [
+        (UNSTABLE, [-3, 1, -2, -1], [1, -1, 1, 3], [-3, -2, 1, 3], 1e-4, 149.444305),
+        (UNSTABLE, [-3, 1, -2, -1], [1, -1, 1, 3], [-3, -2, 1, 3], 1e-8, 147.382606),
+        (PARTLY_SEEN, [-1, -3, -3], [-2, 0, 3], [3, 1, -1], 1e-6, 7.8206757),
+    ],
+)
+def test_cheap_control(A, B, G, C, R, right):
+    """The right values are from a bisection on the Hamiltonian, with 50 digits."""
+    assert abs(least_gamma(A, B, G, C=C, R=R) / right - 1) < 1e-6
