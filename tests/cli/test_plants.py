@@ -99,3 +99,9 @@ def test_a_circuit_that_is_not_semi_explicit(capsys):
     path = Path(os.environ["NDRE_DATA"]) / "MNA_1.mat"
     assert main(["solve", str(path), "--lqr", "--var", "C=B", "--t-final", "1"]) != 0
     assert "272 zero rows" in capsys.readouterr().err
+
+
+def test_a_matrix_with_a_column_for_each_time_is_warned_of(capsys):
+    np.savez("plant.npz", A=-np.eye(2), B=np.ones((2, 5)), C=np.ones((1, 2)), t=np.arange(5))
+    assert main(["solve", "plant.npz", "--lqr", "--t-final", "1"]) == 0
+    assert "store B with the shape (2, 1, 5)" in capsys.readouterr().err
