@@ -52,7 +52,7 @@ def _largest_shares(sizes: Array) -> Array:
     Unlike a scaling by each column's own peak, one by these cannot hide what dominates a row. That
     matters where the rows differ by many decades, as after a wide prior.
     """
-    return np.asarray((sizes / (sizes.max(axis=1, keepdims=True) + TINY)).max(axis=0))
+    return np.asarray((sizes / (sizes.max(axis=1, keepdims=True, initial=0) + TINY)).max(axis=0))
 
 
 def _skeleton(pieces: Piecewise, rows: Array, tolerance: float) -> tuple[Piecewise, Any]:

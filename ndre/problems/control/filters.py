@@ -18,15 +18,15 @@ import numpy as np
 from ndre.accuracy.verdict import FLOOR_SLACK
 from ndre.coefficients.checks import coefficient, mass_matrix
 from ndre.coefficients.expansion import Expansion
-from ndre.coefficients.functions import Varying, is_function
+from ndre.coefficients.functions import is_function
 from ndre.coefficients.products import product
 from ndre.errors import AccuracyWarning, ConvergenceError, warn_caller
-from ndre.linalg.checks import Array, real_array
+from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.problems.control import loops, weights
 from ndre.problems.control.horizon import checked_horizon
 from ndre.problems.control.loops import Clock, VaryingLoop
-from ndre.problems.control.matrices import Matrices, column, transposed
+from ndre.problems.control.matrices import Matrices, column, signal, transposed
 from ndre.problems.control.plant import Plant
 from ndre.problems.control.solved import SolvedPlant
 from ndre.solution import Solution
@@ -100,7 +100,7 @@ class KalmanFilter:
         """
         solved, given, start = self._solved, self._solved.form.given, self._solved.horizon.limits[0]
         z0 = solved.regular_state(start, column(x0, "x0", given.n), [np.zeros((given.n, 1))])
-        times, y = solved.horizon.checked_outputs(t_eval), _measurements(y, given.m)
+        times, y = solved.horizon.checked_outputs(t_eval), signal(y, "y", given.m)
         if times[-1] == start:
             states = [z0] * len(times)
         else:
@@ -128,19 +128,6 @@ class KalmanFilter:
     def __repr__(self) -> str:
         given, limits = self._solved.form.given, self._solved.horizon.limits
         return f"<KalmanFilter of {given.n} states and {given.m} measurements on {limits}>"
-
-
-def _measurements(y: Any, count: int) -> Any:
-    """y as a function of t or a constant, where it may be a pair of times and values."""
-    if not (isinstance(y, tuple | list) and len(y) == 2 and all(map(np.ndim, y))):
-        return y
-    times, values = real_array(y[0], "y's times"), real_array(y[1], "y's values")
-    if values.shape not in ((times.size, count), (times.size,) * (count == 1)):
-        raise ValueError(
-            f"y's values have shape {values.shape}; expected ({times.size}, {count}), with a row "
-            "for each time"
-        )
-    return Varying.from_samples(times, values)
 
 
 def _accepted(found: Solution, rtol: float) -> Solution:
@@ -204,6 +191,8 @@ def kalman(
     >>> print(*(f"{k:.6f}" for k in estimator.gain()[:, 0]))
     1.414214 1.000000
     """
+    if hasattr(A, "dt"):
+        raise ValueError(f"A is a {type(A).__name__}; expected its matrices A and C")
     has_prior = not (prior is None or (np.isscalar(prior) and prior == 0))
     horizon = checked_horizon(t_span, prior=prior if has_prior else None)
     plant = _transposed_plant(A, C, W, V, G, E, prior if has_prior else 0, horizon)

@@ -35,8 +35,8 @@ from ndre.linalg.repeated import repeated
 from ndre.problems.control.equation import riccati_equation
 from ndre.problems.control.horizon import checked_horizon, options_for, solve_plant
 from ndre.problems.control.loops import ConstantLoop, VaryingLoop
-from ndre.problems.control.matrices import column, mapped, scaled
-from ndre.problems.control.plant import Plant, quadratic_form
+from ndre.problems.control.matrices import column, mapped, quadratic_form, scaled
+from ndre.problems.control.plant import Plant
 from ndre.problems.control.regular import RegularForm
 from ndre.problems.control.regulators import Regulator, regulator
 from ndre.problems.control.simulation import Response, cost_along_path, simulated_states
@@ -222,8 +222,13 @@ def nash(
     except BlowUpError as error:
         if isinstance(error, Overflow) and horizon is not None:
             raise
-        where = "a time to go of" if horizon is None else "t ="
-        message = f"{_NO_EQUILIBRIUM}: X blows up at {where} {error.time:.7g}"
+        message = f"{_NO_EQUILIBRIUM}: X blows up at t = {error.time:.7g}"
+        if horizon is None:
+            message = (
+                f"long horizons have no open-loop equilibrium, since X blows up at a time to go of "
+                f"{error.time:.7g}. An infinite one then has none of the form uᵢ = -Kᵢ x, or "
+                "several with nothing to choose between them"
+            )
         raise type(error)(message, error.time, error.solution) from None
     return NashEquilibrium(solution, horizon, SolvedPlant(form, solution, rtol))
 
@@ -232,6 +237,7 @@ def _players(
     A: Any, B: Any, costs: dict[str, Any], horizon: tuple[float, float] | None
 ) -> list[Plant]:
     """Each player's own plant and cost, checked."""
+    costs = {name: _listed(value) for name, value in costs.items()}
     if not (isinstance(B, list | tuple) and B):
         raise ValueError("B is not a list; expected [B1, B2, …], with a matrix for each player")
     for name, value in costs.items():
@@ -249,6 +255,11 @@ def _players(
         except ValueError as error:
             raise type(error)(f"for the player at index {k}, {error}") from None
     return players
+
+
+def _listed(value: Any) -> Any:
+    """A vector of the players' weights as a list, and anything else as it is."""
+    return list(value) if isinstance(value, np.ndarray) and value.ndim == 1 else value
 
 
 def _require_minimum(player: Plant, index: int) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from ndre.coefficients.expansion import Expansion
 from ndre.coefficients.piecewise import Piecewise, nodes, polynomials
 from ndre.coefficients.products import as_factors, from_values, product
+from ndre.errors import ConvergenceError
 from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.machine import threads_for
 from ndre.solution import Solution
@@ -28,8 +29,9 @@ _PRODUCT_ROUNDING = 64 * EPS
 _STALL_RATIO = 0.1
 # Relative error up to which such a stall is put down to noise in the flow's values.
 _LARGEST_NOISE = 1e-7
-# Largest number of halvings of a piece. A smooth function needs only a few.
-_MOST_HALVINGS = 10
+# Largest number of halvings within one of the trajectory's pieces. A boundary layer, as where an
+# input comes on and X is large, takes one for each power of two in its time scale.
+_MOST_HALVINGS = 1000
 
 
 def times_transpose(
@@ -39,7 +41,7 @@ def times_transpose(
     trajectory, duration = solution.trajectory, abs(solution.t_span[1] - solution.t_span[0])
     assert isinstance(trajectory, Trajectory)
     X = solution.X[0]
-    if isinstance(trajectory, ZeroTrajectory):
+    if isinstance(trajectory, ZeroTrajectory) or not any(Z.parts[0].shape[1] for Z in terms):
         one = Piecewise.constant(np.ones(1), 0.0, duration)
         return [Expansion(one, [np.zeros((X.shape[1], Z.parts[0].shape[1]))]) for Z in terms]
     columns, mixes = zip(*map(as_factors, terms), strict=True)
@@ -57,26 +59,43 @@ def _interpolated(trajectory: Trajectory, Z: Array, duration: float, tolerance: 
     """Y(t)ᵀ Z for the small flow Y. On each piece, each column is accurate relative to its peak."""
     lengths = np.linalg.norm(Z, axis=0) + TINY
     ends = np.union1d(np.minimum(trajectory.pieces(), duration), [0.0, duration])
-    waiting = [
-        (start, end, math.inf, 0) for start, end in zip(ends[-2::-1], ends[:0:-1], strict=True)
-    ]
-    breaks, values = [0.0], []
+    waiting = [(start, end, math.inf) for start, end in zip(ends[-2::-1], ends[:0:-1], strict=True)]
+    breaks, values, halvings = [0.0], [], 0
     while waiting:
-        start, end, parents_error, halvings = waiting.pop()
+        start, end, parents_error = waiting.pop()
         flow = np.array(trajectory.flow.values(start + (end - start) * _POINTS))
         series = np.tensordot(_to_series(), flow.swapaxes(1, 2) @ (Z / lengths), 1)
         sizes = np.linalg.norm(series, axis=1)
         rounding = _PRODUCT_ROUNDING * np.linalg.norm(flow, axis=(1, 2)).max()
-        error = ((sizes[-2:].max(axis=0) - rounding) / (sizes.max(axis=0) + TINY)).max()
-        stalled = _STALL_RATIO * parents_error < error < _LARGEST_NOISE
-        if error > tolerance and not stalled and halvings < _MOST_HALVINGS:
+        # The points' times are rounded too, by this fraction of the piece.
+        if (tick := np.spacing(end) / (end - start)) <= _POINTS[1]:
+            rounding = rounding + 2 * tick * sizes[1]
+        error = ((sizes[-2:].max(axis=0) - rounding) / (sizes.max(axis=0) + TINY)).max(initial=0)
+        stalled = (
+            (0 if tick > _POINTS[1] else _STALL_RATIO * parents_error) < error < _LARGEST_NOISE
+        )
+        if error > tolerance and not stalled:
+            halvings = 1 if parents_error == math.inf else halvings + 1
+            if halvings > _MOST_HALVINGS or tick > _POINTS[1]:
+                raise ConvergenceError(
+                    f"the gain changes too fast to be followed, {start:.9g} after X began; a "
+                    "smaller terminal weight or prior may help"
+                )
             middle = (start + end) / 2
-            waiting += [(middle, end, error, halvings + 1), (start, middle, error, halvings + 1)]
+            waiting += [(middle, end, error), (start, middle, error)]
         elif end > breaks[-1]:
             breaks.append(end)
             values.append(np.tensordot(polynomials(nodes(_DEGREE), _DEGREE), series, 1))
     pieces = Piecewise.exact(np.array(breaks), np.zeros((len(values), 1, 1)))
     return from_values(pieces, np.array(values), tolerance).map(lambda part: part * lengths)
+
+
+def noise_from_time(term: Expansion) -> float:
+    """The largest relative change of a term between adjacent floating-point times, but at jumps."""
+    breaks, sizes = term.profile.breaks, np.linalg.norm(term.profile.series, axis=2)
+    ticks = np.spacing(breaks[1:]) / np.diff(breaks)
+    slopes = sizes[:, 1:2].sum(axis=1) / (sizes.max(axis=1) + TINY)
+    return float((2 * ticks * slopes)[ticks <= 2 * _POINTS[1]].max(initial=0))
 
 
 @functools.cache

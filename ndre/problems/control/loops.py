@@ -48,8 +48,10 @@ class Clock(NamedTuple):
             term = check(term, name)
         elif not isinstance(term, Varying):
             term = Varying([(1, term)])
-        shape = (evaluated(term, self.origin, name, check) if is_function(term) else term).shape
         span = Span(min(self), max(self), np.empty(0), strict=True)
+        if isinstance(term, Varying) and term.samples is not None:
+            term.samples.require_cover(span.start, span.end, name)
+        shape = (evaluated(term, self.origin, name, check) if is_function(term) else term).shape
         found = expand(term, name, check, shape, span)
         return found._replace(
             profile=found.profile.since(self.origin, np.sign(self.end - self.origin))

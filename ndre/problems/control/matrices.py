@@ -10,6 +10,9 @@ from ndre.coefficients.expansion import Span, ValueCheck, evaluated, known_break
 from ndre.coefficients.functions import Samples, Varying, is_function
 from ndre.coefficients.picklable import picklable
 from ndre.linalg.checks import Array, real_array, require_shape
+from ndre.linalg.lowrank import LowRank
+from ndre.linalg.updated import with_update
+from ndre.linalg.user_operators import as_operator
 
 
 class Matrices:
@@ -116,3 +119,45 @@ def scaled(A: Any, sign: int) -> Any:
         return A if sign > 0 else -A
     terms = [((lambda t, f=f: -f(t)) if callable(f) else -f, Z) for f, Z in summands(A)]
     return Varying(terms, getattr(A, "jumps", ()))
+
+
+def signal(value: Any, name: str, length: int) -> Any:
+    """A vector or a function of t, where the user's `value` may be a pair of times and values."""
+    if not (isinstance(value, tuple | list) and len(value) == 2 and all(map(np.ndim, value))):
+        return value
+    if np.size(value[0]) == 1:  # a column of two entries
+        return value
+    times, values = (
+        real_array(Z, f"{name}'s {what}")
+        for Z, what in zip(value, ("times", "values"), strict=True)
+    )
+    if values.shape not in ((times.size, length), (times.size,) * (length == 1)):
+        raise ValueError(
+            f"{name}'s values have shape {values.shape}; expected ({times.size}, {length}), with a "
+            "row for each time"
+        )
+    return Varying.from_samples(times, values)
+
+
+def quadratic_form(Q: Any, x: Array) -> float:
+    """xᵀQ x. If Q is in factors, a small value keeps its digits."""
+    if isinstance(Q, LowRank):
+        return float(((Q.V.T @ x).T @ Q.Y @ (Q.W.T @ x)).item())
+    return float((x.T @ (Q @ x)).item())
+
+
+def add_low_rank(A: Any, U: Array, V: Array) -> Any:
+    """A + U Vᵀ. A full A is overwritten."""
+    if isinstance(A, np.ndarray):
+        return np.add(A, U @ V.T, out=A)
+    return with_update(as_operator(A, "A"), U, V)
+
+
+def negated_pair(A: Any) -> tuple[Any, Any]:
+    """-Aᵀ and -A. A full A is overwritten."""
+    if isinstance(A, np.ndarray):
+        return -A.T, np.negative(A, out=A)
+    try:
+        return coefficient(-A.T, "A"), coefficient(-A, "A")
+    except NotImplementedError:
+        raise ValueError("A is a LinearOperator without rmatvec; its transpose is needed") from None

@@ -26,11 +26,18 @@ from ndre.errors import BadValue
 from ndre.linalg.checks import Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.sums import weighted_sum
-from ndre.linalg.updated import with_update
-from ndre.linalg.user_operators import as_operator, entries_of
+from ndre.linalg.user_operators import entries_of
 from ndre.problems.control import weights
 from ndre.problems.control.feedback import GainFormula
-from ndre.problems.control.matrices import Matrices, scaled, summands, transposed
+from ndre.problems.control.matrices import (
+    Matrices,
+    add_low_rank,
+    negated_pair,
+    quadratic_form,
+    scaled,
+    summands,
+    transposed,
+)
 from ndre.problems.control.weights import FactoredWeight, InputWeight
 
 
@@ -225,7 +232,7 @@ class Plant:
             A = transposed(D)
         else:
             reduced = self._constant_reduced_A(overwrite_A)
-            A, D = _negated_pair(reduced) if sign > 0 else (reduced.T, reduced)
+            A, D = negated_pair(reduced) if sign > 0 else (reduced.T, reduced)
         return {
             "A": A,
             "D": D,
@@ -271,11 +278,11 @@ class Plant:
         if isinstance(A, np.ndarray) and not overwrite_A:
             A = A.copy(order="K")
         elif (entries := entries_of(A)) is not None:
-            A = _add_low_rank(entries.matrix, entries.U, entries.V)
+            A = add_low_rank(entries.matrix, entries.U, entries.V)
         if not self.has_cross_term:
             return A
         cross = self._cross_feedback(self.matrices.end)
-        return _add_low_rank(A, -cross.V, cross.W)
+        return add_low_rank(A, -cross.V, cross.W)
 
     def _varying_reduced_A(self) -> Varying:
         """Ã, with the terms of a Varying A kept apart, since they are faster to fit."""
@@ -339,27 +346,3 @@ class Plant:
     def _check_N(self, value: Any, name: str) -> Array:
         N = self._check_n_by_m(value, name)
         return N if self.D is None or not self.D.any() else self.matrices["C"].T @ self.D + N
-
-
-def quadratic_form(Q: Any, x: Array) -> float:
-    """xᵀQ x. If Q is in factors, a small value keeps its digits."""
-    if isinstance(Q, LowRank):
-        return float(((Q.V.T @ x).T @ Q.Y @ (Q.W.T @ x)).item())
-    return float((x.T @ (Q @ x)).item())
-
-
-def _add_low_rank(A: Any, U: Array, V: Array) -> Any:
-    """A + U Vᵀ. A full A is overwritten."""
-    if isinstance(A, np.ndarray):
-        return np.add(A, U @ V.T, out=A)
-    return with_update(as_operator(A, "A"), U, V)
-
-
-def _negated_pair(A: Any) -> tuple[Any, Any]:
-    """-Aᵀ and -A. A full A is overwritten."""
-    if isinstance(A, np.ndarray):
-        return -A.T, np.negative(A, out=A)
-    try:
-        return coefficient(-A.T, "A"), coefficient(-A, "A")
-    except NotImplementedError:
-        raise ValueError("A is a LinearOperator without rmatvec; its transpose is needed") from None

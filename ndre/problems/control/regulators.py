@@ -12,14 +12,15 @@ from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.problems.control.horizon import checked_horizon, solve_plant
 from ndre.problems.control.loops import ConstantLoop, VaryingLoop
-from ndre.problems.control.matrices import column
-from ndre.problems.control.plant import Plant, quadratic_form
+from ndre.problems.control.matrices import column, quadratic_form
+from ndre.problems.control.plant import Plant
 from ndre.problems.control.simulation import (
     TIGHTEST_RTOL,
     Response,
     cost_along_path,
     simulated_states,
     simulation_rtol,
+    warn_of_cancellation,
 )
 from ndre.problems.control.solved import WARNING_ERROR_RATIO, SolvedPlant
 from ndre.problems.control.state_space import unpack_state_space
@@ -29,6 +30,8 @@ from ndre.solution import Solution
 # Least ratio of rtol to the tolerance that a cost's second solve must reach, and the further ratio
 # by which it is tightened, so that it serves other states too.
 _RTOL_TIGHTENING = 100.0
+# Number of evenly spaced times at which a tracking response is taken too, to find its peaks.
+_SAMPLES_OF_PEAKS = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -103,14 +106,22 @@ class Regulator:
         `t_eval` are increasing times. The error aimed for is 100 times `rtol`, and 1e-8 at best.
         """
         solved, start = self._parts, self._parts.horizon.limits[0]
-        z0, times = self._regular_state(x0, start), solved.horizon.checked_outputs(t_eval)
-        forcings = [] if self._tracking is None else self._tracking.forcings()
+        z0, wanted = self._regular_state(x0, start), solved.horizon.checked_outputs(t_eval)
+        times, forcings = wanted, []
+        if (tracking := self._tracking) is not None:
+            forcings = tracking.forcings()
+            times = np.union1d(wanted, np.linspace(start, wanted[-1], _SAMPLES_OF_PEAKS))
         regular = simulated_states(solved.loop, forcings, z0, start, times, self._rtol)
-        states, inputs = [], []
-        for t, K, z in zip(times, solved.gains(times), regular.T[:, :, None], strict=True):
+        gains, states, inputs = solved.gains(times), [], []
+        for t, K, z in zip(times, gains, regular.T[:, :, None], strict=True):
             inputs.append(u := self._feedforward(t) - K @ z)
             states.append(self._state(t, z, u))
-        return Response(np.hstack(states).T, np.hstack(inputs).T)
+        rows = np.searchsorted(times, wanted)
+        if tracking is not None:
+            error = max(solved.solution.error_estimate, tracking.solution.error_estimate)
+            feedback = [frobenius(abs(gains[k]) @ abs(regular).max(axis=1)) for k in rows]
+            warn_of_cancellation(wanted, error * np.array(feedback), inputs, self._rtol)
+        return Response(np.hstack(states).T[rows], np.hstack(inputs).T[rows])
 
     def _feedforward(self, t: float) -> Array:
         if self._tracking is None:
@@ -202,8 +213,7 @@ class Regulator:
         z = loop.state_limit(tracking.forcings(), self._rtol).X[0].toarray()
         x = self._state(0.0, z, u := tracking.feedforward(0.0) - K @ z)
         # The running cost that errors of relative size one in x and in u would give.
-        scale = given.Q(0).norm() * frobenius(x) ** 2
-        scale += frobenius(given.R(0)) * (frobenius(K) * frobenius(z)) ** 2
+        scale = _absolute_form(given.Q(0), x) + _absolute_form(given.R(0), abs(K) @ abs(z))
         if abs(rate := tracking.running_cost(0.0, x, u)) > simulation_rtol(self._rtol) ** 2 * scale:
             return math.copysign(math.inf, rate)
         return self._cost_to_go(z0 - z, 0.0)
@@ -213,6 +223,13 @@ class Regulator:
         return (
             f"<Regulator of {given.n} states and {given.m} inputs on {self._parts.horizon.limits}>"
         )
+
+
+def _absolute_form(Q: Any, x: Array) -> float:
+    """A bound on xᵀQ x in which nothing cancels, and states that Q does not weigh do not count."""
+    if isinstance(Q, LowRank):
+        return frobenius(abs(Q.left).T @ abs(x)) * frobenius(abs(Q.right).T @ abs(x))
+    return float((abs(x).T @ (abs(Q) @ abs(x))).item())
 
 
 def _quadratic_form(X: LowRank, x: Array) -> tuple[float, float, float]:

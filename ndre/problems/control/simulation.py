@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ndre.errors import AccuracyWarning, ConvergenceError, warn_caller
-from ndre.linalg.checks import TINY, Array
+from ndre.linalg.checks import EPS, TINY, Array, within
+from ndre.linalg.lowrank import frobenius
 from ndre.problems.control import loops
+from ndre.problems.control.interpolation import noise_from_time
 from ndre.problems.control.loops import ConstantLoop, VaryingLoop
 from ndre.problems.control.solved import WARNING_ERROR_RATIO
 from ndre.problems.control.tracking import Tracking
@@ -20,6 +22,8 @@ _PATH_TIGHTENING = 100.0
 # Number of points of the quadrature on each step of the response, where the states are polynomials
 # of degree 7. It is exact for their squares times a weight of degree 17.
 _GAUSS_POINTS = 16
+# Relative rounding of a time, with a margin for its effect on a response.
+_TIME_ROUNDING = 64 * EPS
 # A simulation cannot be more accurate than its gain, so it runs at 100 × rtol.
 _SIMULATION_RTOL_FACTOR = 100.0
 # Tightest tolerance of a simulation. A tighter one would only resolve the rounding of the gain.
@@ -68,6 +72,20 @@ def simulated_states(
     return np.hstack([X.toarray() for X in loops.states(loop(), forcings, x0, span, times, rtol).X])
 
 
+def warn_of_cancellation(times: Array, errors: Array, inputs: list[Array], rtol: float) -> None:
+    """Warn if the `errors` of K x at these times are too large for the peak of the `inputs`.
+
+    Near the end of the horizon, a large terminal weight makes K x and the feedforward cancel.
+    """
+    peak = max(map(frobenius, inputs))
+    if peak and (error := errors.max() / peak) > WARNING_ERROR_RATIO * simulation_rtol(rtol):
+        warn_caller(
+            f"the input at t = {times[errors.argmax()]:.9g} is what remains of a far larger "
+            f"feedback and feedforward; its error may be up to {error:.0e} of the largest input",
+            AccuracyWarning,
+        )
+
+
 def cost_along_path(
     loop: VaryingLoop,
     x0: Array,
@@ -82,7 +100,7 @@ def cost_along_path(
     `running` takes t, x and the loop's input, and `final` takes the last x. The terms of a
     quadratic form in x0 can be far larger than the cost and cancel, which these do not.
     """
-    if start == (end := loop.clock.origin):
+    if within(start, end := loop.clock.origin, end):
         return np.asarray(final(x0))
     points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
     forcings, feedforward, breaks = [], [], np.array([end])
@@ -90,25 +108,33 @@ def cost_along_path(
         forcings, feedforward = tracking.forcings(), tracking.feedforward_terms
         breaks = tracking.reference_breaks()
 
-    def cost(tolerance: float) -> Array:
+    # So close to the end that few times lie between, no response can be more accurate than this.
+    resolution = _TIME_ROUNDING * abs(end) / (end - start)
+
+    noise = 0.0 if tracking is None else noise_from_time(loop.transposed_gain)
+
+    def cost(tolerance: float) -> tuple[Array, Array]:
+        """The cost, and how far that noise can move it through the last state."""
         path = loops.states(loop, forcings, x0, (start, end), None, tolerance, "return")
-        if not path.error_estimate <= simulation_rtol(rtol):
+        if not path.error_estimate <= simulation_rtol(rtol) + resolution:
             raise ConvergenceError(f"the response that gives this cost failed: {path.message}")
         assert isinstance(path.trajectory, Trajectory)
         ends = np.unique(np.r_[0, path.trajectory.pieces(), breaks - start].clip(0, end - start))
-        total = np.asarray(final(path.X[0].toarray()))
+        total = np.asarray(final(last := path.X[0].toarray()))
+        moved = np.abs(final(last * (1 + noise)) - total)
         for before, width in zip(ends, np.diff(ends), strict=False):
             elapsed = before + width * (points + 1) / 2
             states = np.hstack([X.toarray() for X in path.trajectory.values(elapsed)])
             inputs = loop.inputs(end - start - elapsed, states, feedforward)
             values = [*map(running, start + elapsed, states.T[:, :, None], inputs[:, :, None])]
             total = total + width / 2 * (weights @ values)
-        return total
+        return total, moved
 
     tight = max(rtol / _PATH_TIGHTENING, TIGHTEST_RTOL)
-    rough, better = cost(_PATH_TIGHTENING * tight), cost(tight)
+    (rough, _), (better, moved) = cost(_PATH_TIGHTENING * tight), cost(tight)
     # The second cost's error is taken to be smaller by the square root of the tolerances' ratio.
-    error = np.max(np.abs(better - rough) / (np.abs(better) + TINY)) / _PATH_TIGHTENING**0.5
+    errors = np.abs(better - rough) / _PATH_TIGHTENING**0.5 + moved
+    error = np.max(errors / (np.abs(better) + TINY))
     if error > WARNING_ERROR_RATIO * rtol:
         warn_caller(
             "this cost is small beside the states that make it up, and may have a relative error "

@@ -23,7 +23,7 @@ from ndre.linalg.checks import Array
 from ndre.problems.control import loops
 from ndre.problems.control.horizon import in_elapsed_time
 from ndre.problems.control.loops import Clock, ConstantLoop, VaryingLoop
-from ndre.problems.control.matrices import Matrices, column
+from ndre.problems.control.matrices import Matrices, column, signal
 from ndre.problems.control.plant import Plant
 from ndre.problems.control.solved import SolvedPlant
 from ndre.solution import Solution
@@ -37,7 +37,8 @@ def checked_signals(plant: Plant, reference: Any, disturbance: Any, target: Any)
     lengths = plant.n if C is None else len(C), plant.n, plant.n
     given = reference, disturbance, target
     for name, value, length in zip((*SIGNALS, "target"), given, lengths, strict=True):
-        signals.add(name, 0 if value is None else value, functools.partial(column, length=length))
+        value = 0 if value is None else signal(value, name, length)
+        signals.add(name, value, functools.partial(column, length=length))
         signals.at(name, signals.end)  # so that a wrong shape is reported before any work
     if signals.varies(["target"]):
         raise ValueError("target is a function; expected the state to aim for at the end")

@@ -6,6 +6,7 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.linalg as la
+import scipy.signal
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
@@ -174,3 +175,19 @@ def test_where_there_is_no_steady_filter(A, G, message):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("prior", [1e4, 1e8, 1e12])
+def test_a_sensor_that_comes_on_late(prior):
+    found = kalman(0, lambda t: 1.0 * (t > 1), 0, 1, prior=prior, t_span=(0, 3))
+    assert_allclose(found.estimate(1, 0, [3]), 2 / (1 / prior + 2), rtol=1e-10)
+
+
+def test_samples_that_start_after_a_steady_filter():
+    with pytest.raises(ValueError, match="y has samples from t = 10 to 20; .* cover 0 to 20"):
+        kalman(-1, 1, 1, 1).estimate(([10, 20], [1, 2]), 0, [20])
+
+
+def test_a_state_space_is_named():
+    with pytest.raises(ValueError, match="expected its matrices A and C"):
+        kalman(scipy.signal.StateSpace(-1, 1, 1, 0), 1, 1, 1)

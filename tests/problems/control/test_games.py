@@ -149,3 +149,8 @@ def test_a_cost_without_a_minimum_is_refused_although_x_has_no_pole():
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         nash(**RIVALS | changes)
+
+
+def test_a_vector_of_input_weights():
+    gains = (nash(-1, [1, 1], Q=[1, 1], R=R).gain() for R in (np.array([1, 2]), [1, 2]))
+    assert np.array_equal(*gains)

@@ -169,3 +169,54 @@ def test_it_can_be_pickled_with_lambdas():
 def test_bad_signals_are_named(more, message):
     with pytest.raises(ValueError, match=message):
         regulator(*DOUBLE, C=[1, 0], **more)
+
+
+@pytest.mark.parametrize("weight", [1e4, 1e6])
+def test_an_input_that_goes_off_before_a_heavy_terminal_weight(weight):
+    """X is as large as the weight where the input ends, and falls in a time of 1/weight."""
+    b = Varying.from_samples([0, 2], [1, 0], "previous")
+    control = regulator(0, b, Q=0, terminal=weight, target=1, t_span=(0, 3))
+    assert_allclose([control.feedforward(0)[0], control.cost(0)], 1 / (2 + 1 / weight), rtol=1e-9)
+    plain = regulator(0, b, Q=0, terminal=weight, t_span=(0, 3))
+    assert_allclose(plain.simulate(1, [3]).states, 1 / (2 * weight + 1), rtol=1e-8)
+
+
+def test_a_boundary_layer_that_the_times_hardly_resolve():
+    b = Varying.from_samples([0, 2], [1, 0], "previous")
+    with pytest.warns(ndre.AccuracyWarning, match="this cost"):
+        regulator(0, b, Q=0, terminal=1e8, target=1, t_span=(0, 3)).cost(0)
+    with pytest.raises(ndre.ConvergenceError, match="the gain changes too fast"):
+        regulator(0, b, Q=0, terminal=1e20, target=1, t_span=(0, 3))
+
+
+def test_an_input_that_cancels_is_warned_of():
+    """From rest to rest over a distance of 1, the least effort has u = 6 - 12 t."""
+    control = regulator(*DOUBLE, Q=0, terminal=1e12, target=[1, 0], t_span=(0, 1), rtol=1e-6)
+    assert_allclose(control.simulate([0, 0], [0, 0.75]).inputs[:, 0], [6, -3], rtol=1e-4)
+    with pytest.warns(ndre.AccuracyWarning, match="the input at t = 1 is what remains"):
+        control.simulate([0, 0], [1])
+
+
+@pytest.mark.parametrize("push", [0, 1e2, 1e9])
+def test_a_large_state_that_costs_nothing_hides_no_lasting_error(push):
+    control = regulator(-np.eye(2), [1, 0], C=[1, 0], reference=1, disturbance=[0, push], rtol=1e-4)
+    assert control.cost([0, 0]) == np.inf
+
+
+@pytest.mark.parametrize("left", [1e-9, 1e-12, 4e-15])
+def test_the_cost_just_before_the_end(left):
+    control = regulator(*DOUBLE, C=[1, 0], reference=1, terminal=1, target=[1, 0], t_span=(10, 20))
+    assert_allclose(control.cost([0, 0], 20 - left), 1 + left, rtol=1e-10)
+
+
+def test_a_plant_without_inputs_drifts():
+    control = regulator(0, np.zeros((1, 0)), Q=1, disturbance=1, t_span=(0, 3))
+    assert_allclose(control.cost(0), 9, rtol=1e-10)
+
+
+def test_a_reference_as_times_and_values():
+    controls = (
+        regulator(*DOUBLE, C=[1, 0], reference=r, t_span=(0, 2))
+        for r in (([0, 1, 2], [0, 3, 6]), lambda t: 3 * t)
+    )
+    assert_allclose(*(control.feedforward([0, 1]) for control in controls), rtol=1e-9)
