@@ -16,9 +16,10 @@ from scipy.special import roots_laguerre
 
 from ndre.coefficients.piecewise import Piecewise, nodes, polynomials, to_series
 from ndre.linalg.checks import EPS, TINY, Array
-from ndre.problems.scattering.layers import Critical, Medium, Stack
+from ndre.problems.scattering.layers import Critical
 from ndre.problems.scattering.phase import Mode
 from ndre.problems.scattering.quadrature import gauss_legendre
+from ndre.problems.scattering.stacks import SlabMedium, Stack
 
 # Degree of the polynomial G for each digit of the tolerance. Each level of refinement thus adds
 # about one degree.
@@ -72,7 +73,7 @@ def graded_stack(mode: Mode, stack: Stack, profile: Piecewise, tol: float) -> St
             since_edge = 0.0
         if np.abs(series[1:]).sum() <= _CONSTANT_ALBEDO_TOLERANCE * series[0]:
             conservative = abs(series[0] - 1) <= _CONSTANT_ALBEDO_TOLERANCE
-            medium = Medium(mode, 1.0 if conservative else series[0], tol)
+            medium = SlabMedium(mode, 1.0 if conservative else series[0], tol)
             try:
                 (stack,) = medium.stacks(stack, [end - start])
             except Critical:
@@ -119,7 +120,7 @@ class _Stepper:
         done, longest = 0.0, min(_MAX_STEP, _MAX_STEP_FRACTION * width)
         if not stack.thickness:  # where the direct beam sets in, at once if it is grazing
             done = min(first, width)
-            medium = Medium(self.mode, float(albedo(np.array([done / 2])).item()), self.tol)
+            medium = SlabMedium(self.mode, float(albedo(np.array([done / 2])).item()), self.tol)
             stack = medium.added(medium.thin_layer(done * medium.extinction), stack)
         while done < width:
             h = min(longest, max(since_edge + done, first), stack.thickness)

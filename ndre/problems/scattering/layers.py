@@ -7,38 +7,29 @@ A layer (R, T, E) lies on a stack that reflects Rₛ. Between them the light goi
 where E = diag(exp(-τ/μ)) is the direct beam. Together they reflect R + (E + T W) U. Only the
 inverse subtracts. In a thick layer that costs digits, all in one factor, which is restored from
 the balance of what is reflected and what is lost.
+
+Arrays may have leading axes, over which many layers are computed at once.
 """
 
-import contextlib
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
-from scipy.special import exprel
+from scipy.special import exprel, gammainc
 
-from ndre.linalg.checks import EPS, Array
+from ndre.linalg.checks import TINY, Array
 from ndre.problems.scattering.phase import Mode
 
-# Optical thickness from which a layer's lost digits are restored by the flux balance. A thinner
-# layer makes no ill-conditioned inverse, and a thicker one has a negligible direct beam.
-_THICK_LAYER = 32.0
-# Thickness beyond which a slab without absorption reflects what a half-space does, less what it
-# transmits.
-_DIFFUSIVE_THICKNESS = 2.0**24
-# Thickness that no light gets through, even with the least absorption that a float can hold.
-_OPAQUE_THICKNESS = 2.0**34
-# Transmitted fraction below which more thickness adds nothing to the reflection.
-_NEGLIGIBLE_TRANSMISSION = 1e-12
-# Bound on (the probability that a thin layer scatters light again) / (its thickness).
-_RESCATTERING_BOUND = 20.0
+#: Optical thickness from which a layer's lost digits are restored by the flux balance. A thinner
+#: layer makes no ill-conditioned inverse.
+THICK_LAYER = 32.0
+#: Bound on (the probability that a thin layer scatters light again) / (its thickness).
+RESCATTERING_BOUND = 20.0
 # Least thickness from which doubling starts. Rounding grows with each doubling, so that a thinner
 # start gains nothing.
 _MIN_START_THICKNESS = 1e-19
-# Largest number of thicknesses that are cheaper one by one than from shared doubled layers.
-_MAX_SEPARATE_THICKNESSES = 2
-# Relative distance from an even spacing that thicknesses may have by rounding alone.
-_EVEN_SPACING_TOLERANCE = 8 * EPS
+# Optical path below which the light that is absorbed on it is taken to be spread evenly.
+_SHORT_PATH = 1e-20
 
 
 class Critical(Exception):
@@ -48,244 +39,215 @@ class Critical(Exception):
 class Layer(NamedTuple):
     """A homogeneous layer, which reflects (R) and transmits (T) alike from either side.
 
-    `absorbed` is the fraction that it absorbs of a beam from each direction.
+    Attributes
+    ----------
+    absorbed : ndarray
+        The fraction that it absorbs of a beam from each direction.
+    path : ndarray
+        Its thickness along each direction.
+    moment : ndarray or None
+        `absorbed`, weighted by the fraction of the way through the layer at which that happens.
     """
 
     R: Array
     T: Array
     absorbed: Array
-    thickness: float
+    thickness: Any
+    path: Array
+    moment: Array | None = None
+
+    @property
+    def direct(self) -> Array:
+        """The fraction of each beam that passes without a collision."""
+        return np.exp(-self.path)
+
+    def map(self, function: Any) -> "Layer":
+        """The layers with a function applied to each array, such as an index of the first axis."""
+        return Layer._make(None if Z is None else function(Z) for Z in self)
+
+    def emission(self, near: Array, far: Array) -> Array:
+        """The intensity that leaves a face, for the Planck radiances there and at the other face.
+
+        By Kirchhoff's law each depth emits into a direction as it absorbs a beam from there. Unlike
+        the particular solution for a linear source, this does not cancel in a thin layer.
+        """
+        assert self.moment is not None
+        return near[..., None] * (self.absorbed - self.moment) + far[..., None] * self.moment
 
 
-class Stack(NamedTuple):
-    """Layers over a floor, lit from above.
-
-    Attributes
-    ----------
-    R : ndarray
-        The reflection function.
-    T : ndarray
-        The diffuse light at the floor, with rows for the user's directions only.
-    through, lost : ndarray
-        The fractions of each beam that reach the floor, and that never return to the top.
-    thickness : float
-    """
+class Reflector(NamedTuple):
+    """All that is below some level: its reflection, and the fraction of each beam that it keeps."""
 
     R: Array
-    T: Array
-    through: Array
     lost: Array
-    thickness: float
 
     @classmethod
-    def floor(cls, mode: Mode, albedo: float) -> "Stack":
+    def floor(cls, mode: Mode, albedo: Any) -> "Reflector":
         """A Lambert surface, which has only the mean mode."""
-        size, albedo = len(mode.mu), albedo * (mode.m == 0)
-        T, ones = np.zeros((size - len(mode.W), size)), np.ones(size)
-        return cls(np.full((size, size), albedo), T, ones, (1 - albedo) * ones, 0.0)
+        albedo = np.asarray(albedo * (mode.m == 0))[..., None] * np.ones(mode.mu.shape[-1])
+        return cls(albedo[..., None] * np.ones(mode.mu.shape[-1]), 1 - albedo)
+
+
+class Covered(NamedTuple):
+    """A reflector under one more layer, and the diffuse light going `down` and `up` between them.
+
+    Those have a column for each beam from above, and then one for the emission, if there is any.
+    """
+
+    reflector: Reflector
+    down: Array
+    up: Array
 
 
 class Medium:
-    """Builds layers and stacks for one Fourier mode and the albedo c, with errors below `tol`.
+    """Builds layers for one Fourier mode and the albedo c, with errors below `tol`.
 
-    Light in the forward peak counts as not scattered. So the thickness of a Layer or a Stack is the
-    optical thickness times `extinction`. Only `stacks` and `critical_thickness` use optical ones.
+    Light in the forward peak counts as not scattered. So the thickness of a Layer is the optical
+    thickness times `extinction`. If the medium `emits`, its layers have their `moment`.
     """
 
-    def __init__(self, mode: Mode, c: float, tol: float) -> None:
-        self.mode, self.n, self.tol = mode, len(mode.W), tol
+    def __init__(self, mode: Mode, c: Any, tol: float, emits: bool = False) -> None:
+        self.mode, self.n, self.tol, self.emits = mode, len(mode.W), tol, emits
         #: The medium's own thickness / optical thickness.
         self.extinction = 1 - c * mode.peak
-        if self.extinction <= 0:
+        if np.min(self.extinction) <= 0:
             raise Critical
         self.albedo, self.absorbing = c / self.extinction, (1 - c) / self.extinction
-        self.multiplies = c > 1 and mode.m == 0
-        self._rates, self._eye = 1 / mode.mu, np.eye(self.n)
-        self._second_order_error = _RESCATTERING_BOUND * (
-            _RESCATTERING_BOUND + self._rates[self.n :].max(initial=0)
+        self.multiplies = np.max(c) > 1 and mode.m == 0
+        self.rates, self._eye = 1 / mode.mu, np.eye(self.n)
+        self.second_order_error = RESCATTERING_BOUND * (
+            RESCATTERING_BOUND + self.rates[..., self.n :].max(axis=-1, initial=0)
         )
 
-    def thin_layer(self, h: float) -> Layer:
+    def thin_layer(self, h: Any) -> Layer:
         """The layer of a small thickness h, with which doubling starts.
 
         Single scattering is exact. Double scattering is taken to be uniform across the layer.
         """
-        mode, n = self.mode, self.n
-        x = h * self._rates  # the optical path in each direction
-        escaping = exprel(-x)
-        scale = self.albedo * np.outer(x, self._rates)
-        rescattered = self.albedo * mode.W * self._rates[:n] * (1 - escaping[:n])
+        mode, n, albedo = self.mode, self.n, _rows(np.asarray(self.albedo))
+        x = _rows(np.asarray(h)) * self.rates  # the optical path in each direction
+        escaping, out, into = exprel(-x), _rows(x), _columns(x)
+        scale = _rows(albedo * x) * _columns(self.rates)
+        rescattered = albedo * mode.W * self.rates[..., :n] * (1 - escaping[..., :n])
         once = np.stack([mode.across, mode.within])
-        again = rescattered[:, None] * once[:, :n] * escaping
-        twice = escaping[:, None] * (mode.within[:, :n] @ again + mode.across[:, :n] @ again[::-1])
-        R = mode.across * exprel(-np.add.outer(x, x)) + twice[0]
-        T = mode.within * np.exp(-np.minimum.outer(x, x)) * exprel(-np.abs(x[:, None] - x))
-        absorbed = self.absorbing * x * (escaping + again.sum(axis=(0, 1)))
-        return Layer(scale * R, scale * (T + twice[1]), absorbed, h)
+        again = _rows(rescattered) * once[..., :n, :] * _columns(escaping)
+        twice = mode.within[..., :n] @ again + mode.across[..., :n] @ again[::-1]
+        twice *= _rows(escaping)
+        R = mode.across * exprel(-(out + into)) + twice[0]
+        T = mode.within * np.exp(-np.minimum(out, into)) * exprel(-np.abs(out - into)) + twice[1]
+        absorbing, scattered = _rows(np.asarray(self.absorbing)) * x, again.sum(axis=(0, -2))
+        moment = None
+        if self.emits:
+            bounded = np.maximum(x, _SHORT_PATH)
+            moment = absorbing * (gammainc(2, bounded) / bounded / bounded + scattered / 2)
+        return Layer(scale * R, scale * T, absorbing * (escaping + scattered), h, x, moment)
 
-    def start_thickness(self, thickness: float) -> float:
+    def start_thickness(self, thickness: Any) -> Any:
         """The thickness of the thin layer from which a slab of this thickness is doubled.
 
         The thin layer's error counts directly in a thin slab, and adds up in a thick one. It is of
         second order, except for light whose cosine is below the thin layer's thickness.
         """
-        strength = self.albedo * self.mode.strength
-        tol = self.tol / (max(strength * min(strength, 1), self.tol) * max(1, thickness))
-        h = max(
-            tol / _RESCATTERING_BOUND,
-            math.sqrt(tol / self._second_order_error),
-            _MIN_START_THICKNESS,
-        )
-        return h * min(1, thickness)
-
-    def layer(self, thickness: float, whole: float = 0.0) -> Layer:
-        """A layer by doubling, accurate enough to be part of a slab of the `whole` thickness."""
-        start = min(self.start_thickness(thickness), self.start_thickness(whole or thickness))
-        count = max(math.ceil(math.log2(thickness) - math.log2(start)), 0)
-        layer = self.thin_layer(math.ldexp(thickness, -count))
-        for _ in range(count):
-            layer = self.doubled(layer)
-        return layer
+        # A weak mode is measured against the mean, but weak scattering against itself.
+        weight = np.maximum(self.albedo * self.mode.strength**2, self.tol)
+        tol = self.tol / (weight * np.maximum(1, thickness))
+        h = np.maximum(tol / RESCATTERING_BOUND, np.sqrt(tol / self.second_order_error))
+        return np.maximum(h, _MIN_START_THICKNESS) * np.minimum(1, thickness)
 
     def doubled(self, layer: Layer) -> Layer:
         """Two copies of the layer, one on the other."""
-        R, T, absorbed, h = layer
-        n, W, E = self.n, self.mode.W, np.exp(-h * self._rates)
-        TW = T[:, :n] * W
-        lost = absorbed + W @ T[:n] + E if h > _THICK_LAYER else None
+        R, T, absorbed, h, path, moment = layer
+        n, W, E = self.n, self.mode.W, layer.direct
+        lost = absorbed + W @ T[..., :n, :] + E if self._is_thick(layer) else None
         D, U = self._light_between(layer, R, E, lost)
-        more = (absorbed[:n] * W) @ (D[:n] + U[:n])
-        R = R + E[:, None] * U + TW @ U[:n]
-        return Layer(R, E[:, None] * D + T * E + TW @ D[:n], absorbed * (1 + E) + more, 2 * h)
+        TW, E_rows = T[..., :n] * W, _rows(E)
+        R = R + E_rows * U + TW @ U[..., :n, :]
+        T = E_rows * D + T * _columns(E) + TW @ D[..., :n, :]
+        if moment is not None:
+            lower, upper = absorbed + moment, absorbed - moment
+            moment = (moment + E * lower + self._summed(lower, D) + self._summed(upper, U)) / 2
+        absorbed = absorbed * (1 + E) + self._summed(absorbed, D + U)
+        return Layer(R, T, absorbed, 2 * h, 2 * path, moment)
 
-    def added(self, layer: Layer, stack: Stack) -> Stack:
-        """The stack with the layer on top."""
-        n, W, E = self.n, self.mode.W, np.exp(-layer.thickness * self._rates)
-        lost = stack.lost if layer.thickness > _THICK_LAYER else None
-        D, U = self._light_between(layer, stack.R, E, lost)
-        WD, WU = W[:, None] * D[:n], W[:, None] * U[:n]
-        direct = np.exp(-stack.thickness * self._rates[n:, None])
-        return Stack(
-            layer.R + E[:, None] * U + layer.T[:, :n] @ WU,
-            direct * D[n:] + stack.T * E + stack.T[:, :n] @ WD,
-            stack.through * E + stack.through[:n] @ WD,
-            layer.absorbed + layer.absorbed[:n] @ WU + stack.lost * E + stack.lost[:n] @ WD,
-            stack.thickness + layer.thickness,
-        )
+    def covered(
+        self, layer: Layer, below: Reflector, emitted: tuple[Array, Array] | None = None
+    ) -> Covered:
+        """The layer on top of `below`. `emitted` is what each of the two sends to the other."""
+        E, lost = layer.direct, below.lost if self._is_thick(layer) else None
+        D, U = self._light_between(layer, below.R, E, lost, emitted)
+        down, up = D[..., : E.shape[-1]], U[..., : E.shape[-1]]
+        lost = layer.absorbed + self._summed(layer.absorbed, up)
+        lost += below.lost * E + self._summed(below.lost, down)
+        return Covered(Reflector(layer.R + self.through(layer, up), lost), D, U)
+
+    def through(self, layer: Layer, light: Array) -> Array:
+        """What the layer transmits of each column of diffuse light."""
+        diffuse = (layer.T[..., : self.n] * self.mode.W) @ light[..., : self.n, :]
+        return _rows(layer.direct) * light + diffuse
+
+    def _is_thick(self, layer: Layer) -> bool:
+        """Whether any of the layers needs the flux balance, which only the mean mode has."""
+        thick = layer.thickness > THICK_LAYER
+        return self.mode.m == 0 and bool(thick.any() if layer.R.ndim > 2 else thick)
+
+    def _summed(self, fractions: Array, light: Array) -> Array:
+        """The flux in each column of diffuse light, with these fractions of its directions."""
+        weights = _columns(fractions[..., : self.n] * self.mode.W)
+        return (weights @ light[..., : self.n, :])[..., 0, :]
 
     def _light_between(
-        self, top: Layer, below: Array, E: Array, lost: Array | None
+        self,
+        top: Layer,
+        below: Array,
+        E: Array,
+        lost: Array | None,
+        emitted: tuple[Array, Array] | None = None,
     ) -> tuple[Array, Array]:
         """The diffuse light going down (D) and up (U) between `top` and the reflection `below`.
 
-        If `lost` gives the fraction of each beam that the part below never returns, D and U are
-        scaled to conserve the flux.
+        If `lost` gives the fraction of each beam that the part below never returns, D and U under
+        a thick layer are scaled to conserve the flux.
         """
         n, W = self.n, self.mode.W
-        Q = (top.R[:, :n] * W) @ below[:n]
-        QW, D = Q[:, :n] * W, top.T + Q * E
-        lu, pivots, D[:n], info = la.lapack.dgesv(self._eye - QW[:n], D[:n])
+        RW = top.R[..., :n] * W
+        Q = RW @ below[..., :n, :]
+        QW, D, U = Q[..., :n] * W, top.T + Q * _columns(E), below * _columns(E)
+        if emitted is not None:
+            down, up = map(_rows, emitted)
+            D, U = np.append(D, down + RW @ up[..., :n, :], -1), np.append(U, up, -1)
+        D[..., :n, :] = self._solved(self._eye - QW[..., :n, :], D[..., :n, :])
+        D[..., n:, :] += QW[..., n:, :] @ D[..., :n, :]
+        U += (below[..., :n] * W) @ D[..., :n, :]
+        if lost is None:
+            return D, U
+        diffuse = W @ top.T[..., :n, :]
+        passed, entering = diffuse + E, diffuse + E * (W @ below[..., :n, :])
+        if emitted is not None:
+            entering = np.append(entering, _rows((emitted[0] + emitted[1])[..., :n] @ W), -1)
+        leaving = self._summed(passed + top.absorbed, U) + self._summed(lost, D)
+        known = (np.abs(leaving) > TINY) & _rows(np.asarray(top.thickness > THICK_LAYER))
+        factor = _columns(np.divide(entering, leaving, np.ones(leaving.shape), where=known))
+        return D * factor, U * factor
+
+    def _solved(self, matrix: Array, light: Array) -> Array:
+        """The light with all its repeated reflections."""
+        if matrix.ndim > 2:
+            try:
+                return np.linalg.solve(matrix, light)
+            except np.linalg.LinAlgError:
+                raise Critical from None
+        lu, pivots, light, info = la.lapack.dgesv(matrix, light)
         # The series of repeated reflections has a positive sum for as long as it converges.
-        if info or (self.multiplies and la.lapack.dgetrs(lu, pivots, np.ones(n))[0].min() <= 0):
+        ones = np.ones(self.n)
+        if info or (self.multiplies and la.lapack.dgetrs(lu, pivots, ones)[0].min() <= 0):
             raise Critical
-        D[n:] += QW[n:] @ D[:n]
-        U = below * E + (below[:, :n] * W) @ D[:n]
-        if lost is not None and self.mode.m == 0:
-            passed = W @ top.T[:n] + E
-            leaving = ((passed + top.absorbed)[:n] * W) @ U[:n] + (lost[:n] * W) @ D[:n]
-            nonzero = np.abs(leaving) > np.finfo(float).tiny
-            factor = np.divide(passed - lost * E, leaving, np.ones(len(E)), where=nonzero)
-            D, U = D * factor, U * factor
-        return D, U
+        return light
 
-    def stacks(self, below: Stack, depths: list[float]) -> list[Stack]:
-        """The stack `below` under a layer of each optical thickness, which may be 0 or inf."""
-        own = {depth: depth * self.extinction for depth in depths if 0 < depth < math.inf}
-        if len(own) > _MAX_SEPARATE_THICKNESSES:
-            own = dict(sorted(own.items()))
-            found = dict(zip(own, self._many_stacks(below, list(own.values())), strict=True))
-        else:
-            found = {depth: self._one_stack(below, thickness) for depth, thickness in own.items()}
-        if math.inf in depths:
-            found[math.inf] = self._half_space(below)
-        return [found.get(depth, below) for depth in depths]
 
-    def _one_stack(self, below: Stack, thickness: float) -> Stack:
-        """The stack `below` under one layer, which is a half-space if it is opaque."""
-        if self.multiplies or thickness < _OPAQUE_THICKNESS or not self.absorbing:
-            return self.added(self.layer(thickness), below)
-        return self._half_space(below)
+def _rows(factors: Array) -> Array:
+    """The factors, shaped to multiply the rows of matrices."""
+    return factors[..., None]
 
-    def _doublings(self, start: float, least: float, top: float) -> list[Layer]:
-        """Layers that each have twice the thickness of the one before.
 
-        They run from about the thickness `start` up to `top`, or to the last that is subcritical.
-        They are accurate enough for slabs whose thickness is `least` or more.
-        """
-        layers = [self.thin_layer(min(self.start_thickness(top), self.start_thickness(least)))]
-        with contextlib.suppress(Critical):
-            while 2 * layers[-1].thickness <= top:
-                layers.append(self.doubled(layers[-1]))
-                if layers[1].thickness <= start:
-                    del layers[0]
-        return layers
-
-    def _many_stacks(self, below: Stack, thicknesses: list[float]) -> list[Stack]:
-        """A stack for each of the increasing thicknesses. If evenly spaced, each adds one layer."""
-        first, *_, last = thicknesses
-        step = (last - first) / (len(thicknesses) - 1)
-        even = first + step * np.arange(len(thicknesses))
-        is_uneven = (np.abs(thicknesses - even) > _EVEN_SPACING_TOLERANCE * even).any()
-        if is_uneven or last >= _OPAQUE_THICKNESS:
-            return self._stacks_by_binary_digits(below, thicknesses)
-        layer, result = self.layer(step, last), [self._one_stack(below, first)]
-        for _ in thicknesses[1:]:
-            result.append(self.added(layer, result[-1]))
-        return result
-
-    def _stacks_by_binary_digits(self, below: Stack, thicknesses: list[float]) -> list[Stack]:
-        """A stack for each of the increasing thicknesses, from one set of doubled layers.
-
-        Each binary digit of a thickness is one of those layers. The lowest digits together are one
-        thin layer. It goes inside the stack, where its error is of one order higher.
-        """
-        max_remainder = max(
-            math.sqrt(self.tol / _RESCATTERING_BOUND),
-            math.cbrt(self.tol / self._second_order_error),
-        )
-        remainders = [max_remainder * min(t, 1) for t in thicknesses]
-        least = thicknesses[0]
-        doublings = self._doublings(min(*remainders, least / 4), least, thicknesses[-1] / 2)
-        result = []
-        for thickness, remainder in zip(thicknesses, remainders, strict=True):
-            usable = [layer for layer in doublings if 2 * layer.thickness <= thickness]
-            if not usable or 4 * usable[-1].thickness <= thickness:
-                result.append(self._one_stack(below, thickness))
-                continue
-            stack, left = below, thickness - usable[-1].thickness
-            for layer in reversed(usable):
-                while left >= layer.thickness and (left > remainder or stack is below):
-                    stack, left = self.added(layer, stack), left - layer.thickness
-            result.append(self.added(usable[-1], self.added(self.thin_layer(left), stack)))
-        return result
-
-    def _half_space(self, below: Stack) -> Stack:
-        """An infinitely thick layer, by doubling until more thickness changes nothing."""
-        if self.multiplies:
-            raise Critical
-        conservative = self.mode.m == 0 and not self.absorbing
-        layer, n, W = self.thin_layer(self.start_thickness(_OPAQUE_THICKNESS)), self.n, self.mode.W
-        while layer.thickness < _THICK_LAYER or (W @ layer.T[:n]).max() > _NEGLIGIBLE_TRANSMISSION:
-            if conservative and layer.thickness > _DIFFUSIVE_THICKNESS:
-                break
-            layer = self.doubled(layer)
-        R = layer.R + layer.T * conservative
-        return Stack(R, 0 * below.T, 0 * below.through, 1 - W @ R[:n], math.inf)
-
-    def critical_thickness(self, below: Stack) -> float:
-        """The optical thickness above `below` at which R has its first pole, by bisection."""
-        stack = below
-        for layer in reversed(self._doublings(0.0, 1.0, _OPAQUE_THICKNESS)):
-            with contextlib.suppress(Critical):
-                stack = self.added(layer, stack)
-        return (stack.thickness - below.thickness) / self.extinction
+def _columns(factors: Array) -> Array:
+    return factors[..., None, :]

@@ -1,41 +1,34 @@
 """A slab's reflection and transmission as sums of Fourier modes, and its critical thickness."""
 
 import dataclasses
+import functools
+import itertools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ndre.accuracy.scales import UNDERFLOW
 from ndre.coefficients.piecewise import Piecewise
 from ndre.errors import ConvergenceError, Supercritical
 from ndre.linalg.checks import Array
 from ndre.linalg.machine import require_memory
+from ndre.problems.scattering.fourier import Directions, relative_distance
 from ndre.problems.scattering.graded import CriticalAtHeight, graded_stack
-from ndre.problems.scattering.layers import Critical, Medium, Stack
+from ndre.problems.scattering.layers import Critical
+from ndre.problems.scattering.peaks import peak_correction
 from ndre.problems.scattering.phase import Mode, fourier_mode
 from ndre.problems.scattering.refinement import MAX_ROUNDING_ERROR, refined, rule_sequence
 from ndre.problems.scattering.rules import Rule
+from ndre.problems.scattering.stacks import SlabMedium, Stack
 
-# Optical thickness below which a slab needs a rule of its own for grazing light.
-_THIN_SLAB = 1e-3
-# Cosine / thickness below which light grazes a thin slab.
-_GRAZING_RATIO = 1e3
-# Least scale for an intensity's error / its beam's flux, since an intensity may pass through zero.
-_MIN_INTENSITY_SCALE = 1e-3
 # Number of full matrices that are held at once: two for each doubled layer, and the work space.
 _MATRICES_IN_MEMORY = 150
-# tol / the relative size of a negligible Fourier mode. It leaves room for the modes left out.
-_NEGLIGIBLE_MODE_MARGIN = 10
-# Number of negligible Fourier modes in a row that ends the sum. One may be small by chance.
-_NEGLIGIBLE_MODES = 3
 
 
 class Light(NamedTuple):
     """The arrays of a `Slab`, for one albedo.
 
-    The first axis is the thickness. `reflection` and `transmission` have the azimuth as the second.
+    The first axis is the thickness. `reflection` and `transmission` have the azimuth as the last.
     """
 
     reflection: Array
@@ -61,21 +54,11 @@ class SlabProblem:
     floor: float
     azimuths: Array | None
 
-    def rules(self, n: int | None, rtol: float) -> Iterator[Rule]:
-        """The quadrature rules to try in turn."""
-        # Intensities need every Legendre term that is above rtol. Fluxes need far fewer.
-        tails = np.cumsum(np.abs(self.beta[::-1]))[::-1]
-        needed = int(np.count_nonzero(tails > rtol)) if len(self.mu) else 0
-        thinnest = min(filter(None, self.depths), default=1.0)
-        grazed = thinnest < _THIN_SLAB and (self.mu < _GRAZING_RATIO * thinnest).any()
-        thin = thinnest if grazed else None
-        return rule_sequence(len(self.beta), n, needed, self.mode_count, thin)
+    @property
+    def directions(self) -> Directions:
+        return Directions(self.mu, self.mu, self.azimuths)
 
-    def mode_count(self, rule: Rule) -> int:
-        """The largest number of Fourier modes to sum. Light along the normal has only the mean."""
-        return rule.terms if self.azimuths is not None and (self.mu < 1).any() else 1
-
-    def light(self, rule: Rule, tol: float) -> Light:
+    def light(self, rule: Rule, tol: float, corrected: bool) -> Light:
         """The result with one quadrature rule. Errors from other sources are below `tol`."""
         n = len(rule.nodes)
         size = n + len(self.mu)
@@ -83,24 +66,27 @@ class SlabProblem:
         require_memory(matrices * size**2, f"a slab with {size} cosines")
         mean = fourier_mode(0, self.beta, rule, self.mu)
         stacks, W = self._stacks(mean, tol), mean.W
-        angles = np.zeros(1) if self.azimuths is None else self.azimuths
-        R, T = (np.repeat(Z, len(angles), axis=1) for Z in _at_user_cosines(stacks, n))
-        negligible_in_a_row = 0
-        for m in range(1, self.mode_count(rule)):
-            mode = fourier_mode(m, self.beta, rule, self.mu)
-            Rm, Tm = _at_user_cosines(self._stacks(mode, tol), n)
-            factors = 2 * np.cos(m * angles)[:, None, None]
-            R, T = R + factors * Rm, T + factors * Tm
-            bound = tol / _NEGLIGIBLE_MODE_MARGIN
-            negligible = (abs(Rm) <= bound * abs(R)).all() and (abs(Tm) <= bound * abs(T)).all()
-            negligible_in_a_row = negligible_in_a_row + 1 if negligible else 0
-            if negligible_in_a_row == _NEGLIGIBLE_MODES:
-                break
+
+        def mode(m: int) -> tuple[Array, Array]:
+            return _at_user_cosines(self._stacks(fourier_mode(m, self.beta, rule, self.mu), tol), n)
+
+        R, T = self.directions.summed(_at_user_cosines(stacks, n), mode, rule, tol)
+        if corrected and rule.terms < len(self.beta):
+            self._correct_peak(R, T, rule)
         reflected = np.array([W @ stack.R[:n] for stack in stacks])
         through = np.array([stack.through for stack in stacks])
         return Light(
             R, T, reflected[:, n:], through[:, n:], reflected[:, :n] @ W, through[:, :n] @ W
         )
+
+    def _correct_peak(self, R: Array, T: Array, rule: Rule) -> None:
+        """Add what the rule leaves out of the phase function, in place."""
+        assert not isinstance(self.c, dict)
+        for (k, tau), (j, mu0) in itertools.product(enumerate(self.depths), enumerate(self.mu)):
+            layer = np.array([tau]), np.array([self.c]), self.beta[None]
+            up, down = peak_correction(*layer, rule, self.mu, mu0, self.azimuths)
+            R[k, :, j] += up[0]
+            T[k, :, j] += down[1]
 
     def _stacks(self, mode: Mode, tol: float) -> list[Stack]:
         """The slab on its floor, for each of the `depths`."""
@@ -108,20 +94,24 @@ class SlabProblem:
         if isinstance(self.c, dict):
             found = {tau: graded_stack(mode, floor, c, tol) for tau, c in self.c.items()}
             return [found.get(tau, floor) for tau in self.depths]
-        return Medium(mode, self.c, tol).stacks(floor, self.depths)
+        return SlabMedium(mode, self.c, tol).stacks(floor, self.depths)
 
 
 def _at_user_cosines(stacks: list[Stack], n: int) -> tuple[Array, Array]:
-    """R and T without the n quadrature nodes, on the axes (stack, azimuth, μ, μ₀)."""
+    """R and T without the n quadrature nodes, on the axes (stack, μ, μ₀)."""
     R = np.array([stack.R[n:, n:] for stack in stacks])
     T = np.array([stack.T[:, n:] for stack in stacks])
-    return R[:, None], T[:, None]
+    return R, T
 
 
 def solve_slab(problem: SlabProblem, n: int | None, rtol: float) -> tuple[Light, float]:
     """The light that leaves the slab, and an estimate of its largest relative error."""
+    corrected = n is None and not isinstance(problem.c, dict) and problem.c <= 1
+    thinnest = min(filter(None, problem.depths), default=1.0)
+    rules = problem.directions.rules(problem.beta, thinnest, n, rtol, corrected)
+    light = functools.partial(problem.light, corrected=corrected)
     try:
-        return refined(problem.light, _distance, problem.rules(n, rtol), len(problem.beta), rtol)
+        return refined(light, _distance, rules, len(problem.beta), rtol)
     except CriticalAtHeight as critical:
         raise Supercritical(
             f"the slab is supercritical: its lowest {critical.height:.4g} of optical thickness are "
@@ -149,7 +139,7 @@ def find_critical_thickness(
     def thickness(rule: Rule, tol: float) -> tuple[float]:
         mode = fourier_mode(0, beta, rule, np.empty(0))
         try:
-            return (Medium(mode, c, tol).critical_thickness(Stack.floor(mode, floor)),)
+            return (SlabMedium(mode, c, tol).critical_thickness(Stack.floor(mode, floor)),)
         except Critical:  # the forward peak alone is supercritical; the next rule's is lower
             return (math.nan,)
 
@@ -162,12 +152,5 @@ def find_critical_thickness(
 
 def _distance(new: Light, old: Light) -> float:
     """The largest relative difference between two results, in any of their numbers."""
-    worst = 0.0
-    fluxes = new.plane_albedo, new.plane_transmission
-    for k, (ours, theirs) in enumerate(zip(new, old, strict=True)):
-        scale = np.abs(ours) + UNDERFLOW
-        is_intensity = k < len(fluxes)
-        if is_intensity and (ours < 0).any():
-            scale = np.maximum(scale, _MIN_INTENSITY_SCALE * fluxes[k][:, None, None])
-        worst = np.max(np.abs(ours - theirs) / scale, initial=worst)
-    return float(worst)
+    fluxes = [Z[:, None, :, None] for Z in (new.plane_albedo, new.plane_transmission)]
+    return float(np.max([*map(relative_distance, new, old, [*fluxes, None, None, None, None])]))

@@ -1,12 +1,12 @@
 """A phase function Σ βₗ Pₗ(cos Θ), and its Fourier modes in the azimuth on a set of directions."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import erfc
 
-from ndre.errors import UsageWarning
+from ndre.errors import UsageWarning, warn_caller
 from ndre.linalg.checks import Array, real_array, real_number
 from ndre.problems.scattering.rules import Rule
 
@@ -14,10 +14,14 @@ from ndre.problems.scattering.rules import Rule
 _SERIES_TOLERANCE = 1e-14
 # Largest number of terms of Henyey and Greenstein's series. No quadrature rule resolves more.
 _MAX_TERMS = 20_000
-# Largest |β₀ - 1| that is put down to the rounding of printed coefficients.
-_NORMALISATION_TOLERANCE = 1e-6
-# The cosine that is used in place of zero. Its square and their reciprocals are still in range.
-_MIN_COSINE = 1e-140
+#: Largest |β₀ - 1| that is put down to the rounding of printed coefficients.
+NORMALISATION_TOLERANCE = 1e-6
+#: The cosine that is used in place of zero. Its square and their reciprocals are still in range.
+MIN_COSINE = 1e-140
+# Fraction of the resolved terms at which a taper is one half.
+_TAPER_MIDDLE = 0.6
+# Width of the taper, as such a fraction. It is 1 to rounding at l = 0, and 1e-8 at the end.
+_TAPER_WIDTH = 0.1
 # Number of terms that are tested for being moments. In later ones, 2l + 1 magnifies the rounding
 # of printed values.
 _TESTED_TERMS = 33
@@ -40,25 +44,39 @@ def coefficients(g: Any, legendre: Any) -> Array:
     if not -1 < (g := real_number(g, "g")) < 1:
         raise ValueError(f"g is {g}; expected -1 < g < 1")
     if legendre is None:
-        size = math.log(_SERIES_TOLERANCE * (1 - abs(g)) ** 3) / math.log(abs(g)) if g else 1
-        degrees = np.arange(min(math.ceil(size), _MAX_TERMS))
-        return (2 * degrees + 1) * g**degrees
+        return henyey_greenstein(g, series_length(g))
     if g:
         raise ValueError("g and legendre are both given; expected one phase function")
     beta = np.atleast_1d(real_array(legendre, "legendre"))
-    if beta.ndim != 1 or not beta.size or abs(beta[0] - 1) > _NORMALISATION_TOLERANCE:
+    if beta.ndim != 1 or not beta.size or abs(beta[0] - 1) > NORMALISATION_TOLERANCE:
         raise ValueError("legendre does not start with 1; expected the βₗ of Σ βₗ Pₗ, from l = 0")
     if (np.abs(beta[1:]) >= 2 * np.arange(1, len(beta)) + 1).any():
         raise ValueError("legendre has some |βₗ| ≥ 2l + 1; expected those of a phase function")
     beta = np.r_[1, np.trim_zeros(beta[1:], "b")]
+    warn_of_moments(beta)
+    return beta
+
+
+def series_length(g: float) -> int:
+    """The number of terms of Henyey and Greenstein's series that matter."""
+    size = math.log(_SERIES_TOLERANCE * (1 - abs(g)) ** 3) / math.log(abs(g)) if g else 1
+    return min(math.ceil(size), _MAX_TERMS)
+
+
+def henyey_greenstein(g: Any, terms: int) -> Array:
+    """The first βₗ for each asymmetry g, along one more axis."""
+    degrees = np.arange(terms)
+    return (2 * degrees + 1) * np.asarray(g)[..., None] ** degrees
+
+
+def warn_of_moments(beta: Array) -> None:
+    """Warn if these coefficients seem to lack their factor 2l + 1."""
     if _looks_like_moments(beta[:_TESTED_TERMS]):
-        warnings.warn(
+        warn_caller(
             "legendre looks like moments χₗ without the factor 2l + 1, as DISORT takes them, but "
             "is used as the βₗ of Σ βₗ Pₗ; if they are moments, give βₗ = (2l + 1) χₗ",
             UsageWarning,
-            stacklevel=3,
         )
-    return beta
 
 
 def _looks_like_moments(beta: Array) -> bool:
@@ -87,7 +105,7 @@ def _are_powers(terms: Array) -> bool:
 
 
 class Mode(NamedTuple):
-    """One Fourier mode of the phase function, on a set of directions.
+    """One Fourier mode of the phase function, on a set of directions. Leading axes hold many.
 
     Attributes
     ----------
@@ -103,6 +121,8 @@ class Mode(NamedTuple):
         The fraction of scattered light that is taken to go straight on (Wiscombe's delta-M).
     strength : float
         The largest eigenvalue of scattering, which is 1 for the mean.
+    least : float
+        The least eigenvalue, which is negative if light is scattered backwards.
     """
 
     m: int
@@ -110,32 +130,56 @@ class Mode(NamedTuple):
     W: Array
     within: Array
     across: Array
-    peak: float
-    strength: float
+    peak: Any
+    strength: Any
+    least: Any
 
 
 def fourier_mode(m: int, beta: Array, rule: Rule, directions: Array) -> Mode:
-    """Mode m on the rule's nodes and the user's cosines. Unresolved terms go into the peak."""
-    mu = np.concatenate([rule.nodes, np.maximum(directions, _MIN_COSINE)])
-    used = rule.terms
-    moments = beta[: used + 2] / (2 * np.arange(min(used + 2, len(beta))) + 1)
-    # A backward peak has moments of both signs, and is only cut off.
-    has_forward_peak = used < len(beta) and moments[used:].min() > 0
-    peak = moments[used] if has_forward_peak else 0.0
-    degrees = np.arange(m, used)
-    factors = (moments[m:used] - peak) * (2 * degrees + 1) / 4
-    P = _legendre(m, used, mu)
+    """Mode m on the rule's nodes and the user's cosines. Unresolved terms go into the peak.
+
+    The leading axes of `beta` and of `directions` broadcast.
+    """
+    used, n = rule.terms, len(rule.nodes)
+    nodes = np.broadcast_to(rule.nodes, (*directions.shape[:-1], n))
+    mu = np.concatenate([nodes, np.maximum(directions, MIN_COSINE)], axis=-1)
+    peak, degrees = forward_peak(beta, used), np.arange(m, used)
+    moments = beta[..., m:used] / (2 * degrees + 1) - np.asarray(peak)[..., None]
+    moments *= taper(rule)[m:]
+    factors = (moments * (2 * degrees + 1) / 4)[..., None, :]
+    P = np.moveaxis(_legendre(m, used, mu), 0, -2)
     if m == 0:  # so that the sums lose no light, however thick the slab is
-        P[2::2] -= (P[2::2, : len(rule.nodes)] @ rule.weights)[:, None]
-    within = (P.T * factors) @ P
-    across = (P.T * (factors * (-1.0) ** (degrees - m))) @ P
-    strength = np.abs(moments[m:used] - peak).max()
-    return Mode(m, mu, 2 * rule.nodes * rule.weights, within, across, peak, strength)
+        P[..., 2::2, :] -= (P[..., 2::2, :n] @ rule.weights)[..., None]
+    even, odd = (
+        (P[..., k::2, :].swapaxes(-1, -2) * factors[..., k::2]) @ P[..., k::2, :] for k in (0, 1)
+    )
+    W, strength = 2 * rule.nodes * rule.weights, np.abs(moments).max(axis=-1)
+    return Mode(m, mu, W, even + odd, even - odd, peak, strength, moments.min(axis=-1))
+
+
+def taper(rule: Rule) -> Array:
+    """The factor of each resolved moment, less the peak.
+
+    A series that is cut off ripples at all angles, and at g = 0.99 the ripples are far above the
+    light that is scattered backwards. One that fades out smoothly is wrong only near the peak.
+    """
+    if not rule.tapered:
+        return np.ones(rule.terms)
+    return np.asarray(erfc((np.arange(rule.terms) / rule.terms - _TAPER_MIDDLE) / _TAPER_WIDTH) / 2)
+
+
+def forward_peak(beta: Array, used: int) -> Any:
+    """The fraction of scattered light that goes straight on, if only `used` terms are resolved."""
+    if beta.shape[-1] <= used:
+        return np.zeros(beta.shape[:-1])[()]
+    # A backward peak has moments of both signs, and is only cut off.
+    forward = beta[..., used : used + 2].min(axis=-1) >= 0
+    return forward * beta[..., used] / (2 * used + 1)
 
 
 def _legendre(m: int, terms: int, mu: Array) -> Array:
     """√((l - m)!/(l + m)!) Pₗᵐ(μ) for m ≤ l < terms, with a row for each l."""
-    P = np.zeros((terms - m, len(mu)))
+    P = np.zeros((terms - m, *mu.shape))
     P[0] = math.prod((1 - 0.5 / k) ** 0.5 for k in range(1, m + 1)) * (1 - mu * mu) ** (m / 2)
     for k in range(1, terms - m):
         degree = m + k

@@ -27,7 +27,7 @@ _TOL_TIGHTENING = 8.0
 # Largest factor by which one level lowers the error. Two levels that agree better do so by chance.
 _MAX_ERROR_REDUCTION = 100.0
 # Largest nodes³ × Fourier modes of one level. It takes about half a minute.
-_MAX_WORK = 1.5e9
+_MAX_WORK = 3e9
 # Largest number of nodes, at which the azimuthal mean alone takes seconds.
 _MAX_NODES = 450
 # Factor by which the first rule's terms are cut, repeatedly, until the second rule is affordable.

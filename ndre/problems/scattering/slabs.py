@@ -8,11 +8,11 @@ import numpy as np
 
 from ndre.linalg.checks import EPS, Array, real_array, real_number, tolerance, whole_number
 from ndre.problems.scattering.albedo import profile_of
-from ndre.problems.scattering.layers import Medium, Stack
 from ndre.problems.scattering.light import Light, SlabProblem, find_critical_thickness, solve_slab
 from ndre.problems.scattering.phase import coefficients, fourier_mode
 from ndre.problems.scattering.refinement import refined, rule_sequence
 from ndre.problems.scattering.rules import Rule
+from ndre.problems.scattering.stacks import SlabMedium, Stack
 
 # Distance below zero at which rounding can leave the cosine of a computed right angle.
 _COSINE_ROUNDING = 2 * EPS
@@ -20,7 +20,7 @@ _COSINE_ROUNDING = 2 * EPS
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Slab:
-    """What `slab` computes. The axes of an array of albedos, and then of thicknesses, come first.
+    """What `slab` computes. The common axes of c, g and `floor` come first, and then those of τ.
 
     Attributes
     ----------
@@ -65,9 +65,9 @@ def slab(
     n: int | None = None,
     rtol: float = 1e-11,
     *,
-    g: float = 0.0,
+    g: Any = 0.0,
     legendre: Any = None,
-    floor: float = 0.0,
+    floor: Any = 0.0,
     azimuth: Any = None,
 ) -> Slab:
     """The light that a plane slab reflects and transmits.
@@ -86,12 +86,12 @@ def slab(
         leave out the error of the quadrature.
     rtol : float
         The relative error to aim for, in every number of the result.
-    g : float
-        The asymmetry of a Henyey–Greenstein phase function.
+    g : float or array_like
+        The asymmetry of a Henyey–Greenstein phase function. It broadcasts with c and `floor`.
     legendre : array_like, optional
         In place of g, the βₗ of the phase function Σ βₗ Pₗ(cos Θ), with β₀ = 1. They include the
         factor 2l + 1; moments that seem to lack it get a `UsageWarning`.
-    floor : float
+    floor : float or array_like
         The albedo of a Lambert surface below.
     azimuth : float or array_like, optional
         In radians from the beam's own, so that 0 is forwards. By default, the mean over all.
@@ -112,27 +112,38 @@ def slab(
     >>> print(f"{light.reflection[0, 1]:.5f}")
     0.28616
     """
-    mu = _cosines(mu).ravel()
+    mu = checked_cosines(mu).ravel()
     depths, shape = _thicknesses(tau)
-    beta = coefficients(g, legendre)
-    n, rtol = _nodes_and_tolerance(n, rtol)
-    if not 0 <= (floor := real_number(floor, "floor")) <= 1:
+    n, rtol = nodes_and_tolerance(n, rtol)
+    floors, asymmetries = real_array(floor, "floor"), real_array(g, "g")
+    if not (floors.size and 0 <= floors.min() <= floors.max() <= 1):
         raise ValueError(f"floor is {floor}; expected an albedo in [0, 1]")
+    if not asymmetries.size:
+        raise ValueError("g is empty; expected -1 < g < 1")
+    series = {each: coefficients(each, legendre) for each in asymmetries.flat}
     angles = None if azimuth is None else real_array(azimuth, "azimuth")
-    albedos: list[Any]
+    albedos: Any
     if not callable(c):
-        values = _albedos(c)
-        albedos, shape = values.ravel().tolist(), values.shape + shape
+        albedos = _albedos(c)
     elif math.inf in depths:
         raise ValueError("tau is inf; expected a finite thickness for an albedo that varies")
     else:
-        albedos = [{depth: profile_of(c, depth, rtol) for depth in set(depths) if depth}]
-    azimuths = None if angles is None else angles.ravel()
-    problems = [SlabProblem(each, depths, mu, beta, floor, azimuths) for each in albedos]
+        albedos = np.array({depth: profile_of(c, depth, rtol) for depth in set(depths) if depth})
+    try:
+        media = np.broadcast(albedos, asymmetries, floors)
+    except ValueError:
+        shapes = f"{albedos.shape}, {asymmetries.shape} and {floors.shape}"
+        raise ValueError(
+            f"c, g and floor have the shapes {shapes}, which do not broadcast"
+        ) from None
+    shape, azimuths = media.shape + shape, None if angles is None else angles.ravel()
+    problems = [
+        SlabProblem(each, depths, mu, series[g], floor, azimuths) for each, g, floor in media
+    ]
     lights, errors = zip(*(solve_slab(problem, n, rtol) for problem in problems), strict=True)
     light = Light(*map(np.array, zip(*lights, strict=True)))  # with the albedo as a first axis
     matrix_shape = (*shape, *(() if angles is None else angles.shape), len(mu), len(mu))
-    R = light.reflection.reshape(matrix_shape)
+    R, T = (np.moveaxis(Z, -1, 2).reshape(matrix_shape) for Z in light[:2])
     # A cosine of zero was replaced by a tiny one, which leaves R(0, 0) huge but finite.
     R[(R > 1 / EPS) & np.outer(mu == 0, mu == 0)] = math.inf
     return Slab(
@@ -140,7 +151,7 @@ def slab(
         reflection=R,
         plane_albedo=light.plane_albedo.reshape(*shape, len(mu)),
         spherical_albedo=light.spherical_albedo.reshape(shape)[()],
-        transmission=light.transmission.reshape(matrix_shape),
+        transmission=T,
         plane_transmission=light.plane_transmission.reshape(*shape, len(mu)),
         spherical_transmission=light.spherical_transmission.reshape(shape)[()],
         error_estimate=max(errors),
@@ -184,11 +195,11 @@ def h_function(c: float, mu: Any, n: int | None = None, rtol: float = 1e-11) -> 
     """
     if not 0 <= (c := real_number(c, "c")) <= 1:
         raise ValueError(f"c is {c}; expected 0 ≤ c ≤ 1")
-    mu, beta = _cosines(mu), np.ones(1)
+    mu, beta = checked_cosines(mu), np.ones(1)
 
     def values(rule: Rule, tol: float) -> tuple[Any]:
         mode = fourier_mode(0, beta, rule, np.empty(0))
-        (half_space,) = Medium(mode, c, tol).stacks(Stack.floor(mode, 0), [math.inf])
+        (half_space,) = SlabMedium(mode, c, tol).stacks(Stack.floor(mode, 0), [math.inf])
         H = 1 + 2 * rule.nodes * (half_space.R @ rule.weights)
         # H's integral equation gives its value at any cosine from those at the nodes.
         terms = zip(rule.nodes, c / 2 * rule.weights * rule.nodes * H, strict=True)
@@ -197,12 +208,12 @@ def h_function(c: float, mu: Any, n: int | None = None, rtol: float = 1e-11) -> 
     def distance(new: tuple[Array], old: tuple[Array]) -> float:
         return float(np.max(np.abs(new[0] / old[0] - 1), initial=0))
 
-    n, rtol = _nodes_and_tolerance(n, rtol)
+    n, rtol = nodes_and_tolerance(n, rtol)
     (H,), _ = refined(values, distance, rule_sequence(1, n), 1, rtol)
     return np.where(mu == 0, 1.0, H)[()]
 
 
-def _cosines(value: Any) -> Array:
+def checked_cosines(value: Any) -> Array:
     mu = real_array(value, "mu")
     if ((mu < -_COSINE_ROUNDING) | (mu > 1)).any():
         raise ValueError(f"mu runs from {mu.min()} to {mu.max()}; expected cosines in [0, 1]")
@@ -225,6 +236,6 @@ def _thicknesses(tau: Any) -> tuple[list[float], tuple[int, ...]]:
     return np.where(infinite, math.inf, depths).ravel().tolist(), given.shape
 
 
-def _nodes_and_tolerance(n: Any, rtol: Any) -> tuple[int | None, float]:
+def nodes_and_tolerance(n: Any, rtol: Any) -> tuple[int | None, float]:
     rtol = tolerance(rtol)
     return None if n is None else whole_number(n, "n"), rtol
