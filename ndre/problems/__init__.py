@@ -9,11 +9,13 @@ from ndre.problems.control.simulation import Response
 from ndre.problems.guo import cyclic
 from ndre.problems.queues.equation import FluidQueue, fluid_queue
 from ndre.problems.queues.levels import QueueLevel, queue_level
+from ndre.problems.scattering.atmospheres import Atmosphere, atmosphere
 from ndre.problems.scattering.radiative import Transport, transport
 from ndre.problems.scattering.slabs import Slab, critical_thickness, h_function, slab
 
 __all__ = [
     "LQR",
+    "Atmosphere",
     "FluidQueue",
     "KalmanFilter",
     "NashEquilibrium",
@@ -22,6 +24,7 @@ __all__ = [
     "Response",
     "Slab",
     "Transport",
+    "atmosphere",
     "critical_thickness",
     "cyclic",
     "fluid_queue",

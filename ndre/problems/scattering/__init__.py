@@ -9,7 +9,12 @@ hemispheres. The transmission follows a linear equation beside it. Entries that 
 need their own digits, which an error in norm does not give, so these modules work entry by entry.
 
 `phase`, `rules` and `quadrature` discretise the directions. `layers` has the exact flow for a
-constant albedo, by doubling. `albedo` fits a varying one, and `graded` integrates through it.
-`light` sums the Fourier modes, and `refinement` repeats that until it meets `rtol`. `slabs` is the
-front end. Apart from these, `radiative` states the isotropic equation as a `Problem`.
+constant albedo, by doubling, and `series` a quicker start for it. `fourier` sums the modes in the
+azimuth, `peaks` puts back a sharp peak, and `refinement` repeats all that until it meets `rtol`.
+
+Two front ends share those. For `slabs`, `stacks` lays one medium on a floor, `albedo` and `graded`
+take one that varies, and `light` collects the results. For `atmospheres`, `column_input` checks the
+arguments and `columns` finds the light at every boundary.
+
+Apart from these, `radiative` states the isotropic equation as a `Problem`.
 """

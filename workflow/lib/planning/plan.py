@@ -18,7 +18,9 @@ from workflow.lib.planning.stored import acceptance, file_hash
 FIGURES, CLAIMS = "workflow.scripts.figures", "workflow.lib.reporting.claims"
 _TAKEN = {"all", "reproduce", "problem", "solve", "snapshot", "reference"}
 #: The published values, and the phase function that some of them need.
-LITERATURE = "data/literature/values.csv", "data/literature/haze_l.txt"
+LITERATURE = tuple(
+    f"data/literature/{name}" for name in ("values.csv", "haze_l.txt", "cloud_c1.txt")
+)
 #: The committed tables and figures.
 SNAPSHOT = "figures/reference"
 _SHARED_KEYS = ("rtol", "truncation", "time_limit", "timing")
