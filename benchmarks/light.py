@@ -1,7 +1,8 @@
-"""`slab` beside PythonicDISORT, each with the least work that reaches the same error."""
+"""`slab` and `atmosphere` beside PythonicDISORT, each with the least work for the same error."""
 
 import functools
 import math
+import tracemalloc
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -11,7 +12,7 @@ from PythonicDISORT import pydisort
 from scipy.interpolate import BarycentricInterpolator
 
 from harness import Race, Ratio, fastest, side_by_side
-from ndre.problems import slab
+from ndre.problems import atmosphere, slab
 
 # Number of layers in the trial run that measures the error's constant.
 _PROBED = 512
@@ -112,3 +113,75 @@ def light() -> Iterator[Ratio | Race]:
         yield from _table("even", np.linspace(0.1, 10, 100))
         yield from _table("geometric", np.geomspace(0.1, 10, 100))
         yield from _graded()
+
+
+def _spectrum(count: int) -> tuple[Any, Any, Any]:
+    """τ, c and g of 30 layers, each drawn anew at every wavelength."""
+    rng, shape = np.random.default_rng(0), (count, 30)
+    return (
+        10 ** rng.uniform(-3, 1, shape),
+        rng.uniform(0, 0.999, shape),
+        rng.uniform(0, 0.85, shape),
+    )
+
+
+def _fluxes(tau: Any, c: Any, g: Any, **settings: Any) -> Any:
+    sky = atmosphere(tau, c, g=g, mu0=0.6, floor=0.2, **settings)
+    return sky.up, sky.down[..., 1:]
+
+
+def _peer_fluxes(tau: Any, c: Any, g: Any, streams: int) -> Any:
+    """One column, with the peer's cache of Legendre functions and its banded solver."""
+    depths, moments = np.r_[0, np.cumsum(tau)], g[:, None] ** np.arange(streams)
+    options = {"f_arr": g**streams, "BDRF_Fourier_modes": [0.2], "cache_asso_leg": "mu0"}
+    _, up, down, _ = pydisort(depths[1:], c, streams, moments, 0.6, 1, 0, only_flux=True, **options)
+    return np.r_[up(depths), down(depths)[0][1:]]
+
+
+def _memory_beyond_results(count: int) -> int:
+    spectrum = _spectrum(count)
+    tracemalloc.start()
+    up, _ = _fluxes(*spectrum, n=8)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return int(peak - 3 * up.nbytes)
+
+
+def _spectra() -> Iterator[Ratio | Race]:
+    short, long = _spectrum(2000), _spectrum(20_000)
+
+    def peer() -> Any:
+        return np.array([_peer_fluxes(*column, 16) for column in zip(*short, strict=True)])
+
+    ours, longer = (functools.partial(_fluxes, *each, n=8) for each in (short, long))
+    a, b, tenfold = side_by_side(ours, peer, longer)
+    case = "30 layers, 2000 wavelengths, 16 streams"
+    yield Ratio(f"{case}: PythonicDISORT / time", b / a, "≥", 3, f"{a:.2f} s; {b:.2f} s")
+    miss = np.abs(np.hstack(ours()) / peer() - 1).max()
+    yield Ratio(f"{case}: largest relative difference", miss, "≤", 1e-6)
+    yield Race("Atmosphere, 2000 wavelengths", "PythonicDISORT", a, b, miss)
+    yield Ratio("Ten times the wavelengths: time / that", tenfold / a, "≤", 11, f"{tenfold:.1f} s")
+    less, more = (round(_memory_beyond_results(count) / 1e6) for count in (2000, 20_000))
+    yield Ratio("Ten times the wavelengths: MB beyond the results", more, "≤", less)
+
+
+def _one_column() -> Iterator[Ratio | Race]:
+    tau, c, g = (Z[0] for Z in _spectrum(1))
+    column = tau, c, g
+
+    def ours(rtol: float) -> Any:
+        return np.hstack(_fluxes(*column, rtol=rtol))
+
+    exact = ours(1e-9)
+    theirs = _least(functools.partial(_peer_fluxes, *column), range(16, 400, 8), exact, 1e-6)
+    a, b = side_by_side(_ours(ours, exact, 1e-6), theirs, rounds=5, calls=3)
+    detail = f"{1e3 * a:.0f} ms; {1e3 * b:.0f} ms with {theirs.args[-1]} streams"
+    yield Ratio("One column to 1e-6: time / PythonicDISORT", a / b, "≤", 1, detail)
+    miss = np.abs(ours(1e-6) / _peer_fluxes(*column, 256) - 1).max()
+    yield Race("Atmosphere, one column to 1e-6", "PythonicDISORT", a, b, miss)
+
+
+def columns() -> Iterator[Ratio | Race]:
+    with warnings.catch_warnings(action="ignore"):  # of many streams
+        yield from _spectra()
+        yield from _one_column()

@@ -36,6 +36,7 @@ CASES: list[tuple[Case, str | None]] = [
     (control.gamma, "rail_5177.mat"),
     (control.flow, None),
     (light.light, None),
+    (light.columns, None),
     (final_check.final_check, "rail_5177.mat"),
 ]
 
