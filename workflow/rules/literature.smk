@@ -1,4 +1,4 @@
-# Slabs, critical sizes and H-functions, solved and set beside their published values.
+# Slabs, atmospheres, critical sizes and H-functions, beside their published values.
 for table in plan.products("literature"):
 
     rule:
