@@ -112,7 +112,9 @@ def solve_columns(
             and (error := _rounding(columns, rule := next(rules))) <= rtol
         ):
             with threads_for(len(rule.nodes)), np.errstate(all="ignore"):
-                return field(rule, rtol, exact=True), error
+                found = field(rule, rtol, exact=True)
+            if np.isfinite(found.up + found.down).all():
+                return found, error
         return refined(field, _distance, rules, len(beta), rtol)
     except Critical:
         raise ConvergenceError("a layer is too thick for double precision") from None
