@@ -251,6 +251,8 @@ def test_the_floor_is_found_below_a_layer_that_the_sum_loses():
         ({"tau": [[1, 2, 3], [1, 2, -3]]}, "tau is -3 at layer 2, wavelength 1"),
         ({"tau": [1, np.nan, 1]}, "tau is nan at layer 1"),
         ({"tau": np.inf}, "tau is inf; expected each layer's own"),
+        ({"mu0": None}, "mu0 is a NoneType"),
+        ({"planck": 1e308}, "expected a radiance from 0 to 1e100"),
         ({"tau": []}, "tau has no layers"),
         ({"tau": [[1], [1, 2]]}, "tau is not a rectangular array"),
         ({"c": np.full((2, 2, 3), 1.5)}, r"c is 1.5 at layer 0, leading index \(0, 0\)"),
@@ -263,7 +265,7 @@ def test_the_floor_is_found_below_a_layer_that_the_sum_loses():
         ({"mu0": [0.5, 30]}, "mu0 is 30.0 at wavelength 1"),
         ({"beam": -1}, "beam is -1; "),
         ({"floor": [0.1, 0.2], "beam": [1, 2, 3]}, r"leading axes.* floor \(2,\), beam \(3,\)"),
-        ({"planck": [1, 2, 3]}, "planck has 3 values .* expected 4"),
+        ({"planck": [1, 2, 3]}, "planck has the length 3 .* expected 4"),
         ({"planck": [1, 2, -3, 4]}, "planck is -3 at boundary 2"),
         ({"depths": [[1, 2], [1, 7]]}, "depths is 7 at depth 1, wavelength 1.* which is 6"),
         ({"mu": [-0.5]}, "expected cosines in"),
@@ -277,3 +279,17 @@ def test_bad_input_is_named(bad, message):
 def test_moments_get_a_warning():
     with pytest.warns(ndre.UsageWarning, match="looks like moments"):
         atmosphere([1, 1], 0.5, legendre=np.array([[0], [0.7]]) ** np.arange(17), n=4)
+    with pytest.warns(ndre.UsageWarning, match="looks like moments"):
+        atmosphere([1, 1], 0.5, g=None, legendre=[[1, 0, 0.1], [1, 1.2, 0.5]], n=4)
+
+
+def test_a_negative_phase_function_gets_a_warning():
+    with pytest.warns(ndre.UsageWarning, match="some fluxes are negative"):
+        atmosphere([1, 1], 0.5, legendre=[1, 2.9], rtol=1e-4)
+
+
+def test_single_precision_moves_no_depth():
+    tau, shared = np.full(100, 0.1, np.float32), {"beam": 0, "planck": 1, "n": 64}
+    sky = atmosphere(tau, 0, depths=[tau.sum(dtype=float) - 2e-4, tau.sum() * (1 + 1e-7)], **shared)
+    assert_allclose(sky.up, [np.pi * (1 - 2 * expn(3, 2e-4)), 0], rtol=1e-3)
+    assert atmosphere([1e4, 2e-12], [1, 0], depths=[1e4], **shared).up[0] > 0

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import ndre
 from disort_oracle import disort
 from ndre.problems import atmosphere, slab
 
@@ -52,3 +53,19 @@ def test_c_and_g_and_the_floor_of_a_slab_broadcast():
     assert_allclose(light.transmission[1, 0, 2], one.transmission, rtol=2e-8)
     with pytest.raises(ValueError, match="c, g and floor have the shapes"):
         slab([0.5, 0.9], 1, g=[0, 0.1, 0.2])
+
+
+@pytest.mark.parametrize(
+    ("tau", "c", "mu0", "right"),
+    [(0.5, 0.1, 0.9, 5.024051e-5), (1e-9, 1, 1, 1e-9 * 0.01 / 1.98 * (1.99 / 1.9801**0.5 - 1))],
+)
+def test_fluxes_alone_meet_their_tolerance(tau, c, mu0, right):
+    """From PythonicDISORT with 1200 streams, and from the fraction that is scattered backwards."""
+    assert_allclose(atmosphere(tau, c, g=0.99, mu0=mu0, rtol=1e-4).up[0], right, rtol=1e-4)
+
+
+def test_the_sharpest_peak_that_has_intensities():
+    sky = atmosphere(1e-12, 1, g=(g := 0.997), mu=[1], rtol=1e-4)
+    assert_allclose(sky.intensity_up[0], 1e-12 * (1 - g) / (4 * np.pi * (1 + g) ** 2), rtol=1e-4)
+    with pytest.raises(ndre.ConvergenceError, match="too sharp for intensities"):
+        slab(0.9, 1, [1], g=0.9995, rtol=1e-2)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ndre.errors import ConvergenceError
+from ndre.accuracy.scales import UNDERFLOW
+from ndre.errors import ConvergenceError, UsageWarning, warn_caller
 from ndre.linalg.checks import Array, real_array
 from ndre.problems.scattering.column_input import ColumnInput
 from ndre.problems.scattering.columns import batches, solve_columns
@@ -96,7 +97,7 @@ def atmosphere(
     depths : array_like, shape (..., depths), optional
         Optical depths below the top, in any order. By default, all the boundaries.
     mu : array_like
-        Cosines in [0, 1], for the intensities.
+        A vector of cosines in [0, 1], for the intensities.
     azimuth : float or array_like, optional
         In radians from the beam's own, so that 0 is forwards. By default, the mean over all.
     n : int, optional
@@ -108,7 +109,7 @@ def atmosphere(
     Raises
     ------
     ConvergenceError
-        If `rtol` is out of reach. The message says what can be reached.
+        If not even 10 · `rtol` is in reach. The message says what can be reached.
 
     Examples
     --------
@@ -119,11 +120,7 @@ def atmosphere(
     >>> print(f"{sky.up[0]:.6f} {sky.down[0]:.6f}")
     3.141593 3.141593
     """
-    sources = {
-        "beam": beam,
-        "planck": 0.0 if planck is None else planck,
-        "floor_planck": floor_planck,
-    }
+    sources = {"beam": beam, "planck": planck, "floor_planck": floor_planck}
     given = ColumnInput(
         tau=tau, c=c, g=g, legendre=legendre, mu0=mu0, floor=floor, depths=depths, **sources
     )
@@ -144,6 +141,12 @@ def atmosphere(
         direct = columns.flux[:, None] * np.exp(-np.take_along_axis(paths, wanted, 1))
         fluxes[:, rows], intensities[:, rows] = (field.up, field.down, direct), field[2:]
         worst = max(worst, error)
+    if fluxes.min(initial=0) < -UNDERFLOW:
+        warn_caller(
+            "some fluxes are negative, since the Legendre terms in use make a phase function "
+            "negative at some angles; give more terms, or a larger n",
+            UsageWarning,
+        )
     shape = *given.shape, given.depths
     up, down, direct = fluxes.reshape(3, *shape)
     rising, falling = intensities.reshape(2, *shape, len(mu), *angles.shape)

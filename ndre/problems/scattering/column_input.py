@@ -17,20 +17,21 @@ from ndre.problems.scattering.phase import (
     warn_of_moments,
 )
 
-_HUGE = float(np.finfo(float).max)
+# Largest thickness or source. Its products and quotients stay in range.
+_HUGE = 1e100
 _BELOW_ONE = math.nextafter(1, 0)
 # Each argument's least and largest value, what is expected of it, and the names of its last axes.
 _ARGUMENTS: dict[str, tuple[float, float, str, tuple[str, ...]]] = {
-    "tau": (0, _HUGE, "each layer's own optical thickness, finite and not negative", ("layer",)),
+    "tau": (0, _HUGE, "each layer's own optical thickness, from 0 to 1e100", ("layer",)),
     "c": (0, 1, "an albedo in [0, 1]", ("layer",)),
     "g": (-_BELOW_ONE, _BELOW_ONE, "-1 < g < 1", ("layer",)),
     "legendre": (-_HUGE, _HUGE, "a finite number", ("layer", "term")),
-    "planck": (0, _HUGE, "a finite radiance of zero or more", ("boundary",)),
+    "planck": (0, _HUGE, "a radiance from 0 to 1e100", ("boundary",)),
     "depths": (0, _HUGE, "an optical depth below the top", ("depth",)),
-    "mu0": (-1, 1, "the cosine of the sun's zenith angle", ()),
-    "beam": (0, _HUGE, "a finite flux of zero or more", ()),
+    "mu0": (-1, 1, "the cosine of the sun's zenith angle, in [-1, 1]", ()),
+    "beam": (0, _HUGE, "a flux from 0 to 1e100", ()),
     "floor": (0, 1, "an albedo in [0, 1]", ()),
-    "floor_planck": (0, _HUGE, "a finite radiance of zero or more", ()),
+    "floor_planck": (0, _HUGE, "a radiance from 0 to 1e100", ()),
 }
 # Rounding that each layer adds to a sum of thicknesses, in units of eps. A depth that near the
 # floor is the floor.
@@ -41,7 +42,9 @@ class ColumnInput:
     """The arguments, broadcast to the leading axes `shape` and to a number of `layers`."""
 
     def __init__(self, **given: Any) -> None:
-        arrays = {name: _checked(name, Z) for name, Z in given.items() if Z is not None}
+        left_out = [name for name in ("legendre", "depths") if given[name] is None]
+        given |= {name: 0.0 for name in ("g", "planck") if given[name] is None}
+        arrays = {name: _checked(name, Z) for name, Z in given.items() if name not in left_out}
         if "legendre" in arrays:
             if arrays.pop("g").any():
                 raise ValueError("g and legendre are both given; expected one phase function")
@@ -60,8 +63,8 @@ class ColumnInput:
             )
         if (found := arrays["planck"].shape[-1]) != self.layers + 1 and np.ndim(given["planck"]):
             raise ValueError(
-                f"planck has {found} values on its last axis; expected {self.layers + 1}, one for "
-                f"each boundary of the {self.layers} layers"
+                f"planck has the length {found} on its last axis; expected {self.layers + 1}, "
+                f"one for each boundary of the {self.layers} layers"
             )
         lengths = {"layer": self.layers, "boundary": self.layers + 1}
         self._arrays = {}
@@ -104,14 +107,15 @@ class ColumnInput:
             Z.dtype for Z in (self._arrays["tau"], self._arrays["depths"]) if Z.dtype.kind == "f"
         ]
         eps = max([EPS, *(float(np.finfo(each).eps) for each in types)])
-        total, slack = edges[:, -1:], _SUM_ROUNDING * eps * self.layers
-        for row, k in np.argwhere(depths > total * (1 + slack))[:1]:
+        total, slack = edges[:, -1:], _SUM_ROUNDING * self.layers
+        for row, k in np.argwhere(depths > total * (1 + slack * eps))[:1]:
             place = [axis[row] for axis in index][: len(self.shape)]
             raise ValueError(
                 f"depths is {depths[row, k]:.9g}{_where([*place, k], ('depth',))}; expected at "
                 f"most the column's whole thickness, which is {total[row, 0]:.9g}"
             )
-        on_floor = depths >= total * (1 - slack)
+        on_edge = (depths[:, :, None] == edges[:, None]).any(axis=2)
+        on_floor = (depths >= total) | ((depths >= total * (1 - slack * EPS)) & ~on_edge)
         layers = (depths[:, :, None] > edges[:, None, 1:-1]).sum(axis=2)
         layers[on_floor] = self.layers - 1
         own, top, bottom = (np.take_along_axis(Z, layers, 1) for Z in (tau, edges, edges[:, 1:]))
@@ -158,9 +162,13 @@ def _check_series(beta: Array) -> None:
 
     if not (is_valid(beta.min(axis=leading)) & is_valid(beta.max(axis=leading))).all():
         _refuse("legendre", beta, is_valid, "the βₗ of Σ βₗ Pₗ, with β₀ = 1 and |βₗ| < 2l + 1")
-    if beta.shape[-1] > 1:  # the most forward phase function shows it best
-        row = beta[np.unravel_index(beta[..., 1].argmax(), beta.shape[:-1])]
-        warn_of_moments(np.trim_zeros(row.astype(float), "b"))
+    if beta.shape[-1] > 1:
+        # Moments show in the most forward phase function and in a symmetric one, such as a gas's.
+        # Mixtures of the two can look like moments by chance.
+        first = beta[..., 1]
+        least, most = (np.unravel_index(k, first.shape) for k in (first.argmin(), first.argmax()))
+        for row in {most, least if first[least] == 0 else most}:
+            warn_of_moments(np.trim_zeros(beta[row].astype(float), "b"))
 
 
 def _refuse(name: str, array: Array, is_valid: Callable[[Array], Any], expected: str) -> None:

@@ -112,9 +112,7 @@ def solve_columns(
             and (error := _rounding(columns, rule := next(rules))) <= rtol
         ):
             with threads_for(len(rule.nodes)), np.errstate(all="ignore"):
-                found = field(rule, rtol, exact=True)
-            if np.isfinite(found.up + found.down).all():
-                return found, error
+                return field(rule, rtol, exact=True), error
         return refined(field, _distance, rules, len(beta), rtol)
     except Critical:
         raise ConvergenceError("a layer is too thick for double precision") from None

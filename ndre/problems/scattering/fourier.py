@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ndre.accuracy.scales import UNDERFLOW
+from ndre.errors import ConvergenceError
 from ndre.linalg.checks import Array
+from ndre.problems.scattering.phase import MAX_TERMS
 from ndre.problems.scattering.refinement import rule_sequence
 from ndre.problems.scattering.rules import Rule
 
@@ -24,6 +26,9 @@ _NEGLIGIBLE_MODES = 3
 _LARGEST_RIPPLES = 20.0
 # Usual relative error of a flux / the first moment that is left to delta-M scaling.
 _FLUX_ERROR_RATIO = 1e-4
+# Largest such moment in the first rule. The next level then lowers the error by about a factor 5,
+# so that the difference of the two is well above the second one's error.
+_LARGEST_FIRST_PEAK = 4e-3
 # Largest number of terms of the first rule, for fluxes, or where `peak_correction` has the rest.
 _MOST_FIRST_TERMS = 100
 
@@ -38,22 +43,31 @@ class Directions(NamedTuple):
     def rules(
         self, beta: Array, thinnest: float, n: int | None, rtol: float, corrected: bool
     ) -> Iterator[Rule]:
-        """The quadrature rules to try in turn, for Legendre terms of up to the sizes `beta`."""
-        if len(self.mu):  # every term above rtol counts, if no correction stands in for it
+        """The quadrature rules to try in turn, for Legendre terms of up to the sizes `beta`.
+
+        If `corrected`, the intensities are to get their `peak_correction`.
+        """
+        if corrected and len(self.mu) and len(beta) >= MAX_TERMS:
+            raise ConvergenceError(
+                f"the phase function is too sharp for intensities: it has {MAX_TERMS} Legendre "
+                "terms or more, as from about |g| = 0.9975; leave out mu for the fluxes alone"
+            )
+
+        def ripples(terms: int) -> bool:
+            return corrected and terms < len(beta) and abs(beta[terms]) * terms > _LARGEST_RIPPLES
+
+        # Ripples make the errors of fluxes swing too, so that two short rules can agree by chance.
+        if (sharp := ripples(_MOST_FIRST_TERMS // 2)) or len(self.mu):
             needed = int((np.cumsum(np.abs(beta[::-1])) > rtol).sum())
         else:
             moments = np.abs(beta) / (2 * np.arange(len(beta)) + 1)
-            needed = int((_FLUX_ERROR_RATIO * moments > rtol).sum())
+            needed = int((moments > min(rtol / _FLUX_ERROR_RATIO, _LARGEST_FIRST_PEAK)).sum())
         if corrected or not len(self.mu):
             needed = min(needed, _MOST_FIRST_TERMS)
         lowest = np.r_[self.mu, self.beams].min(initial=np.inf)
-        grazed = thinnest < _THIN_LAYER and lowest < _GRAZING_RATIO * thinnest
-        thin = thinnest if grazed else None
+        thin = thinnest if thinnest < _THIN_LAYER and lowest < _GRAZING_RATIO * thinnest else None
         for rule in rule_sequence(len(beta), n, needed, self.mode_count, thin):
-            ripples = abs(beta[rule.terms]) * rule.terms if rule.terms < len(beta) else 0
-            yield rule._replace(
-                tapered=corrected and len(self.mu) > 0 and ripples > _LARGEST_RIPPLES
-            )
+            yield rule._replace(tapered=sharp and ripples(rule.terms))
 
     def mode_count(self, rule: Rule) -> int:
         """The largest number of Fourier modes to sum. Light along the normal has only the mean."""

@@ -12,8 +12,9 @@ from ndre.problems.scattering.rules import Rule
 
 # Remainder / least value of the phase function at which Henyey and Greenstein's series is cut.
 _SERIES_TOLERANCE = 1e-14
-# Largest number of terms of Henyey and Greenstein's series. No quadrature rule resolves more.
-_MAX_TERMS = 20_000
+#: Largest number of terms of Henyey and Greenstein's series. The rounding of a longer sum would
+#: reach the light that is scattered backwards.
+MAX_TERMS = 20_000
 #: Largest |β₀ - 1| that is put down to the rounding of printed coefficients.
 NORMALISATION_TOLERANCE = 1e-6
 #: The cosine that is used in place of zero. Its square and their reciprocals are still in range.
@@ -60,7 +61,7 @@ def coefficients(g: Any, legendre: Any) -> Array:
 def series_length(g: float) -> int:
     """The number of terms of Henyey and Greenstein's series that matter."""
     size = math.log(_SERIES_TOLERANCE * (1 - abs(g)) ** 3) / math.log(abs(g)) if g else 1
-    return min(math.ceil(size), _MAX_TERMS)
+    return min(math.ceil(size), MAX_TERMS)
 
 
 def henyey_greenstein(g: Any, terms: int) -> Array:

@@ -74,10 +74,9 @@ def refined(
         return best, min(errors)
     too_sharp = rule.terms < terms and min(errors) > MAX_ROUNDING_ERROR
     cause = "the phase function is too sharp" if too_sharp else "rounding is too strong"
-    advice = "raise rtol, or leave out mu for the fluxes alone" if too_sharp else "raise rtol"
     raise ConvergenceError(
         f"{cause} for rtol = {rtol:.1e}: about {min(errors):.1e} can be reached, with "
-        f"{len(rule.nodes)} nodes; {advice}"
+        f"{len(rule.nodes)} nodes; raise rtol"
     )
 
 
