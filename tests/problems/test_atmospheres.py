@@ -237,7 +237,7 @@ def test_a_long_spectrum_takes_no_more_memory_than_its_results():
         tracemalloc.stop()
         return peak - 3 * sky.up.nbytes
 
-    assert extra(4000) < 1.01 * extra(400)
+    assert extra(3000) < 1.01 * extra(750)
 
 
 def test_the_floor_is_found_below_a_layer_that_the_sum_loses():

@@ -69,3 +69,8 @@ def test_the_sharpest_peak_that_has_intensities():
     assert_allclose(sky.intensity_up[0], 1e-12 * (1 - g) / (4 * np.pi * (1 + g) ** 2), rtol=1e-4)
     with pytest.raises(ndre.ConvergenceError, match="too sharp for intensities"):
         slab(0.9, 1, [1], g=0.9995, rtol=1e-2)
+
+
+def test_a_resolved_phase_function_needs_no_correction(monkeypatch):
+    monkeypatch.setattr("ndre.problems.scattering.light.peak_correction", None)
+    assert slab(0.9, 1, [0.5], g=0.75, rtol=1e-6).error_estimate <= 1e-6

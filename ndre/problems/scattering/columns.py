@@ -30,7 +30,7 @@ from ndre.problems.scattering.series import exact_layer, thickest_layer
 
 #: Number of entries in one matrix for each layer of a batch. It keeps the work near the cache, and
 #: still makes NumPy's calls long.
-BATCH_ENTRIES = 2**17
+BATCH_ENTRIES = 2**18
 # Number of such sets of matrices that are held at once.
 _MATRICES_IN_MEMORY = 30
 # Least cosine for which `exact_layer` is the quicker start.
@@ -99,7 +99,7 @@ def solve_columns(
         parts = []
         for batch in batches(columns.tau.shape, len(rule.nodes) + len(mu) + 1):
             part = _field(columns[batch], directions, rule, tol, exact)
-            if n is None and rule.terms < len(beta) and len(mu):
+            if rule.corrected:
                 _correct_peaks(part, columns[batch], directions, rule, len(beta))
             rows = np.arange(len(part.up))[:, None], wanted[batch]
             parts.append([Z[rows] for Z in part])

@@ -45,7 +45,7 @@ class Directions(NamedTuple):
     ) -> Iterator[Rule]:
         """The quadrature rules to try in turn, for Legendre terms of up to the sizes `beta`.
 
-        If `corrected`, the intensities are to get their `peak_correction`.
+        If `corrected`, the intensities can get a `peak_correction`.
         """
         if corrected and len(self.mu) and len(beta) >= MAX_TERMS:
             raise ConvergenceError(
@@ -67,7 +67,8 @@ class Directions(NamedTuple):
         lowest = np.r_[self.mu, self.beams].min(initial=np.inf)
         thin = thinnest if thinnest < _THIN_LAYER and lowest < _GRAZING_RATIO * thinnest else None
         for rule in rule_sequence(len(beta), n, needed, self.mode_count, thin):
-            yield rule._replace(tapered=sharp and ripples(rule.terms))
+            rest = corrected and len(self.mu) > 0 and bool(np.abs(beta[rule.terms :]).sum() > rtol)
+            yield rule._replace(tapered=sharp and ripples(rule.terms), corrected=rest)
 
     def mode_count(self, rule: Rule) -> int:
         """The largest number of Fourier modes to sum. Light along the normal has only the mean."""

@@ -192,8 +192,8 @@ class Medium:
 
     def _summed(self, fractions: Array, light: Array) -> Array:
         """The flux in each column of diffuse light, with these fractions of its directions."""
-        weights = _columns(fractions[..., : self.n] * self.mode.W)
-        return (weights @ light[..., : self.n, :])[..., 0, :]
+        weights, light = fractions[..., : self.n] * self.mode.W, light[..., : self.n, :]
+        return weights @ light if light.ndim == 2 else (_columns(weights) @ light)[..., 0, :]
 
     def _light_between(
         self,
@@ -210,14 +210,14 @@ class Medium:
         """
         n, W = self.n, self.mode.W
         RW = top.R[..., :n] * W
-        Q = RW @ below[..., :n, :]
-        QW, D, U = Q[..., :n] * W, top.T + Q * _columns(E), below * _columns(E)
+        BW = RW if below is top.R else below[..., :n] * W
+        QW, D, U = RW @ BW[..., :n, :], top.T, below * _columns(E)
         if emitted is not None:
-            down, up = map(_rows, emitted)
-            D, U = np.append(D, down + RW @ up[..., :n, :], -1), np.append(U, up, -1)
-        D[..., :n, :] = self._solved(self._eye - QW[..., :n, :], D[..., :n, :])
-        D[..., n:, :] += QW[..., n:, :] @ D[..., :n, :]
-        U += (below[..., :n] * W) @ D[..., :n, :]
+            D, U = np.append(D, _rows(emitted[0]), -1), np.append(U, _rows(emitted[1]), -1)
+        D = D + RW @ U[..., :n, :]
+        D[..., :n, :] = at_nodes = self._solved(self._eye - QW[..., :n, :], D[..., :n, :])
+        D[..., n:, :] += QW[..., n:, :] @ at_nodes
+        U += BW @ at_nodes
         if lost is None:
             return D, U
         diffuse = W @ top.T[..., :n, :]
@@ -238,8 +238,9 @@ class Medium:
                 raise Critical from None
         lu, pivots, light, info = la.lapack.dgesv(matrix, light)
         # The series of repeated reflections has a positive sum for as long as it converges.
-        ones = np.ones(self.n)
-        if info or (self.multiplies and la.lapack.dgetrs(lu, pivots, ones)[0].min() <= 0):
+        if info or (
+            self.multiplies and la.lapack.dgetrs(lu, pivots, np.ones(self.n))[0].min() <= 0
+        ):
             raise Critical
         return light
 

@@ -1,7 +1,6 @@
 """A slab's reflection and transmission as sums of Fourier modes, and its critical thickness."""
 
 import dataclasses
-import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -58,7 +57,7 @@ class SlabProblem:
     def directions(self) -> Directions:
         return Directions(self.mu, self.mu, self.azimuths)
 
-    def light(self, rule: Rule, tol: float, corrected: bool) -> Light:
+    def light(self, rule: Rule, tol: float) -> Light:
         """The result with one quadrature rule. Errors from other sources are below `tol`."""
         n = len(rule.nodes)
         size = n + len(self.mu)
@@ -71,7 +70,7 @@ class SlabProblem:
             return _at_user_cosines(self._stacks(fourier_mode(m, self.beta, rule, self.mu), tol), n)
 
         R, T = self.directions.summed(_at_user_cosines(stacks, n), mode, rule, tol)
-        if corrected and rule.terms < len(self.beta):
+        if rule.corrected:
             self._correct_peak(R, T, rule)
         reflected = np.array([W @ stack.R[:n] for stack in stacks])
         through = np.array([stack.through for stack in stacks])
@@ -109,9 +108,8 @@ def solve_slab(problem: SlabProblem, n: int | None, rtol: float) -> tuple[Light,
     corrected = n is None and not isinstance(problem.c, dict) and problem.c <= 1
     thinnest = min(filter(None, problem.depths), default=1.0)
     rules = problem.directions.rules(problem.beta, thinnest, n, rtol, corrected)
-    light = functools.partial(problem.light, corrected=corrected)
     try:
-        return refined(light, _distance, rules, len(problem.beta), rtol)
+        return refined(problem.light, _distance, rules, len(problem.beta), rtol)
     except CriticalAtHeight as critical:
         raise Supercritical(
             f"the slab is supercritical: its lowest {critical.height:.4g} of optical thickness are "

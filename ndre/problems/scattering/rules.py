@@ -42,13 +42,15 @@ _PANEL_NODES = 16
 class Rule(NamedTuple):
     """Nodes and weights, and the number of a phase function's Legendre terms that they resolve.
 
-    If `tapered`, the last of those terms fade out and are not cut off.
+    If `tapered`, the last of those terms fade out and are not cut off. If `corrected`, the
+    intensities need the single scattering of the other terms.
     """
 
     nodes: Array
     weights: Array
     terms: int
     tapered: bool = False
+    corrected: bool = False
 
 
 _gauss = functools.lru_cache(maxsize=64)(gauss_legendre)
