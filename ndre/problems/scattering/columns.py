@@ -201,7 +201,7 @@ def _sweeps(medium: Medium, layers: Layer, columns: Columns) -> tuple[Array, Arr
             layer, below, None if falling is None else (falling[k], up[k + 1])
         )
         if rising is not None:
-            up[k] = rising[k] + medium.through(layer, U[..., size:])[..., 0]
+            up[k] = rising[k] + U[..., size]
             down[k + 1] = D[..., size]
         reflections.append(below.R)
         passed.append(D[..., :size])

@@ -89,9 +89,10 @@ class Reflector(NamedTuple):
 
 
 class Covered(NamedTuple):
-    """A reflector under one more layer, and the diffuse light going `down` and `up` between them.
+    """A reflector under one more layer, and the diffuse light that comes `down` to it.
 
-    Those have a column for each beam from above, and then one for the emission, if there is any.
+    `up` is what the layer transmits of the light that comes back. Both have a column for each beam
+    from above, and then one for the emission, if there is any.
     """
 
     reflector: Reflector
@@ -115,6 +116,9 @@ class Medium:
         self.albedo, self.absorbing = c / self.extinction, (1 - c) / self.extinction
         self.multiplies = np.max(c) > 1 and mode.m == 0
         self.rates, self._eye = 1 / mode.mu, np.eye(self.n)
+        # As a whole matrix, since NumPy is slow to broadcast along a short axis.
+        size = mode.mu.shape[-1]
+        self._weights = np.tile(np.r_[mode.W, np.zeros(size - self.n)], (size, 1))
         self.second_order_error = RESCATTERING_BOUND * (
             RESCATTERING_BOUND + self.rates[..., self.n :].max(axis=-1, initial=0)
         )
@@ -160,9 +164,8 @@ class Medium:
         n, W, E = self.n, self.mode.W, layer.direct
         lost = absorbed + W @ T[..., :n, :] + E if self._is_thick(layer) else None
         D, U = self._light_between(layer, R, E, lost)
-        TW, E_rows = T[..., :n] * W, _rows(E)
-        R = R + E_rows * U + TW @ U[..., :n, :]
-        T = E_rows * D + T * _columns(E) + TW @ D[..., :n, :]
+        through = self._transmission(T, E)
+        R, T = R + through @ U, T * _columns(E) + through @ D
         if moment is not None:
             lower, upper = absorbed + moment, absorbed - moment
             moment = (moment + E * lower + self._summed(lower, D) + self._summed(upper, U)) / 2
@@ -178,12 +181,14 @@ class Medium:
         down, up = D[..., : E.shape[-1]], U[..., : E.shape[-1]]
         lost = layer.absorbed + self._summed(layer.absorbed, up)
         lost += below.lost * E + self._summed(below.lost, down)
-        return Covered(Reflector(layer.R + self.through(layer, up), lost), D, U)
+        leaving = self._transmission(layer.T, E) @ U
+        return Covered(Reflector(layer.R + leaving[..., : E.shape[-1]], lost), D, leaving)
 
-    def through(self, layer: Layer, light: Array) -> Array:
-        """What the layer transmits of each column of diffuse light."""
-        diffuse = (layer.T[..., : self.n] * self.mode.W) @ light[..., : self.n, :]
-        return _rows(layer.direct) * light + diffuse
+    def _transmission(self, T: Array, E: Array) -> Array:
+        """E + T W, which takes diffuse light through a layer."""
+        operator = T * self._weights
+        diagonals(operator)[...] += E
+        return operator
 
     def _is_thick(self, layer: Layer) -> bool:
         """Whether any of the layers needs the flux balance, which only the mean mode has."""
@@ -209,8 +214,8 @@ class Medium:
         a thick layer are scaled to conserve the flux.
         """
         n, W = self.n, self.mode.W
-        RW = top.R[..., :n] * W
-        BW = RW if below is top.R else below[..., :n] * W
+        RW = (top.R * self._weights)[..., :n]
+        BW = RW if below is top.R else (below * self._weights)[..., :n]
         QW, D, U = RW @ BW[..., :n, :], top.T, below * _columns(E)
         if emitted is not None:
             D, U = np.append(D, _rows(emitted[0]), -1), np.append(U, _rows(emitted[1]), -1)
@@ -243,6 +248,11 @@ class Medium:
         ):
             raise Critical
         return light
+
+
+def diagonals(Z: Array) -> Array:
+    """A view of the matrices' diagonals, which can be written to."""
+    return np.asarray(np.einsum("...ii->...i", Z))
 
 
 def _rows(factors: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ndre.linalg.checks import Array
-from ndre.problems.scattering.layers import Layer, Medium
+from ndre.problems.scattering.layers import Layer, Medium, diagonals
 
 # Longest optical path through the layer. The eigenvalues of a b are then in [0, 4].
 _LONGEST_PATH = 4.0
@@ -38,26 +38,27 @@ def exact_layer(medium: Medium, h: Array) -> Layer:
     half = path / 2
     gained = medium.albedo[..., None] * half
     gained[..., -1] = 0
-    scale = gained[..., None] * (medium.rates * weights)[..., None, :]
-    a, b = (mode.across - mode.within) * scale, (mode.across + mode.within) * -scale
-    scattering_a, scattering_b = _diagonal(a).copy(), _diagonal(b).copy()
-    _diagonal(a)[...] += half
-    _diagonal(b)[...] += half
+    scale = np.einsum("...i,...j->...ij", -gained, medium.rates * weights)
+    a, b = (mode.within - mode.across) * scale, (mode.within + mode.across) * scale
+    scattering_a, scattering_b = diagonals(a).copy(), diagonals(b).copy()
+    diagonals(a)[...] += half
+    diagonals(b)[...] += half
     ab = a @ b
     phi = _polynomial(ab)  # (1 - f)/(a b)
     f = _plus_identity(-(ab @ phi), 1)
     even, odd = b @ f, f @ a
     difference = odd - even
     # On the diagonal the extinction cancels, and would take the digits of weak scattering with it.
-    _diagonal(a)[...], _diagonal(b)[...] = scattering_a, scattering_b
-    _diagonal(difference)[...] = _diagonal_of_product(f, a) - _diagonal_of_product(b, f)
+    diagonals(a)[...], diagonals(b)[...] = scattering_a, scattering_b
+    diagonals(difference)[...] = _diagonal_of_product(f, a) - _diagonal_of_product(b, f)
     X, Y = (np.linalg.inv(_plus_identity(Z, 1)) for Z in (even, odd))
-    R, T = X @ difference @ Y / weights, _plus_identity(X + Y, -1 - np.exp(-path)) / weights
+    per_weight = np.tile(1 / weights, (len(weights), 1))
+    R, T = X @ difference @ Y * per_weight, _plus_identity(X + Y, -1 - np.exp(-path)) * per_weight
     T[..., -1, :] = 0
     absorbing = (medium.absorbing[..., None] * path * weights)[..., None, :]
     absorbed, moment = (absorbing @ f @ X)[..., 0, :] / weights, None
     if medium.emits:
-        _diagonal(a)[...] += half
+        diagonals(a)[...] += half
         moment = (absorbed - (absorbing @ phi @ a @ Y)[..., 0, :] / weights) / 2
     return Layer(R, T, absorbed, h, path, moment)
 
@@ -91,16 +92,11 @@ def _coefficients() -> Array:
     return np.reshape(chebyshev.cheb2poly(series), (_BLOCK, _BLOCK))
 
 
-def _diagonal(Z: Array) -> Array:
-    """A view of the diagonals, which can be written to."""
-    return np.asarray(np.einsum("...ii->...i", Z))
-
-
 def _diagonal_of_product(first: Array, second: Array) -> Array:
     return np.asarray(np.einsum("...ik,...ki->...i", first, second))
 
 
 def _plus_identity(Z: Array, factor: Any) -> Array:
     """Z, with the factor added to its diagonals in place."""
-    _diagonal(Z)[...] += factor
+    diagonals(Z)[...] += factor
     return Z
