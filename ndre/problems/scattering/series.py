@@ -65,12 +65,13 @@ def exact_layer(medium: Medium, h: Array) -> Layer:
 
 def _polynomial(x: Array) -> Array:
     """(1 - tanh(√x)/√x)/x for matrices x."""
-    powers = np.empty((_BLOCK, *x.shape))
+    # One large allocation makes glibc keep its pages, which spares later batches their faults.
+    powers, blocks = np.empty((2, _BLOCK, *x.shape))
     y = _plus_identity(np.multiply(x, 0.5, out=powers[0]), -1)
     for k in range(1, _BLOCK):
         np.matmul(powers[k - 1], y, out=powers[k])
     coefficients = _coefficients()
-    blocks = np.tensordot(coefficients[:, 1:], powers[:-1], 1)
+    np.matmul(coefficients[:, 1:], powers.reshape(_BLOCK, -1)[:-1], out=blocks.reshape(_BLOCK, -1))
     total = _plus_identity(blocks[-1], coefficients[-1, 0])
     for k in reversed(range(_BLOCK - 1)):
         total = total @ powers[-1]
