@@ -23,7 +23,7 @@ from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised
 from ndre.linalg.lowrank import frobenius
 from ndre.linalg.solve_tolerance import SolveTolerance
-from ndre.linalg.sums import low_rank_factors
+from ndre.linalg.sums import low_rank_parts
 
 #: Ratio of the highest rate in a band to the lowest. Its one shift is off by a factor 4 at most.
 BAND_RATIO = 16.0
@@ -164,13 +164,8 @@ class ResidualSide:
         return result
 
     @functools.cached_property
-    def _low_rank_parts(self) -> tuple[list[int], Array, list[Array]]:
-        """The indices of the parts of A that are only U Zᵀ, all their U, and each Zᵀ V."""
-        V, found = self.projector.V, [*map(low_rank_factors, self.terms.A.parts)]
-        thin = {k: factors for k, factors in enumerate(found) if factors is not None}
-        U, Z = (np.hstack([V[:, :0], *(pair[i] for pair in thin.values())]) for i in (0, 1))
-        ends = np.cumsum([left.shape[1] for left, _ in thin.values()], dtype=int)[:-1]
-        return list(thin), U, np.split(Z.T @ V, ends)
+    def _low_rank_parts(self) -> tuple[Array, dict[int, Array]]:
+        return low_rank_parts(self.terms.A.parts, self.projector.V)
 
     def _residuals(self, bands: list[_Band], rng: np.random.Generator) -> Array:
         """The part of A X - Q outside the basis, times the bands' directions."""
@@ -178,9 +173,9 @@ class ResidualSide:
         of_A = np.concatenate([band.of_A for band in bands], axis=2)
         of_Q = np.concatenate([band.of_Q for band in bands], axis=2)
         R = np.zeros((len(projector.V), of_A.shape[2]))
-        thin, U, rows = self._low_rank_parts
+        U, thin = self._low_rank_parts
         if thin:
-            R += U @ np.vstack([Z @ of_A[k] for k, Z in zip(thin, rows, strict=True)])
+            R += U @ np.vstack([Z @ of_A[k] for k, Z in thin.items()])
         for k, (A, C) in enumerate(zip(terms.A.parts, of_A, strict=True)):
             if k in thin:
                 continue

@@ -101,17 +101,25 @@ def low_rank_factors(A: Operator) -> tuple[Array, Array] | None:
     return None if form is None or form.d.any() else (form.U, form.V)
 
 
+def low_rank_parts(parts: Sequence[Operator], basis: Array) -> tuple[Array, dict[int, Array]]:
+    """For the parts that are only U Vᵀ: all their U side by side, and Vᵀ basis by their index."""
+    thin = {k: found for k, A in enumerate(parts) if (found := low_rank_factors(A)) is not None}
+    if not thin:
+        return basis[:, :0], {}
+    U, V = map(np.hstack, zip(*thin.values(), strict=True))
+    ends = np.cumsum([Z.shape[1] for Z, _ in thin.values()])[:-1]
+    return U, dict(zip(thin, np.split(V.T @ basis, ends), strict=True))
+
+
 def projected_parts(
     parts: Sequence[Operator], project: Callable[[Array], Array], basis: Array
 ) -> list[Array]:
     """``project(A @ basis)`` for each A. Those of low rank take one pass over the basis in all."""
-    thin = {k: found for k, A in enumerate(parts) if (found := low_rank_factors(A)) is not None}
+    U, rows = low_rank_parts(parts, basis)
     small: dict[int, Array] = {}
-    if thin:
-        U, V = map(np.hstack, zip(*thin.values(), strict=True))
-        ends = np.cumsum([Z.shape[1] for Z, _ in thin.values()])[:-1]
-        pairs = zip(np.split(project(U), ends, axis=1), np.split(V.T @ basis, ends), strict=True)
-        small = {k: left @ right for k, (left, right) in zip(thin, pairs, strict=True)}
+    if rows:
+        lefts = np.split(project(U), np.cumsum([*map(len, rows.values())])[:-1], axis=1)
+        small = {k: left @ rows[k] for k, left in zip(rows, lefts, strict=True)}
     return [small[k] if k in small else project(A @ basis) for k, A in enumerate(parts)]
 
 
