@@ -136,8 +136,7 @@ def atmosphere(
             field, error = solve_columns(columns, mu, azimuths, n, rtol, wanted)
         except ConvergenceError as failure:
             raise ConvergenceError(f"{failure}{_among(rows, count)}") from None
-        with np.errstate(over="ignore"):
-            paths = np.pad(columns.tau.cumsum(axis=1), [(0, 0), (1, 0)]) / columns.mu0[:, None]
+        paths = np.pad(columns.tau.cumsum(axis=1), [(0, 0), (1, 0)]) / columns.mu0[:, None]
         direct = columns.flux[:, None] * np.exp(-np.take_along_axis(paths, wanted, 1))
         fluxes[:, rows], intensities[:, rows] = (field.up, field.down, direct), field[2:]
         worst = max(worst, error)

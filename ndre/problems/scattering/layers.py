@@ -137,8 +137,8 @@ class Medium:
         again = _rows(rescattered) * once[..., :n, :] * _columns(escaping)
         twice = mode.within[..., :n] @ again + mode.across[..., :n] @ again[::-1]
         twice *= _rows(escaping)
-        R = mode.across * exprel(-(out + into)) + twice[0]
-        T = mode.within * np.exp(-np.minimum(out, into)) * exprel(-np.abs(out - into)) + twice[1]
+        back, onwards = mean_attenuations(into, out)
+        R, T = mode.across * back + twice[0], mode.within * onwards + twice[1]
         absorbing, scattered = _rows(np.asarray(self.absorbing)) * x, again.sum(axis=(0, -2))
         moment = None
         if self.emits:
@@ -248,6 +248,14 @@ class Medium:
         ):
             raise Critical
         return light
+
+
+def mean_attenuations(into: Array, out: Array) -> tuple[Array, Array]:
+    """The fractions of once-scattered light that leave a layer's near face and its far one.
+
+    They are means over the depth, for the optical paths through the layer on the ways in and out.
+    """
+    return exprel(-(into + out)), np.exp(-np.minimum(into, out)) * exprel(-np.abs(into - out))
 
 
 def diagonals(Z: Array) -> Array:

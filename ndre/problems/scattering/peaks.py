@@ -11,9 +11,10 @@ the leg is reciprocal, and has no error of first order in the angle.
 from typing import Any
 
 import numpy as np
-from scipy.special import exprel, legendre_p_all
+from scipy.special import legendre_p_all
 
 from ndre.linalg.checks import Array
+from ndre.problems.scattering.layers import mean_attenuations
 from ndre.problems.scattering.phase import MIN_COSINE, forward_peak, taper
 from ndre.problems.scattering.rules import Rule
 
@@ -52,8 +53,7 @@ def _scattered_once(scattering: Array, inwards: Array, outwards: Array) -> Array
     """The light going up and down at each boundary, for these optical paths through each layer."""
     beam = np.exp(-np.cumsum(np.r_[0 * inwards[:1], inwards[:-1]], axis=0))
     sources, kept = scattering * beam, np.exp(-outwards)
-    ups = sources * exprel(-(inwards + outwards))
-    downs = sources * np.exp(-np.minimum(inwards, outwards)) * exprel(-np.abs(inwards - outwards))
+    ups, downs = (sources * Z for Z in mean_attenuations(inwards, outwards))
     up, down = light = np.zeros((2, len(ups) + 1, *ups.shape[1:]))
     for k in range(len(ups)):
         down[k + 1] = kept[k] * down[k] + downs[k]
