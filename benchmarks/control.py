@@ -79,9 +79,10 @@ def flow() -> Iterator[Ratio]:
             f"{case}: error of the gain", error(ours(), _flow_gain(m, span, TIGHT)()), "≤", RTOL
         )
     memory = [in_own_process(_flow_memory, cells) for cells in FLOW_CELLS]
-    fill = [splu(_saddle_point_matrix(cells)).nnz for cells in FLOW_CELLS]
+    large = _saddle_point_matrix(FLOW_CELLS[1])
+    fill = [splu(each).nnz for each in (matrix, large)]
     growth = memory[1] / memory[0] / (fill[1] / fill[0])
-    detail = f"{memory[0] / 1e9:.2f} GB, and {memory[1] / 1e9:.2f} GB at n = 150079"
+    detail = f"{memory[0] / 1e9:.2f} GB, and {memory[1] / 1e9:.2f} GB at n = {large.shape[0]}"
     yield Ratio(
         "Oseen flow, ten times as large: growth of memory / of the LU", growth, "≤", 1, detail
     )
