@@ -130,6 +130,14 @@ class BadValue(ValueError):
     """A function of t has failed, or gave a wrong value. The message names it, and the time."""
 
 
+class ComplexEntries(ValueError):
+    """A matrix or a number is complex where a real one is needed."""
+
+
+class ComplexValue(BadValue):
+    """A function of t gave a complex value. `solve` then begins again, in the real form."""
+
+
 class SingularError(ValueError):
     """A matrix that has to be solved with is singular."""
 

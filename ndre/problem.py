@@ -17,12 +17,13 @@ from ndre.coefficients.checks import (
     shape_of,
     sized_term,
     term_check,
+    value_check,
 )
 from ndre.coefficients.expansion import evaluated
 from ndre.coefficients.functions import is_function
 from ndre.coefficients.structure import Structure, structure_of
 from ndre.errors import UnsuitableError
-from ndre.linalg.checks import Array, real_number
+from ndre.linalg.checks import Array, is_complex, real_number, refuse_complex
 from ndre.linalg.composite import Pencil
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.explicit import SparseOperator
@@ -59,8 +60,9 @@ class Side(NamedTuple):
 class Problem:
     """The equation ``M X' N = -A X N - M X D + M X S X N + Q`` for an n×p matrix X(t).
 
-    Without M and N it is ``X' = -A X - X D + X S X + Q``. The arguments are copied as float64.
-    Each of A, D, S and Q may also be a `Varying`, or a function of t that returns such a matrix.
+    Without M and N it is ``X' = -A X - X D + X S X + Q``. The arguments are copied, as float64 or
+    complex128; nothing is conjugated. Each of A, D, S and Q may also be a `Varying`, or a function
+    of t that returns such a matrix.
 
     Parameters
     ----------
@@ -109,6 +111,10 @@ class Problem:
     _regulates = False
     #: Its terms are the blocks of a Markov chain's generator.
     _is_queue = False
+    #: It comes from a front end whose answers need real terms, so complex ones are refused.
+    _needs_real = False
+    #: It is the real form of the user's complex problem.
+    _is_real_form = False
     #: The message for a singular mass matrix, with a place for its name.
     _if_singular = "{} is singular; expected an invertible mass matrix"
     #: The solver for its sparse matrices. `solve` sets it on a copy, from `linear_solver`.
@@ -133,6 +139,10 @@ class Problem:
         """Whether any coefficient depends on time."""
         return any(map(self.is_varying, VARYING_TERMS))
 
+    def is_complex(self) -> bool:
+        """Whether any term is complex, as far as that is known without calling a function of t."""
+        return any(is_complex(getattr(self, name)) for name in TERMS)
+
     def is_varying(self, name: str) -> bool:
         """Whether the term of this name, such as "A", depends on time."""
         return is_function(getattr(self, name))
@@ -143,7 +153,8 @@ class Problem:
             return self
         terms, t = {name: getattr(self, name) for name in TERMS}, real_number(t, "t")
         for name in filter(self.is_varying, VARYING_TERMS):
-            terms[name] = evaluated(terms[name], t, name, term_check(name, shape_of(name, terms)))
+            check = (term_check if self._needs_real else value_check)(name, shape_of(name, terms))
+            terms[name] = evaluated(terms[name], t, name, check)
         return self.derived(**checked_terms(terms), symmetric=False, pole_free=False)
 
     @property
@@ -206,6 +217,8 @@ class Problem:
         for name, order in {"M": n, "N": p}.items():
             if name in changes:
                 setattr(other, name, mass_matrix(changes[name], order, name))
+        for name in changes.keys() & TERMS if self._needs_real else ():
+            refuse_complex(getattr(other, name), name)
         return other.verified()
 
     def derived(self, **changes: Any) -> Problem:
@@ -221,12 +234,17 @@ class Problem:
             return self.replace(A=self.A)
         if not (claimed := claimed_structure(self)):
             return self
-        found = structure_of(*(getattr(self, name) for name in TERMS))
+        found = self._structure()
         return self if claimed in found else self.derived(**(claimed & found).flags())
 
     def recognised(self) -> Problem:
         """The problem with `symmetric` and `pole_free` set by its terms, whatever they were."""
-        return self.derived(**structure_of(*(getattr(self, name) for name in TERMS)).flags())
+        return self.derived(**self._structure().flags())
+
+    def _structure(self) -> Structure:
+        if self.is_complex():  # only its real form can be symmetric in the solvers' sense
+            return Structure.GENERAL
+        return structure_of(*(getattr(self, name) for name in TERMS))
 
     def backwards(self) -> Problem:
         """The equation that X(t0 - s) solves as s grows."""
@@ -252,6 +270,12 @@ def require_constant(problem: Problem, what: str) -> None:
             f"{what} needs constant coefficients; solve takes varying ones, "
             "and problem.at(t) freezes them"
         )
+
+
+def require_real(problem: Problem) -> None:
+    """Refuse a problem with a complex term, by that term's name."""
+    for name in TERMS:
+        refuse_complex(getattr(problem, name), f"problem.{name}")
 
 
 def claimed_structure(problem: Problem) -> Structure:

@@ -4,6 +4,7 @@ import numpy as np
 
 from ndre.linalg.checks import EPS, require_shape
 from ndre.linalg.lowrank import LowRank
+from ndre.linalg.operators import complex_product
 from ndre.linalg.user_operators import as_operator
 from ndre.problem import Problem
 from ndre.solution import Solution
@@ -18,7 +19,8 @@ def residual_matrix(problem: Problem, X: LowRank, X_dot: LowRank) -> LowRank:
     quadratic = -Y @ (W.T @ (problem.S @ V)) @ Y
     same_bases = X_dot.shares_bases(X)
     # A (V Y), and not (A V) Y, whose large terms would cancel and leave their rounding errors.
-    AX, XD = as_operator(problem.A, "A") @ (V @ Y), as_operator(problem.D, "D").T @ (W @ Y.T)
+    AX = complex_product(as_operator(problem.A, "A"), V @ Y)
+    XD = complex_product(as_operator(problem.D, "D").T, W @ Y.T)
     MV = V if problem.M is None else problem.M @ V
     NW = W if problem.N is None else problem.N.T @ W
     left = [AX + MV @ (quadratic + X_dot.Y if same_bases else quadratic), MV, -problem.Q.left]

@@ -21,7 +21,6 @@ GOOD |= {"X0": np.ones((3, 2)), "M": np.eye(3), "N": np.eye(2)}
         (lambda Z: np.vstack([Z, Z]), "shape"),
         (lambda Z: Z + np.nan, "NaN"),
         (lambda Z: Z + np.inf, "inf"),
-        (lambda Z: Z + 1j, "complex"),
     ],
 )
 def test_a_bad_matrix_is_named(name, spoil, cause, form):
@@ -100,8 +99,8 @@ def test_a_complex_type_with_no_imaginary_part_is_real(form):
 def test_so_are_numbers_functions_and_operators():
     for A in (0j, lambda t: 0j, aslinearoperator(np.zeros((1, 1), complex))):
         assert ndre.solve(Problem(A, 0, -1, 1), (0, 1)).X[-1][0, 0] == pytest.approx(np.tanh(1))
-    with pytest.raises(ValueError, match="^A is a complex LinearOperator"):
-        Problem(aslinearoperator(np.full((1, 1), 1 + 1e-300j)), 0, -1, 1)
+        assert ndre.solve(Problem(A, 0, -1, 1), (0, 1)).X[-1].dtype == float
+    assert Problem(aslinearoperator(np.full((1, 1), 1 + 1e-300j)), 0, -1, 1).is_complex()
 
 
 @pytest.mark.parametrize("form", [np.array, lambda Z: Z.astype(float), sp.csr_array])

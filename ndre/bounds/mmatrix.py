@@ -10,7 +10,7 @@ from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Entries
 from ndre.linalg.user_operators import as_operator
-from ndre.problem import Problem, require_constant
+from ndre.problem import Problem, require_constant, require_real
 
 # Largest entry of the residual of a solve with a vector of ones. More shows a singular matrix.
 _SINGULAR_RESIDUAL = 1e-3
@@ -44,6 +44,7 @@ def is_nonsingular_m_matrix(problem: Problem) -> bool:
     False
     """
     require_constant(problem, "is_nonsingular_m_matrix")
+    require_real(problem)
     A, D = (as_operator(Z, "A") for Z in (problem.A, problem.D))
     left, right = A.as_entries(), D.as_entries()
     if problem.has_mass or left is None or right is None:

@@ -18,7 +18,7 @@ from ndre.linalg.compress import as_lowrank
 from ndre.linalg.lowrank import LowRank, triangular_factor
 from ndre.linalg.machine import require_memory
 from ndre.linalg.user_operators import as_operator
-from ndre.problem import Problem, require_constant
+from ndre.problem import Problem, require_constant, require_real
 from ndre.solution import Solution
 from ndre.trajectory import Trajectory
 
@@ -53,6 +53,7 @@ def perturbations(problem: Problem, solution: Solution) -> tuple[LowRank, LowRan
     False True
     """
     require_constant(problem, "the paper's theory")
+    require_real(problem)
     if problem.has_mass:
         raise ValueError("problem has mass matrices, which the paper's theory does not cover")
     small = _flow(problem, solution).problem

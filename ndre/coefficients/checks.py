@@ -10,7 +10,14 @@ from scipy.sparse.linalg import LinearOperator
 
 from ndre.coefficients.expansion import ValueCheck
 from ndre.coefficients.functions import Varying, checked_matrix, is_function
-from ndre.linalg.checks import explicit_matrix, real_array, real_operator, require_shape
+from ndre.linalg.checks import (
+    checked_operator,
+    explicit_matrix,
+    finite_array,
+    is_complex,
+    refuse_complex,
+    require_shape,
+)
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.lowrank import LowRank
@@ -80,11 +87,17 @@ def _shape(name: str, orders: tuple[int | None, int | None]) -> tuple[int, int] 
 
 
 def term_check(name: str, shape: tuple[int, int] | None) -> ValueCheck:
+    """A `value_check` for the solvers, which need real values."""
+    check = value_check(name, shape)
+    return lambda value, label: refuse_complex(check(value, label), label)
+
+
+def value_check(name: str, shape: tuple[int, int] | None) -> ValueCheck:
     """A function that checks one value of the varying term `name`, and returns its stored form."""
 
     def check(value: Any, label: str) -> Any:
         if type(value) is np.ndarray and value.shape == shape:
-            return real_array(value, label)
+            return finite_array(value, label)
         if value is None:
             raise ValueError(f"{label} is None; expected a matrix")
         if name not in ("A", "D"):
@@ -115,7 +128,7 @@ def _is_column_for_row(found: Any, shape: Any) -> bool:
 def coefficient(value: Any, name: str) -> Any:
     """A value of A or D in its stored form, checked to be square."""
     if isinstance(value, LinearOperator):
-        value = real_operator(value, name)
+        value = checked_operator(value, name)
     elif isinstance(value, LowRank):
         value = DiagonalPlusLowRank(np.zeros(value.shape[0]), value.left, value.right)
     elif not isinstance(value, Operator):
@@ -124,7 +137,14 @@ def coefficient(value: Any, name: str) -> Any:
         raise ValueError(f"{name} has shape {value.shape}; expected a square matrix, not empty")
     if isinstance(value, Operator) and value.has_solve and value.guarded() is not value:
         require_transpose(value, name)
+    elif isinstance(value, LinearOperator) and is_complex(value):
+        require_transpose(value, name)  # the conjugate in rmatvec is easily left out
     return value
+
+
+def real_coefficient(value: Any, name: str) -> Any:
+    """A `coefficient` for a front end that needs real data."""
+    return refuse_complex(coefficient(value, name), name)
 
 
 def sized_term(value: Any, shape: tuple[int, int], name: str) -> Any:
@@ -145,3 +165,8 @@ def mass_matrix(value: Any, order: int, name: str) -> Any:
     matrix = explicit_matrix(value, name)
     require_shape(matrix.shape, (order, order), name)
     return sp.csr_array(matrix)
+
+
+def real_mass_matrix(value: Any, order: int, name: str) -> Any:
+    """A `mass_matrix` for a front end that needs real data."""
+    return refuse_complex(mass_matrix(value, order, name), name)

@@ -12,10 +12,11 @@ from scipy.sparse.linalg import LinearOperator
 from ndre.coefficients.piecewise import Piecewise, nodes, to_series
 from ndre.linalg.checks import (
     Array,
+    checked_operator,
     explicit_matrix,
+    finite_number,
+    is_complex,
     real_array,
-    real_number,
-    real_operator,
     within,
 )
 from ndre.linalg.lowrank import LowRank
@@ -37,7 +38,7 @@ def is_function(value: Any) -> bool:
 def checked_matrix(value: Any, name: str) -> Any:
     """The value as a checked matrix, LowRank or operator, whichever term it is for."""
     if isinstance(value, LinearOperator):
-        return real_operator(value, name)
+        return checked_operator(value, name)
     if isinstance(value, LowRank | Operator):
         return value
     return explicit_matrix(value, name)
@@ -101,7 +102,7 @@ class Varying:
     ----------
     terms : sequence of (f, A)
         Each f is a number or a function of t that returns one. Each A is a matrix of any type
-        that the term accepts, or a function of t that returns one.
+        that the term accepts, or a function of t that returns one. Both may be complex.
     jumps : array_like
         Times at which the functions jump or have a kink. Others are found automatically, except
         for a pulse so short that it falls between the samples.
@@ -130,7 +131,7 @@ class Varying:
             raise ValueError("terms is not a list of pairs; expected [(f, A), …]")
         self.terms = [
             (
-                f if callable(f) else real_number(f, f"terms[{k}]'s weight"),
+                f if callable(f) else finite_number(f, f"terms[{k}]'s weight"),
                 A if is_function(A) else checked_matrix(A, f"terms[{k}]'s matrix"),
             )
             for k, (f, A) in enumerate(pairs)
@@ -186,8 +187,17 @@ class Varying:
         (weight, matrix), *others = self.terms
         return matrix if isinstance(matrix, Samples) and weight == 1 and not others else None
 
+    def is_complex(self) -> bool:
+        """Whether any of its numbers or matrices is complex. Its functions are not called."""
+        parts = (part for pair in self.terms for part in pair)
+        return any(
+            any(map(is_complex, Z.values)) if isinstance(Z, Samples) else is_complex(Z)
+            for Z in parts
+            if isinstance(Z, Samples | Varying) or not is_function(Z)
+        )
+
     def __call__(self, t: float) -> Any:
-        weights = [real_number(f(t), "a weight") if callable(f) else f for f, _ in self.terms]
+        weights = [finite_number(f(t), "a weight") if callable(f) else f for f, _ in self.terms]
         values = [A(t) if is_function(A) else A for _, A in self.terms]
         if weights == [1]:
             return values[0]

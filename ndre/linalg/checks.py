@@ -1,15 +1,18 @@
-"""Turn users' arguments into float64 data, or say what is wrong with them."""
+"""Turn users' arguments into float64 or complex128 data, or say what is wrong with them."""
 
 import math
 import numbers
 import pickle
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
+from ndre.errors import ComplexEntries
+
+_T = TypeVar("_T")
 Array: TypeAlias = NDArray[Any]
 #: The machine epsilon of double precision, 2⁻⁵².
 EPS = float(np.finfo(float).eps)
@@ -19,64 +22,94 @@ TINY = 1e-300
 _TIME_ROUNDING = 4 * EPS
 
 
-def real_array(value: Any, name: str) -> Array:
-    """Return a finite float64 copy of `value`, which may have a complex type if it is real."""
+def finite_array(value: Any, name: str, expected: str = "numbers") -> Array:
+    """Return a finite copy of `value`: complex128 if it has an imaginary part, or else float64."""
     if type(value) is np.ndarray and value.dtype == float and np.isfinite(value).all():
         return value.copy(order="K")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; expected a number in each")
     try:
         array = np.asarray(value.toarray() if sp.issparse(value) else value)
-        if array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat):
-            array = array.astype(float)
-        elif array.dtype.kind == "O" and all(isinstance(x, numbers.Complex) for x in array.flat):
+        if array.dtype.kind == "O" and all(isinstance(x, numbers.Complex) for x in array.flat):
             array = array.astype(complex)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
-    if array.dtype.kind == "c":
-        if array.imag.any():
-            raise ValueError(f"{name} has complex entries; expected real numbers")
-        array = array.real
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biufc":
         entries = "" if callable(value) else f" of {array.dtype}"
-        raise ValueError(f"{name} is a {type(value).__name__}{entries}; expected real numbers")
-    array = np.array(array, dtype=float)
+        raise ValueError(f"{name} is a {type(value).__name__}{entries}; expected {expected}")
+    is_real = array.dtype.kind != "c" or not array.imag.any()
+    array = np.array(array.real, dtype=float) if is_real else np.array(array, dtype=complex)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} contains NaN or inf; expected finite numbers")
     return array
 
 
-def real_matrix(value: Any, name: str) -> Array:
-    """Return a finite float64 copy in two dimensions: a scalar is 1×1, and a vector a column."""
-    array = real_array(value, name)
+def finite_matrix(value: Any, name: str, expected: str = "numbers") -> Array:
+    """A `finite_array` in two dimensions: a scalar is 1×1, and a vector a column."""
+    array = finite_array(value, name, expected)
     if array.ndim > 2:
         raise ValueError(f"{name} has shape {array.shape}; expected at most two dimensions")
     return array if array.ndim == 2 else array.reshape(-1, 1)
 
 
-def real_sparse(value: Any, name: str) -> Any:
-    """Return a finite float64 CSR copy of a sparse matrix."""
-    if value.dtype.kind == "c":
-        value = sp.coo_array(value, dtype=complex, copy=True)
-        value.sum_duplicates()
-        value.data = real_array(value.data, name)
+def finite_number(value: Any, name: str, expected: str = "numbers") -> Any:
+    """Return `value` as a finite float, or as a complex number if it has an imaginary part."""
+    array = finite_array(value, name, expected)
+    if array.size != 1:
+        raise ValueError(f"{name} has shape {array.shape}; expected one number")
+    return array.item()
+
+
+def is_complex(value: Any) -> bool:
+    """Whether a checked number, matrix or operator is complex. None is not."""
+    if hasattr(value, "is_complex"):
+        return bool(value.is_complex())
+    return isinstance(value, complex) or np.dtype(getattr(value, "dtype", float)).kind == "c"
+
+
+def refuse_complex(value: _T, name: str) -> _T:
+    """Return a checked number, matrix or operator, unless it is complex."""
+    if is_complex(value):
+        raise ComplexEntries(f"{name} has complex entries; expected real numbers")
+    return value
+
+
+def real_array(value: Any, name: str) -> Array:
+    """Return a finite float64 copy of `value`, which may have a complex type if it is real."""
+    array = finite_array(value, name, "real numbers")
+    return array if array.dtype == float else refuse_complex(array, name)
+
+
+def real_matrix(value: Any, name: str) -> Array:
+    """A `finite_matrix` that has to be real."""
+    return refuse_complex(finite_matrix(value, name, "real numbers"), name)
+
+
+def real_number(value: Any, name: str) -> float:
+    """Return `value` as a finite float."""
+    return float(refuse_complex(finite_number(value, name, "real numbers"), name))
+
+
+def finite_sparse(value: Any, name: str) -> Any:
+    """Return a CSR copy of a sparse matrix, whose entries are a `finite_array`."""
+    dtype = complex if value.dtype.kind == "c" else float
     if value.ndim == 1:
         value = value.reshape((-1, 1))
     if value.format == "coo":
         # Duplicates are summed on conversion, which would wrap around in a small integer type.
-        value = sp.coo_array((value.data.astype(float), (value.row, value.col)), value.shape)
-    matrix = sp.csr_array(value.copy().astype(float))
+        value = sp.coo_array((value.data.astype(dtype), (value.row, value.col)), value.shape)
+    matrix = sp.csr_array(value.copy().astype(dtype))
     matrix.sum_duplicates()
-    real_array(matrix.data, name)
+    matrix.data = finite_array(matrix.data, name)
     return matrix
 
 
-def real_operator(value: Any, name: str) -> Any:
-    """Return a LinearOperator with a real dtype. A complex one has to give real products."""
-    if np.dtype(value.dtype).kind != "c":
+def checked_operator(value: Any, name: str) -> Any:
+    """Return a LinearOperator whose dtype is complex only if its products are."""
+    if not is_complex(value):
         return value
-    if np.imag(value @ np.random.default_rng(0).standard_normal(value.shape[1])).any():
-        raise ValueError(f"{name} is a complex LinearOperator; expected a real one")
+    if np.imag(value @ (np.random.default_rng(0).standard_normal(value.shape[1]) + 0j)).any():
+        return value
 
     def real_product(method: str) -> Any:
         return lambda B: real_array(getattr(value, method)(B), f"a product with {name}")
@@ -86,16 +119,19 @@ def real_operator(value: Any, name: str) -> Any:
 
 
 def explicit_matrix(value: Any, name: str) -> Any:
-    """Return a finite float64 copy of a matrix: CSR if it is sparse, and otherwise an array."""
-    return real_sparse(value, name) if sp.issparse(value) else real_matrix(value, name)
+    """Return a finite copy of a matrix, real or complex: CSR if it is sparse, and else an array."""
+    return finite_sparse(value, name) if sp.issparse(value) else finite_matrix(value, name)
 
 
-def real_number(value: Any, name: str) -> float:
-    """Return `value` as a finite float."""
-    array = real_array(value, name)
-    if array.size != 1:
-        raise ValueError(f"{name} has shape {array.shape}; expected one number")
-    return float(array.item())
+def real_explicit_matrix(value: Any, name: str) -> Any:
+    """An `explicit_matrix` that has to be real."""
+    return refuse_complex(explicit_matrix(value, name), name)
+
+
+def in_one_type(*arrays: Any) -> list[Any]:
+    """Checked arrays or sparse matrices, all complex if any is."""
+    dtype = np.result_type(*(Z.dtype for Z in arrays))
+    return [Z.astype(dtype, copy=False) for Z in arrays]
 
 
 def positive_number(value: Any, name: str) -> float:

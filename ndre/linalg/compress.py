@@ -96,10 +96,12 @@ def _complete_pivoting(X: Array) -> tuple[Array, Array] | None:
     its small entries.
     """
     X = np.ascontiguousarray(X)
+    is_real = not np.iscomplexobj(X)
+    largest, update = (la.blas.idamax, la.blas.dger) if is_real else (la.blas.izamax, la.blas.zgeru)
     left: list[Array] = []
     right: list[Array] = []
     while len(left) <= _MOST_PIVOTS:
-        i, j = divmod(int(la.blas.idamax(X.ravel())), X.shape[1])
+        i, j = divmod(int(largest(X.ravel())), X.shape[1])
         if X.shape[0] == X.shape[1] and abs(X[i, i]) > abs(X[i, j]) / 2:
             j = i  # keeps the factors of a symmetric matrix parallel
         # Every step adds its own rounding to that of the data.
@@ -108,7 +110,7 @@ def _complete_pivoting(X: Array) -> tuple[Array, Array] | None:
         root = abs(X[i, j]) ** 0.5
         left.append(X[:, j] / (root * np.sign(X[i, j])))
         right.append(X[i] / root)
-        X = la.blas.dger(-1.0, right[-1], left[-1], a=X.T, overwrite_a=True).T
+        X = update(-1.0, right[-1], left[-1], a=X.T, overwrite_a=True).T
         X[i], X[:, j] = 0, 0
     return None
 

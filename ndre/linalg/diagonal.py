@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ndre.errors import SingularError
-from ndre.linalg.checks import Array, real_array, real_matrix, require_shape
+from ndre.linalg.checks import Array, finite_array, finite_matrix, in_one_type, require_shape
 from ndre.linalg.explicit import scaled_rows
 from ndre.linalg.factorise import DIRECT, woodbury
 from ndre.linalg.machine import require_memory
@@ -30,7 +30,7 @@ class DiagonalPlusLowRank(Operator):
     ----------
     d : array_like, shape (n,)
     U, V : array_like, shape (n, r)
-        A vector counts as one column. All three are copied.
+        A vector counts as one column. All three are copied, and may be complex.
 
     Examples
     --------
@@ -46,11 +46,11 @@ class DiagonalPlusLowRank(Operator):
     """
 
     def __init__(self, d: Any, U: Any, V: Any) -> None:
-        self.d = np.atleast_1d(real_array(d, "d"))
+        self.d = np.atleast_1d(finite_array(d, "d"))
         if self.d.size != max(self.d.shape):
             raise ValueError(f"d has shape {self.d.shape}; expected a vector")
-        self.d = self.d.ravel()
-        self.U, self.V = real_matrix(U, "U"), real_matrix(V, "V")
+        U, V = finite_matrix(U, "U"), finite_matrix(V, "V")
+        self.d, self.U, self.V = in_one_type(self.d.ravel(), U, V)
         require_shape(self.U.shape, (len(self.d), self.U.shape[1]), "U")
         require_shape(self.V.shape, self.U.shape, "V")
         self.shape = (len(self.d), len(self.d))
@@ -114,6 +114,9 @@ class DiagonalPlusLowRank(Operator):
     def guarded(self) -> Operator:
         return self
 
+    def is_complex(self) -> bool:
+        return np.iscomplexobj(self.d)
+
     def as_entries(self) -> Entries:
         return Entries(sp.diags_array(self.d, format="csr"), self.U, self.V)
 
@@ -122,7 +125,8 @@ class DiagonalPlusLowRank(Operator):
 
     def spectrum(self) -> Spectrum:
         """With products UᵢVᵢ of one sign, a rank-one update is similar to a symmetric one."""
-        if self.d.min() < 0 or (self.U.shape[1] > 1 and self.U.any() and self.V.any()):
+        above_rank_one = self.U.shape[1] > 1 and self.U.any() and self.V.any()
+        if above_rank_one or self.is_complex() or self.d.min() < 0:
             return Spectrum.UNKNOWN
         products = np.einsum("ij,ij->i", self.U, self.V)
         if products.min() >= 0:

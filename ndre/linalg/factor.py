@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,7 +12,7 @@ from ndre.linalg.checks import Array
 
 
 class ImplicitBasis(Protocol):
-    """An n×m matrix P with orthonormal columns that is cheap to apply."""
+    """A real n×m matrix P with orthonormal columns that is cheap to apply."""
 
     n: int
 
@@ -23,6 +24,14 @@ class ImplicitBasis(Protocol):
 
     def rows(self, index: Array, C: Array) -> Array:
         """The given rows of P C."""
+
+
+def by_real_parts(apply: Callable[[Array], Array], Z: Array) -> Array:
+    """A linear map of real blocks, applied to a block that may be complex."""
+    if not np.iscomplexobj(Z):
+        return apply(Z)
+    real, imaginary = np.split(apply(np.hstack([Z.real, Z.imag])), 2, axis=1)
+    return real + 1j * imaginary
 
 
 class Factor:
@@ -49,15 +58,16 @@ class Factor:
         if self.P is None:
             return self.C @ Y
         if Y.ndim == 1:
-            return self.P.expand(self.C @ Y[:, None])[:, 0]
-        return self.P.expand(self.C @ Y) if Y.ndim == 2 else self.array @ Y
+            return (self @ Y[:, None])[:, 0]
+        return by_real_parts(self.P.expand, self.C @ Y) if Y.ndim == 2 else self.array @ Y
 
     def coordinates(self, Z: Any) -> Array:
         """(P C)ᵀ Z."""
         fits = isinstance(Z, np.ndarray) and Z.shape[:1] == (len(self),) and Z.ndim <= 2
         if self.P is None or not (fits and Z.size):
             return self.array.T @ Z
-        return (self.C.T @ self.P.restrict(Z.reshape(len(Z), -1))).reshape(-1, *Z.shape[1:])
+        restricted = by_real_parts(self.P.restrict, Z.reshape(len(Z), -1))
+        return (self.C.T @ restricted).reshape(-1, *Z.shape[1:])
 
     def rows(self, index: Any) -> Array:
         if self.P is None:

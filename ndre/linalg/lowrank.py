@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from ndre.linalg.checks import Array, real_matrix, real_number, require_shape
+from ndre.linalg.checks import Array, finite_matrix, finite_number, real_number, require_shape
 from ndre.linalg.factor import Factor
 from ndre.linalg.machine import require_memory
 
@@ -44,7 +44,7 @@ class LowRank:
     Parameters
     ----------
     left, right : array_like, shapes (n, r) and (p, r)
-        Real factors, which are copied. A vector counts as one column.
+        Real or complex, and copied. Neither is conjugated. A vector counts as one column.
     core : ndarray or callable, optional
         Y in ``left @ Y @ right.T``, or a function that gives it when it is first needed.
     orthonormal : bool
@@ -88,7 +88,7 @@ class LowRank:
                 f"{W.shape}; expected the same number of columns"
             )
         if not (core is None or callable(core) or isinstance(left, Factor)):
-            core = real_matrix(core, "LowRank's core")
+            core = finite_matrix(core, "LowRank's core")
             require_shape(core.shape, (V.shape[1], W.shape[1]), "LowRank's core")
         self._core = np.eye(V.shape[1]) if core is None else core
 
@@ -153,9 +153,19 @@ class LowRank:
         return int(min(self.Y.shape))
 
     @property
+    def dtype(self) -> np.dtype[Any]:
+        """float64, or complex128 if V, Y or W is complex."""
+        return np.result_type(self._left.C, self.Y, self._right.C)
+
+    @property
     def T(self) -> LowRank:
-        """The transpose."""
+        """The transpose, with no conjugate."""
         return LowRank(self._right, self._left, core=self.Y.T, orthonormal=self.orthonormal)
+
+    def conj(self) -> LowRank:
+        """The complex conjugate."""
+        left, right = (Factor(Z.C.conj(), Z.P) for Z in (self._left, self._right))
+        return LowRank(left, right, core=self.Y.conj(), orthonormal=self.orthonormal)
 
     def with_core(self, Y: Array | Callable[[], Array]) -> LowRank:
         """V Y Wᵀ with a new core Y, sharing this matrix's V and W."""
@@ -183,12 +193,12 @@ class LowRank:
             return rows @ columns.T
         return np.sum(rows * columns, axis=-1)
 
-    def __mul__(self, factor: float) -> LowRank:
-        return self.with_core(real_number(factor, "factor") * self.Y)
+    def __mul__(self, factor: complex) -> LowRank:
+        return self.with_core(finite_number(factor, "factor") * self.Y)
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: float) -> LowRank:
+    def __truediv__(self, divisor: complex) -> LowRank:
         return self * (1 / divisor)
 
     def __neg__(self) -> LowRank:
@@ -196,12 +206,12 @@ class LowRank:
 
     def __add__(self, other: Any) -> LowRank:
         if not isinstance(other, LowRank):
-            other = real_matrix(other, "the other term")
+            other = finite_matrix(other, "the other term")
             other = LowRank.from_core(other, None, np.eye(other.shape[1]))
         require_shape(other.shape, self.shape, "the other term")
         if self.shares_bases(other):
             return self.with_core(self.Y + other.Y)
-        Y = np.zeros(np.add(self.Y.shape, other.Y.shape))
+        Y = np.zeros(np.add(self.Y.shape, other.Y.shape), np.result_type(self.Y, other.Y))
         k, m = self.Y.shape
         Y[:k, :m], Y[k:, m:] = self.Y, other.Y
         return LowRank.from_core(np.hstack([self.V, other.V]), Y, np.hstack([self.W, other.W]))
@@ -222,7 +232,8 @@ class LowRank:
 
     def norm(self) -> float:
         """The Frobenius norm."""
-        return frobenius(self._orthonormal_core())
+        core = self._orthonormal_core()
+        return frobenius(np.abs(core) if np.iscomplexobj(core) else core)
 
     def singular_values(self) -> Array:
         """The singular values of the stored form, largest first."""
@@ -268,4 +279,4 @@ class LowRank:
 def _factor(value: Any, side: str) -> Factor:
     if isinstance(value, Factor):
         return value
-    return Factor(real_matrix(value, f"LowRank's {side} factor"))
+    return Factor(finite_matrix(value, f"LowRank's {side} factor"))

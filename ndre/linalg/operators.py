@@ -93,7 +93,7 @@ def gershgorin(A: Any) -> Spectrum:
 
 
 class Operator(abc.ABC):
-    """A real square matrix, known through its action on blocks of columns.
+    """A square matrix, real or complex, known through its action on blocks of columns.
 
     A subclass can stand for A or D, forwards, backwards and in `steady_state`. It needs `shape`,
     `T`, ``__matmul__`` and `solver`, and with a mass matrix also `solver_with_mass`.
@@ -137,12 +137,12 @@ class Operator(abc.ABC):
 
     @abc.abstractmethod
     def __matmul__(self, B: Array) -> Array:
-        """The product with a real array of shape (n, k)."""
+        """The product with a real array of shape (n, k). It is complex if the matrix is."""
 
     @property
     @abc.abstractmethod
     def T(self) -> Operator:
-        """The transpose."""
+        """The transpose, with no conjugate."""
 
     @abc.abstractmethod
     def solver(self, shift: complex = 0.0) -> Solver:
@@ -220,6 +220,11 @@ class Operator(abc.ABC):
     def spectrum(self) -> Spectrum:
         """What is proved about the eigenvalues, at about the cost of a product."""
         return Spectrum.UNKNOWN
+
+    def is_complex(self) -> bool:
+        """Whether any entry has an imaginary part, as one product shows."""
+        x = np.random.default_rng(0).standard_normal((self.shape[0], 1))
+        return np.iscomplexobj(self.guarded() @ x)
 
     def is_symmetric(self) -> bool:
         """Whether it is known to equal its transpose exactly."""

@@ -33,7 +33,7 @@ class Repeated(Wrapper):
         self.count, self.shape = count, (count * base.shape[0],) * 2
 
     def __matmul__(self, B: Array) -> Array:
-        return self._by_blocks(self.base.__matmul__, B)
+        return side_by_side(self.base.__matmul__, self.count, B)
 
     @property
     def T(self) -> Repeated:
@@ -41,8 +41,9 @@ class Repeated(Wrapper):
 
     def solver(self, shift: complex = 0.0) -> Solver:
         solve = self.base.solver(shift)
-        return lambda B: self._by_blocks(solve, B)
+        return lambda B: side_by_side(solve, self.count, B)
 
-    def _by_blocks(self, apply: Solver, B: Array) -> Array:
-        side_by_side = apply(np.hstack(np.split(B, self.count)))
-        return np.vstack(np.split(side_by_side, self.count, axis=1))
+
+def side_by_side(apply: Solver, count: int, B: Array) -> Array:
+    """A linear map applied to each of B's `count` blocks of rows, in one call."""
+    return np.vstack(np.split(apply(np.hstack(np.split(B, count))), count, axis=1))

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ndre.errors import SingularError
-from ndre.linalg.checks import Array, explicit_matrix, real_matrix, require_shape
+from ndre.linalg.checks import Array, explicit_matrix, finite_matrix, in_one_type, require_shape
 from ndre.linalg.composite import Wrapper
 from ndre.linalg.explicit import SparseOperator, scaled_rows, submatrix
 from ndre.linalg.factorise import woodbury
@@ -63,7 +63,7 @@ class SparsePlusLowRank(Updated):
     ----------
     A : sparse matrix or array_like, shape (n, n)
     U, V : array_like, shape (n, r)
-        A vector counts as one column. All three are copied.
+        A vector counts as one column. All three are copied, and may be complex.
 
     Examples
     --------
@@ -82,7 +82,7 @@ class SparsePlusLowRank(Updated):
     base: SparseOperator
 
     def __init__(self, A: Any, U: Any, V: Any) -> None:
-        A, U, V = explicit_matrix(A, "A"), real_matrix(U, "U"), real_matrix(V, "V")
+        A, U, V = in_one_type(explicit_matrix(A, "A"), finite_matrix(U, "U"), finite_matrix(V, "V"))
         require_shape(A.shape, (A.shape[0],) * 2, "A")
         require_shape(U.shape, (A.shape[0], U.shape[1]), "U")
         require_shape(V.shape, U.shape, "V")
@@ -134,6 +134,9 @@ class SparsePlusLowRank(Updated):
     def in_units(self, kept: Array | slice, rows: Array | None, states: Array | None) -> Operator:
         base = SparseOperator(submatrix(self.A, kept, kept, rows, states), self.base.factorise)
         return self._with(base, scaled_rows(self.U, kept, rows), scaled_rows(self.V, kept, states))
+
+    def is_complex(self) -> bool:
+        return any(map(np.iscomplexobj, (self.A, self.U, self.V)))
 
     def as_entries(self) -> Entries:
         return Entries(self.A, self.U, self.V)

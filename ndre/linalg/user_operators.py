@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ndre.errors import SingularError
-from ndre.linalg.checks import Array, explicit_matrix, real_array
+from ndre.linalg.checks import Array, finite_array, is_complex, real_array, real_explicit_matrix
 from ndre.linalg.composite import Wrapper
 from ndre.linalg.explicit import DenseOperator, SparseOperator
 from ndre.linalg.factorise import translating_factorisation_errors
@@ -47,12 +47,17 @@ class MatrixFree(Operator):
     def __matmul__(self, B: Array) -> Array:
         if not B.size:
             return np.zeros(B.shape)
+        if self.is_complex():
+            return finite_array(self.operator @ (B + 0j), f"a product with {self.name}")
         return real_array(self.operator @ B, f"a product with {self.name}")
+
+    def is_complex(self) -> bool:
+        return is_complex(self.operator)
 
     @property
     def T(self) -> MatrixFree:
         try:
-            self.operator.rmatvec(np.zeros(self.shape[0]))
+            self.operator.rmatvec(np.zeros(self.shape[0], complex if self.is_complex() else float))
         except NotImplementedError:
             raise NoTranspose(
                 f"{self.name} is a LinearOperator without rmatvec; its transpose is needed"
@@ -90,7 +95,7 @@ def entries_of(operator: Any) -> Entries | None:
         elif kind is multiple_type:
             waiting.append((weight * parts[1], parts[0]))
         elif kind is matrix_type:
-            matrices.append(weight * explicit_matrix(parts[0], "A"))
+            matrices.append(weight * real_explicit_matrix(parts[0], "A"))
         elif (
             kind is product_type
             and set(map(type, parts)) == {matrix_type}
@@ -117,14 +122,14 @@ class Guarded(Wrapper):
             return np.zeros(B.shape)
         source = f"{type(self.base).__name__} @ B"
         product = returned_block(self.base @ B, B.shape, source)
-        return real_array(product, source) if np.isfinite(B).all() else product
+        return finite_array(product, source) if np.isfinite(B).all() else product
 
     @property
     def T(self) -> Operator:
         return as_operator(self.base.T, f"{type(self.base).__name__}.T")
 
     def toarray(self) -> Array:
-        return real_array(self.base.toarray(), type(self.base).__name__)
+        return finite_array(self.base.toarray(), type(self.base).__name__)
 
     def spectrum(self) -> Spectrum:
         return self.base.spectrum()
@@ -163,12 +168,12 @@ class Guarded(Wrapper):
         return checked_solve
 
 
-def require_transpose(operator: Operator, name: str) -> None:
+def require_transpose(operator: Any, name: str) -> None:
     """Raise unless the operator's T is its transpose, as tested on random vectors.
 
     With a wrong transpose another equation would be solved, and nothing else would show it.
     """
-    A = operator.guarded()
+    A = as_operator(operator, name)
     x, y = np.random.default_rng(0).standard_normal((2, A.shape[0], 1))
     try:
         direct, transposed = y * (A @ x), x * (A.T @ y)
@@ -177,4 +182,6 @@ def require_transpose(operator: Operator, name: str) -> None:
     if abs((direct - transposed).sum()) > _TRANSPOSE_TOLERANCE * np.linalg.norm(
         [direct, transposed]
     ):
+        if isinstance(operator, LinearOperator):
+            raise ValueError(f"{name} has an rmatvec that is not its conjugate transpose")
         raise ValueError(f"{name} is a {type(operator).__name__} whose T is not its transpose")

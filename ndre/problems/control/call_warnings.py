@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from ndre.errors import UsageWarning, warn_caller
-from ndre.linalg.checks import explicit_matrix
+from ndre.linalg.checks import real_explicit_matrix
 from ndre.linalg.lowrank import frobenius
 from ndre.problems.control.weights import is_positive_definite
 
@@ -68,7 +68,7 @@ def _warn(message: str) -> None:
 def _matrix_or_none(value: Any) -> Any:
     """A checked matrix, or None for anything else, which `lqr` itself will refuse."""
     try:
-        return None if value is None else explicit_matrix(value, "")
+        return None if value is None else real_explicit_matrix(value, "")
     except ValueError:
         return None
 

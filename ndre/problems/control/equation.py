@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ndre.coefficients.checks import coefficient
+from ndre.coefficients.checks import real_coefficient
 from ndre.coefficients.functions import is_function
 from ndre.linalg.checks import Array, require_shape
 from ndre.linalg.lowrank import LowRank
@@ -54,6 +54,7 @@ class LQR(Problem):
     symmetric = True
     pole_free = True
     _regulates = True
+    _needs_real = True
     _if_singular = _SINGULAR_E_MESSAGE
     B: Array
     R: Array
@@ -138,7 +139,7 @@ def lqr(
     >>> print(*(f"{k:.6f}" for k in problem.gain(X)[0]))
     1.000000 1.414214
     """
-    return assembled(coefficient(A, "A"), B, C, E, R, terminal, Q, N)
+    return assembled(real_coefficient(A, "A"), B, C, E, R, terminal, Q, N)
 
 
 def assembled(A: Any, B: Any, C: Any, E: Any, R: Any, terminal: Any, Q: Any, N: Any) -> LQR:
@@ -153,7 +154,9 @@ def assembled(A: Any, B: Any, C: Any, E: Any, R: Any, terminal: Any, Q: Any, N: 
 def riccati_equation(plant: Plant) -> Problem:
     """A constant plant's LQR in the time to go, or a varying plant's Problem in its own time."""
     if plant.varies() or not plant.symmetric:
-        return Problem(**plant.riccati_terms()).derived(_if_singular=_SINGULAR_E_MESSAGE)
+        return Problem(**plant.riccati_terms()).derived(
+            _if_singular=_SINGULAR_E_MESSAGE, _needs_real=True
+        )
     return _as_lqr(plant)
 
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ndre.accuracy.verdict import FLOOR_SLACK
-from ndre.coefficients.checks import coefficient, mass_matrix
+from ndre.coefficients.checks import real_coefficient, real_mass_matrix
 from ndre.coefficients.expansion import Expansion
 from ndre.coefficients.functions import is_function
 from ndre.coefficients.products import product
@@ -216,10 +216,10 @@ def _transposed_plant(
         given.add(name, value, check)
         return given.at(name, given.end)
 
-    n = add("A", A, coefficient).shape[0]
+    n = add("A", A, real_coefficient).shape[0]
     outputs = len(add("C", C, lambda C, name: weights.varying_outputs(C, n, name)))
     add("V", V, lambda V, name: weights.definite_weight(V, outputs, name))
-    add("E", E, lambda E, name: mass_matrix(E, n, name))
+    add("E", E, lambda E, name: real_mass_matrix(E, n, name))
     first_G = add("G", G, lambda G, name: G if G is None else weights.thin_matrix(G, n, name, 0))
     noises = n if first_G is None else first_G.shape[1]
     add("W", W, lambda W, name: weights.covariance(W, noises, name))

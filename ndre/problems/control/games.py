@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from ndre.coefficients.checks import coefficient
+from ndre.coefficients.checks import real_coefficient
 from ndre.coefficients.functions import Varying
 from ndre.errors import (
     BlowUpError,
@@ -81,7 +81,7 @@ class Game(Plant):
 
         D = scaled(self.A, -sign)
         return {
-            "A": mapped(D, lambda Z: repeated(coefficient(Z, "A").T, len(players))),
+            "A": mapped(D, lambda Z: repeated(real_coefficient(Z, "A").T, len(players))),
             "D": D,
             "S": self.matrices.term("BR", lambda t: LowRank(-sign * self.B(t), self.B_over_R(t))),
             "Q": _joint_term(players, "CQ", Q),

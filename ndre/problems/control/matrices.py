@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ndre.coefficients.checks import coefficient
+from ndre.coefficients.checks import real_coefficient
 from ndre.coefficients.expansion import Span, ValueCheck, evaluated, known_breaks
 from ndre.coefficients.functions import Samples, Varying, is_function
 from ndre.coefficients.picklable import picklable
@@ -110,7 +110,7 @@ def mapped(term: Any, change: Callable[[Any], Any]) -> Any:
 
 def transposed(A: Any) -> Any:
     """The transpose of a square matrix that may vary."""
-    return mapped(A, lambda Z: coefficient(Z, "A").T)
+    return mapped(A, lambda Z: real_coefficient(Z, "A").T)
 
 
 def scaled(A: Any, sign: int) -> Any:
@@ -158,6 +158,6 @@ def negated_pair(A: Any) -> tuple[Any, Any]:
     if isinstance(A, np.ndarray):
         return -A.T, np.negative(A, out=A)
     try:
-        return coefficient(-A.T, "A"), coefficient(-A, "A")
+        return real_coefficient(-A.T, "A"), real_coefficient(-A, "A")
     except NotImplementedError:
         raise ValueError("A is a LinearOperator without rmatvec; its transpose is needed") from None

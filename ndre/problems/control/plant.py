@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ndre.coefficients.checks import coefficient, mass_matrix
+from ndre.coefficients.checks import real_coefficient, real_mass_matrix
 from ndre.coefficients.expansion import evaluated
 from ndre.coefficients.functions import Varying, is_function
 from ndre.errors import BadValue
@@ -56,7 +56,7 @@ class Plant:
     forwards : bool
         X equals `terminal` at the start of the horizon and is solved forwards, as for a filter.
     check_A : bool
-        False for an A that `coefficient` has returned, which saves a copy.
+        False for an A that `real_coefficient` has returned, which saves a copy.
 
     Attributes
     ----------
@@ -97,7 +97,7 @@ class Plant:
         self.matrices = matrices = Matrices(horizon)
         # A LinearOperator is checked when it is read, since its real form may not be picklable.
         checked = is_function(A) or (check_A and not isinstance(A, LinearOperator))
-        matrices.add("A", A, coefficient if checked else lambda A, name: A)
+        matrices.add("A", A, real_coefficient if checked else lambda A, name: A)
         self.n = n = self.A_at(matrices.end).shape[0]
         first_B = (
             evaluated(B, matrices.end, "B", self._check_any_B)
@@ -124,7 +124,7 @@ class Plant:
     def A(self) -> Any:
         """A matrix, an operator or a function of t."""
         A = self.matrices["A"]
-        return coefficient(A, "A") if isinstance(A, LinearOperator) else A
+        return real_coefficient(A, "A") if isinstance(A, LinearOperator) else A
 
     @property
     def E(self) -> Any:
@@ -335,7 +335,7 @@ class Plant:
         return weights.varying_outputs(value, self.n, name)
 
     def _check_E(self, value: Any, name: str) -> Any:
-        return mass_matrix(value, self.n, name)
+        return real_mass_matrix(value, self.n, name)
 
     def _check_Q(self, value: Any, name: str) -> Any:
         return weights.symmetric_weight(value, self.n, name)

@@ -9,7 +9,14 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from ndre.linalg.checks import TINY, Array, explicit_matrix, real_matrix, require_shape
+from ndre.linalg.checks import (
+    TINY,
+    Array,
+    real_explicit_matrix,
+    real_matrix,
+    refuse_complex,
+    require_shape,
+)
 from ndre.linalg.compress import as_lowrank, equilibration
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.symmetric import symmetric_form
@@ -125,7 +132,7 @@ def thin_matrix(value: Any, n: int, name: str, state_axis: int) -> Array:
 def constant_outputs(value: Any, n: int) -> Array:
     """C as a checked full matrix. A sparse C, such as a large I, may be refused for its rank."""
     if sp.issparse(value) and value.ndim == 2 and value.shape[1] == n:
-        C = aslinearoperator(explicit_matrix(value, "C"))
+        C = aslinearoperator(real_explicit_matrix(value, "C"))
         require_feasible(C.T @ C, min(C.shape), "Q = CᵀC")
     return thin_matrix(value, n, "C", state_axis=1)
 
@@ -173,7 +180,7 @@ def shaped_like_b(value: Any, shape: tuple[int, int], name: str) -> Array:
 
 def symmetric_weight(value: Any, n: int, name: str) -> Any:
     """A checked weight on the states, as an array, a sparse matrix or a LowRank."""
-    X = value if isinstance(value, LowRank) else explicit_matrix(value, name)
+    X = (refuse_complex if isinstance(value, LowRank) else real_explicit_matrix)(value, name)
     if X.shape == (1, 1) and n > 1:
         return X[0, 0] * sp.eye_array(n, format="csr")
     require_shape(X.shape, (n, n), name)

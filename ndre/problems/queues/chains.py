@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu, spsolve
 
 from ndre.errors import UsageWarning
 from ndre.linalg import markov
-from ndre.linalg.checks import EPS, Array, explicit_matrix, real_array
+from ndre.linalg.checks import EPS, Array, real_array, real_explicit_matrix
 from ndre.linalg.machine import threads_for
 
 # Relative error of a row's sum that rates kept in single precision can leave.
@@ -63,7 +63,7 @@ class Chain:
     @classmethod
     def of(cls, generator: Any, rates: Any) -> Chain:
         """The chain of a user's arguments, which are checked."""
-        given = explicit_matrix(generator, "generator")
+        given = real_explicit_matrix(generator, "generator")
         jumps = _checked_jumps(sp.csr_array(given))
         return cls(jumps, _checked_rates(rates, jumps.shape[0]), sp.issparse(given))
 
@@ -145,7 +145,7 @@ def _absorbed(jumps: Any, ends: Any) -> Any:
 def _checked_rates(value: Any, m: int) -> Array:
     """The m rates as a vector, with zero for each that is zero but for rounding."""
     if np.shape(value) == (m, m) and m > 1:
-        matrix = sp.csr_array(explicit_matrix(value, "rates"))
+        matrix = sp.csr_array(real_explicit_matrix(value, "rates"))
         value = matrix.diagonal()
         if matrix.count_nonzero() > np.count_nonzero(value):
             raise ValueError("rates is a matrix that is not diagonal; expected one rate per state")

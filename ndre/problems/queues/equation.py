@@ -39,6 +39,7 @@ class FluidQueue(Problem):
     """
 
     _is_queue = True
+    _needs_real = True
     up_states: Array
     down_states: Array
     loss: Any = None
