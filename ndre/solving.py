@@ -9,6 +9,7 @@ import numpy as np
 
 from ndre.accuracy.scales import Gain, Norm
 from ndre.accuracy.user_equation import UserEquation
+from ndre.errors import ComplexValue
 from ndre.linalg.checks import Array, real_array, tolerance, within
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.operators import Solver
@@ -19,6 +20,7 @@ from ndre.methods.base import Method, require_kind
 from ndre.methods.conclusion import Request, conclude
 from ndre.problem import Problem, require_constant
 from ndre.progress import with_progress_bar
+from ndre.reductions.complex_data import in_real_form
 from ndre.solution import Solution
 from ndre.task import Record, Task
 
@@ -137,22 +139,34 @@ def solve(
 def integrate(problem: Problem, t_span: Any, t_eval: Any, options: Options) -> Solution:
     """`solve` with options that are already checked, which a front end can give a `gain`."""
     t0, t1 = _interval(t_span)
-    times, method = _output_times(t_eval, t0, t1), options.method
+    times, started = _output_times(t_eval, t0, t1), time.perf_counter()
     problem.review_span(t0, t1)
-    method.preview(problem)
-    started = time.perf_counter()
-    sign, duration = math.copysign(1, t1 - t0), abs(t1 - t0)
-    elapsed = np.minimum(np.abs(times - t0), duration)
     problem = _solving_by(problem.verified(), options.linear_solver)
     if problem.varies:
-        method.require_varying()
-        options = options._replace(method=method._for_varying())
-    given = UserEquation(problem, problem.at(t0 + (t1 - t0) / 2), t0, sign)
-    # A varying problem is reversed later, when it is fitted.
-    forwards = problem if sign > 0 or problem.varies else problem.backwards()
-    task = options.task(forwards, duration, elapsed)
-    with with_progress_bar(task, options.progress) as task:
-        return conclude(Request(given, t1, times, task, options.on_failure, started))
+        options.method.require_varying()
+        options = options._replace(method=options.method._for_varying())
+    sign, duration, middle = math.copysign(1, t1 - t0), abs(t1 - t0), t0 + (t1 - t0) / 2
+    elapsed, frozen = np.minimum(np.abs(times - t0), duration), problem.at(middle)
+
+    def run(real: Problem, constant: Problem) -> Solution:
+        options.method.preview(real)
+        # A varying problem is reversed later, when it is fitted.
+        forwards = real if sign > 0 or real.varies else real.backwards()
+        given, task = (
+            UserEquation(real, constant, t0, sign),
+            options.task(forwards, duration, elapsed),
+        )
+        with with_progress_bar(task, options.progress) as task:
+            return conclude(Request(given, t1, times, task, options.on_failure, started))
+
+    if not (frozen.is_complex() or (problem.varies and problem.is_complex())):
+        try:
+            return run(problem, frozen)
+        except ComplexValue:  # a function of t has turned out to be complex at other times
+            if problem._needs_real:
+                raise
+    real = in_real_form(problem, frozen)
+    return run(real, real.at(middle))
 
 
 def steady_state(
@@ -204,9 +218,11 @@ def find_limit(problem: Problem, options: Options, stabilising: bool) -> Solutio
     """`steady_state` with options that are already checked."""
     require_constant(problem, "steady_state")
     started, problem = time.perf_counter(), problem.derived(X0=LowRank.zeros(*problem.shape))
+    problem, times = _solving_by(problem, options.linear_solver), np.array([math.inf])
+    if problem.is_complex():
+        problem = in_real_form(problem, problem)
     options.method.preview(problem)
     problem = problem.recognised() if stabilising else problem.verified()
-    problem, times = _solving_by(problem, options.linear_solver), np.array([math.inf])
     task = options.task(problem, math.inf, times).replace(stabilising=stabilising)
     given = UserEquation(problem, problem)
     with with_progress_bar(task, options.progress) as task:

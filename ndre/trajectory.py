@@ -15,6 +15,7 @@ from ndre.answer import Answer
 from ndre.integrators.base import Flow
 from ndre.integrators.small import SmallProblem
 from ndre.linalg.checks import Array
+from ndre.linalg.complex_bases import ComplexBases
 from ndre.linalg.factor import Factor
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import threads_for
@@ -125,6 +126,24 @@ class Lifted(Trajectory):
         """Give these bases to an answer that comes from the same small flow, in place."""
         answer.trajectory = self
         answer.X, answer.X_dot = ([self.lift(Z.core) for Z in X] for X in (answer.X, answer.X_dot))
+
+
+@dataclasses.dataclass(frozen=True)
+class ComplexTrajectory(Trajectory):
+    """A complex X(t), from the small flow of its real form."""
+
+    real: Trajectory
+    bases: ComplexBases
+
+    @property
+    def flow(self) -> Flow:  # type: ignore[override]
+        return self.real.flow
+
+    def lift(self, Y: Any) -> LowRank:
+        return self.bases.lift(Y)
+
+    def recipe(self) -> Recipe:
+        return self.real.recipe()
 
 
 class ZeroTrajectory(Trajectory):

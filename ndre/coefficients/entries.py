@@ -105,6 +105,18 @@ class EntryReader:
         for _ in self.read(times):
             pass
 
+    def pair_peaks(self, size: int) -> None:
+        """In a real form with `size` entries, give both parts of an entry the larger one's peak.
+
+        A part is no more accurate than the modulus, and a small one may be nothing but rounding.
+        """
+        for name, group in self.groups.items():
+            if name != "products" and len(positions := group.positions):
+                partners = (positions + size // 2) % size
+                found = np.minimum(np.searchsorted(positions, partners), len(positions) - 1)
+                theirs = group.peaks[found] * (positions[found] == partners)
+                group.peaks = np.maximum(group.peaks, theirs)
+
     def largest_peak(self) -> float:
         """The largest peak of any entry. It is never zero."""
         return max(TINY, *(group.peaks.max(initial=0) for group in self.groups.values()))

@@ -19,7 +19,7 @@ from ndre.coefficients.functions import Samples, Varying, is_function
 from ndre.coefficients.piecewise import Piecewise, joined, to_series
 from ndre.coefficients.skeleton import choose_skeleton, sum_matches
 from ndre.coefficients.sketches import ScaleExceeded, Sketcher
-from ndre.errors import BadValue, UnsuitableError
+from ndre.errors import BadValue, ComplexEntries, ComplexValue, UnsuitableError
 from ndre.linalg.checks import EPS, TINY, Array, real_number
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.lowrank import LowRank
@@ -64,6 +64,8 @@ class Span(NamedTuple):
         Keep the relative accuracy everywhere, however far the function falls.
     ranked : bool
         Compute the rank of full matrices too.
+    is_real_form : bool
+        The term is the real form of a complex one.
     """
 
     start: float
@@ -72,6 +74,7 @@ class Span(NamedTuple):
     noise: float = _MAX_NOISE
     strict: bool = False
     ranked: bool = False
+    is_real_form: bool = False
 
 
 class Expansion(NamedTuple):
@@ -136,6 +139,8 @@ def evaluated(function: Callable[[float], Any], t: float, name: str, check: Valu
         pass
     try:  # formatting the time costs more than a small check, so it is only done after a failure
         return check(value, f"{name} at t = {t:.9g}")
+    except ComplexEntries as error:
+        raise ComplexValue(str(error)) from None
     except ValueError as error:
         raise BadValue(str(error)) from None
 
@@ -164,6 +169,8 @@ def expand(
             function = matrix if weight == 1 else Varying([(weight, matrix)])
             all_breaks = _breaks(np.r_[breaks, known_breaks(function, label, span)], span)
             found.append(_from_function(function, label, check, shape, all_breaks, span))
+    # A weight can be zero throughout, as the imaginary part of a real one is.
+    found = [Z for Z in found if Z.profile.series.any()] or found[:1]
     parts = [part for expansion in found for part in expansion.parts]
     loose, noisy = any(Z.loose for Z in found), any(Z.noisy for Z in found)
     ranks = [_rank(Z.parts, span, sum) if Z.rank is None else Z.rank for Z in found]
@@ -226,7 +233,7 @@ def _from_function(
         return evaluated(given, t, name, check)
 
     for effort in _EFFORTS:
-        sketcher = Sketcher(function, shape, effort)
+        sketcher = Sketcher(function, shape, effort, span.is_real_form)
         fit = _fitted(sketcher, name, breaks, _MATRIX_CHECKS, span)
         times = np.concatenate([piece.times for piece in fit.pieces])
         levels = [max(piece.level, piece.error / EPS, TINY) for piece in fit.pieces]
@@ -252,7 +259,7 @@ def _from_samples(
     values = [check(value, name) for value in samples.values]
     indices = np.arange(len(values))
     for effort in _EFFORTS:
-        sketcher = Sketcher(lambda k: values[int(k)], shape, effort)
+        sketcher = Sketcher(lambda k: values[int(k)], shape, effort, span.is_real_form)
         sketcher.reader.update_peaks(indices)
         sketcher.rescale()
         rows = sketcher(indices)

@@ -35,7 +35,8 @@ class ScaleExceeded(Exception):
 class Sketcher:
     """Gives the sketches of `function`'s values. `effort` multiplies their largest length.
 
-    Call `reader.update_peaks` and then `rescale` before asking for sketches.
+    Call `reader.update_peaks` and then `rescale` before asking for sketches. `is_real_form` says
+    that the values are the real forms of complex matrices.
 
     Attributes
     ----------
@@ -50,9 +51,13 @@ class Sketcher:
     """
 
     def __init__(
-        self, function: Callable[[float], Any], shape: tuple[int, int], effort: int
+        self,
+        function: Callable[[float], Any],
+        shape: tuple[int, int],
+        effort: int,
+        is_real_form: bool = False,
     ) -> None:
-        self.size = shape[0] * shape[1]
+        self.size, self.is_real_form = shape[0] * shape[1], is_real_form
         self.lossless = self.size <= _MAX_LENGTH * effort
         self.length = min(self.size, _MAX_LENGTH * effort)
         self.reader = EntryReader(function, shape, self.lossless, effort)
@@ -70,6 +75,8 @@ class Sketcher:
 
         A noisy entry gets a larger scale, at which its noise is negligible.
         """
+        if self.is_real_form:
+            self.reader.pair_peaks(self.size)
         floor = max(_MIN_RELATIVE_SCALE * self.reader.largest_peak(), TINY)
         groups = self.reader.groups.values()
         for group in groups:

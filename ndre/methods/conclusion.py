@@ -24,6 +24,7 @@ from ndre.logs import logger
 from ndre.methods.blow_up import LARGEST_ERROR_BEFORE_BLOW_UP, confirmed, unconfirmed_message
 from ndre.methods.routes import follow
 from ndre.problem import is_shareable
+from ndre.reductions.complex_data import restore_complex
 from ndre.reductions.fitting import fit
 from ndre.solution import Solution
 from ndre.task import Reduction, Task
@@ -79,6 +80,8 @@ def conclude(request: Request) -> Solution:
     order = max(request.given.constant.shape)
     with threads_for(order), shared_thread_pool(), np.errstate(all="ignore"):
         found = _attempt_until_confirmed(request)
+        if request.given.problem._is_real_form:
+            restore_complex(found.answer)
     stats = found.answer.stats
     stats.update(request.given.problem._factorise.stats())
     if request.task.steady:

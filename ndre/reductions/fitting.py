@@ -39,6 +39,7 @@ def fit(given: UserEquation, t1: float, outputs: Array, allowed: Reduction) -> F
     problem, frozen, t0, sign = given.problem, given.constant, given.start, given.sign
     strict = Reduction.LOOSE_FIT not in allowed
     span, terms = Span(min(t0, t1), max(t0, t1), outputs[outputs != t0], strict=strict), []
+    span = span._replace(is_real_form=problem._is_real_form)
     for name in VARYING_TERMS:
         term, shape = getattr(problem, name), getattr(frozen, name).shape
         term = term if problem.is_varying(name) else getattr(frozen, name)

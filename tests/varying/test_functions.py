@@ -124,7 +124,6 @@ def test_a_varying_entry_is_not_hidden_by_units():
         (lambda: 1 / 0, "raised ZeroDivisionError"),
         (lambda: np.ones((6, 5)), r"has shape \(6, 5\); expected \(6, 4\)"),
         (lambda: np.full((6, 4), np.nan), "contains NaN"),
-        (lambda: np.full((6, 4), 1j), "has complex entries"),
         (lambda: None, "is None"),
     ],
 )
@@ -135,8 +134,10 @@ def test_a_function_that_fails_is_named_with_the_time(late, cause):
 
 
 def test_a_weight_that_fails_is_named_too():
-    problem = SMALL.replace(A=Varying([(1, SMALL.A), (lambda t: 1j if t > 0.75 else 0, SMALL.A)]))
-    with pytest.raises(ValueError, match=r"weight of A's term 1 at t = 0\.75\d* has complex"):
+    problem = SMALL.replace(
+        A=Varying([(1, SMALL.A), (lambda t: np.nan if t > 0.75 else 0, SMALL.A)])
+    )
+    with pytest.raises(ValueError, match=r"weight of A's term 1 at t = 0\.75\d* contains NaN"):
         ndre.solve(problem, (0, 1))
 
 
