@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ndre.cli.methods import in_words
+from ndre.linalg.checks import is_complex
+from ndre.linalg.lowrank import LowRank
 from ndre.registry import load_plugin
 from ndre.solution import Solution
 
@@ -41,6 +43,10 @@ def print_rows(rows: dict[str, Any]) -> None:
     width = max(map(len, rows)) + 1
     for label, value in rows.items():
         print(f"{label + ':':<{width}} {value}", flush=True)
+
+
+def shape_and_type(X: LowRank) -> str:
+    return "{}×{}".format(*X.shape) + (", complex" if is_complex(X) else "")
 
 
 def summary(solution: Solution) -> dict[str, Any]:

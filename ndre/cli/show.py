@@ -11,7 +11,14 @@ from typing import Any
 import numpy as np
 
 from ndre.cli import gains
-from ndre.cli.common import add_plugins, check_output, load_plugins, print_rows, summary
+from ndre.cli.common import (
+    add_plugins,
+    check_output,
+    load_plugins,
+    print_rows,
+    shape_and_type,
+    summary,
+)
 from ndre.cli.inputs import require_no_input
 from ndre.io.atomic import replacing
 from ndre.io.hdf5 import load_metadata, load_problem, load_solution
@@ -58,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
     solution = load_solution(args.result)
     rows = {"status": ": ".join(filter(None, [solution.status, solution.message]))}
     if solution.X:
-        rows["X"] = "{}×{}".format(*solution.X[-1].shape)
+        rows["X"] = shape_and_type(solution.X[-1])
         rows["output times"] = f"{len(solution.t)}, the last at t = {solution.t[-1]:g}"
         rows["norm of X"] = f"{solution.X[-1].norm():.11e}"
     if "gain" in metadata:

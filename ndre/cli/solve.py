@@ -24,7 +24,14 @@ from typing import Any
 import numpy as np
 
 from ndre.cli import gains
-from ndre.cli.common import add_plugins, check_output, load_plugins, print_rows, summary
+from ndre.cli.common import (
+    add_plugins,
+    check_output,
+    load_plugins,
+    print_rows,
+    shape_and_type,
+    summary,
+)
 from ndre.cli.inputs import files_in_source, paths_in_expression, require_no_input
 from ndre.cli.methods import NAMES, method_from
 from ndre.coefficients.functions import INTERPOLATIONS
@@ -261,7 +268,7 @@ def run(args: argparse.Namespace) -> int:
             control, solution, with_curves=output is not None and not exported
         )
         solution = solution if control.form is None else control.form.in_given_states(solution)
-    rows = {"input": "X is {}×{}".format(*solution.X[-1].shape), "status": solution.status}
+    rows = {"input": f"X is {shape_and_type(solution.X[-1])}", "status": solution.status}
     rows["norm of X"] = f"{solution.X[-1].norm():.11e}"
     rows |= gains.summary_rows(extra) if extra else {}
     if output is not None:

@@ -15,16 +15,19 @@ from scipy.sparse.linalg import LinearOperator
 from ndre.coefficients.functions import Varying
 from ndre.errors import FileFormatError, TooLargeError
 from ndre.io.atomic import PathLike, replacing
-from ndre.linalg.checks import Array
+from ndre.linalg.checks import Array, is_complex
 from ndre.linalg.diagonal import DiagonalPlusLowRank
 from ndre.linalg.factorise import is_out_of_memory
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.machine import require_memory
 from ndre.linalg.updated import SparsePlusLowRank
 
-#: The newest format version that can be read. A file is written as version 2 only if it holds
-#: coefficients that vary in time.
-FORMAT_VERSION = 2
+#: The format version that coefficients which vary in time need.
+VARYING_VERSION = 2
+#: The format version that complex matrices need.
+COMPLEX_VERSION = 3
+#: The newest format version that can be read. A file takes the lowest that can hold it.
+FORMAT_VERSION = COMPLEX_VERSION
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # What h5py, and the classes that are built from its data, raise for a damaged file.
 _READ_ERRORS = OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, MemoryError
@@ -139,6 +142,8 @@ class MatrixWriter:
         self._written[id(value)] = value, dataset
 
     def matrix(self, parent: h5py.Group, name: str, value: Any) -> None:
+        if is_complex(value):
+            require_version(parent, COMPLEX_VERSION)
         if isinstance(value, np.ndarray):
             self.array(parent, name, value)
             return
@@ -169,7 +174,7 @@ class MatrixWriter:
                 f"{name} is a function of t, and files hold no code; expected Varying.from_samples"
             )
         group = parent.create_group(name)
-        require_version_2(group)
+        require_version(group, VARYING_VERSION)
         group.attrs.update(type="samples", interpolation=samples.kind)
         self.array(group, "times", samples.times)
         if all(isinstance(matrix, np.ndarray) for matrix in samples.values):
@@ -179,9 +184,9 @@ class MatrixWriter:
             self.matrix(group.require_group("values"), str(k), matrix)
 
 
-def require_version_2(node: h5py.Group) -> None:
-    """Mark the node's file as format version 2, so that older releases refuse it."""
-    node.file.attrs["format_version"] = 2
+def require_version(node: h5py.Group, version: int) -> None:
+    """Raise the format version of the node's file, so that older releases refuse it."""
+    node.file.attrs["format_version"] = max(version, node.file.attrs["format_version"])
 
 
 class MatrixReader:

@@ -20,19 +20,21 @@ from ndre.integrators.small import FACTORS, MATRICES, SmallProblem
 from ndre.integrators.small_varying import VaryingProblem
 from ndre.io.atomic import PathLike
 from ndre.io.container import (
+    VARYING_VERSION,
     MatrixReader,
     MatrixWriter,
     attributes,
     create,
     opened,
-    require_version_2,
+    require_version,
 )
 from ndre.io.expressions import build
 from ndre.io.provenance import provenance
+from ndre.linalg.complex_bases import ComplexBases
 from ndre.linalg.lowrank import LowRank
 from ndre.problem import Problem
 from ndre.solution import Solution
-from ndre.trajectory import Recipe, Trajectory
+from ndre.trajectory import ComplexTrajectory, Recipe, Trajectory
 
 _REGISTER_ADVICE = "import or give as a plug-in the file that registers it"
 
@@ -133,7 +135,7 @@ def load_solution(path: PathLike) -> Solution:
             _read_mapping(file["history"], reader),
             _read_mapping(file["stats"], reader),
             (float(attrs["t_span"][0]), float(attrs["t_span"][1])),
-            _StoredTrajectory(file["flow"], reader) if "flow" in file else None,
+            _read_trajectory(file["flow"], reader) if "flow" in file else None,
             reader.array(file["errors"]) if "errors" in file else np.empty(0),
         )
 
@@ -185,12 +187,15 @@ def _write_solution(file: h5py.File, writer: MatrixWriter, solution: Solution) -
         for name in FACTORS:
             if (factors := getattr(small, name)) is not None:
                 writer.matrix(group, name, LowRank.from_core(factors[0], None, factors[1]))
+        if isinstance(trajectory, ComplexTrajectory):
+            writer.array(group, "left", trajectory.bases.left)
+            writer.array(group, "right", trajectory.bases.right)
         if isinstance(small, VaryingProblem):
             _write_time_dependence(group.create_group("varying"), writer, small)
 
 
 def _write_time_dependence(group: h5py.Group, writer: MatrixWriter, small: VaryingProblem) -> None:
-    require_version_2(group)
+    require_version(group, VARYING_VERSION)
     for name, value in vars(small.profile).items():
         writer.array(group, name, value.astype(np.int8) if value.dtype == bool else value)
     for name, stack in zip(VARYING_TERMS, small.parts, strict=True):
@@ -231,7 +236,7 @@ def _write_mapping(
             group.create_dataset(escaped, data=value).attrs["key"] = key
         elif isinstance(value, np.ndarray):
             writer.array(group, key, value)
-        elif isinstance(value, str | int | float | np.generic):
+        elif isinstance(value, str | int | float | complex | np.generic):
             group.attrs[key] = value
         else:
             raise ValueError(f"{name}[{key!r}] is {value!r}; expected a string, number or array")
@@ -245,6 +250,14 @@ def _read_mapping(group: h5py.Group, reader: MatrixReader) -> dict[str, Any]:
         else:
             values[node.attrs.get("key", name)] = reader.array(node)
     return values
+
+
+def _read_trajectory(group: h5py.Group, reader: MatrixReader) -> Trajectory:
+    stored = _StoredTrajectory(group, reader)
+    if "left" not in group:
+        return stored
+    maps = (reader.array(group[name]) for name in ("left", "right"))
+    return ComplexTrajectory(stored, ComplexBases(reader.matrix(group["start"]), *maps))
 
 
 class _StoredTrajectory(Trajectory):

@@ -70,8 +70,8 @@ def test_bad_files_are_named_with_a_remedy(tmp_path):
     with pytest.raises(ndre.FileFormatError, match="run.h5 holds a problem.*load_problem"):
         ndre.load_solution(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(ndre.FileFormatError, match="run.h5 has format version 3.*upgrade"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(ndre.FileFormatError, match="run.h5 has format version 4.*upgrade"):
         ndre.load_problem(path)
     path.write_bytes(path.read_bytes()[:5000])
     with pytest.raises(ndre.FileFormatError, match="run.h5 is truncated.*make it again"):

@@ -57,7 +57,7 @@ class _AmbiguityFinder:
 
     @functools.cached_property
     def _has_fractions(self) -> bool:
-        return any((part % 1).any() for part in min(self.lines, key=len))
+        return any((part.real % 1).any() or part.imag.any() for part in min(self.lines, key=len))
 
     def _labels(self, axis: int) -> Iterator[str]:
         """The label of each line, where the table has them."""
@@ -77,8 +77,9 @@ class _AmbiguityFinder:
     def numbering(self, axis: int) -> Iterator[Ambiguity]:
         """An ambiguity if the first line looks like numbered labels."""
         layout, line = self.layout, self.lines[axis][0]
-        if len(line) < 2:
+        if len(line) < 2 or line.imag.any():
             return
+        line = line.real
         labels = list(itertools.islice(self._labels(axis), 2))
         corner = bool(labels) and _is_corner(labels[0])
         rising, whole = (line[1:] > line[:-1]).all(), not (line % 1).any()
@@ -152,7 +153,7 @@ def _ends_with_sums(lines: Array) -> bool:
         return False
     terms, total = lines[:-1], lines[-1]
     with np.errstate(all="ignore"):
-        scale = np.maximum(terms.max(axis=0), -terms.min(axis=0))
+        scale = abs(terms).max(axis=0)
         close = abs(terms.sum(axis=0) - total) <= _TOTAL_TOLERANCE * np.maximum(abs(total), scale)
         if not close.all():
             return False

@@ -10,6 +10,7 @@ from typing import Any
 from ndre.errors import UsageWarning
 from ndre.io.expressions import suggestion
 from ndre.io.matrices.files import contents_of
+from ndre.io.matrices.lines import number
 from ndre.io.matrices.variable import Variable, not_a_matrix
 
 _SUFFIXES = re.compile(
@@ -207,9 +208,8 @@ class Catalog:
 
     def _variable_for(self, source: str) -> Variable:
         """The variable for the SOURCE of a --var: a number, a name, a file or FILE:VARIABLE."""
-        is_number = re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", source, re.IGNORECASE)
-        if is_number and not Path(source).is_file():
-            return Variable(Path(source), source, (), lambda width: float(source))
+        if (value := number(source, True)) is not None and not Path(source).is_file():
+            return Variable(Path(source), source, (), lambda width: value)
         named = [v for v in self.variables if source in (v.name, v.alias)]
         if named := named or [v for v in self.results if source == v.name]:
             variables, name = named, source if len(named) > 1 else ""

@@ -64,7 +64,8 @@ def read_boeing(path: Path, data: bytes) -> list[Variable]:
             return matrix
         if sp.triu(matrix, 1).nnz and sp.tril(matrix, -1).nnz:
             raise FileFormatError(f"{path} says it is symmetric, but stores both triangles")
-        return matrix + _MIRROR[symmetry] * (matrix - sp.diags_array(matrix.diagonal())).T
+        mirror = _MIRROR[symmetry] * (matrix - sp.diags_array(matrix.diagonal())).T
+        return matrix + (mirror.conj() if symmetry == "h" else mirror)
 
     return [Variable(path, None, (n, p), load, bytes=lines.TEXT_OVERHEAD * len(data))]
 

@@ -15,9 +15,10 @@ TEXT_OVERHEAD = 10
 #: Number of bytes of text that are decoded, split and converted at a time, to bound the memory.
 BLOCK = 1 << 18
 NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?"
-_ZERO = r"(?:0+\.?0*|\.0+)(?:[eE][-+]?[0-9]+)?"
-#: A real number that is written as a complex one, by NumPy, MATLAB or Octave.
-REAL_AS_COMPLEX = re.compile(rf"\(?({NUMBER})(?:[-+]{{1,2}}{_ZERO}[ij]|,[-+]?{_ZERO}(?=\)))\)?")
+_IS_NUMBER = re.compile(NUMBER).fullmatch
+# A complex number as NumPy and MATLAB write it, such as (1+2j) or 1-2i; or as Octave does, (1,2).
+_COMPLEX = re.compile(rf"\(?({NUMBER})(?:(?=[-+])\+?({NUMBER})[ij]|,({NUMBER})(?=\)))\)?")
+_IMAGINARY = re.compile(rf"({NUMBER})[ij]")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -119,14 +120,36 @@ def plain_numbers(text: bytes) -> Array | None:
         return None
 
 
+def number(word: str, imaginary_alone: bool) -> complex | None:
+    """The real or complex number in a word; None if there is none.
+
+    `imaginary_alone` admits such words as -2j. Between spaces, that could be the end of "1 -2j".
+    """
+    parts: Iterable[str]
+    if _IS_NUMBER(word):
+        parts = word, "0"
+    elif found := _COMPLEX.fullmatch(word):
+        parts = found[1], found[2] or found[3]
+    elif imaginary_alone and (found := _IMAGINARY.fullmatch(word)):
+        parts = "0", found[1]
+    else:
+        return None
+    real, imaginary = (float(re.sub("[dD]", "e", part)) for part in parts)
+    return complex(real, imaginary) if imaginary else real
+
+
 class Numbers:
-    """A vector that grows in place."""
+    """A vector that grows in place. It is real until a complex block is added."""
 
     def __init__(self) -> None:
         self._values = array.array("d")
+        self._dtype: type = float
 
     def add(self, values: Array) -> None:
-        self._values.frombytes(values.tobytes())
+        if np.iscomplexobj(values) and self._dtype is float:
+            self._values = array.array("d", self.finished().astype(complex).tobytes())
+            self._dtype = complex
+        self._values.frombytes(values.astype(self._dtype, copy=False).tobytes())
 
     def finished(self) -> Array:
-        return np.frombuffer(self._values)
+        return np.frombuffer(self._values, self._dtype)

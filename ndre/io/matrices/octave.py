@@ -116,9 +116,10 @@ def _load(path: Path, data: bytes, record: _Record, width: int | None) -> Any:
         require_memory_to_load(what, shape)
         return values[0] + values[2] * np.arange(shape[1])[None]
     if "sparse" in kind:
-        rows, columns, entries = values.reshape(int(record.keywords["nnz"]), 3).T
+        table = values.reshape(int(record.keywords["nnz"]), 3).T
+        places, entries = table[:2], table[2]
         require_memory_to_load(what, shape, len(entries))
-        return sp.coo_array((entries, (rows.astype(int) - 1, columns.astype(int) - 1)), shape)
+        return sp.coo_array((entries, tuple(places.real.astype(int) - 1)), shape)
     if "diagonal" in kind:
         return sp.diags_array(values, shape=shape)
     if "permutation" in kind:
@@ -130,11 +131,11 @@ def _load(path: Path, data: bytes, record: _Record, width: int | None) -> Any:
 def _numbers(what: str, data: bytes, record: _Record) -> Array:
     values = lines.Numbers()
     for words in lines.words(data, record.start, record.end):
-        if "complex" in record.kind:
-            found = [(lines.REAL_AS_COMPLEX.fullmatch(word.decode()), word) for word in words]
-            words = [real[1].encode() if real else word for real, word in found]
         if (plain := lines.plain_numbers(b" ".join(words))) is None:
-            wrong = next(word for word in words if lines.plain_numbers(word) is None)
-            raise FileFormatError(f"{what} has {wrong.decode()!r}; expected finite real numbers")
+            found = [lines.number(word.decode(), imaginary_alone=False) for word in words]
+            if None in found:
+                wrong = words[found.index(None)].decode()
+                raise FileFormatError(f"{what} has {wrong!r}; expected finite numbers")
+            plain = np.array(found)
         values.add(plain)
     return values.finished()

@@ -67,7 +67,9 @@ class TermReader:
     def as_stored(self, variable: Variable, width: int | None = None) -> Any:
         """Load an array as it is stored, except that `order` is applied to plain HDF5."""
         value = self.catalog.load(variable, width)
-        if np.iscomplexobj(value) and not (value.data if sp.issparse(value) else value).imag.any():
+        if np.iscomplexobj(value) and not np.any(
+            (value.data if sp.issparse(value) else value).imag
+        ):
             value = value.real
         return value.T if variable.unmarked and self.order == "column" else value
 

@@ -9,7 +9,7 @@ from ndre.coefficients.functions import Varying
 from ndre.io.matrices.stacks import is_stack, load_stack, times_of
 from ndre.io.matrices.term_reader import TermReader
 from ndre.io.matrices.variable import Variable, require_memory_to_load
-from ndre.linalg.checks import real_matrix
+from ndre.linalg.checks import finite_matrix
 
 
 def order_of(matrix: Any) -> int:
@@ -35,7 +35,7 @@ def read_factor(reader: TermReader, term: str, variable: Variable, rows: int) ->
     value = reader.factor(term, variable, rows, 0)
     if sp.issparse(value):
         require_memory_to_load(f"{term} in full", value.shape)
-    matrix = real_matrix(value, term)
+    matrix = finite_matrix(value, term)
     return matrix.T if len(matrix) != rows and matrix.shape[1] == rows else matrix
 
 

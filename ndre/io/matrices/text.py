@@ -4,7 +4,6 @@
 a block at a time.
 """
 
-import contextlib
 import functools
 import itertools
 import re
@@ -20,7 +19,6 @@ from ndre.io.matrices.layout import Layout, Row
 from ndre.io.matrices.variable import SQUARE, Variable
 from ndre.linalg.checks import Array
 
-_IS_NUMBER = re.compile(lines.NUMBER).fullmatch
 _THOUSANDS_PATTERN = r"[-+]?[1-9]\d{0,2}(\%s\d{3})+"
 _COMMA_AS_POINT = str.maketrans(",.", ".,")
 
@@ -119,7 +117,7 @@ def _numbers(layout: Layout, decimal: str) -> Array:
                 )
             column = 1
             for cells in layout.entries(row):
-                values.add(_parse_cells(layout.path, row, column, cells, decimal))
+                values.add(_parse_cells(layout, row, column, cells, decimal))
                 column += len(cells)
     return values.finished().reshape(-1, width)
 
@@ -145,7 +143,7 @@ def _parse_plain_block(layout: Layout, block: bytes, decimal: str, width: int) -
     return values if (in_lines == width).all() and np.all(in_cells == 1) else None
 
 
-def _parse_cells(path: Path, row: Row, first: int, cells: list[str], decimal: str) -> Array:
+def _parse_cells(layout: Layout, row: Row, first: int, cells: list[str], decimal: str) -> Array:
     """The numbers in some cells of a row. `first` is the first one's column, for messages."""
     plain = [cell.translate(_COMMA_AS_POINT) for cell in cells] if decimal == "," else cells
     values = lines.plain_numbers(" ".join(plain).encode()) if all(plain) else None
@@ -153,19 +151,16 @@ def _parse_cells(path: Path, row: Row, first: int, cells: list[str], decimal: st
         return values
     numbers = []
     for column, (cell, text) in enumerate(zip(cells, plain, strict=True), first):
-        if real := lines.REAL_AS_COMPLEX.fullmatch(text):
-            text = real[1]
-        if not _IS_NUMBER(text):
-            where = f"{path}, line {row.number}, column {column}"
+        if (number := lines.number(text, layout.delimiter is not None)) is None:
+            where = f"{layout.path}, line {row.number}, column {column}"
             raise FileFormatError(f"{where}: {_why_not_a_number(cell, decimal)}")
-        numbers.append(float(re.sub("[dD]", "e", text)))
+        numbers.append(number)
     return np.array(numbers)
 
 
 def _why_not_a_number(cell: str, decimal: str) -> str:
-    with contextlib.suppress(ValueError):
-        if complex(cell.replace("i", "j")).imag:
-            return f"{cell[:40]!r} is complex; expected real numbers"
+    if re.fullmatch(rf"{lines.NUMBER}[ij]|[-+]", cell):
+        return f"{cell[:40]!r} may be part of a complex number; write those as 1+2j, with no spaces"
     found = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
     has_mark = any(mark in cell for mark in ",.")
     return f"{found} with the decimal mark {decimal!r}" if has_mark else found

@@ -17,7 +17,7 @@ def has_indices(table: Any) -> bool:
     if not (isinstance(table, np.ndarray) and table.ndim == 2 and table.shape[1] == 3):
         return False
     indices = table[:, :2]
-    return bool(table.size and (indices >= 0).all() and (indices % 1 == 0).all())
+    return bool(table.size and np.isfinite(indices).all() and (indices == abs(indices) // 1).all())
 
 
 def looks_like_triplets(table: Any, wanted: WantedShape) -> bool:
@@ -27,7 +27,7 @@ def looks_like_triplets(table: Any, wanted: WantedShape) -> bool:
     """
     if not (has_indices(table) and len(table) > 1 and table[:-1, 2].all()):
         return False
-    places = table[:, :2]
+    places = table[:, :2].real
     extents = places.max(axis=0) + (places.min() == 0)
     fits = all(extent <= (size or np.inf) for extent, size in zip(extents, wanted, strict=True))
     return fits and len(np.unique(places, axis=0)) == len(table)
@@ -35,7 +35,7 @@ def looks_like_triplets(table: Any, wanted: WantedShape) -> bool:
 
 def from_triplets(table: Array, wanted: WantedShape, square: bool, origin: int, what: str) -> Any:
     """The sparse matrix of a table whose indices count from `origin`. Duplicates are added."""
-    places = table[:, :2].T - origin
+    places = table[:, :2].real.T - origin
     extents = [int(extent) + 1 for extent in places.max(axis=1)]
     extents = [max(extents)] * 2 if square else extents
     shape = tuple(size or extent for extent, size in zip(extents, wanted, strict=True))
