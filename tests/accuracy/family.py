@@ -18,6 +18,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import forms
+import kinds_complex  # noqa: F401
 import kinds_control  # noqa: F401  (these and the modules that they import register their kinds)
 import kinds_front_ends  # noqa: F401
 import kinds_growth  # noqa: F401

@@ -231,6 +231,20 @@ def transposed(w, rng):
     return dataclasses.replace(w, problem=problem, answer=lambda X, t: X.T)
 
 
+@form
+def complex_phases(w, rng):
+    """Each row and each column of X multiplied by a random phase."""
+    a, b = (np.exp(2j * np.pi * rng.random(k)) for k in w.shape)
+    rows, columns, both = (a, a.conj()), (b.conj(), b), (a, b)
+    sides = {"A": rows, "M": rows, "D": columns, "N": columns, "Q": both, "X0": both}
+    changes = {
+        name: terms.mapped(term, lambda Z, pair=pair: terms.between_diagonals(pair[0], Z, pair[1]))
+        for name, pair in (sides | {"S": (b.conj(), a.conj())}).items()
+        if (term := getattr(w.problem, name)) is not None
+    }
+    return dataclasses.replace(w.with_terms(**changes), answer=lambda X, t: a[:, None] * X * b)
+
+
 def _rates(w):
     """The real parts of the eigenvalues of A and of D at t = 0; for a large one, its diagonal."""
     start = w.problem.at(0.0)

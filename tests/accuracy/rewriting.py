@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from ndre import DiagonalPlusLowRank, LowRank, Operator, Varying
+from ndre import DiagonalPlusLowRank, LowRank, Operator, SparsePlusLowRank, Varying
 
 
 def varies(term):
@@ -46,10 +46,24 @@ def added(Y, Z):
     return Y + as_sparse(Z) if sp.issparse(Y) else as_full(Y) + as_full(Z)
 
 
+def between_diagonals(left, Z, right):
+    """diag(left) Z diag(right), in the type of Z. For a diagonal plus low rank, left·right is 1."""
+    if isinstance(Z, LowRank):
+        return LowRank(left[:, None] * Z.left, right[:, None] * Z.right)
+    if isinstance(Z, DiagonalPlusLowRank):
+        return DiagonalPlusLowRank(Z.d, left[:, None] * Z.U, right[:, None] * Z.V)
+    if isinstance(Z, SparsePlusLowRank):
+        A = between_diagonals(left, Z.A, right)
+        return SparsePlusLowRank(A, left[:, None] * Z.U, right[:, None] * Z.V)
+    wrap = aslinearoperator if isinstance(Z, LinearOperator) else sp.csr_array
+    Z = Z if isinstance(Z, LinearOperator) or sp.issparse(Z) else np.reshape(Z, (len(left), -1))
+    return wrap(sp.diags_array(left)) @ Z @ wrap(sp.diags_array(right))
+
+
 def as_full(Z):
     if isinstance(Z, LinearOperator):
         return Z @ np.eye(Z.shape[1])
-    return Z.toarray() if hasattr(Z, "toarray") else np.asarray(Z, float)
+    return Z.toarray() if hasattr(Z, "toarray") else np.asarray(Z) * 1.0
 
 
 def as_sparse(Z):
