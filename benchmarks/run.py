@@ -27,6 +27,7 @@ CASES: list[tuple[Case, str | None]] = [
     (dense.full_rank, None),
     (sparse.rail, "rail_5177.mat"),
     (sparse.plane, None),
+    (sparse.complex_plane, None),
     (sparse.cube, None),
     (varying.plant, None),
     (varying.rail_small, "rail_371.mat"),

@@ -86,6 +86,27 @@ def plane() -> Iterator[Ratio | Race]:
         yield Race(name, "Extended Arnoldi", seconds, best, reached[where])
 
 
+def complex_plane() -> Iterator[Ratio | Race]:
+    """n = p = 40000 on [0, 1], with imaginary parts added to all four terms in two ways."""
+    real, eye = plane_problem(200), sp.eye_array(200**2)
+    L, F = np.random.default_rng(1).random((2, 200**2, 2)) / 200
+    S, Q = (ndre.LowRank(Z.left + 1j * more, Z.right) for Z, more in ((real.S, L), (real.Q, F)))
+    A, D = real.A + 50j * eye, real.D + 20j * eye
+    problems = {
+        "at a frequency": ndre.Problem(A, D, S, Q),
+        "with a complex diffusivity too": ndre.Problem(A + 0.3j * real.A, D - 0.1j * real.D, S, Q),
+    }
+    runs = [functools.partial(ndre.solve, Z, (0, 1), rtol=RTOL) for Z in (real, *problems.values())]
+    alone, *others = side_by_side(*runs)
+    for (words, problem), run, seconds in zip(problems.items(), runs[1:], others, strict=True):
+        case = f"Complex plane, n = 40000, {words}"
+        miss = error(run().X[0], ndre.solve(problem, (0, 1), None, EXTENDED, RTOL / 10).X[0])
+        detail = f"{seconds:.2f} s; real {alone:.2f} s"
+        yield Ratio(f"{case}: time / its real part", seconds / alone, "≤", 5, detail)
+        yield Ratio(f"{case}: error", miss, "≤", RTOL)
+        yield Race(case, "", seconds, None, miss)
+
+
 def cube_problem(m: int) -> ndre.Problem:
     B, C = np.random.default_rng(0).random((2, m**3, 2)) / m**1.5
     return ndre.problems.lqr(-grid(m, CUBE_WINDS), B, C=C.T)
