@@ -19,6 +19,8 @@ from ndre.linalg.real_form import ComplexFactoriser, real_form
 from ndre.linalg.sparse_solver import SparseSolver
 from oracles import banded
 
+pytestmark = pytest.mark.filterwarnings("error::numpy.exceptions.ComplexWarning")
+
 
 def normal(*shape, seed=0):
     rng = np.random.default_rng([seed, *shape])
@@ -92,9 +94,10 @@ PROJECTION = ndre.Projection(ndre.RationalKrylov(), ndre.Doubling())
 
 
 @pytest.mark.parametrize("name", terms(mass=True))
-def test_one_complex_term_among_real_ones(name):
+@pytest.mark.parametrize("form", [np.array, sp.coo_array])
+def test_one_complex_term_among_real_ones(name, form):
     given = {key: Z if key == name else Z.real for key, Z in terms(mass=True).items()}
-    sol = ndre.solve(Problem(**given), (0, 1))
+    sol = ndre.solve(Problem(**given | {name: form(given[name])}), (0, 1))
     assert error(sol.X[0], by_ode(given, 1)) < 1e-10 and error(sol(0.3), by_ode(given, 0.3)) < 1e-10
     assert sol.X[0].rank == 4 and ndre.residual(Problem(**given), sol) < 1e-12
 
@@ -154,6 +157,7 @@ def test_the_rank_is_that_of_the_real_problem_with_the_same_solution():
     assert (X - exact).norm() < 2e-8 * exact.norm() and X.rank <= 1.25 * exact.rank
     assert X.truncate(1e-6).rank == exact.truncate(1e-6).rank
     assert np.allclose(X.singular_values()[:5], exact.singular_values()[:5], rtol=1e-4)
+    assert turned.spherical_albedo(X) == pytest.approx(phase * real.spherical_albedo(theirs.X[1]))
     z = normal(2000, 2)
     assert np.allclose(exact @ z, X @ z) and np.allclose(exact.left[:3] @ exact.right.T, X[:3])
 
@@ -307,7 +311,7 @@ def test_the_duct_in_the_manual(tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     page = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/complex.md").read_text(), re.S)[1], page)
+    exec(re.findall(r"```python\n(.*?)```", (ROOT / "docs/complex.md").read_text(), re.S)[1], page)
     F, K, taper, eye = page["F"], page["wavenumbers"], page["taper"], np.eye(5)
     for k, ours in zip(page["k"][::6], page["R"][::6]):
 
@@ -357,6 +361,19 @@ def test_lqr_refuses_a_complex_operator(form):
     [
         (lambda: problems.lqr(1, 1, 1).replace(Q=1j), "Q"),
         (lambda: problems.fluid_queue(sp.csr_array([[-1j, 1j], [1, -1]]), [1, -1]), "generator"),
+        (lambda: problems.lqr(1, 1, 1).gain(LowRank(1j, 1)), "X"),
+        (
+            lambda: ndre.solve(
+                Problem(LinearOperator((1, 1), lambda x: 1j * x, dtype=float), 1, 0, 1), (0, 1)
+            ),
+            "A",
+        ),
+        (
+            lambda: ndre.bounds.perturbations(
+                Problem(1, 1, 0, 1), ndre.solve(Problem(1, 1, 0, 1j), (0, 1))
+            ),
+            "solution",
+        ),
         (lambda: problems.slab(0.5j, 1, [1]), "c"),
         (lambda: problems.slab(lambda t: 0.5 + 0.1j * (t < 0.2), 1, [1]), "c"),
         (lambda: problems.nash(1j, [1, 1], Q=[1, 1]), "A"),

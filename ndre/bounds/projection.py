@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ndre.integrators.base import Flow
-from ndre.linalg.checks import Array, whole_number
+from ndre.linalg.checks import Array, refuse_complex, whole_number
 from ndre.linalg.compress import as_lowrank
 from ndre.linalg.lowrank import LowRank, triangular_factor
 from ndre.linalg.machine import require_memory
@@ -173,6 +173,8 @@ def error_bound(
 
 
 def _flow(problem: Problem, solution: Solution) -> Flow:
+    for X in solution.X[-1:]:
+        refuse_complex(X, "solution")
     """The flow of the projected equation behind a solution. Raises ValueError if there is none."""
     if not isinstance(solution.trajectory, Trajectory) or solution.X[-1].shape != problem.shape:
         raise ValueError("solution has no bases for this problem; expected one from Projection")

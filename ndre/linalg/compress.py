@@ -44,7 +44,7 @@ def as_lowrank(X: Any, name: str) -> LowRank:
         left, right = block.toarray(), np.eye(len(columns))
     else:
         left, right = _rank_factors(block.toarray())
-    V, W = np.zeros((X.shape[0], left.shape[1])), np.zeros((X.shape[1], left.shape[1]))
+    V, W = (np.zeros((order, left.shape[1]), np.result_type(left, right)) for order in X.shape)
     V[rows], W[columns] = left, right
     return LowRank.from_core(V, None, W)
 

@@ -47,9 +47,11 @@ class MatrixFree(Operator):
     def __matmul__(self, B: Array) -> Array:
         if not B.size:
             return np.zeros(B.shape)
-        if self.is_complex():
-            return finite_array(self.operator @ (B + 0j), f"a product with {self.name}")
-        return real_array(self.operator @ B, f"a product with {self.name}")
+        B = B + 0j if self.is_complex() else B
+        product = finite_array(self.operator @ B, f"a product with {self.name}")
+        if is_complex(product) and not is_complex(B):
+            raise ValueError(f"{self.name} has complex products; give it dtype=complex")
+        return product
 
     def is_complex(self) -> bool:
         return is_complex(self.operator)

@@ -16,9 +16,9 @@ TEXT_OVERHEAD = 10
 BLOCK = 1 << 18
 NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?"
 _IS_NUMBER = re.compile(NUMBER).fullmatch
-# A complex number as NumPy and MATLAB write it, such as (1+2j) or 1-2i; or as Octave does, (1,2).
-_COMPLEX = re.compile(rf"\(?({NUMBER})(?:(?=[-+])\+?({NUMBER})[ij]|,({NUMBER})(?=\)))\)?")
-_IMAGINARY = re.compile(rf"({NUMBER})[ij]")
+# A complex number as NumPy writes it, such as (1+2j); as Excel does, 1-i; or Octave, (1,2).
+_COMPLEX = re.compile(rf"\(?({NUMBER})(?:(?=[-+])\+?({NUMBER}|[-+])[ijJ]|,({NUMBER})(?=\)))\)?")
+_IMAGINARY = re.compile(rf"({NUMBER})[ijJ]")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -129,8 +129,8 @@ def number(word: str, imaginary_alone: bool) -> complex | None:
     if _IS_NUMBER(word):
         parts = word, "0"
     elif found := _COMPLEX.fullmatch(word):
-        parts = found[1], found[2] or found[3]
-    elif imaginary_alone and (found := _IMAGINARY.fullmatch(word)):
+        parts = found[1], {"+": "1", "-": "-1"}.get(found[2], found[2]) or found[3]
+    elif (imaginary_alone or word[:1] not in "+-") and (found := _IMAGINARY.fullmatch(word)):
         parts = "0", found[1]
     else:
         return None

@@ -160,7 +160,7 @@ def _parse_cells(layout: Layout, row: Row, first: int, cells: list[str], decimal
 
 def _why_not_a_number(cell: str, decimal: str) -> str:
     if re.fullmatch(rf"{lines.NUMBER}[ij]|[-+]", cell):
-        return f"{cell[:40]!r} may be part of a complex number; write those as 1+2j, with no spaces"
+        return f"{cell[:40]!r} may be part of a complex number; write both parts, as in 0-2j"
     found = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
     has_mark = any(mark in cell for mark in ",.")
     return f"{found} with the decimal mark {decimal!r}" if has_mark else found

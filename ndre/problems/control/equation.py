@@ -12,7 +12,7 @@ import numpy as np
 
 from ndre.coefficients.checks import real_coefficient
 from ndre.coefficients.functions import is_function
-from ndre.linalg.checks import Array, require_shape
+from ndre.linalg.checks import Array, refuse_complex, require_shape
 from ndre.linalg.lowrank import LowRank
 from ndre.linalg.sparse_solver import SparseSolver
 from ndre.problem import Problem
@@ -63,7 +63,7 @@ class LQR(Problem):
 
     def gain(self, X: LowRank | Array) -> Array:
         """``K = R⁻¹ (BᵀX E + Nᵀ)``; the optimal input is u = -K x."""
-        require_shape(X.shape, self.shape, "X")
+        self._require_solution(X)
         return self._gain_formula().gain(X)
 
     def gains(self, X: Sequence[LowRank]) -> Array:
@@ -73,13 +73,13 @@ class LQR(Problem):
         """
         if not (len(X) and all(isinstance(Z, LowRank) and Z.shares_bases(X[0]) for Z in X)):
             return np.reshape([self.gain(Z) for Z in X], (len(X), *self.B.T.shape))
-        require_shape(X[0].shape, self.shape, "X")
+        self._require_solution(X[0])
         return self._gain_formula().gains_on_shared_bases(X)
 
     def stability(self, X: LowRank) -> Stability:
         """Whether the gain of X stabilises: `stable`, and in `poles` the eigenvalues of the
         closed loop that do not decay."""
-        require_shape(X.shape, self.shape, "X")
+        self._require_solution(X)
         with np.errstate(all="ignore"):
             return closed_loop(self.derived(_factorise=SparseSolver()), X)
 
@@ -87,6 +87,9 @@ class LQR(Problem):
         """Warn of a backward interval from a terminal cost, since t is already the time to go."""
         if t1 < t0 and self.X0.rank:
             call_warnings.warn_of_backward_time(t0, t1)
+
+    def _require_solution(self, X: LowRank | Array) -> None:
+        require_shape(refuse_complex(X, "X").shape, self.shape, "X")
 
     def _gain_formula(self) -> GainFormula:
         return GainFormula(B=self.B, R=self.R, N=self.cross, E=self.N)

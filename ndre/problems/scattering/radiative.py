@@ -54,10 +54,10 @@ class Transport(Problem):
         require_shape(X.shape, self.shape, "X")
         return (X @ self.weights) / (2 * self.nodes)
 
-    def spherical_albedo(self, X: LowRank) -> float:
+    def spherical_albedo(self, X: LowRank) -> Any:
         """The fraction that is reflected of isotropic light, which is wᵀ X w."""
         require_shape(X.shape, self.shape, "X")
-        return float(self.weights @ (X @ self.weights))
+        return (self.weights @ (X @ self.weights)).item()
 
     def h_function(self, X: LowRank) -> Array:
         """``e + X q``: at the steady state, Chandrasekhar's H at each direction."""
