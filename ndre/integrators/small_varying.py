@@ -19,22 +19,28 @@ from ndre.linalg.checks import Array
 # little.
 _MIN_ORDER_PER_RANK = 4
 # Least order of Y at which S is applied by its factors. On smaller matrices the extra calls cost
-# fields than the arithmetic.
+# more than the arithmetic.
 _MIN_FACTORED_ORDER = 32
 
 
 class Coefficients(NamedTuple):
-    """A, D, S and Q at some times. Time is the first axis, which a constant term lacks."""
+    """A, D, S and Q at some times. Time is the first axis, which a constant term lacks.
+
+    `is_linear` says that S and D are zero, as they are in the equation of a closed loop's states.
+    """
 
     A: Array
     D: Array
     S: Array | Factors
     Q: Array
     symmetric: bool
+    is_linear: bool = False
 
     def __call__(self, Y: Array) -> Array:
         """The derivatives at a stack of values, one for each time."""
-        A, D, S, Q, symmetric = self
+        A, D, S, Q, symmetric, is_linear = self
+        if is_linear:
+            return Q - A @ Y
         if isinstance(S, tuple):
             slope, linear = (Y @ S[0]) @ (S[1].swapaxes(-1, -2) @ Y), A @ Y
             slope -= linear
@@ -51,9 +57,9 @@ class Coefficients(NamedTuple):
         def chosen(Z: Array) -> Array:
             return Z if Z.ndim == 2 else Z[index]
 
-        A, D, S, Q, symmetric = self
+        A, D, S, Q, *flags = self
         S = (chosen(S[0]), chosen(S[1])) if isinstance(S, tuple) else chosen(S)
-        return Coefficients(chosen(A), chosen(D), S, chosen(Q), symmetric)
+        return Coefficients(chosen(A), chosen(D), S, chosen(Q), *flags)
 
     def closed_loop(self, Y: Array) -> tuple[Array, Array]:
         """A - Y S and D - S Y, at one time."""
@@ -159,6 +165,10 @@ class VaryingProblem(SmallProblem):
             found.append(None if varies else np.einsum("k,kij->ij", series[0, 0], stack))
         return found
 
+    @functools.cached_property
+    def _is_linear(self) -> bool:
+        return not (self.S.any() or self.D.any())
+
     def coefficients(self, weights: Array) -> Coefficients:
         """The coefficients at some times, given the profile's values with a row for each time."""
 
@@ -172,7 +182,7 @@ class VaryingProblem(SmallProblem):
         # D is not used where the equation is symmetric and S has factors.
         D = self.D if self.symmetric and self.S_owners is not None else term(1)
         if self.S_factors is None or self.S_owners is None:
-            return Coefficients(term(0), D, term(2), term(3), self.symmetric)
+            return Coefficients(term(0), D, term(2), term(3), self.symmetric, self._is_linear)
         left, right = self.S_factors
         S = left * weights[:, None, self._columns[2]][:, :, self.S_owners], right
         return Coefficients(term(0), D, S, term(3), self.symmetric)

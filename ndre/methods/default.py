@@ -32,6 +32,8 @@ _LARGEST_SMALL_ORDER = 64
 # Least number of blocks that a projection needs, each as wide as the rank of Q and X0. If they
 # would fill the space, a projection only adds work.
 _FEWEST_BLOCKS = 12
+# The same for varying coefficients, where the rank of Q counts all its parts, and so overstates.
+_FEWEST_BLOCKS_IF_VARYING = 2
 # Cost of a typical solve by Radau, of 200 steps, counted in doublings.
 _RADAU_COST_IN_DOUBLINGS = 5000
 
@@ -39,8 +41,9 @@ _RADAU_COST_IN_DOUBLINGS = 5000
 def is_small(task: Task) -> bool:
     """Whether the order is so low, or the rank so high, that no projection could gain."""
     problem, order = task.problem, max(task.problem.shape)
-    rank = problem.Q.rank + problem.X0.rank if task.equation is None else 0
-    return order <= _LARGEST_SMALL_ORDER or order <= min(_FEWEST_BLOCKS * rank, LARGEST_DENSE_ORDER)
+    blocks = _FEWEST_BLOCKS if task.equation is None else _FEWEST_BLOCKS_IF_VARYING
+    columns = blocks * (problem.Q.rank + problem.X0.rank)
+    return order <= _LARGEST_SMALL_ORDER or order <= min(columns, LARGEST_DENSE_ORDER)
 
 
 def suits_dense_method(task: Task) -> bool:

@@ -9,6 +9,9 @@ differentiates such polynomials, that is
 See Hairer and Wanner, Solving Ordinary Differential Equations II, sections IV.5 and IV.8. `tableau`
 has W, `jacobian` the linear solves, `step` one step with its error, `adaptive` the choice of
 steps, `bordered` the steps from a large initial value, and `flow` the whole interval.
+
+Newton's method is wasted where the equation is not stiff. `explicit` decides where, and takes the
+steps of `explicit_methods` there.
 """
 
 import dataclasses
@@ -36,7 +39,8 @@ _DEFAULT_TOLERANCE = 1e-10 * _TOLERANCE_RATIOS[0]
 class Radau(Integrator):
     """Adaptive, stiffly accurate steps of order 13. It is the default for varying coefficients.
 
-    On constant ones `Doubling` is faster. Radau gives no steady state.
+    Where the equation is not stiff it takes explicit steps, which need no Jacobian. On constant
+    coefficients `Doubling` is faster. Radau gives no steady state.
 
     Parameters
     ----------

@@ -3,29 +3,30 @@
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from ndre.errors import BlowUpError, ConvergenceError, Overflow
-from ndre.integrators.radau import tableau
+from ndre.integrators.radau import explicit, tableau
 from ndre.integrators.radau.jacobian import Jacobian
-from ndre.integrators.radau.step import Measure, Stages, take_step
+from ndre.integrators.radau.step import (
+    MAX_STEP_RATIO,
+    MAX_STRETCH,
+    MIN_NORM,
+    MIN_STEP_RATIO,
+    SAFETY_FACTOR,
+    Measure,
+    Place,
+    Step,
+    take_step,
+)
+from ndre.integrators.radau.tableau import NEWTON, STAGES
 from ndre.integrators.small_varying import Coefficients, VaryingProblem
 from ndre.linalg.checks import EPS, Array
 from ndre.linalg.lowrank import frobenius
 
-#: Least norm that an error is taken relative to. Below it the error would be lost to underflow.
-MIN_NORM = 1e-280
 # Norm of Y that counts as overflow, as it does for doubling.
 _OVERFLOW_NORM = 1e230
-# Factor on the step length that the error estimate suggests, to make a rejection less likely.
-_SAFETY_FACTOR = 0.85
-# Least ratio of a step to the rejected one before it, so that one huge error cannot collapse it.
-_MIN_STEP_RATIO = 0.1
-# Largest ratio of a step to the one before, as the error estimate says little about longer ones.
-# A step in which Newton's method fails is divided by it.
-_MAX_STEP_RATIO = 4.0
 # Number of Newton iterations above which the next step is not lengthened, as it might fail.
 _SLOW_NEWTON_ITERATIONS = 10
 # Largest ratio of a step to the last for which the last polynomial is extrapolated as a guess.
@@ -35,8 +36,6 @@ _MAX_EXTRAPOLATION_RATIO = 2.5
 _MAX_EXTRAPOLATED_CHANGE = 1.0
 # Trial length of the first step / the interval. Error control shortens it if Y starts fast.
 _FIRST_STEP_FRACTION = 1 / 32
-# Largest factor by which a step is lengthened to reach a break, which avoids a tiny step after it.
-_MAX_STRETCH = 1.1
 # Distance to a pole / the elapsed time at which the pole is declared, as it is for doubling.
 _POLE_RESOLUTION = 1e-7
 # Largest number of steps tried, besides those that breaks force: about a minute's work.
@@ -48,34 +47,6 @@ _SERIES_NOISE = 8 * EPS
 _TOLERANCE_POWER = 1 / 64
 
 
-class Step(NamedTuple):
-    """An accepted step of length h from Y, at the time `start + offset`.
-
-    `start` is that of the coefficients' piece. Z holds the stages minus Y, and `error` is relative.
-    `growth` is the logarithm of the factor by which the step can amplify a small change in Y.
-    """
-
-    start: float
-    offset: float
-    h: float
-    Y: Array
-    Z: Array
-    error: float
-    growth: float
-
-    @property
-    def end(self) -> float:
-        return self.start + (self.offset + self.h)
-
-    def fraction(self, t: float) -> float:
-        """The position of the time t in the step, from 0 to 1."""
-        return ((t - self.start) - self.offset) / self.h
-
-    def value(self, weights: Array) -> Array:
-        """The step's polynomial at one time, given the stages' Lagrange weights there."""
-        return self.Y + (weights @ self.Z.reshape(tableau.STAGES, -1)).reshape(self.Y.shape)
-
-
 class AdaptiveSteps:
     """Takes steps with a relative error of `tol` each, and adds their work to `counts`.
 
@@ -84,6 +55,8 @@ class AdaptiveSteps:
 
     #: Number of extra Newton iterations in which the corrections need not shrink.
     extra_iterations = 0
+    #: Whether explicit steps are taken where the equation is not stiff.
+    may_be_explicit = True
 
     def __init__(
         self,
@@ -97,6 +70,10 @@ class AdaptiveSteps:
         self.floor, self.counts = floor, counts
         self._jacobian: Jacobian | None = None
         self._max_steps = _MAX_STEPS + 2 * len(problem.profile.breaks)
+        is_loose = self.may_be_explicit and tol >= explicit.TIGHTEST_TOLERANCE
+        self._explicit = (
+            explicit.ExplicitSteps(problem, duration, tol, counts) if is_loose else None
+        )
         # Where Q rises from zero, Y is at first no more than the rounding of Q's series.
         sizes = [frobenius(Q) for Q in problem.parts[-1]]
         series = np.abs(problem.profile.series[:, :, -len(sizes) :]).sum(axis=1)
@@ -119,13 +96,12 @@ class AdaptiveSteps:
             last = None if profile.edges[piece] else last
             while offset < width:
                 h = min(wanted, factor * profile.longest_step[piece])
-                h, stages, f, wanted = self._advance(piece, offset, width - offset, h, Y, last)
-                error = max(stages.error * self.tol, stages.noise)
-                assert self._jacobian is not None
-                growth = h * max(-float(self._jacobian.rates.real.min()), 0.0)
-                step = Step(start, offset, h, Y, stages.Z, error, growth)
-                offset = width if h == width - offset else offset + h
-                self._check_for_blow_up(step, Y + stages.Z[-1], f)
+                place = Place(piece, start, offset, width - offset)
+                floor = functools.partial(self._floor, piece)
+                found = self._explicit and self._explicit.step(place, h, Y, floor)
+                step, wanted = found or self._newton_step(place, h, Y, last)
+                self.counts["time_steps"] += 1
+                offset = width if step.h == place.rest else offset + step.h
                 yield step
                 Y, last = self.carry(step)
 
@@ -135,59 +111,62 @@ class AdaptiveSteps:
 
     def measure_for(self, f: Coefficients, h: float, noise_floor: float, values: Array) -> Measure:
         """A function for the size of changes, relative to the stage `values` or `noise_floor`."""
-        scale = max(frobenius(values[0]), frobenius(values[-1]), self.floor, noise_floor, MIN_NORM)
+        scale = max(frobenius(values[0]), frobenius(values[-1]), noise_floor, MIN_NORM)
         return lambda changes: frobenius(changes) / scale
 
-    def _advance(
-        self, piece: int, offset: float, rest: float, wanted: float, Y: Array, last: Step | None
-    ) -> tuple[float, Stages, Coefficients, float]:
-        """An accepted step's length, stages and coefficients, and the length to try next.
+    def _floor(self, piece: int, time: float) -> float:
+        """The least scale of an error, given the time over which the noise in Q adds up."""
+        return max(self.floor, float(self._source_noise[piece]) * time / self.tol)
 
-        The step starts at `offset` in the piece, of which the length `rest` is left. `wanted` is
-        the length to try first.
-        """
-        problem, failed = self.problem, False
+    def _newton_step(
+        self, place: Place, wanted: float, Y: Array, last: Step | None
+    ) -> tuple[Step, float]:
+        """An accepted step, and the length to try next. `wanted` is the length to try first."""
+        t, failed = place.start + place.offset, False
         while True:
-            t = problem.profile.breaks[piece] + offset
-            self._count_attempt(t, offset, wanted)
-            h = rest if rest <= _MAX_STRETCH * wanted else min(wanted, rest / 2)
-            f = problem.coefficients(problem.profile.on_piece(piece, offset + h * tableau.TIMES))
-            guess, middle = _guess(Y, h, None if failed else last), tableau.STAGES // 2
+            self._count_attempt(t, place.offset, wanted)
+            f = place.coefficients(self.problem, (h := place.fitted(wanted)) * NEWTON.times)
+            guess, middle = _guess(Y, h, None if failed else last), STAGES // 2
             A, D = f.part(middle).closed_loop(Y + guess[middle])
             if not math.isfinite(frobenius(A) + frobenius(D)):
                 raise Overflow("overflows", t)
             self._jacobian = jacobian = Jacobian(A, D, h, f.symmetric, self._jacobian)
             longest = self._longest_step(jacobian.rates)
-            if h > _MAX_STRETCH * longest:
-                wanted = _SAFETY_FACTOR * longest
+            if h > MAX_STRETCH * longest:
+                wanted = SAFETY_FACTOR * longest
                 continue
             jacobian.set_step(h)
             # The noise in Q adds up over the step, or over the slowest decay time if shorter.
-            memory = h / (1 + h * max(jacobian.rates.real.min(), 0))
-            noise_floor = self._source_noise[piece] * memory / self.tol
-            measure_for = functools.partial(self.measure_for, f, h, noise_floor)
+            slowest = float(jacobian.rates.real.min())
+            floor = self._floor(place.piece, h / (1 + h * max(slowest, 0)))
+            measure_for = functools.partial(self.measure_for, f, h, floor)
             stages = take_step(
                 f, jacobian, Y, h, guess, self.tol, measure_for, self.extra_iterations
             )
             if stages is None or not stages.error < math.inf:
-                wanted, failed, self._jacobian = h / _MAX_STEP_RATIO, True, None
+                wanted, failed, self._jacobian = h / MAX_STEP_RATIO, True, None
                 continue
             self.counts["newton_iterations"] += stages.iterations
-            ratio = _SAFETY_FACTOR * (stages.error or EPS) ** (-1 / (tableau.STAGES + 1))
+            ratio = SAFETY_FACTOR * (stages.error or EPS) ** (-1 / (STAGES + 1))
             if stages.error > 1:
                 # Within an unresolved layer the error falls far more slowly than its order says.
-                wanted, failed = h * max(ratio**2 if failed else ratio, _MIN_STEP_RATIO), True
+                wanted, failed = h * max(ratio**2 if failed else ratio, MIN_STEP_RATIO), True
                 continue
-            self.counts["time_steps"] += 1
-            self.counts["rejected_steps"] -= 1
             max_ratio = (
-                1.0 if failed or stages.iterations > _SLOW_NEWTON_ITERATIONS else _MAX_STEP_RATIO
+                1.0 if failed or stages.iterations > _SLOW_NEWTON_ITERATIONS else MAX_STEP_RATIO
             )
             next_h = h * min(ratio, max_ratio)
             if h < wanted <= h * ratio**2:
                 # A step that a break has cut short is no evidence against the wanted length.
                 next_h = max(next_h, wanted)
-            return h, stages, f, min(next_h, longest)
+            error = max(stages.error * self.tol, stages.noise)
+            growth = h * max(-slowest, 0.0)
+            step = Step(place.start, place.offset, h, Y, NEWTON, stages.Z, error, growth)
+            self.counts["rejected_steps"] -= 1
+            self._check_for_blow_up(step, Y + stages.Z[-1], f)
+            if self._explicit is not None:
+                self._explicit.after_newton_step(h, float(np.abs(jacobian.rates).max()))
+            return step, min(next_h, longest)
 
     def _count_attempt(self, t: float, offset: float, h: float) -> None:
         """Count a step as rejected until it is accepted. Raises if steps run out or vanish."""
@@ -219,7 +198,7 @@ class AdaptiveSteps:
             raise Overflow("overflows", step.end)
         if not (size > before and step.h < _POLE_RESOLUTION * step.end):
             return
-        at_end = f.part(tableau.STAGES - 1)
+        at_end = f.part(STAGES - 1)
         quadratic = frobenius((at_end(Y) + at_end(-Y)) / 2 - at_end.Q)
         if quadratic > frobenius(at_end(Y)) / 2 and size < _POLE_RESOLUTION * step.end * quadratic:
             if self.problem.structure.can_have_pole:
@@ -229,10 +208,10 @@ class AdaptiveSteps:
 
 def _guess(Y: Array, h: float, last: Step | None) -> Array:
     """Newton's first guess for Z: the last step's polynomial extrapolated, or else zero."""
-    if last is not None and h <= _MAX_EXTRAPOLATION_RATIO * last.h:
-        weights = tableau.lagrange(1 + h / last.h * tableau.POINTS)
+    if last is not None and last.polynomial is NEWTON and h <= _MAX_EXTRAPOLATION_RATIO * last.h:
+        weights = NEWTON.lagrange(1 + h / last.h * NEWTON.points)
         weights[:, -1] -= 1
-        Z = (weights @ last.Z.reshape(tableau.STAGES, -1)).reshape(last.Z.shape)
+        Z = tableau.combined(weights, last.Z)
         if frobenius(Z[-1]) <= _MAX_EXTRAPOLATED_CHANGE * max(frobenius(Y), frobenius(last.Y)):
             return Z
-    return np.zeros((tableau.STAGES, *Y.shape))
+    return np.zeros((STAGES, *Y.shape))

@@ -14,8 +14,8 @@ import dataclasses
 import numpy as np
 
 from ndre.coefficients.structure import Structure
-from ndre.integrators.radau.adaptive import MIN_NORM, AdaptiveSteps, Step
-from ndre.integrators.radau.step import Measure
+from ndre.integrators.radau.adaptive import AdaptiveSteps
+from ndre.integrators.radau.step import MIN_NORM, Measure, Step
 from ndre.integrators.radau.tableau import STAGES
 from ndre.integrators.small_varying import Coefficients, VaryingProblem
 from ndre.linalg.checks import EPS, Array
@@ -53,6 +53,7 @@ class BorderedSteps(AdaptiveSteps):
     """The steps of Z for `problem`. The attribute `start` is Z at time zero."""
 
     extra_iterations = 2  # L and R converge after K, and G after them
+    may_be_explicit = False
 
     def __init__(
         self, problem: VaryingProblem, duration: float, tol: float, counts: dict[str, float]

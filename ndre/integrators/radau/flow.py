@@ -1,12 +1,15 @@
 """Radau's flow: its steps' polynomials, with a large Y0 carried separately until it decays."""
 
+import collections
+
 import numpy as np
 
 from ndre.errors import SolverError
 from ndre.integrators.base import Flow
-from ndre.integrators.radau.adaptive import AdaptiveSteps, Step
+from ndre.integrators.radau.adaptive import AdaptiveSteps
 from ndre.integrators.radau.bordered import BorderedSteps, blocks
-from ndre.integrators.radau.tableau import STAGES, lagrange
+from ndre.integrators.radau.step import Step
+from ndre.integrators.radau.tableau import STAGES
 from ndre.integrators.small import SmallProblem
 from ndre.integrators.small_varying import VaryingProblem
 from ndre.linalg.checks import Array
@@ -101,9 +104,7 @@ class RadauFlow(Flow):
 
     def values(self, times: Array) -> list[Array]:
         owners = np.minimum(np.searchsorted(self.landmarks, times), len(self._steps) - 1)
-        steps = [self._steps[owner] for owner in owners]
-        weights = lagrange(np.clip(list(map(Step.fraction, steps, times)), 0, 1))
-        return [
-            self._joined(step.value(w)) if t else self.problem.Y0
-            for step, t, w in zip(steps, times, weights, strict=True)
-        ]
+        found: list[Array] = []
+        for owner, count in collections.Counter(owners.tolist()).items():
+            found += map(self._joined, self._steps[owner].values(times[len(found) :][:count]))
+        return [Y if t else self.problem.Y0 for Y, t in zip(found, times.tolist(), strict=True)]

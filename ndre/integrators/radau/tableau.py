@@ -5,57 +5,66 @@ import math
 import numpy as np
 from numpy.polynomial import legendre
 
-from ndre.linalg.checks import Array
+from ndre.linalg.checks import EPS, Array
 
-#: Number of stages. At tight tolerances seven take far fewer steps than three or five. Nine gain
-#: little.
+#: Number of stages of a step by Newton's method. At tight tolerances seven take far fewer steps
+#: than three or five. Nine gain little.
 STAGES = 7
 
 
-def _points() -> Array:
-    """The zeros of Pₛ - Pₛ₋₁ on [0, 1], with a Newton step for their last bits."""
-    series = np.r_[np.zeros(STAGES - 1), -1, 1]
-    x = np.sort(legendre.legroots(series).real)
-    x -= legendre.legval(x, series) / legendre.legval(x, legendre.legder(series))
-    return np.r_[(1 + x[:-1]) / 2, 1]
+class Tableau:
+    """Polynomials that are zero at zero, by their values Z₁ … Zₛ at the s Radau points.
+
+    Attributes
+    ----------
+    points : ndarray
+        The Radau points cᵢ, as fractions of a step.
+    probes : ndarray
+        The points at which the defect is measured. By default they are before the first Radau
+        point, where a boundary layer shows, and in the middle.
+    times : ndarray
+        The points and the probes together, at which collocation needs the coefficients.
+    W, at_probes, slopes_at_probes : ndarray
+        The matrices that take Z to the slopes at the points, and to the values and the slopes at
+        the probes.
+    """
+
+    def __init__(self, stages: int, probes: tuple[float, ...] = ()) -> None:
+        # The zeros of Pₛ - Pₛ₋₁, with a Newton step for their last bits.
+        series = np.r_[np.zeros(stages - 1), -1, 1]
+        x = np.sort(legendre.legroots(series).real)
+        x -= legendre.legval(x, series) / legendre.legval(x, legendre.legder(series))
+        self.points = points = np.r_[(1 + x[:-1]) / 2, 1]
+        self._nodes, self._others = np.r_[0, points], ~np.eye(stages + 1, dtype=bool)[1:]
+        self._divisors = np.prod(points[:, None] - self._nodes, axis=1, where=self._others)
+        middle = points[stages // 2 - 1 : stages // 2 + 1].mean()
+        self.probes = np.array(probes or (points[0] / 2, middle))
+        self.times, self.W = np.r_[points, self.probes], self._slopes(points)
+        self.at_probes, self.slopes_at_probes = (
+            self.lagrange(self.probes),
+            self._slopes(self.probes),
+        )
+
+    def lagrange(self, x: Array) -> Array:
+        """For each x, the weights of Z₁ … Zₛ in the polynomial's value."""
+        gaps = np.where(self._others, (x[:, None] - self._nodes)[:, None, :], 1.0)
+        return gaps.prod(axis=2) / self._divisors
+
+    def _slopes(self, x: Array) -> Array:
+        """For each x, the weights of Z₁ … Zₛ in the polynomial's derivative, by a complex step."""
+        return self.lagrange(x + 1j * EPS**2).imag / EPS**2
 
 
-#: The Radau points cᵢ, as fractions of a step.
-POINTS = _points()
-# The nodes of the collocation polynomial: the step's start, and the Radau points.
-_NODES = np.r_[0, POINTS]
-# For each Radau point, a mask of the other nodes.
-_OTHERS = ~np.eye(len(_NODES), dtype=bool)[1:]
-# The denominators of the Lagrange polynomials of the Radau points.
-_DIVISORS = np.prod(POINTS[:, None] - _NODES, axis=1, where=_OTHERS)
+def combined(weights: Array, Z: Array) -> Array:
+    """Linear combinations of a stack of matrices, one for each row of `weights`."""
+    return weights.dot(Z.reshape(len(Z), -1)).reshape(-1, *Z.shape[1:])
 
 
-def lagrange(x: Array) -> Array:
-    """For each x, the weights of Z₁ … Zₛ in the polynomial that is zero at zero."""
-    gaps = np.where(_OTHERS, (x[:, None] - _NODES)[:, None, :], 1.0)
-    return gaps.prod(axis=2) / _DIVISORS
-
-
-def slopes(x: Array) -> Array:
-    """For each x, the weights of Z₁ … Zₛ in the polynomial's derivative, by a complex step."""
-    step = np.finfo(float).eps ** 2
-    return lagrange(x + 1j * step).imag / step
-
-
-#: The differentiation matrix: it takes Z to the polynomial's slopes at the Radau points.
-W = slopes(POINTS)
-#: The points at which the defect is measured: before the first Radau point, where a boundary layer
-#: shows, and in the middle.
-PROBES = np.array([POINTS[0] / 2, POINTS[STAGES // 2 - 1 : STAGES // 2 + 1].mean()])
-#: The stages and the probes together, at which a step needs its coefficients.
-TIMES = np.r_[POINTS, PROBES]
-#: Takes Z to the polynomial's values at the probes.
-AT_PROBES = lagrange(PROBES)
-#: Takes Z to the polynomial's slopes at the probes.
-SLOPES_AT_PROBES = slopes(PROBES)
+#: The polynomial of a step by Newton's method.
+NEWTON = Tableau(STAGES)
 
 # W's eigenvectors decouple the stages.
-_values, _vectors = np.linalg.eig(W)
+_values, _vectors = np.linalg.eig(NEWTON.W)
 # The indices of the eigenvalues in the upper half-plane. Their conjugates add nothing.
 _upper = np.flatnonzero(_values.imag >= 0)
 _upper = _upper[np.argsort(_values.imag[_upper])]
