@@ -53,36 +53,63 @@ def _similar(A: Any, x: Array) -> Any:
     return rescaled(A, np.exp(-x), np.exp(x)) if x.any() else A
 
 
-class CouplingGraph:
-    """The couplings (off-diagonal entries) of a sparse A and of its mass matrix M.
+class _Entries(NamedTuple):
+    """The positions and values of a matrix's nonzero entries, row by row."""
 
-    M has a unit diagonal, or is None. `horizon` is the length of the time interval. In the methods,
+    row: Array
+    col: Array
+    data: Array
+
+
+def _nonzeros(A: Any) -> _Entries:
+    if sp.issparse(A):
+        row, col, data = (entries := sp.csr_array(A).tocoo()).row, entries.col, entries.data
+        return _Entries(*(Z[data != 0] for Z in (row, col, data)))
+    row, col = A.nonzero()
+    return _Entries(row, col, A[row, col])
+
+
+class CouplingGraph:
+    """The couplings (off-diagonal entries) of A and of its mass matrix M.
+
+    M has a unit diagonal, or is None. Both are sparse; without M, A may be full, which saves most
+    of the time at a small order. `horizon` is the length of the time interval. In the methods,
     x holds the logarithms of the current scales. `floor` is the rate of each state, and at least a
     typical rate: couplings below it need no scaling.
     """
 
     def __init__(self, A: Any, M: Any, horizon: float, factorise: Factoriser) -> None:
-        size, self._factorise = abs(A), factorise
+        size, self._factorise, n = abs(A), factorise, A.shape[0]
         # Neither the diagonal nor the products a_ij a_ji depend on the units.
-        root = size.sqrt()
-        rates = root.multiply(root.T).max(axis=1).toarray().ravel()
-        typical = float(np.median(rates) or (np.median(size.data) if size.nnz else 0.0))
+        rates = ((root := size**0.5) * root.T).max(axis=1)
+        rates = rates.toarray().ravel() if sp.issparse(A) else rates
+        typical = float(np.median(rates))
+        if not typical and len(entries := _nonzeros(size).data):
+            typical = float(np.median(entries))
         self.shift = max(1 / horizon, _LEAST_RELATIVE_SHIFT * typical) or 1.0
         self.floor = np.maximum(rates, max(typical, self.shift))
-        self.A, self.M = A, sp.eye_array(A.shape[0], format="csr") if M is None else M
-        self.has_mass = M is not None
-        self.couplings = sp.coo_array(size if M is None else size + typical * abs(M))
-        self.couplings.data[self.couplings.row == self.couplings.col] = 0
-        self.couplings.eliminate_zeros()
+        self.A, self.M, self.has_mass = A, M, M is not None
+        if M is None:
+            self.M = sp.eye_array(n, format="csr") if sp.issparse(A) else np.eye(n)
+        row, col, data = _nonzeros(size if M is None else size + typical * abs(M))
+        self._components: dict[str, Array] = {}
+        self.couplings = _Entries(*(Z[row != col] for Z in (row, col, data)))
 
     def _operator(self, A: Any) -> Operator:
         """A as a full or a sparse operator, whichever factorises faster."""
+        if not sp.issparse(A):
+            return DenseOperator(A)
         full = A.nnz > _DENSE_FRACTION * A.shape[0] ** 2
         return DenseOperator(A.toarray()) if full else SparseOperator(A, self._factorise)
 
     def components(self, connection: str) -> Array:
         """A label for each state: of its "weak" or its "strong" component."""
-        return np.asarray(connected_components(self.couplings, connection=connection)[1])
+        if connection not in self._components:
+            (row, col, data), n = self.couplings, len(self.floor)
+            starts = np.searchsorted(row, np.arange(n + 1))
+            graph = sp.csr_array((data, col, starts), (n, n))
+            self._components[connection] = connected_components(graph, connection=connection)[1]
+        return self._components[connection]
 
     def _scaled_couplings(self, x: Array) -> Array:
         """The sizes of the couplings after scaling by x."""
@@ -120,11 +147,14 @@ class CouplingGraph:
             return None
         if _all_symmetric(A, M):
             return None
-        labels, B = self.components("strong"), sp.coo_array(A + self.shift * M, copy=True)
-        B.data[labels[B.row] != labels[B.col]] = 0
-        B.eliminate_zeros()
+        if (labels := self.components("strong")).any():
+            row, col, data = _nonzeros(A + self.shift * M)
+            B = sp.csr_array((data * (labels[row] == labels[col]), (row, col)), A.shape)
+            B.eliminate_zeros()
+        else:
+            B = A + self.shift * M
         try:
-            operator = self._operator(sp.csr_array(B))
+            operator = self._operator(B)
             step = scales_from_probes(operator.solver(), operator.T.solver(), len(x))
         except SingularError:
             return None
@@ -160,7 +190,7 @@ class CouplingGraph:
 
 
 def _all_symmetric(*matrices: Any) -> bool:
-    return not any((abs(Z - Z.T) > _SYMMETRY_RTOL * abs(Z)).nnz for Z in matrices)
+    return not any((abs(Z - Z.T) > _SYMMETRY_RTOL * abs(Z)).sum() for Z in matrices)
 
 
 def asymmetry(A: Any) -> float:

@@ -32,6 +32,8 @@ _MASS_SPREAD = 1e4
 # Largest order at which an operator without entries is formed in full, to balance it, if products
 # with it have shown bad units.
 _LARGEST_FORMED_ORDER = 2000
+# Largest order at which a full matrix is balanced as such. Beyond it, its zeros are worth skipping.
+_LARGEST_FULL_ORDER = 200
 # Number of a diagonal's entries from which its median is estimated.
 _MEDIAN_SAMPLES = 1000
 # Number of rounds of scaling by the ports. One may not do, since the relative sizes of the columns
@@ -129,7 +131,9 @@ def _for_entries(
     entries: Entries, M: Any, driven: Array, seen: Array, setting: _BothSides
 ) -> Scaling:
     """The scaling of an A whose entries are known: by M, by A's couplings, then by the ports."""
-    A, n = sp.csr_array(entries.matrix), len(driven)
+    A, n = entries.matrix, len(driven)
+    if M is not None or n > _LARGEST_FULL_ORDER or sp.issparse(A):
+        A = sp.csr_array(A)
     if entries.U.any() and entries.V.any():
         # The low-rank part is one more loop, from the states that V sees to those that U drives.
         sizes = frobenius(entries.U), frobenius(entries.V)
@@ -173,6 +177,7 @@ def _reached(couplings: Any, forcing: Array) -> Array | slice:
     """
     if (driven := forcing.any(axis=1)).all():
         return slice(None)
+    couplings = sp.csr_array(couplings)
     couplings.eliminate_zeros()
     steps = dijkstra(couplings.T, indices=np.flatnonzero(driven), min_only=True, unweighted=True)
     return _selection(np.isfinite(steps))
