@@ -113,6 +113,8 @@ class Problem:
     _is_queue = False
     #: It comes from a front end whose answers need real terms, so complex ones are refused.
     _needs_real = False
+    #: A front end has made the varying A as the transpose of D, so that only D need be called.
+    _A_from_D = False
     #: It is the real form of the user's complex problem.
     _is_real_form = False
     #: The message for a singular mass matrix, with a place for its name.
@@ -206,7 +208,8 @@ class Problem:
         other = self.derived(**changes)
         if self.varies or any(is_function(changes.get(name)) for name in TERMS):
             terms = checked_terms({name: getattr(other, name) for name in TERMS})
-            return other.derived(**terms, symmetric=False, pole_free=False)
+            from_D = self._A_from_D and other.A is self.A and other.D is self.D
+            return other.derived(**terms, symmetric=False, pole_free=False, _A_from_D=from_D)
         for name in {"A", "D"} & changes.keys():
             setattr(other, name, coefficient(changes[name], name))
         n, p = other.shape

@@ -94,9 +94,8 @@ class Gain:
     def error(self, t: float, Y: Array, difference: Array) -> float:
         """The relative change of K(t) if `difference` is added to Y."""
         inputs = self.inputs(t)
-        K, change = np.split(
-            self.expand(np.hstack([Y.T @ inputs, difference.T @ inputs])), 2, axis=1
-        )
+        both = self.expand(np.concatenate([Y.T @ inputs, difference.T @ inputs], axis=1))
+        K, change = both[:, : inputs.shape[1]], both[:, inputs.shape[1] :]
         own = frobenius(change) / max(frobenius(K + self.offset(t)), UNDERFLOW)
         return max([own, *(other.error(t, Y, difference) for other in self.others)])
 

@@ -52,7 +52,8 @@ class UserEquation:
 
     def at(self, times: Array) -> Terms:
         """The terms at the given elapsed times, from new calls of the user's functions."""
-        A, D, S, Q = (self._term(name, times) for name in VARYING_TERMS)
+        D, S, Q = (self._term(name, times) for name in "DSQ")
+        A = D.T if self.problem._A_from_D else self._term("A", times)
         return Terms(
             Term(A.weights, [as_operator(Z, "A") for Z in A.parts]),
             Term(D.weights, [as_operator(Z, "D").T for Z in D.parts]),

@@ -98,6 +98,8 @@ def value_check(name: str, shape: tuple[int, int] | None) -> ValueCheck:
     def check(value: Any, label: str) -> Any:
         if type(value) is np.ndarray and value.shape == shape:
             return finite_array(value, label)
+        if type(value) is LowRank and value.shape == shape and name not in ("A", "D"):
+            return value
         if value is None:
             raise ValueError(f"{label} is None; expected a matrix")
         if name not in ("A", "D"):

@@ -143,9 +143,11 @@ class EntryReader:
         if t not in self._cache:
             self.calls += 1
             value = self.function(t)
-            if isinstance(value, LinearOperator):
-                value = as_operator(value, "its value")
-            if not isinstance(value, np.ndarray):
+            if isinstance(value, LowRank):
+                value = value.V.dot(value.Y).dot(value.W.T)
+            elif isinstance(value, LinearOperator):
+                value = as_operator(value, "its value").toarray()
+            elif not isinstance(value, np.ndarray):
                 value = value.toarray()
             self._cache[t] = value.ravel()
         return self._cache[t]

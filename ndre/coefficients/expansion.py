@@ -158,17 +158,20 @@ def expand(
         if not is_function(matrix):
             fitted = _from_scalar(weight, f"the weight of {label}", breaks, span)
             found.append(fitted._replace(parts=[check(matrix, label)]))
-        elif isinstance(matrix, Expansion) and not callable(weight):
+            continue
+        if callable(weight):
+            weight, matrix = 1, Varying([(weight, matrix)])
+        if isinstance(matrix, Expansion):
             profile = matrix.profile.between(span.start, span.end)
-            parts = [check(part, label) for part in matrix.parts]
-            found.append(Expansion(profile.with_series(weight * profile.series), parts))
-        elif isinstance(matrix, Samples) and not callable(weight):
-            profile, parts, *_ = _from_samples(matrix, label, check, shape, span)
-            found.append(Expansion(profile.with_series(weight * profile.series), parts))
+            fitted = Expansion(profile, [check(part, label) for part in matrix.parts])
+        elif isinstance(matrix, Samples):
+            fitted = _from_samples(matrix, label, check, shape, span)
         else:
-            function = matrix if weight == 1 else Varying([(weight, matrix)])
-            all_breaks = _breaks(np.r_[breaks, known_breaks(function, label, span)], span)
-            found.append(_from_function(function, label, check, shape, all_breaks, span))
+            all_breaks = _breaks(np.r_[breaks, known_breaks(matrix, label, span)], span)
+            fitted = _from_function(matrix, label, check, shape, all_breaks, span)
+        found.append(
+            fitted._replace(profile=fitted.profile.with_series(weight * fitted.profile.series))
+        )
     # A weight can be zero throughout, as the imaginary part of a real one is.
     found = [Z for Z in found if Z.profile.series.any()] or found[:1]
     parts = [part for expansion in found for part in expansion.parts]

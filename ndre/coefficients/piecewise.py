@@ -70,7 +70,7 @@ class Piecewise:
     def pieces(self, times: Array, side: str = "left") -> Array:
         """The index of each time's piece. A break belongs to the piece on its given `side`."""
         found = np.searchsorted(self.breaks, times, "left" if side == "left" else "right")
-        return np.clip(found - 1, 0, len(self.series) - 1)
+        return np.minimum(np.maximum(found - 1, 0), len(self.series) - 1)
 
     def on_piece(self, piece: int, offsets: Array) -> Array:
         """The functions at offsets from a piece's start. Small offsets lose no digits this way."""
@@ -89,8 +89,8 @@ class Piecewise:
 
     def on(self, breaks: Array, degree: int) -> Piecewise:
         """The functions on finer `breaks` within the interval, padded with zeros to `degree`."""
-        if degree == self.degree and np.array_equal(breaks, self.breaks):
-            return self
+        if np.array_equal(breaks, self.breaks):
+            return self if degree == self.degree else self.with_series(_padded(self.series, degree))
         owners = self.pieces(breaks[:-1], "right")
         offsets = (breaks[:-1] - self.breaks[owners])[:, None]
         offsets = offsets + np.diff(breaks)[:, None] * nodes(self.degree)
@@ -98,7 +98,7 @@ class Piecewise:
         series = to_series(self.degree) @ (
             polynomials(fractions, self.degree) @ self.series[owners]
         )
-        series = np.pad(series, ((0, 0), (0, degree - self.degree), (0, 0)))
+        series = _padded(series, degree)
         edges = np.isin(breaks, self.breaks[self.edges])
         return Piecewise(breaks, series, edges, self.longest_step[owners], self.error[owners])
 
@@ -127,6 +127,12 @@ class Piecewise:
         """The functions changed at random, on each piece by their relative `error`."""
         signs = rng.choice((-1.0, 1.0), (len(self.series), 1, self.series.shape[2]))
         return self.with_series(self.series * (1 + self.error[:, None, None] * signs))
+
+
+def _padded(series: Array, degree: int) -> Array:
+    result = np.zeros((len(series), degree + 1, series.shape[2]))
+    result[:, : series.shape[1]] = series
+    return result
 
 
 def joined(parts: Sequence[Piecewise]) -> Piecewise:

@@ -38,17 +38,22 @@ def fit(given: UserEquation, t1: float, outputs: Array, allowed: Reduction) -> F
     """Fit the problem's functions between its start and t1, by the `allowed` reductions alone."""
     problem, frozen, t0, sign = given.problem, given.constant, given.start, given.sign
     strict = Reduction.LOOSE_FIT not in allowed
-    span, terms = Span(min(t0, t1), max(t0, t1), outputs[outputs != t0], strict=strict), []
+    span = Span(min(t0, t1), max(t0, t1), outputs[outputs != t0], strict=strict)
     span = span._replace(is_real_form=problem._is_real_form)
-    for name in VARYING_TERMS:
+
+    def fitted(name: str, label: str) -> Expansion:
         term, shape = getattr(problem, name), getattr(frozen, name).shape
         term = term if problem.is_varying(name) else getattr(frozen, name)
         ranked = name == "S" and frozen.X0.rank > 0  # S's rank matters while a large X0 falls
-        check = term_check(name, shape)
-        fitted = expand(term, name, check, shape, span._replace(ranked=ranked))
-        profile = fitted.profile.since(t0, sign)
-        terms.append(fitted._replace(profile=profile.with_series(sign * profile.series)))
-    A, D, S, Q = terms
+        found = expand(term, label, term_check(name, shape), shape, span._replace(ranked=ranked))
+        profile = found.profile.since(t0, sign)
+        return found._replace(profile=profile.with_series(sign * profile.series))
+
+    if problem._A_from_D:  # its user knows it as A
+        A = (D := fitted("D", "A")).map(lambda Z: Z.T)
+    else:
+        A, D = fitted("A", "A"), fitted("D", "D")
+    terms = A, D, S, Q = A, D, fitted("S", "S"), fitted("Q", "Q")
     A = A.map(lambda Z: as_operator(Z, "A").solving_by(problem._factorise))
     Dt = D.map(lambda Z: as_operator(Z, "D").T.solving_by(problem._factorise))
     Q = Q.map(lambda Z: as_lowrank(Z, "Q"))

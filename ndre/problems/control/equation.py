@@ -157,9 +157,9 @@ def assembled(A: Any, B: Any, C: Any, E: Any, R: Any, terminal: Any, Q: Any, N: 
 def riccati_equation(plant: Plant) -> Problem:
     """A constant plant's LQR in the time to go, or a varying plant's Problem in its own time."""
     if plant.varies() or not plant.symmetric:
-        return Problem(**plant.riccati_terms()).derived(
-            _if_singular=_SINGULAR_E_MESSAGE, _needs_real=True
-        )
+        problem = Problem(**plant.riccati_terms())
+        flags = {"_needs_real": True, "_A_from_D": plant.symmetric and problem.is_varying("D")}
+        return problem.derived(_if_singular=_SINGULAR_E_MESSAGE, **flags)
     return _as_lqr(plant)
 
 

@@ -66,9 +66,10 @@ class Game(Plant):
     def varies(self, names: str = "ABCQRNE") -> bool:
         return any(player.varies(names) for player in self.players)
 
-    def B_over_R(self, t: float) -> Array:
+    def over_R(self, t: float, B: Array) -> Array:
         """H = diag(BᵢRᵢ⁻¹), with which the gains are Hᵀ X."""
-        return la.block_diag(*(player.B_over_R(t) for player in self.players))
+        pairs = zip(self.players, self.input_groups, strict=True)
+        return la.block_diag(*(player.over_R(t, B[:, own]) for player, own in pairs))
 
     def gain(self, t: float, X: LowRank) -> Array:
         return self.B_over_R(t).T @ X

@@ -85,8 +85,9 @@ class ConstantLoop:
 class VaryingLoop:
     """The closed loop over a finite horizon, with the matrix A - B(t) H(t)ᵀ X(t) E.
 
-    A, B and H are constants or functions of the plant's time. For a regulator H = B R⁻¹, and A
-    includes the part of the feedback that a cross term brings.
+    A and B are constants or functions of the plant's time, and H = B R⁻¹. That is given as a
+    Varying if R varies, and otherwise as the map from B to H. A includes the part of the feedback
+    that a cross term brings.
 
     Attributes
     ----------
@@ -109,8 +110,9 @@ class VaryingLoop:
         others: Sequence[Expansion] = (),
     ) -> None:
         self.clock = clock = Clock(*solution.t_span)
-        self._A, self.E, self._H = A, E, clock.fit(H, "B R⁻¹")
-        self._inputs, self._input_mix = as_factors(clock.fit(B, "B"))
+        self._A, self.E, fitted_B = A, E, clock.fit(B, "B")
+        self._inputs, self._input_mix = as_factors(fitted_B)
+        self._H = clock.fit(H, "B R⁻¹") if isinstance(H, Varying) else fitted_B.map(H)
         tolerance = min(
             _INTERPOLATION_RTOL_RATIO * rtol, max(solution.error_estimate, _TIGHTEST_INTERPOLATION)
         )
@@ -118,6 +120,11 @@ class VaryingLoop:
         if E is not None:
             products = [Z.map(E.T.__matmul__) for Z in products]
         self.transposed_gain, *self.products = products
+
+    def gains(self, times: Array) -> Array:
+        """Hᵀ X E at each of the elapsed times, along a first axis."""
+        gain = self.transposed_gain
+        return np.tensordot(gain.profile(times), gain.parts, 1).swapaxes(1, 2)
 
     def inputs(self, times: Array, states: Array, feedforward: Sequence[Expansion]) -> Array:
         """Rows of inputs for the elapsed times and columns of states, less a cross term's part."""

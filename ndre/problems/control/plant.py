@@ -155,8 +155,11 @@ class Plant:
         return self.matrices.at("Q", t) if C is None else LowRank(C.T, C.T)
 
     def B_over_R(self, t: float) -> Array:
-        """B R⁻¹."""
-        return np.linalg.solve(self.R(t), self.B(t).T).T
+        return self.over_R(t, self.B(t))
+
+    def over_R(self, t: float, B: Array) -> Array:
+        """B R⁻¹, for any B."""
+        return np.linalg.solve(self.R(t), B.T).T
 
     def N_over_R(self, t: float) -> Array | float:
         """N R⁻¹, or a plain 0."""
@@ -222,7 +225,7 @@ class Plant:
         def S(t: float) -> LowRank:
             R = self.input_weight(t)
             L = R.times_inverse_root(self.B(t))
-            return LowRank(-sign * R.signs * L, L)
+            return LowRank.from_core(L * (-sign * R.signs), None, L)
 
         def Q(t: float) -> Any:
             return self._reduced_weight(t) if sign > 0 else -self._reduced_weight(t)

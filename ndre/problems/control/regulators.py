@@ -112,7 +112,7 @@ class Regulator:
             forcings = tracking.forcings()
             times = np.union1d(wanted, np.linspace(start, wanted[-1], _SAMPLES_OF_PEAKS))
         regular = simulated_states(solved.loop, forcings, z0, start, times, self._rtol)
-        gains, states, inputs = solved.gains(times), [], []
+        gains, states, inputs = solved.loop_gains(times), [], []
         for t, K, z in zip(times, gains, regular.T[:, :, None], strict=True):
             inputs.append(u := self._feedforward(t) - K @ z)
             states.append(self._state(t, z, u))

@@ -68,12 +68,20 @@ class SolvedPlant:
 
     def gains(self, times: Array) -> list[Array]:
         """K at each of the times, to the tolerance."""
+        if self.plant.horizon is None:
+            return [self.plant.gain(0, self.X(0))] * len(times)
         pairs = zip(times.tolist(), self.horizon.values(self.solution, times), strict=True)
         return [self._accurate(t, self.plant.gain(t, X)) for t, X in pairs]
 
+    def loop_gains(self, times: Array) -> list[Array]:
+        """`gains` for a response. The closed loop has them to its own, looser, tolerance."""
+        if self.plant.has_cross_term or not isinstance(loop := self._loop, VaryingLoop):
+            return self.gains(times)
+        return [*map(self._accurate, times.tolist(), loop.gains(np.abs(times - loop.clock.origin)))]
+
     def _accurate(self, t: float, K: Array) -> Array:
         """K itself; or, if it is far below the gain nearby, that of a solve which ends at t."""
-        if self.plant.horizon is None or t == (origin := self.solution.t_span[0]):
+        if t == (origin := self.solution.t_span[0]):
             return K
         if not 0 < _SMALL_GAIN_RATIO * frobenius(K) < self._gain_norm_nearby(t):
             return K
@@ -136,4 +144,6 @@ class SolvedPlant:
         if plant.horizon is None:
             return ConstantLoop(plant.A, plant.B(0), plant.gain(0, self.X(0)), plant.E)
         B, H = plant.matrices.term("B", plant.B), plant.matrices.term("BR", plant.B_over_R)
+        if not plant.varies("R"):  # B is then fitted only once
+            H = functools.partial(plant.over_R, plant.matrices.end)
         return VaryingLoop(plant.reduced_A(), B, H, plant.E, self.solution, self.rtol, others)

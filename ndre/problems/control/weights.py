@@ -12,6 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 from ndre.linalg.checks import (
     TINY,
     Array,
+    real_array,
     real_explicit_matrix,
     real_matrix,
     refuse_complex,
@@ -106,7 +107,7 @@ class InputWeight(NamedTuple):
         """L = B root⁻ᵀ, so that L diag(signs) Lᵀ = B R⁻¹Bᵀ."""
         if not B.size:
             return B.copy()
-        if (self.signs < 0).any():
+        if -1 in self.signs.tolist():
             return np.linalg.solve(self.root, B.T).T
         return la.blas.dtrsm(1.0, self.root, B.T, lower=True).T
 
@@ -171,6 +172,8 @@ def is_positive_definite(R: Array) -> bool:
 
 def shaped_like_b(value: Any, shape: tuple[int, int], name: str) -> Array:
     """A checked matrix of the shape (n, m), as B and N have. A plain 0 is the zero matrix."""
+    if type(value) is np.ndarray and value.shape == shape:
+        return real_array(value, name)
     if np.isscalar(value) and value == 0:
         return np.zeros(shape)
     matrix = thin_matrix(value, shape[0], name, state_axis=0)
