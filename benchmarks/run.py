@@ -9,6 +9,7 @@ import control
 import dense
 import final_check
 import light
+import plants
 import report
 import sparse
 import transport
@@ -29,7 +30,10 @@ CASES: list[tuple[Case, str | None]] = [
     (sparse.plane, None),
     (sparse.complex_plane, None),
     (sparse.cube, None),
-    (varying.plant, None),
+    (plants.gains, None),
+    (plants.stiff, None),
+    (plants.responses, None),
+    (plants.rail_response, "rail_5177.mat"),
     (varying.rail_small, "rail_371.mat"),
     (varying.rail_large, "rail_5177.mat"),
     (varying.slabs, None),

@@ -33,13 +33,15 @@ _REACH_POWER = 1 / 16
 # Fastest rate × the interval up to which a flow begins with explicit steps. They then cost less
 # than a typical flow of Newton's steps.
 _LARGEST_EXPONENT = 100.0
-# Number of steps that are tried in a run. Newton's steps then show whether they get further, as
-# they do once a layer has passed.
-_RUN_LENGTH = 200
+# Number of steps that may be tried in the run at the start. More show a layer or a pole.
+_FIRST_RUN_LENGTH = 200
 # Fastest rate × a step of Newton's, below which explicit steps would get as far for less.
 _SHORT_STEP_EXPONENT = 4.0
-# Number of such short steps in a row after which a run begins. A boundary layer takes fewer.
+# Number of such short steps in a row after which a run begins. It is also the length of that run.
+# Each later one is twice as long, so that little is lost where Newton's steps would have grown.
 _SHORT_STEPS_BEFORE_A_RUN = 10
+# Largest growth of those short steps. Steps that grow more are on their way out of a layer.
+_MOST_GROWTH_OF_SHORT_STEPS = 2.0
 # Norm of Y at which a run ends, well before its products could overflow.
 _LARGEST_NORM = 1e100
 # Fastest rate × the time between two computations of the eigenvalues. It is about half the least
@@ -59,19 +61,26 @@ class ExplicitSteps:
         self.problem, self.duration, self.tol, self.counts = problem, duration, tol, counts
         self._method = method_for(*problem.Y0.shape)
         self._reach = self._method.reach * tol**_REACH_POWER
-        self._time_since_eigenvalues = 0.0
-        self._begin_run(0.0, _LARGEST_EXPONENT / duration)
+        self._time_since_eigenvalues, self._run_length = 0.0, _SHORT_STEPS_BEFORE_A_RUN
+        self._short_steps: list[float] = []
+        self._begin_run(_FIRST_RUN_LENGTH, 0.0, _LARGEST_EXPONENT / duration)
 
-    def _begin_run(self, fastest: float, limit: float) -> None:
+    def _begin_run(self, length: int, fastest: float, limit: float) -> None:
         """`fastest` is the rate of Y's fastest mode, and the run ends if that passes `limit`."""
-        self._attempts_left, self._short_steps = _RUN_LENGTH, 0
-        self._fastest, self._limit = max(fastest, 1 / self.duration), limit
+        self._attempts_left, self._limit = length, limit
+        self._fastest = max(fastest, 1 / self.duration)
 
     def after_newton_step(self, h: float, fastest: float) -> None:
         """Take note of one of Newton's steps, and of the fastest rate in it."""
-        self._short_steps = self._short_steps + 1 if h * fastest < _SHORT_STEP_EXPONENT else 0
-        if self._short_steps == _SHORT_STEPS_BEFORE_A_RUN:
-            self._begin_run(fastest, 2 * _SHORT_STEP_EXPONENT / h)
+        short = self._short_steps
+        if h * fastest > _SHORT_STEP_EXPONENT or (short and h > _MOST_GROWTH_OF_SHORT_STEPS * short[0]):
+            short.clear()
+        elif len(short) < _SHORT_STEPS_BEFORE_A_RUN:
+            short.append(h)
+        else:
+            short.clear()
+            self._begin_run(self._run_length, fastest, 2 * _SHORT_STEP_EXPONENT / h)
+            self._run_length *= 2
 
     def step(
         self, place: Place, wanted: float, Y: Array, floor: Callable[[float], float]
