@@ -235,6 +235,11 @@ SAFEGUARDS = {
         returns(math.inf),
         FAMILY + "a_sample[flutter_by_a_small_change]",
     ),
+    "explicit steps that resolve every mode": (
+        "integrators.radau.explicit._radius_bound",
+        returns(0.0),
+        "integrators/test_explicit_steps.py::test_a_mode_that_is_tiny_until_it_has_grown",
+    ),
     "Schur as a last resort": (
         "steady.stabilising._LARGEST_SCHUR",
         0,
