@@ -45,6 +45,8 @@ class DiagonalPlusLowRank(Operator):
     [1. 2.]
     """
 
+    factor_cost = 0.0
+
     def __init__(self, d: Any, U: Any, V: Any) -> None:
         self.d = np.atleast_1d(finite_array(d, "d"))
         if self.d.size != max(self.d.shape):

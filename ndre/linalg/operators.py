@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 
 Solver: TypeAlias = Callable[[Array], Array]
 
+#: Cost of a user's factorisation, in solves. It is not known, so SuperLU's cost on a large 2D mesh
+#: is assumed.
+ASSUMED_FACTOR_COST = 30.0
 # Relative rounding error allowed in a row's sum. Weak diagonal dominance is the usual case, and has
 # to survive it.
 _SUM_ROUNDING = 8 * EPS
@@ -105,7 +108,8 @@ class Operator(abc.ABC):
         Set it to False if `solver` cannot work. The default method then uses products alone.
     factor_cost : float
         The work of one call of `solver`, in solves with one column. The higher it is, the more
-        often `RationalKrylov` reuses a shift.
+        often `RationalKrylov` reuses a shift. The default is that of a sparse LU. Set it to 0 if a
+        new shift costs nothing, as with an FFT, and the bases will be somewhat smaller.
 
     Examples
     --------
@@ -131,7 +135,7 @@ class Operator(abc.ABC):
 
     shape: tuple[int, int]
     has_solve = True
-    factor_cost = 0.0
+    factor_cost = ASSUMED_FACTOR_COST
     #: Whether its work uses one core only, and several threads may use it at once.
     shareable = False
 

@@ -13,12 +13,8 @@ import scipy.sparse as sp
 from ndre.errors import InexactError
 from ndre.linalg.checks import Array
 from ndre.linalg.factorise import translating_factorisation_errors
-from ndre.linalg.operators import Factorisation, Factoriser, Solver
+from ndre.linalg.operators import ASSUMED_FACTOR_COST, Factorisation, Factoriser, Solver
 from ndre.linalg.refinement import InaccurateSolve, Refined, probe
-
-# Cost of a user's factorisation, in solves. It is not known, so SuperLU's cost on a large 2D mesh
-# is assumed.
-_ASSUMED_FACTOR_COST = 30.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,14 +25,14 @@ class UserSolver(Factoriser):
 
     def __call__(self, matrix: Any) -> Factorisation:
         if matrix.dtype.kind != "c":
-            return Factorisation(self._checked_solver(matrix), _ASSUMED_FACTOR_COST)
+            return Factorisation(self._checked_solver(matrix), ASSUMED_FACTOR_COST)
         try:
             with _refusing_casts_to_real():
-                return Factorisation(self._checked_solver(matrix), _ASSUMED_FACTOR_COST)
+                return Factorisation(self._checked_solver(matrix), ASSUMED_FACTOR_COST)
         except MemoryError:
             raise
         except Exception:  # many solvers take real matrices only, and each fails in its own way
-            return Factorisation(self._in_real_form(matrix), _ASSUMED_FACTOR_COST)
+            return Factorisation(self._in_real_form(matrix), ASSUMED_FACTOR_COST)
 
     def _in_real_form(self, matrix: Any) -> Solver:
         """A solver for a complex matrix, through the equivalent real matrix of twice the order."""

@@ -8,7 +8,17 @@ from scipy.sparse.linalg import bicgstab, splu
 
 import ndre
 from ndre.linalg import factorise
-from oracles import Own, OwnWithMass, banded, by_ode, error, neumann, oscillators, rectangular
+from oracles import (
+    Own,
+    OwnWithMass,
+    banded,
+    by_ode,
+    convection_diffusion,
+    error,
+    neumann,
+    oscillators,
+    rectangular,
+)
 
 RNG = np.random.default_rng(0)
 PLAIN, MASS = rectangular(90, 70), rectangular(90, 70, mass=True)
@@ -163,3 +173,12 @@ def test_it_may_meet_a_singular_matrix():
 def test_a_bad_linear_solver_is_named(solver, cause):
     with pytest.raises(ValueError, match=cause):
         ndre.solve(PLAIN, (0, 1), linear_solver=solver)
+
+
+def test_its_factorisations_are_reused_as_those_of_a_sparse_matrix_are():
+    A, (B, C) = -convection_diffusion(40, (10, 20)), RNG.standard_normal((2, 1600, 2))
+    ours, sparse = (
+        ndre.solve(ndre.problems.lqr(Z, B, C=C.T), (0, 1), rtol=1e-8) for Z in (Own(A), A)
+    )
+    assert ours.stats["factorisations"] <= sparse.stats["factorisations"] + 1 <= 10
+    assert error(ours.X[0], sparse.X[0]) < 2e-8
