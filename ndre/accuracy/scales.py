@@ -10,7 +10,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -185,15 +185,20 @@ class _FromOtherValues:
         self.path, self.other = path, other
         #: The relative error of the gain, or of X if larger, at each time that was asked for.
         self.gain_errors: list[float] = []
+        self._known: dict[bytes, Array] = {}
 
     def __call__(self, times: Array) -> Array:
-        path, sizes = self.path, []
+        if (key := times.tobytes()) not in self._known:
+            self._known[key] = np.fmin([*self._sizes(times)], math.inf)  # NaN becomes inf
+        return self._known[key]
+
+    def _sizes(self, times: Array) -> Iterator[float]:
+        path = self.path
         for t, Y, Z in zip(times.tolist(), path.values(times), self.other(times), strict=True):
-            sizes.append(path.norm(difference := Y - Z))
-            if path.norm.gain is not None and sizes[-1]:
-                of_X = sizes[-1] / max(path.norm(Y), UNDERFLOW)
+            yield (size := path.norm(difference := Y - Z))
+            if path.norm.gain is not None and size:
+                of_X = size / max(path.norm(Y), UNDERFLOW)
                 self.gain_errors.append(max(path.norm.gain.error(t, Y, difference), of_X))
-        return np.fmin(sizes, math.inf)  # NaN becomes inf
 
 
 class SolutionPath:

@@ -39,7 +39,7 @@ _WORST_MASS_ROUNDING = 1e-4
 _SERIES_NORM = 1 / 32
 # Largest number of entries in a stack of matrices, with one matrix for each time. Larger stacks
 # would not fit in the cache.
-_STACK_ENTRIES = 200_000
+_STACK_ENTRIES = 40_000
 
 
 class Matrices(NamedTuple):
@@ -111,15 +111,23 @@ class Reprojection:
     def differences(self, terms: Terms, flow: Flow, times: Array) -> list[Matrices | None]:
         """The user's terms less the small equation's at each time, or None for mere rounding."""
         small, parts = flow.problem, self.parts(terms, flow.problem)
-        values = [np.array([Z.value.ravel() for Z in term.parts]) for term in parts]
-        bounds = [np.array([Z.bound.ravel() for Z in term.parts]) for term in parts]
         found: list[Matrices | None] = []
         for batch in _in_batches(len(times), small):
             gaps, stacks = [], small.stacks(times[batch])
-            for term, value, bound, of_small in zip(terms, values, bounds, stacks, strict=True):
-                weights = term.weights[: len(times)][batch]
+            for term, of_small in zip(parts, stacks, strict=True):
+                # A function of t has a part for each time, of which a batch uses few.
+                used = np.flatnonzero((weights := term.weights[: len(times)][batch]).any(axis=0))
+                weights, value, bound = (
+                    weights[:, used],
+                    *np.empty((2, len(used), of_small[0].size)),
+                )
+                for row, k in enumerate(used):
+                    value[row], bound[row] = (
+                        term.parts[k].value.ravel(),
+                        term.parts[k].bound.ravel(),
+                    )
                 sizes = abs(weights) @ bound
-                if term is terms.S and (cut := times[batch] < flow.cut_until).any():
+                if term is parts[2] and (cut := times[batch] < flow.cut_until).any():
                     # The integrator has truncated S at these times; see `Flow.cut_until`.
                     F, d, H = complete_pivoting(of_small[cut], flow.cut_rank)
                     of_small[cut] = (F * d[:, None]) @ H.swapaxes(1, 2)

@@ -101,6 +101,13 @@ def low_rank_factors(A: Operator) -> tuple[Array, Array] | None:
     return None if form is None or form.d.any() else (form.U, form.V)
 
 
+def trace_form(A: Operator, Z: Array) -> float:
+    """The trace of Zᵀ A Z. If A is only U Vᵀ, no long product is formed."""
+    if (factors := low_rank_factors(A)) is None:
+        return float(np.vdot(Z, A @ Z))
+    return float(np.vdot(factors[0].T @ Z, factors[1].T @ Z))
+
+
 def low_rank_parts(parts: Sequence[Operator], basis: Array) -> tuple[Array, dict[int, Array]]:
     """For the parts that are only U Vᵀ: all their U side by side, and Vᵀ basis by their index."""
     thin = {k: found for k, A in enumerate(parts) if (found := low_rank_factors(A)) is not None}

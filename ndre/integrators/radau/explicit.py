@@ -73,7 +73,9 @@ class ExplicitSteps:
     def after_newton_step(self, h: float, fastest: float) -> None:
         """Take note of one of Newton's steps, and of the fastest rate in it."""
         short = self._short_steps
-        if h * fastest > _SHORT_STEP_EXPONENT or (short and h > _MOST_GROWTH_OF_SHORT_STEPS * short[0]):
+        if h * fastest > _SHORT_STEP_EXPONENT or (
+            short and h > _MOST_GROWTH_OF_SHORT_STEPS * short[0]
+        ):
             short.clear()
         elif len(short) < _SHORT_STEPS_BEFORE_A_RUN:
             short.append(h)

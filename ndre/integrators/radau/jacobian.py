@@ -55,7 +55,8 @@ def _decompose(A: Array, old: _Decomposition | None, shift: float) -> _Decomposi
         values, P = values.real, np.where(values.imag < 0, P.imag, P.real)
     try:
         if np.abs(inverse := np.linalg.inv(P)).max() < _MAX_CONDITION:
-            return _Decomposition(values, P, inverse)
+            # Products with a stack are twice as fast for matrices that are stored by rows.
+            return _Decomposition(values, np.ascontiguousarray(P), inverse)
     except np.linalg.LinAlgError:
         pass
     return _schur(A)
@@ -87,7 +88,7 @@ class Jacobian:
         shift = SHIFTS[0].real / h / 2
         left = _decompose(A, old.left if old else None, shift)
         if symmetric and left.T is None:
-            P, inverse = (None if Z is None else Z.T for Z in (left.inverse, left.P))
+            P, inverse = (None if Z is None else Z.T.copy() for Z in (left.inverse, left.P))
             right = _Decomposition(left.values, P, inverse)
         else:
             right = _decompose(D, old.right if old else None, shift)

@@ -22,7 +22,7 @@ from ndre.linalg.checks import EPS, TINY, Array
 from ndre.linalg.composite import Factorised, Pencil, mass_solver
 from ndre.linalg.lowrank import LowRank, frobenius
 from ndre.linalg.operators import Factoriser
-from ndre.linalg.sums import operator_sum, projected_parts, proportionality_factors
+from ndre.linalg.sums import operator_sum, projected_parts, proportionality_factors, trace_form
 from ndre.methods.projection.greedy_basis import COLUMNS_PER_STEP, GreedyBasis
 from ndre.problem import Side
 from ndre.spectrum.search import ModeSearch
@@ -217,7 +217,7 @@ class VaryingSide:
         if not (size := frobenius(E)):
             return 1.0
         x, mass = E / size, self.typical.pencil()[1]
-        quotients = np.array([np.vdot(x, part @ x) for part in self.term.parts])
+        quotients = np.array([trace_form(part, x) for part in self.term.parts])
         quotients /= 1.0 if mass is None else max(abs(np.vdot(x, mass @ x)), TINY)
         slowest = max(float((self.term.profile(times) @ quotients).min()) - centre, 0.0)
         return float((abs(self.typical_weights @ quotients - centre) + rate) / (slowest + rate))
