@@ -57,7 +57,8 @@ def plants() -> Iterator[Ratio | Race]:
             for i, (name, theirs) in enumerate(zip(peers, times, strict=True)):
                 detail = f"{1e3 * seconds:.1f} ms; errors {miss:.0e} and theirs {misses[i]:.0e}"
                 relation = "" if i else "≤"  # the target is for the first peer
-                yield Ratio(f"{case}: time / {name}", seconds / theirs, relation, 1, detail)
+                target = 0.8 if n == 4 else 1
+                yield Ratio(f"{case}: time / {name}", seconds / theirs, relation, target, detail)
                 if not shift:
                     yield Race(f"Dense LQR, n = {n}, steady state", name, seconds, theirs, miss)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 import dense
 import ndre
+import plants
 import sparse
 import transport
 import varying
@@ -35,7 +36,7 @@ def solves(rail: Path) -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "rail, steady state", functools.partial(ndre.steady_state, plant)
     yield "plane", functools.partial(ndre.solve, sparse.plane_problem(), (0, 1), rtol=1e-8)
     yield "cube, 36³", functools.partial(sparse.cube_solve, sparse.cube_problem(36))
-    yield "varying plant", varying.spring_solve
+    yield "varying plant", plants.springs(12).regulator
     for path in rail.with_name("rail_371.mat"), rail:
         model = system(path)
         yield f"varying rail, n = {len(model[1])}", functools.partial(varying.rail_gains, model)

@@ -46,7 +46,7 @@ def _one_albedo() -> Iterator[Ratio | Race]:
     theirs = _least(lambda n: _disort(1, 0.9, n, 0, 0.5)[1](0), range(4, 200, 2), exact, 1e-8)
     a, b = side_by_side(_ours(ours, exact, 1e-8), theirs, rounds=5, calls=5)
     detail = f"{1e3 * a:.1f} ms; {1e3 * b:.1f} ms with {theirs.args[0]} streams"
-    yield Ratio("One isotropic albedo: time / PythonicDISORT", a / b, "≤", 2, detail)
+    yield Ratio("One isotropic albedo: time / PythonicDISORT", a / b, "≤", 1, detail)
     miss = np.abs(ours(1e-8) / theirs.func(3 * theirs.args[0]) - 1).max()
     yield Race("Slab, one albedo", "PythonicDISORT", a, b, miss)
 

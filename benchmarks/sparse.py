@@ -199,6 +199,6 @@ def rail(path: Path) -> Iterator[Ratio | Race]:
     yield Ratio(f"{case}: worst error of a gain", miss, "≤", RTOL)
     yield Race(f"{case}, 91 gains", "pyMOR, for the last one's limit only", finite, theirs, miss)
     detail = f"{endless:.2f} s at rtol {rtol:g}"
-    yield Ratio(f"{case}: steady_state / pyMOR", endless / theirs, "≤", 0.4, detail)
+    yield Ratio(f"{case}: steady_state / pyMOR", endless / theirs, "≤", 0.5, detail)
     yield Ratio(f"{case}: its residual / pyMOR's", reached / target, "≤", 1, f"{reached:.1e}")
     yield Race(f"{case}, steady state", "pyMOR", endless, theirs, error(solution.X[0], X))

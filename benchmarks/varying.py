@@ -1,4 +1,4 @@
-"""Coefficients that vary in time: the rail, transport with a graded albedo, and a small plant."""
+"""Coefficients that vary in time: the rail, and transport with a graded albedo."""
 
 import functools
 import math
@@ -11,11 +11,11 @@ import scipy.linalg as la
 from scipy.integrate import solve_ivp
 
 import ndre
-from harness import Race, Ratio, error, fastest, in_own_process, side_by_side, timed, worst_gain
+from harness import Race, Ratio, error, in_own_process, side_by_side, timed, worst_gain
 from models import system
 from ndre.io.provenance import peak_bytes
 
-HORIZON, SPRING_HORIZON, RTOL = 4500.0, 10.0, 1e-8
+HORIZON, RTOL = 4500.0, 1e-8
 TIMES = np.linspace(HORIZON, 0, 91)
 
 
@@ -99,7 +99,7 @@ def rail_large(path: Path) -> Iterator[Ratio]:
     """n = 5177, against the constant problem."""
     seconds, constant, peak = in_own_process(_rail_times, path)
     case, detail = "Varying rail, n = 5177", f"{seconds:.1f} s; constant {constant:.2f} s"
-    yield Ratio(f"{case}: time / constant", seconds / constant, "≤", 20, detail)
+    yield Ratio(f"{case}: time / constant", seconds / constant, "≤", 6, detail)
     yield Ratio(f"{case}: peak memory in GB", peak / 1e9, "≤", 2)
 
 
@@ -138,55 +138,3 @@ def slabs() -> Iterator[Ratio]:
         yield Ratio(f"{case}: time / constant", seconds / constant, "≤", target, detail)
         yield Ratio(f"{case}: error of the albedo", miss, "≤", RTOL)
     yield Ratio(f"{case}: peak memory in GB", peak / 1e9, "≤", 2)
-
-
-@functools.cache
-def _springs() -> tuple[Callable[[float], Any], Callable[[float], Any], Any]:
-    """Six masses on springs whose stiffness swings, with two inputs whose strength does."""
-    m = 6
-    K = 2 * np.eye(m) - np.eye(m, k=1) - np.eye(m, k=-1)
-    zero, n = np.zeros((m, m)), 2 * m
-    A0, A1 = np.block([[zero, np.eye(m)], [-K, -0.1 * K]]), np.block([[zero, zero], [-K, zero]])
-    B, Q = np.eye(n)[:, [m, n - 1]], np.eye(n)
-    S0 = B @ B.T
-
-    def A(t: float) -> Any:
-        return A0 + 0.5 * np.sin(t) * A1
-
-    def S(t: float) -> Any:
-        return (1 + 0.5 * np.cos(0.7 * t)) ** 2 * S0
-
-    return A, S, Q
-
-
-def spring_solve() -> Any:
-    A, S, Q = _springs()
-    problem = ndre.Problem(lambda t: A(t).T, A, S, -Q)
-    return ndre.solve(problem, (SPRING_HORIZON, 0), rtol=RTOL).X[0].toarray()
-
-
-def plant() -> Iterator[Ratio | Race]:
-    (A, S, Q), end, ours = _springs(), SPRING_HORIZON, spring_solve
-    n = len(Q)
-
-    def rhs(t: float, x: Any) -> Any:
-        X = x.reshape(n, n)
-        XA = X @ A(t)
-        return (X @ S(t) @ X - XA - XA.T - Q).ravel()
-
-    def theirs(method: str, rtol: float) -> Any:
-        run = solve_ivp(rhs, (end, 0), np.zeros(n * n), method, [0], rtol=rtol, atol=rtol / 100)
-        return run.y.reshape(n, n)
-
-    def miss(X: Any) -> float:
-        return float(np.linalg.norm(X - exact) / np.linalg.norm(exact))
-
-    exact, methods = theirs("DOP853", 1e-13), ("RK45", "DOP853", "LSODA")
-    runs = [functools.partial(theirs, method) for method in methods]
-    peers = [functools.partial(run, _loosest(run, miss)[1]) for run in runs]
-    seconds, *times = side_by_side(ours, *peers, rounds=7)
-    case, best, name = "Varying plant, 12 states", times[i := fastest(times)], methods[i]
-    detail = f"{1e3 * seconds:.0f} ms; {name} {1e3 * best:.1f} ms"
-    yield Ratio(f"{case}: time / solve_ivp", seconds / best, "≤", 2, detail)
-    yield Ratio(f"{case}: error", miss(ours()), "≤", RTOL)
-    yield Race(case, f"solve_ivp, {name}", seconds, best, miss(ours()))
