@@ -32,7 +32,7 @@ def test_a_weight_that_falls_through_eighty_decades_gives_no_pole():
     assert control.cost([1]) == pytest.approx((5**0.5 - 1) / 2, 1e-8)
 
 
-@pytest.mark.parametrize(("n", "last"), [(2, 2.0), (3, 4.0), (5, 4.0)])
+@pytest.mark.parametrize(("n", "last"), [(2, 2.0), (3, 4.0), (4, 2.0), (5, 4.0)])
 def test_a_gain_that_rises_as_a_high_power_of_the_time_to_go(n, last):
     """Feedback changes these Gramians of a chain of integrators by a share of s²ⁿ."""
     chain, orders = np.eye(n, k=1), np.arange(n)

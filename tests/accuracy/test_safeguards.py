@@ -105,7 +105,7 @@ def test_more_digits_where_doubling_fails_or_finds_a_false_pole(plant):
     assert error(ndre.solve(problem, (0, 60), rtol=1e-6).X[0], exact) < 1e-6
 
 
-@pytest.mark.parametrize(("n", "size", "rtol"), [(70, 0.4, 3e-6), (70, 1.1, 3e-6), (30, 0.8, 1e-5)])
+@pytest.mark.parametrize(("n", "size", "rtol"), [(70, 0.4, 3e-6), (10, 0.4, 1e-5), (30, 0.8, 1e-5)])
 def test_a_varying_flow_that_amplifies_the_last_digits_of_its_source(n, size, rtol):
     """The mode (1, 1) grows at the rate 28. On the clock t + t²/4 the terms are constant."""
     rates, pair = np.linspace(1, 3, n), np.array([size + 1e-12, -size])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 from scipy.integrate import solve_ivp
+from scipy.special import factorial
 
 import ndre
 from ndre import LowRank, Problem, Varying
@@ -42,6 +43,15 @@ def test_a_mode_that_is_tiny_until_it_has_grown(n, frequency):
     start = LowRank(x0, np.ones(p))
     sol = ndre.solve(Problem(A, np.zeros((p, p)), 0, 0, start), (0, 2), method=DENSE, rtol=1e-4)
     assert error(sol.X[0], la.expm(-2 * A) @ start.toarray()) < 1e-4
+
+
+def test_a_gain_that_begins_as_a_power_beyond_the_order_of_runge_kutta():
+    """A chain of five integrators, beside enough other states for Runge–Kutta steps."""
+    A, C, powers = la.block_diag(np.eye(5, k=1), -np.eye(36)), np.eye(41)[[0, 9]], np.arange(5, 10)
+    control = ndre.problems.regulator(A, np.eye(41)[4], C=lambda t: C, t_span=(0, 4), rtol=1e-6)
+    for s in 2.0**-7, 2.0**-13:
+        exact = s**powers / powers / 24 / factorial(powers - 5)
+        assert error(control.gain(4 - s)[0, :5], exact) < 1e-6
 
 
 def test_they_take_over_from_short_newton_steps_on_a_long_oscillation():

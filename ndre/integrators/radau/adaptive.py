@@ -87,21 +87,24 @@ class AdaptiveSteps:
         profile, factor = self.problem.profile, self.tol**_TOLERANCE_POWER
         wanted = min(first, factor * _FIRST_STEP_FRACTION * (self.duration - t))
         last: Step | None = None
+        since_edge = 0.0
         for piece in range(int(profile.pieces(np.array(t), "right")), len(profile.series)):
             start = profile.breaks[piece]
             if start >= self.duration:
                 return
             offset = max(t - start, 0.0)
             width = min(profile.breaks[piece + 1], self.duration) - start
-            last = None if profile.edges[piece] else last
+            if profile.edges[piece]:
+                last, since_edge = None, 0.0
             while offset < width:
                 h = min(wanted, factor * profile.longest_step[piece])
-                place = Place(piece, start, offset, width - offset)
+                place = Place(piece, start, offset, width - offset, since_edge)
                 floor = functools.partial(self._floor, piece)
                 found = self._explicit and self._explicit.step(place, h, Y, floor)
                 step, wanted = found or self._newton_step(place, h, Y, last)
                 self.counts["time_steps"] += 1
                 offset = width if step.h == place.rest else offset + step.h
+                since_edge += step.h
                 yield step
                 Y, last = self.carry(step)
 

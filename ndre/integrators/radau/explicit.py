@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ndre.integrators.radau.explicit_methods import method_for
+from ndre.integrators.radau.explicit_methods import COLLOCATION, method_for
 from ndre.integrators.radau.step import (
     MAX_STEP_RATIO,
     MAX_STRETCH,
@@ -60,7 +60,6 @@ class ExplicitSteps:
     ) -> None:
         self.problem, self.duration, self.tol, self.counts = problem, duration, tol, counts
         self._method = method_for(*problem.Y0.shape)
-        self._reach = self._method.reach * tol**_REACH_POWER
         self._time_since_eigenvalues, self._run_length = 0.0, _SHORT_STEPS_BEFORE_A_RUN
         self._short_steps: list[float] = []
         self._begin_run(_FIRST_RUN_LENGTH, 0.0, _LARGEST_EXPONENT / duration)
@@ -92,17 +91,22 @@ class ExplicitSteps:
         `wanted` is the length to try first, and `floor` gives the least scale of the error for a
         length. A step resolves every mode, however small that is in Y, since it may grow.
         """
-        method, tol = self._method, self.tol
+        method, tol = self._method if place.since_edge else COLLOCATION, self.tol
+        # After an edge, entries may begin as high powers of t. So the first step has the higher
+        # order, and Runge–Kutta steps grow from it at a pace that differs between two tolerances.
+        reach = method.reach * tol**_REACH_POWER
+        if method is not COLLOCATION:
+            wanted = min(wanted, reach / 2 * place.since_edge)
         while self._attempts_left:
             self._attempts_left -= 1
-            h = place.fitted(min(wanted, SAFETY_FACTOR * self._reach / self._fastest))
+            h = place.fitted(min(wanted, SAFETY_FACTOR * reach / self._fastest))
             f = place.coefficients(self.problem, h * method.times)
             A, D = f.part(len(method.times) // 2).closed_loop(Y)
             z = _of_both_sides(_radius_bound, f, h * A, h * D)
             if not (z <= h * self._limit and place.offset + h / 2 > place.offset):
                 break
             self._fastest = max(z / h, 1 / self.duration)
-            if z > MAX_STRETCH * self._reach:
+            if z > MAX_STRETCH * reach:
                 continue
             if (Z := method.solve(f, Y, h, z, tol**0.5, tol)) is None:
                 wanted = h / 2

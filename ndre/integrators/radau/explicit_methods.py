@@ -62,7 +62,7 @@ class ExplicitMethod(NamedTuple):
 
 def method_for(n: int, p: int) -> ExplicitMethod:
     """The faster method for an n×p matrix Y."""
-    return _COLLOCATION if n * p * (n + p) <= _MOST_FIXED_POINT_WORK else _runge_kutta()
+    return COLLOCATION if n * p * (n + p) <= _MOST_FIXED_POINT_WORK else _runge_kutta()
 
 
 def _by_fixed_point(
@@ -75,7 +75,8 @@ def _by_fixed_point(
     for k in range(1, _MOST_ITERATIONS):
         before, Z = Z, combined(weights, slopes(start + Z))
         # A mode that is still too small to show in the changes needs its terms all the same.
-        if (term := term * z / k) < of_mode:
+        # So does an entry that begins as a high power of t, of which a gain may be made.
+        if (term := term * z / k) < of_mode and k >= _FIXED_POINT_STAGES:
             change = frobenius(Z - before)
             if change <= _ITERATION_TOLERANCE_RATIO * tol * frobenius(Y + Z[-1]):
                 return Z
@@ -85,9 +86,8 @@ def _by_fixed_point(
     return None
 
 
-_COLLOCATION = ExplicitMethod(
-    _by_fixed_point, _LONG, _LONG.times, reach=28.0, error_per_defect=0.03
-)
+#: The method for small matrices, which has the higher order.
+COLLOCATION = ExplicitMethod(_by_fixed_point, _LONG, _LONG.times, reach=28.0, error_per_defect=0.03)
 
 
 @functools.cache

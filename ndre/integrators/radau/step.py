@@ -69,12 +69,16 @@ class Step(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where a step begins: `offset` after the `start` of a piece, of which `rest` is left."""
+    """Where a step begins: `offset` after the `start` of a piece, of which `rest` is left.
+
+    `since_edge` is the time since the last jump or kink, or since the first step.
+    """
 
     piece: int
     start: float
     offset: float
     rest: float
+    since_edge: float
 
     def fitted(self, wanted: float) -> float:
         """A length near the wanted one that leaves no tiny step before the piece's end."""
