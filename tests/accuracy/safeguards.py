@@ -223,7 +223,7 @@ SAFEGUARDS = {
     "stalled refinement": (
         "methods.step_refinement.Refinements._stalls",
         returns(0),
-        PROMISE + "a_gain_that_rises_as_a_high_power_of_the_time_to_go",
+        SAFE + "tighter_steps_are_given_up_once_rounding_decides",
     ),
     "trials after growth": (
         "methods.step_refinement._amplifies_rounding",

@@ -105,7 +105,7 @@ def test_more_digits_where_doubling_fails_or_finds_a_false_pole(plant):
     assert error(ndre.solve(problem, (0, 60), rtol=1e-6).X[0], exact) < 1e-6
 
 
-@pytest.mark.parametrize(("n", "size", "rtol"), [(70, 0.4, 3e-6), (10, 0.4, 1e-5), (30, 0.8, 1e-5)])
+@pytest.mark.parametrize(("n", "size", "rtol"), [(70, 0.4, 3e-6), (4, 0.7, 1e-5), (30, 0.8, 1e-5)])
 def test_a_varying_flow_that_amplifies_the_last_digits_of_its_source(n, size, rtol):
     """The mode (1, 1) grows at the rate 28. On the clock t + t²/4 the terms are constant."""
     rates, pair = np.linspace(1, 3, n), np.array([size + 1e-12, -size])
@@ -116,6 +116,14 @@ def test_a_varying_flow_that_amplifies_the_last_digits_of_its_source(n, size, rt
     grown, rest = filled[-2:] * [pair.sum() / 2, (pair[0] - pair[1]) / 2]
     exact = np.r_[0.1 * filled[:n], grown + rest, grown - rest]
     assert not sol.converged or error(sol.X[0], exact[:, None]) < 10 * rtol
+
+
+def test_tighter_steps_are_given_up_once_rounding_decides(caplog):
+    """The mode (1, 1) grows at the rate 28, from the last digits of X0."""
+    problem = Problem(lambda t: -np.array([[13.0, 15], [15, 13]]), 0, 0, 0, [1 + 1e-13, -1])
+    with caplog.at_level("INFO", "ndre"):
+        assert not ndre.solve(problem, (0, 1), rtol=1e-4, on_failure="return").converged
+    assert 0 < sum(text.startswith("time steps") for text in caplog.messages) <= 3
 
 
 def test_a_pole_is_reported_where_fixed_steps_cannot_come_near_it():
