@@ -32,7 +32,8 @@ _LARGEST_SMALL_ORDER = 64
 # Least number of blocks that a projection needs, each as wide as the rank of Q and X0. If they
 # would fill the space, a projection only adds work.
 _FEWEST_BLOCKS = 12
-# The same for varying coefficients, where the rank of Q counts all its parts, and so overstates.
+# The same for varying coefficients, where the dense method is dearer. Only the largest of Q's parts
+# counts, since together they may have far lower a rank than their sum.
 _FEWEST_BLOCKS_IF_VARYING = 2
 # Cost of a typical solve by Radau, of 200 steps, counted in doublings.
 _RADAU_COST_IN_DOUBLINGS = 5000
@@ -41,8 +42,11 @@ _RADAU_COST_IN_DOUBLINGS = 5000
 def is_small(task: Task) -> bool:
     """Whether the order is so low, or the rank so high, that no projection could gain."""
     problem, order = task.problem, max(task.problem.shape)
-    blocks = _FEWEST_BLOCKS if task.equation is None else _FEWEST_BLOCKS_IF_VARYING
-    columns = blocks * (problem.Q.rank + problem.X0.rank)
+    if task.equation is None:
+        columns = _FEWEST_BLOCKS * (problem.Q.rank + problem.X0.rank)
+    else:
+        rank = max((part.rank for part in task.equation.Q.parts), default=0)
+        columns = _FEWEST_BLOCKS_IF_VARYING * (rank + problem.X0.rank)
     return order <= _LARGEST_SMALL_ORDER or order <= min(columns, LARGEST_DENSE_ORDER)
 
 
