@@ -61,16 +61,21 @@ class RefinedFlow(NamedTuple):
 class Refinements:
     """The distances between successive flows, each with tighter steps than the last.
 
-    `at_tightest` is the number of those flows that had the tightest steps there are.
+    `at_tightest` is the number of those flows that had the tightest steps there are, and
+    `since_runge_kutta` the number of flows since the last that took a Runge–Kutta step.
     """
 
     distances: tuple[Errors, ...] = ()
     at_tightest: int = 0
+    since_runge_kutta: float = math.inf
 
     def after(self, distance: Errors, path: SolutionPath) -> "Refinements":
         """The record with one more flow, `path`, which is at this distance from the last."""
+        assert isinstance(path.flow, RadauFlow)
         return Refinements(
-            (*self.distances, distance), self.at_tightest + is_tightest(tolerance_of(path))
+            (*self.distances, distance),
+            self.at_tightest + is_tightest(tolerance_of(path)),
+            0 if path.flow.has_runge_kutta_steps else self.since_runge_kutta + 1,
         )
 
     def error(self, path: SolutionPath) -> Errors:
@@ -85,8 +90,13 @@ class Refinements:
 
     @property
     def at_floor(self) -> bool:
-        """Whether tighter steps gain nothing. That takes two signs, as one can be chance."""
-        return self._stalls() + max(self.at_tightest - 1, 0) >= 2
+        """Whether tighter steps gain nothing. That takes two signs, as one can be chance.
+
+        Runge–Kutta steps give no sign. Their error in a small mode that grows falls only slowly
+        with the tolerance, and Newton's steps take over at tighter ones.
+        """
+        signs = self._stalls() + max(self.at_tightest - 1, 0)
+        return signs >= 2 and self.since_runge_kutta > _TRIALS_AFTER_GROWTH
 
     def _stalls(self) -> int:
         """How many of the last two refinements have failed to lower the distance."""

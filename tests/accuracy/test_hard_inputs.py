@@ -89,7 +89,9 @@ def test_two_flows_share_the_errors_of_steps_that_jumps_have_forced(pieces):
     A, start = rotation(0.1, 40), np.array([[1.0], [0]])
     speed = Varying([(lambda t: 1.0 + int(t * pieces) % 2, A)], jumps=np.arange(1, pieces) / pieces)
     sol = ndre.solve(Problem(speed, 0, 0, 0, start), (0, 1), rtol=1e-4)
-    assert error(sol.X[0], la.expm(-1.5 * A) @ start) < 10 * sol.error_estimate
+    assert (
+        error(sol.X[0], np.exp(-0.15) * np.c_[[np.cos(60), np.sin(60)]]) < 10 * sol.error_estimate
+    )
 
 
 def test_the_brief_growth_before_a_pole_starts_no_search_for_more_modes():

@@ -71,3 +71,29 @@ def test_they_do_not_take_over_in_the_layer_of_a_stiff_equation():
 def test_a_varying_problem_of_high_rank_is_not_projected():
     problem = Problem(lambda t: (1 + t) * np.eye(70), np.zeros((70, 70)), 0, np.eye(70))
     assert ndre.solve(problem, (0, 1), rtol=1e-4).stats["path"] == "dense"
+
+
+def test_a_moving_source_of_rank_one_is_projected():
+    x = np.linspace(0, 1, 80)
+
+    def Q(t):
+        bump = np.exp(-(((x - t) / 0.05) ** 2))
+        return LowRank(bump, bump)
+
+    problem = Problem(np.diag(1 + x), np.diag(2 - x), 0, Q)
+    assert ndre.solve(problem, (0, 1), rtol=1e-3).stats["path"] == "general"
+
+
+@pytest.mark.parametrize("n", [2, 36])
+@pytest.mark.parametrize("rtol", [1e-6, 1e-10])
+def test_a_small_mode_that_grows_and_saturates(n, rtol):
+    """Each diagonal entry is logistic, x' = 2 a(t) x - x², so that 1/x solves a linear equation."""
+    rates, x0 = np.resize([1, 0.3], n), np.resize([1e-12, 1], n)
+    A = Varying([(lambda t: -20 - np.sin(t), np.diag(rates))])
+    sol = ndre.solve(Problem(A, A, -np.eye(n), 0, np.diag(x0)), (0, 2), [0.8, 2], rtol=rtol)
+
+    def slope(t, y):
+        return 1 - 2 * rates * (20 + np.sin(t)) * y
+
+    inverses = solve_ivp(slope, (0, 2), 1 / x0, "DOP853", sol.t, rtol=1e-13, atol=1e-16).y.T
+    assert max(error(X, np.diag(1 / y)) for X, y in zip(sol.X, inverses)) < rtol

@@ -108,9 +108,10 @@ class ExplicitSteps:
             self._fastest = max(z / h, 1 / self.duration)
             if z > MAX_STRETCH * reach:
                 continue
-            if (Z := method.solve(f, Y, h, z, tol**0.5, tol)) is None:
+            if (found := method.solve(f, Y, h, z, tol)) is None:
                 wanted = h / 2
             else:
+                Z, change = found
                 Z = (Z + Z.swapaxes(1, 2)) / 2 if f.symmetric else Z
                 scale = max(frobenius(Y + Z[-1]), frobenius(Y + Z[0]), floor(h), MIN_NORM)
                 defect = frobenius(defects(method.polynomial, f, Y, h, Z))
@@ -120,6 +121,8 @@ class ExplicitSteps:
                 ratio = SAFETY_FACTOR * (error / tol or EPS) ** (-1 / (len(Z) + 1))
                 next_h = h * min(max(ratio, MIN_STEP_RATIO), MAX_STEP_RATIO)
                 if error <= tol:
+                    # Two flows may stop iterating at the same round, and so share that error.
+                    error = max(error, change / scale)
                     fields = h, Y, method.polynomial, Z, error, self._growth(f, A, D, h)
                     return Step(place.start, place.offset, *fields), next_h
                 wanted = next_h

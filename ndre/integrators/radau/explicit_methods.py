@@ -34,9 +34,9 @@ _LONG = Tableau(_FIXED_POINT_STAGES)
 # Takes its slopes at the Radau points to its values there.
 _INTEGRAL = np.linalg.inv(_LONG.W)
 
-#: Takes the coefficients, Y, h, h × the fastest rate, and the tolerances relative to a mode itself
-#: and to Y. Returns the polynomial's Z, or None if the step is too long.
-Solve = Callable[[Coefficients, Array, float, float, float, float], Array | None]
+#: Takes the coefficients, Y, h, h × the fastest rate, and the tolerance. Returns the polynomial's
+#: Z and the norm of the last iteration's change, or None if the step is too long.
+Solve = Callable[[Coefficients, Array, float, float, float], tuple[Array, float] | None]
 
 
 class ExplicitMethod(NamedTuple):
@@ -66,8 +66,8 @@ def method_for(n: int, p: int) -> ExplicitMethod:
 
 
 def _by_fixed_point(
-    f: Coefficients, Y: Array, h: float, z: float, of_mode: float, tol: float
-) -> Array | None:
+    f: Coefficients, Y: Array, h: float, z: float, tol: float
+) -> tuple[Array, float] | None:
     """Picard's iteration. After k rounds it has k terms of the series of each mode's exp(z)."""
     slopes, weights = f.part(slice(_FIXED_POINT_STAGES)), h * _INTEGRAL
     start = np.repeat(Y[None], _FIXED_POINT_STAGES, axis=0)
@@ -76,10 +76,10 @@ def _by_fixed_point(
         before, Z = Z, combined(weights, slopes(start + Z))
         # A mode that is still too small to show in the changes needs its terms all the same.
         # So does an entry that begins as a high power of t, of which a gain may be made.
-        if (term := term * z / k) < of_mode and k >= _FIXED_POINT_STAGES:
+        if (term := term * z / k) < tol and k >= _FIXED_POINT_STAGES:
             change = frobenius(Z - before)
             if change <= _ITERATION_TOLERANCE_RATIO * tol * frobenius(Y + Z[-1]):
-                return Z
+                return Z, change
             if not change < last_change:
                 break
             last_change = change
@@ -107,10 +107,12 @@ def _runge_kutta() -> ExplicitMethod:
     return ExplicitMethod(solve, polynomial, times, reach=7.0, error_per_defect=0.4)
 
 
-def _by_stages(A: Array, to_stages: Array, f: Coefficients, Y: Array, h: float, *_: float) -> Array:
+def _by_stages(
+    A: Array, to_stages: Array, f: Coefficients, Y: Array, h: float, *_: float
+) -> tuple[Array, float]:
     # Y and then the slopes, so that each stage's value is one product.
     known, weights = np.empty((len(A) + 1, Y.size)), np.c_[np.ones(len(A)), h * A]
     known[0] = Y.ravel()
     for i, row in enumerate(weights, 1):
         known[i] = f.part(i - 1)(row[:i].dot(known[:i]).reshape(Y.shape)).ravel()
-    return combined(h * to_stages, known[1:].reshape(-1, *Y.shape))
+    return combined(h * to_stages, known[1:].reshape(-1, *Y.shape)), 0.0

@@ -8,8 +8,9 @@ from ndre.errors import SolverError
 from ndre.integrators.base import Flow
 from ndre.integrators.radau.adaptive import AdaptiveSteps
 from ndre.integrators.radau.bordered import BorderedSteps, blocks
+from ndre.integrators.radau.explicit_methods import COLLOCATION
 from ndre.integrators.radau.step import Step
-from ndre.integrators.radau.tableau import STAGES
+from ndre.integrators.radau.tableau import NEWTON, STAGES
 from ndre.integrators.small import SmallProblem
 from ndre.integrators.small_varying import VaryingProblem
 from ndre.linalg.checks import Array
@@ -62,6 +63,10 @@ class RadauFlow(Flow):
         self.growth = sum(step.growth for step in self._steps)
         #: The largest estimated error of a single step.
         self.local_error = max(step.error for step in self._steps)
+
+    @property
+    def has_runge_kutta_steps(self) -> bool:
+        return any(step.polynomial not in (NEWTON, COLLOCATION.polynomial) for step in self._steps)
 
     def _keep(self, step: Step) -> None:
         self._steps.append(step)
