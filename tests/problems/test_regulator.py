@@ -140,6 +140,7 @@ def test_an_infinite_horizon_costs_what_it_says(n, mass):
     assert control.simulate(x0, 0).states.tolist() == [x0.tolist()]
 
 
+@pytest.mark.filterwarnings("ignore:the input at t = 5 is what remains")
 @pytest.mark.parametrize("weight", [1e4, 1e10])
 def test_a_huge_terminal_weight_gives_the_path_of_least_effort(weight):
     """x' = u, whose optimal path is a straight line."""
@@ -269,3 +270,12 @@ def test_a_weight_of_full_rank_is_warned_of_where_the_dense_method_fits(monkeypa
     monkeypatch.setattr("ndre.methods.full_rank.LARGEST_DENSE_ORDER", 10)
     with pytest.warns(ndre.UsageWarning, match="Q has rank 20, so X has no low-rank form"):
         assert ndre.steady_state(lqr(-np.eye(20), np.zeros(20), Q=2)).X[0][3, 3] == pytest.approx(1)
+
+
+def test_the_last_input_under_a_huge_terminal_weight_is_warned_of():
+    """It is 1e12 times a state of 1e-12, of which rounding leaves four digits."""
+    A = np.array([[0, 1], [-1, -0.1]])
+    control = ndre.problems.regulator(A, [[0], [1]], Q=1, terminal=1e12, t_span=(0, 3))
+    control.simulate([1, 1], [1, 2])
+    with pytest.warns(ndre.AccuracyWarning, match="the input at t = 3 "):
+        control.simulate([1, 1], [3])

@@ -107,7 +107,7 @@ class Regulator:
         """
         solved, start = self._parts, self._parts.horizon.limits[0]
         z0, wanted = self._regular_state(x0, start), solved.horizon.checked_outputs(t_eval)
-        times, forcings = wanted, []
+        times, forcings = np.union1d(wanted, start), []
         if (tracking := self._tracking) is not None:
             forcings = tracking.forcings()
             times = np.union1d(wanted, np.linspace(start, wanted[-1], _SAMPLES_OF_PEAKS))
@@ -117,10 +117,13 @@ class Regulator:
             inputs.append(u := self._feedforward(t) - K @ z)
             states.append(self._state(t, z, u))
         rows = np.searchsorted(times, wanted)
-        if tracking is not None:
-            error = max(solved.solution.error_estimate, tracking.solution.error_estimate)
-            feedback = [frobenius(abs(gains[k]) @ abs(regular).max(axis=1)) for k in rows]
-            warn_of_cancellation(wanted, error * np.array(feedback), inputs, self._rtol)
+        feedback = np.linalg.norm(np.abs(gains) @ abs(regular).max(axis=1), axis=1)
+        if tracking is None:  # only the state's rounding matters, once the gain has grown
+            error, peak = EPS, feedback[0]
+        else:
+            error, peak = max(solved.solution.error_estimate, tracking.solution.error_estimate), 0
+        peak = max(peak, *map(frobenius, inputs))
+        warn_of_cancellation(wanted, error * feedback[rows], peak, self._rtol)
         return Response(np.hstack(states).T[rows], np.hstack(inputs).T[rows])
 
     def _feedforward(self, t: float) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ndre.errors import AccuracyWarning, ConvergenceError, warn_caller
 from ndre.linalg.checks import EPS, TINY, Array, within
-from ndre.linalg.lowrank import frobenius
 from ndre.problems.control import loops
 from ndre.problems.control.interpolation import noise_from_time
 from ndre.problems.control.loops import ConstantLoop, VaryingLoop
@@ -20,7 +19,8 @@ TIGHTEST_RTOL = 1e-13
 # Ratio of the tolerances of the two responses along which a cost is integrated.
 _PATH_TIGHTENING = 100.0
 # Number of points of the quadrature on each step of the response, where the states are polynomials
-# of degree 7. It is exact for their squares times a weight of degree 17.
+# of degree 7 or 16. It is exact for squares of the first times a weight of degree 17. Of the second
+# it misses only the highest terms, whose product is far below the tolerance.
 _GAUSS_POINTS = 16
 # Relative rounding of a time, with a margin for its effect on a response.
 _TIME_ROUNDING = 64 * EPS
@@ -72,16 +72,16 @@ def simulated_states(
     return np.hstack([X.toarray() for X in loops.states(loop(), forcings, x0, span, times, rtol).X])
 
 
-def warn_of_cancellation(times: Array, errors: Array, inputs: list[Array], rtol: float) -> None:
-    """Warn if the `errors` of K x at these times are too large for the peak of the `inputs`.
+def warn_of_cancellation(times: Array, errors: Array, peak: float, rtol: float) -> None:
+    """Warn if the `errors` of K x at these times are too large for the `peak` of the inputs.
 
     Near the end of the horizon, a large terminal weight makes K x and the feedforward cancel.
+    Without a feedforward it makes K huge, and x so small that rounding hides it.
     """
-    peak = max(map(frobenius, inputs))
     if peak and (error := errors.max() / peak) > WARNING_ERROR_RATIO * simulation_rtol(rtol):
         warn_caller(
-            f"the input at t = {times[errors.argmax()]:.9g} is what remains of a far larger "
-            f"feedback and feedforward; its error may be up to {error:.0e} of the largest input",
+            f"the input at t = {times[errors.argmax()]:.9g} is what remains of far larger "
+            f"terms; its error may be up to {error:.0e} of the largest input",
             AccuracyWarning,
         )
 
