@@ -22,8 +22,10 @@ from ndre.accuracy.verdict import Verdict
 from ndre.errors import BlowUpError
 from ndre.integrators.base import Integrator, integrate_with
 from ndre.integrators.radau import Radau
+from ndre.integrators.radau.explicit_methods import COLLOCATION
 from ndre.integrators.radau.flow import RadauFlow
 from ndre.integrators.radau.step import MIN_STEP_TOLERANCE
+from ndre.integrators.radau.tableau import NEWTON, Tableau
 from ndre.integrators.small import SmallProblem, random_perturbation
 from ndre.linalg.checks import EPS
 from ndre.linalg.lowrank import frobenius
@@ -61,21 +63,26 @@ class RefinedFlow(NamedTuple):
 class Refinements:
     """The distances between successive flows, each with tighter steps than the last.
 
-    `at_tightest` is the number of those flows that had the tightest steps there are, and
-    `since_runge_kutta` the number of flows since the last that took a Runge–Kutta step.
+    `at_tightest` is the number of those flows that had the tightest steps there are. `kinds` are
+    the latest flow's kinds of step, and `alike` is the number of flows since those last changed or
+    included a Runge–Kutta step.
     """
 
     distances: tuple[Errors, ...] = ()
     at_tightest: int = 0
-    since_runge_kutta: float = math.inf
+    kinds: frozenset[Tableau] = frozenset()
+    alike: float = math.inf
 
     def after(self, distance: Errors, path: SolutionPath) -> "Refinements":
         """The record with one more flow, `path`, which is at this distance from the last."""
         assert isinstance(path.flow, RadauFlow)
+        kinds = path.flow.kinds_of_step
+        alike = kinds == (self.kinds or kinds) and kinds <= {NEWTON, COLLOCATION.polynomial}
         return Refinements(
             (*self.distances, distance),
             self.at_tightest + is_tightest(tolerance_of(path)),
-            0 if path.flow.has_runge_kutta_steps else self.since_runge_kutta + 1,
+            kinds,
+            self.alike + 1 if alike else 0,
         )
 
     def error(self, path: SolutionPath) -> Errors:
@@ -93,10 +100,11 @@ class Refinements:
         """Whether tighter steps gain nothing. That takes two signs, as one can be chance.
 
         Runge–Kutta steps give no sign. Their error in a small mode that grows falls only slowly
-        with the tolerance, and Newton's steps take over at tighter ones.
+        with the tolerance, and Newton's steps take over at tighter ones. Nor does a distance
+        between flows with different kinds of step.
         """
         signs = self._stalls() + max(self.at_tightest - 1, 0)
-        return signs >= 2 and self.since_runge_kutta > _TRIALS_AFTER_GROWTH
+        return signs >= 2 and self.alike >= _TRIALS_AFTER_GROWTH
 
     def _stalls(self) -> int:
         """How many of the last two refinements have failed to lower the distance."""

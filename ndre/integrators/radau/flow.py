@@ -8,9 +8,8 @@ from ndre.errors import SolverError
 from ndre.integrators.base import Flow
 from ndre.integrators.radau.adaptive import AdaptiveSteps
 from ndre.integrators.radau.bordered import BorderedSteps, blocks
-from ndre.integrators.radau.explicit_methods import COLLOCATION
 from ndre.integrators.radau.step import Step
-from ndre.integrators.radau.tableau import NEWTON, STAGES
+from ndre.integrators.radau.tableau import STAGES, Tableau
 from ndre.integrators.small import SmallProblem
 from ndre.integrators.small_varying import VaryingProblem
 from ndre.linalg.checks import Array
@@ -65,8 +64,9 @@ class RadauFlow(Flow):
         self.local_error = max(step.error for step in self._steps)
 
     @property
-    def has_runge_kutta_steps(self) -> bool:
-        return any(step.polynomial not in (NEWTON, COLLOCATION.polynomial) for step in self._steps)
+    def kinds_of_step(self) -> frozenset[Tableau]:
+        """The polynomials of its steps, of which each method has its own."""
+        return frozenset(step.polynomial for step in self._steps)
 
     def _keep(self, step: Step) -> None:
         self._steps.append(step)
