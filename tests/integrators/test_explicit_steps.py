@@ -97,3 +97,10 @@ def test_a_small_mode_that_grows_and_saturates(n, rtol):
 
     inverses = solve_ivp(slope, (0, 2), 1 / x0, "DOP853", sol.t, rtol=1e-13, atol=1e-16).y.T
     assert max(error(X, np.diag(1 / y)) for X, y in zip(sol.X, inverses)) < rtol
+
+
+def test_the_flow_takes_times_in_any_order():
+    sol = ndre.solve(Problem(lambda t: 1 + t, 0, 0, 0, 1), (0, 2), method=DENSE)
+    times = np.array([0.1, 1.9, 0.1, 1.0, 1.9])
+    values = np.ravel(sol.trajectory.flow.values(times))
+    assert np.allclose(values / values[0], np.exp(0.105 - times - times**2 / 2), rtol=1e-8)

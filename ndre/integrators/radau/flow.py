@@ -1,6 +1,6 @@
 """Radau's flow: its steps' polynomials, with a large Y0 carried separately until it decays."""
 
-import collections
+import itertools
 
 import numpy as np
 
@@ -110,6 +110,6 @@ class RadauFlow(Flow):
     def values(self, times: Array) -> list[Array]:
         owners = np.minimum(np.searchsorted(self.landmarks, times), len(self._steps) - 1)
         found: list[Array] = []
-        for owner, count in collections.Counter(owners.tolist()).items():
-            found += map(self._joined, self._steps[owner].values(times[len(found) :][:count]))
+        for owner, run in itertools.groupby(range(len(times)), owners.__getitem__):
+            found += map(self._joined, self._steps[owner].values(times[list(run)]))
         return [Y if t else self.problem.Y0 for Y, t in zip(found, times.tolist(), strict=True)]
