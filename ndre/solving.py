@@ -152,10 +152,8 @@ def integrate(problem: Problem, t_span: Any, t_eval: Any, options: Options) -> S
         options.method.preview(real)
         # A varying problem is reversed later, when it is fitted.
         forwards = real if sign > 0 or real.varies else real.backwards()
-        given, task = (
-            UserEquation(real, constant, t0, sign),
-            options.task(forwards, duration, elapsed),
-        )
+        given = UserEquation(real, constant, t0, sign)
+        task = options.task(forwards, duration, elapsed)
         with with_progress_bar(task, options.progress) as task:
             return conclude(Request(given, t1, times, task, options.on_failure, started))
 

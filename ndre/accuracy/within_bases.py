@@ -117,15 +117,11 @@ class Reprojection:
             for term, of_small in zip(parts, stacks, strict=True):
                 # A function of t has a part for each time, of which a batch uses few.
                 used = np.flatnonzero((weights := term.weights[: len(times)][batch]).any(axis=0))
-                weights, value, bound = (
-                    weights[:, used],
-                    *np.empty((2, len(used), of_small[0].size)),
-                )
+                weights = weights[:, used]
+                value, bound = np.empty((2, len(used), of_small[0].size))
                 for row, k in enumerate(used):
-                    value[row], bound[row] = (
-                        term.parts[k].value.ravel(),
-                        term.parts[k].bound.ravel(),
-                    )
+                    value[row] = term.parts[k].value.ravel()
+                    bound[row] = term.parts[k].bound.ravel()
                 sizes = abs(weights) @ bound
                 if term is parts[2] and (cut := times[batch] < flow.cut_until).any():
                     # The integrator has truncated S at these times; see `Flow.cut_until`.

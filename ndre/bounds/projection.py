@@ -173,9 +173,9 @@ def error_bound(
 
 
 def _flow(problem: Problem, solution: Solution) -> Flow:
+    """The flow of the projected equation behind a solution. Raises ValueError if there is none."""
     for X in solution.X[-1:]:
         refuse_complex(X, "solution")
-    """The flow of the projected equation behind a solution. Raises ValueError if there is none."""
     if not isinstance(solution.trajectory, Trajectory) or solution.X[-1].shape != problem.shape:
         raise ValueError("solution has no bases for this problem; expected one from Projection")
     return solution.trajectory.flow

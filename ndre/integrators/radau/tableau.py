@@ -40,10 +40,8 @@ class Tableau:
         middle = points[stages // 2 - 1 : stages // 2 + 1].mean()
         self.probes = np.array(probes or (points[0] / 2, middle))
         self.times, self.W = np.r_[points, self.probes], self._slopes(points)
-        self.at_probes, self.slopes_at_probes = (
-            self.lagrange(self.probes),
-            self._slopes(self.probes),
-        )
+        self.at_probes = self.lagrange(self.probes)
+        self.slopes_at_probes = self._slopes(self.probes)
 
     def lagrange(self, x: Array) -> Array:
         """For each x, the weights of Z₁ … Zₛ in the polynomial's value."""
